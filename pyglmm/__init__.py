@@ -1,0 +1,37 @@
+"""Bayesian multi-response mixed models with pedigrees and phylogenies.
+
+The names here are the public interface. Modules below them are internal.
+"""
+
+from pyglmm import datasets
+from pyglmm.errors import PyglmmError, PyglmmWarning
+from pyglmm.fitting import fit
+from pyglmm.io.pedigrees import read_pedigree
+from pyglmm.io.tables import read_table
+from pyglmm.io.trees import Tree, read_tree
+from pyglmm.model.priors import Fixed, HalfT, InverseWishart
+from pyglmm.relatedness import Relationship, inverse_a
+from pyglmm.results.criteria import compare
+from pyglmm.results.fit import Fit
+from pyglmm.results.summary import Summary
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Fit",
+    "Fixed",
+    "HalfT",
+    "InverseWishart",
+    "PyglmmError",
+    "PyglmmWarning",
+    "Relationship",
+    "Summary",
+    "Tree",
+    "compare",
+    "datasets",
+    "fit",
+    "inverse_a",
+    "read_pedigree",
+    "read_table",
+    "read_tree",
+]

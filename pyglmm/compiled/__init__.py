@@ -1,0 +1,22 @@
+"""What every compiled kernel is built from: the decorator, records to pass around, and random numbers."""
+
+from pyglmm.compiled.intrinsics import scratch, view
+from pyglmm.compiled.kernels import announcing, inline, kernel
+from pyglmm.compiled.structs import Call, Cube, Indices, Integers, Matrix, Struct, Vector, Words, run
+
+__all__ = [
+    "Call",
+    "Cube",
+    "Indices",
+    "Integers",
+    "Matrix",
+    "Struct",
+    "Vector",
+    "Words",
+    "announcing",
+    "inline",
+    "kernel",
+    "run",
+    "scratch",
+    "view",
+]

@@ -1,0 +1,142 @@
+"""Elementary and normal functions without branches or library calls, so that loops over records vectorise.
+
+Each is accurate to about 1e-14 relative, over the whole range of floats.
+"""
+
+import math
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy.special import erfcx
+
+from pyglmm.compiled import inline
+from pyglmm.compiled.intrinsics import bits_of, float_of
+
+LOG_2PI = math.log(2 * math.pi)
+
+_LN2_HIGH = float.fromhex("0x1.62e42fee00000p-1")  # short enough that its multiples are exact
+_LN2_LOW = 1.9082149292705877e-10
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+_EXPM1_SERIES = tuple(1 / math.factorial(n) for n in range(12, 0, -1))
+_ATANH_SERIES = tuple(2 / n for n in range(19, 0, -2))
+_KNEE = 5.0
+
+
+def _tail_polynomial() -> tuple[float, ...]:
+    """(1 + x) exp(x²/2) Φ(-x) is smooth in t = (x - knee)/(x + knee), which takes x ≥ 0 to [-1, 1)."""
+
+    def target(t: np.ndarray) -> np.ndarray:
+        x = _KNEE * (1 + t) / (1 - t)
+        return (1 + x) * erfcx(x / math.sqrt(2)) / 2
+
+    return tuple(Chebyshev.interpolate(target, 21).convert(kind=Polynomial).coef[::-1].tolist())
+
+
+_TAIL_SERIES = _tail_polynomial()
+
+
+@inline
+def _horner(x: float, coefficients: tuple[float, ...]) -> float:
+    """A polynomial with an even number of coefficients, the highest first, as two chains that run side by side."""
+    odd, even, square = 0.0, 0.0, x * x
+    for i in range(0, len(coefficients), 2):
+        odd = odd * square + coefficients[i]
+        even = even * square + coefficients[i + 1]
+    return odd * x + even
+
+
+@inline
+def _exp_parts(x: float) -> tuple[float, float]:
+    """(2ⁿ, m) with exp(x) = 2ⁿ(1 + m), for x within ±708."""
+    shifted = x * (1 / math.log(2)) + _ROUNDER
+    n = shifted - _ROUNDER
+    r = (x - n * _LN2_HIGH) - n * _LN2_LOW
+    return float_of(((bits_of(shifted) + 1023) & 2047) << 52), r * _horner(r, _EXPM1_SERIES)
+
+
+@inline
+def exp(x: float) -> float:
+    power, m = _exp_parts(x)
+    value = power + power * m
+    value = 0.0 if x < -708 else value
+    return math.inf if x > 709 else value
+
+
+@inline
+def expm1(x: float) -> float:
+    power, m = _exp_parts(x)
+    value = (power - 1) + power * m
+    value = -1.0 if x < -708 else value
+    return math.inf if x > 709 else value
+
+
+@inline
+def _log_sum(x: float, small: float) -> float:
+    """log(x + small), for a positive x and a `small` that rounding would lose beside it."""
+    exponent = (bits_of(x) - _SQRT_HALF_BITS) >> 52
+    mantissa = float_of(bits_of(x) - (exponent << 52))
+    s = (mantissa - 1 + (small if exponent == 0 else 0.0)) / (mantissa + 1)
+    value = np.int32(exponent) * math.log(2) + s * _horner(s * s, _ATANH_SERIES)
+    value = value if x < math.inf else x
+    value = -math.inf if x == 0 else value
+    return math.nan if x < 0 else value
+
+
+@inline
+def log(x: float) -> float:
+    return _log_sum(x, 0.0)
+
+
+@inline
+def log1p(x: float) -> float:
+    total = 1 + x
+    return _log_sum(total, x - (total - 1))
+
+
+@inline
+def softplus(x: float) -> tuple[float, float]:
+    """log(1 + eˣ) and its derivative, the logistic function."""
+    small = exp(-abs(x))
+    return (x if x > 0 else 0.0) + log1p(small), (1.0 if x > 0 else small) / (1 + small)
+
+
+@inline
+def log_add(a: float, b: float) -> tuple[float, float]:
+    """log(eᵃ + eᵇ), and the share of eᵃ in the sum. `b` must be finite."""
+    excess, share = softplus(a - b)
+    return b + excess, share
+
+
+@inline
+def _scaled_tail(x: float) -> float:
+    """exp(x²/2) Φ(-x), for x ≥ 0."""
+    return _horner(1 - 2 * _KNEE / (x + _KNEE), _TAIL_SERIES) / (1 + x)
+
+
+@inline
+def log_normal_below(x: float) -> tuple[float, float]:
+    """log Φ(x) and its derivative."""
+    tail, bell = _scaled_tail(abs(x)), exp(-0.5 * x * x)
+    mass = tail if x < 0 else 1 - bell * tail
+    slope = (1.0 if x < 0 else bell) / (mass * math.sqrt(2 * math.pi))
+    return log(mass) - (0.5 * x * x if x < 0 else 0.0), slope
+
+
+@inline
+def log_normal_between(low: float, high: float) -> tuple[float, float]:
+    """log(Φ(high) - Φ(low)), and its derivative when both bounds move up together. One bound may be infinite."""
+    mirrored = low + high > 0
+    far, near = (-high if mirrored else low), (-low if mirrored else high)
+    width, middle = near - far, 0.5 * (near + far)
+    fall = expm1(width * middle)  # φ(far)/φ(near) - 1
+    near_tail, far_tail, bell = _scaled_tail(abs(near)), (1 + fall) * _scaled_tail(-far), exp(-0.5 * near * near)
+    mass = near_tail - far_tail if near < 0 else 1 - bell * (near_tail + far_tail)
+    slope = -fall * (1.0 if near < 0 else bell) / (mass * math.sqrt(2 * math.pi))
+    exponent = -0.5 * near * near if near < 0 else 0.0
+    narrow = width * (1 - middle) < 1e-4  # the difference would cancel, and the midpoint rule is exact to 1e-9
+    mass = width / math.sqrt(2 * math.pi) if narrow else mass
+    exponent = -0.5 * middle * middle if narrow else exponent
+    slope = -middle if narrow else slope
+    return log(mass) + exponent, (-slope if mirrored else slope)

@@ -1,0 +1,89 @@
+"""R's model matrix: the same columns, in the same order, with the same names."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+
+from pyglmm.errors import listing
+from pyglmm.formula.functions import orthonormal_polynomials
+from pyglmm.formula.scope import Scope
+from pyglmm.formula.syntax import Node
+from pyglmm.formula.terms import Terms
+from pyglmm.formula.values import Factor, Numbers, as_factor
+from pyglmm.linalg.sparse import indicators, row_kronecker
+
+MOST_COLUMNS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    matrix: sparse.csr_array
+    names: list[str]
+
+    def select(self, columns: np.ndarray) -> "Design":
+        return Design(self.matrix[:, columns], [self.names[j] for j in columns])
+
+    def times(self, other: "Design") -> "Design":
+        """Every product of one of these columns and one of the other's. These vary fastest."""
+        names = [f"{first}:{second}" for second in other.names for first in self.names]
+        return Design(row_kronecker(other.matrix, self.matrix), names)
+
+
+def model_matrix(terms: Terms, scope: Scope) -> Design:
+    nodes = {node.text: node for term in terms.terms for node in term}
+    values = {text: _predictor(node, scope) for text, node in nodes.items()}
+    blocks = [Design(indicators(np.zeros(len(scope), int), 1), ["(Intercept)"])] if terms.intercept else []
+    earlier: list[set[str]] = [set()]
+    spans_intercept = terms.intercept
+    for term in terms.terms:
+        texts, parts = {node.text for node in term}, []
+        for node in term:
+            value = values[node.text]
+            if isinstance(value, Numbers):
+                parts.append(Design(sparse.csr_array(value.values), [node.text + end for end in value.suffixes]))
+            else:
+                contrasts = spans_intercept and any(texts - {node.text} <= other for other in earlier)
+                parts.append(_encode(node, value, contrasts))
+                spans_intercept = True
+        if (count := np.prod([float(len(part.names)) for part in parts])) > MOST_COLUMNS:
+            raise term[0].error(
+                f"This term has {count:,.0f} columns, and the limit is {MOST_COLUMNS:,}. Make it a random term."
+            )
+        blocks.append(reduce(Design.times, parts))
+        earlier.append(texts)
+    matrices = [sparse.csr_array((len(scope), 0)), *(block.matrix for block in blocks)]
+    return Design(sparse.hstack(matrices, format="csr"), [name for block in blocks for name in block.names])
+
+
+def _predictor(node: Node, scope: Scope) -> Numbers | Factor:
+    value = scope.measurement(node)
+    if value.missing.any():
+        raise node.error(
+            f"The predictor {node.text} is missing or undefined in {scope.rows(value.missing)}. "
+            "Only responses are imputed: fill in those values or remove the rows."
+        )
+    if isinstance(value, Numbers) and not value.logical:
+        if (infinite := np.isinf(value.values).any(axis=1)).any():
+            raise node.error(f"The predictor {node.text} is infinite in {scope.rows(infinite)}. Correct those rows.")
+        return value
+    factor = as_factor(value)
+    known = factor.with_levels(scope.memory.setdefault(node.text, {}).setdefault("levels", factor.levels))
+    if known.missing.any():
+        unseen = listing(factor.take(known.missing).without_unused().levels)
+        raise node.error(f"{node.text} has levels that the fitted data lacked: {unseen}. Remove those rows.")
+    return known
+
+
+def _encode(node: Node, factor: Factor, contrasts: bool) -> Design:
+    count = len(factor.levels)
+    if not contrasts:
+        return Design(indicators(factor.codes, count), [node.text + level for level in factor.levels])
+    if count < 2:
+        raise node.error(f"{node.text} has the single level {factor.levels[0]!r}, so it has no contrasts. Remove it.")
+    if not factor.ordered:
+        return Design(indicators(factor.codes - 1, count - 1), [node.text + level for level in factor.levels[1:]])
+    scores = orthonormal_polynomials(np.arange(count) - (count - 1) / 2, count - 1, {})
+    ends = [".L", ".Q", ".C", *(f"^{degree}" for degree in range(4, count))][: count - 1]
+    return Design(sparse.csr_array(scores[factor.codes]), [node.text + end for end in ends])

@@ -1,0 +1,144 @@
+"""Evaluating expressions against a table whose rows are repeated, once for each trait."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from pyglmm.errors import PyglmmError, rows, suggestion
+from pyglmm.formula.functions import FUNCTIONS, Memory, elementwise, single
+from pyglmm.formula.syntax import Node
+from pyglmm.formula.values import Factor, Numbers, Value, as_factor, factor_of, from_series, stray_text
+from pyglmm.io.ids import label
+
+_CONSTANTS: dict[str, Value] = {"TRUE": (True,), "FALSE": (False,), "T": (True,), "F": (False,)}
+_CONSTANTS |= {"True": (True,), "False": (False,), "pi": (math.pi,), "Inf": (math.inf,)}
+_ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
+_LOGIC = {"==": np.equal, "!=": np.not_equal, "<": np.less, "<=": np.less_equal, ">": np.greater}
+_LOGIC |= {">=": np.greater_equal, "&": np.logical_and, "|": np.logical_or}
+_PREFIX: dict[str, Callable[..., np.ndarray]] = {"+": np.positive, "-": np.negative, "!": np.logical_not}
+_LONGEST_RANGE = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    frame: pd.DataFrame
+    row: np.ndarray  # of the frame, for each record
+    reserved: Mapping[str, Factor] = field(default_factory=dict)  # `trait` and `units`
+    memory: dict[str, Memory] = field(default_factory=dict)  # what each expression learned from the fitted data
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def rows(self, records: np.ndarray) -> str:
+        """The rows of the frame behind some records, for a message."""
+        return rows(np.bincount(self.row[records]))
+
+    def variable(self, node: Node) -> Numbers | Factor:
+        """The value of an expression that must have one for each record."""
+        value = self.evaluate(node)
+        if isinstance(value, tuple):
+            raise node.error(f"{node.text} is a constant, and a column of the data is needed here.")
+        return value
+
+    def measurement(self, node: Node) -> Numbers | Factor:
+        """The same, where a column of numbers with a stray word in it must not pass for a factor."""
+        value = self.variable(node)
+        if isinstance(value, Factor) and value.from_text and (stray := stray_text(value)).any():
+            raise node.error(
+                f"{node.text} holds numbers, but also text: {value.levels[value.codes[stray][0]]!r} in "
+                f"{self.rows(stray)}. Correct those cells, or write factor({node.text}) if they are categories."
+            )
+        return value
+
+    def grouping(self, node: Node) -> Factor:
+        """A variable of any type as a factor. Whole numbers keep every digit."""
+        if node.kind == "name" and node.value in self.frame and node.value not in self.reserved:
+            column = self.frame[node.value]
+            if pd.api.types.is_integer_dtype(column):
+                return factor_of(column).take(self.row)
+        value = self.variable(node)
+        try:
+            return as_factor(value)
+        except PyglmmError as error:
+            raise node.error(str(error)) from None
+
+    def evaluate(self, node: Node) -> Value:
+        if node.kind == "number":
+            return (float(node.value),)
+        if node.kind == "string":
+            return (node.value,)
+        if node.kind == "name":
+            return self._look_up(node)
+        if node.kind == "call":
+            return self._call(node)
+        if len(node.arguments) == 1:
+            return self._apply(node, _prefix, node.value, self.evaluate(node.arguments[0]))
+        (_, first), *rest = node.chain(*_ARITHMETIC, *_LOGIC, ":", "%in%", node.value)
+        value = self.evaluate(first)
+        for operator, operand in rest:
+            value = self._apply(node, _infix, operator, value, self.evaluate(operand))
+        return value
+
+    def _look_up(self, node: Node) -> Value:
+        if node.value in self.reserved:
+            return self.reserved[node.value]
+        if node.value in self.frame:
+            return from_series(self.frame[node.value]).take(self.row)
+        if node.value in _CONSTANTS:
+            return _CONSTANTS[node.value]
+        raise node.error(
+            f"The data have no column {node.value!r}. {suggestion(node.value, [*self.frame, *self.reserved])}"
+        )
+
+    def _call(self, node: Node) -> Value:
+        if node.value not in FUNCTIONS:
+            raise node.error(f"There is no function {node.value}() for use here. {suggestion(node.value, FUNCTIONS)}")
+        function = FUNCTIONS[node.value]
+        positional = [self.evaluate(argument) for argument in node.arguments if not argument.is_operator("=")]
+        pairs = (argument.arguments for argument in node.arguments if argument.is_operator("="))
+        named: dict[str, Value | Memory] = {name.value.replace(".", "_"): self.evaluate(value) for name, value in pairs}
+        signature = inspect.signature(function)
+        if "memory" in signature.parameters:
+            named["memory"] = self.memory.setdefault(node.text, {})
+        try:
+            signature.bind(*positional, **named)
+        except TypeError as error:
+            accepted = ", ".join(name for name in signature.parameters if name != "memory")
+            raise node.error(f"{node.value}() takes ({accepted}): {error}.") from None
+        return self._apply(node, function, *positional, **named)
+
+    @staticmethod
+    def _apply(node: Node, function: Callable[..., Value], /, *arguments: object, **named: object) -> Value:
+        try:
+            return function(*arguments, **named)
+        except PyglmmError as error:
+            raise node.error(f"In {node.text}: {error}") from None
+
+
+def _prefix(operator: str, operand: Value) -> Value:
+    if operator == "(":
+        return operand
+    if operator not in _PREFIX:
+        raise PyglmmError(f"{operator} cannot stand here.")
+    return elementwise(_PREFIX[operator], operand, logical=operator == "!")
+
+
+def _infix(operator: str, left: Value, right: Value) -> Value:
+    if operator == ":":
+        first, last = (int(single(end, "Each end of a range")) for end in (left, right))
+        if abs(last - first) > _LONGEST_RANGE:
+            raise PyglmmError(f"A range has at most {_LONGEST_RANGE} numbers.")
+        return tuple(np.linspace(first, last, abs(last - first) + 1).tolist())
+    if isinstance(right, tuple) and (operator == "%in%" or (isinstance(left, Factor) and operator in ("==", "!="))):
+        factor, wanted = as_factor(left), {label(item) for item in right}
+        if unknown := wanted.difference(factor.levels):
+            raise PyglmmError(f"There is no level {min(unknown)!r}. {suggestion(min(unknown), factor.levels)}")
+        hits = [(level in wanted) != (operator == "!=") for level in factor.levels]
+        return Numbers.column(np.append(hits, np.nan)[factor.codes], logical=True)
+    if operator not in _ARITHMETIC | _LOGIC:
+        raise PyglmmError(f"{operator} cannot stand here.")
+    return elementwise((_ARITHMETIC | _LOGIC)[operator], left, right, logical=operator in _LOGIC)

@@ -1,0 +1,105 @@
+"""What an expression in a formula can evaluate to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+
+from pyglmm.errors import PyglmmError
+from pyglmm.io.ids import label
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    """A column of numbers for each suffix, and a row for each record. NaN is missing."""
+
+    values: np.ndarray
+    suffixes: tuple[str, ...] = ("",)
+    logical: bool = False
+
+    @classmethod
+    def column(cls, values: np.ndarray, logical: bool = False) -> "Numbers":
+        return cls(np.asarray(values, float).reshape(-1, 1), logical=logical)
+
+    @classmethod
+    def numbered(cls, values: np.ndarray) -> "Numbers":
+        count = values.shape[1]
+        return cls(values, tuple(str(j + 1) for j in range(count)) if count > 1 else ("",))
+
+    @property
+    def missing(self) -> np.ndarray:
+        return np.isnan(self.values).any(axis=1)
+
+    def take(self, rows: np.ndarray) -> "Numbers":
+        return replace(self, values=self.values[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """Each record's position among the levels, or -1 if it is missing."""
+
+    codes: np.ndarray
+    levels: Sequence[str]
+    ordered: bool = False
+    from_text: bool = False  # the column held strings, and was not declared a factor
+
+    @property
+    def missing(self) -> np.ndarray:
+        return self.codes < 0
+
+    def take(self, rows: np.ndarray) -> "Factor":
+        return replace(self, codes=self.codes[rows])
+
+    def with_levels(self, levels: Sequence[str]) -> "Factor":
+        """The same values among other levels. A value that is not among them becomes missing."""
+        position = pd.Index(levels, dtype=object).get_indexer(pd.Index(self.levels, dtype=object))
+        return Factor(np.append(position, -1)[self.codes], levels, self.ordered)
+
+    def without_unused(self) -> "Factor":
+        used = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:] > 0
+        position = np.append(np.cumsum(used) - 1, -1)
+        return Factor(position[self.codes], list(compress(self.levels, used)), self.ordered)
+
+
+Constant = tuple[float | str | bool, ...]  # a literal, or c() of literals
+Value = Numbers | Factor | Constant
+
+
+def from_series(series: pd.Series) -> Numbers | Factor:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        levels = [label(level) for level in series.cat.categories]
+        return Factor(series.cat.codes.to_numpy(np.int64), levels, bool(series.cat.ordered))
+    kind = pd.api.types.infer_dtype(series, skipna=True)
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):
+        return Numbers.column(series.to_numpy(float, na_value=np.nan), logical=kind == "boolean")
+    return replace(factor_of(series), from_text=True)
+
+
+def factor_of(values: pd.Series | np.ndarray) -> Factor:
+    """Levels are the distinct values: numbers by size, and text alphabetically whatever its case, as R sorts it."""
+    if pd.api.types.is_numeric_dtype(values):
+        codes, distinct = pd.factorize(values, sort=True)
+        return Factor(codes, [label(value) for value in distinct.tolist()])
+    codes, distinct = pd.factorize(values)
+    labels = [label(value) for value in distinct.tolist()]
+    return Factor(codes, labels).with_levels(sorted(set(labels), key=lambda text: (text.casefold(), text.swapcase())))
+
+
+def as_factor(value: Value) -> Factor:
+    if isinstance(value, Factor):
+        return value
+    if isinstance(value, tuple) or value.values.shape[1] > 1:
+        raise PyglmmError("A factor must be made from one column of the data.")
+    if value.logical:
+        return Factor(np.nan_to_num(value.values[:, 0], nan=-1).astype(np.int64), ["FALSE", "TRUE"])
+    return factor_of(value.values[:, 0])
+
+
+def stray_text(factor: Factor) -> np.ndarray:
+    """The records that are not numbers, in a column of text that holds mostly numbers."""
+    is_number = pd.to_numeric(pd.Series(factor.levels, dtype=object), errors="coerce").notna().to_numpy()
+    numbers = np.append(is_number, False)[factor.codes]
+    words = ~numbers & ~factor.missing
+    return words if numbers.sum() > words.sum() or is_number.mean() > 0.5 else np.zeros_like(words)

@@ -1,0 +1,94 @@
+"""Pedigrees, as a frame of `id`, `dam` and `sire`."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyglmm.errors import PyglmmError, listing, rows, warn
+from pyglmm.io.ids import as_ids
+from pyglmm.io.tables import MISSING, as_frame, read_cells
+from pyglmm.io.text import FilePath, is_path
+
+_NAMES = {
+    "id": ("id", "animal", "self", "individual", "ind", "indiv", "iid", "offspring", "progeny"),
+    "dam": ("dam", "mother", "mum", "mom", "mat", "seedparent"),
+    "sire": ("sire", "father", "dad", "pat", "pollenparent"),
+}
+_UNKNOWN = ("0", "*", *MISSING)
+
+
+def read_pedigree(path: FilePath) -> pd.DataFrame:
+    """Read a pedigree into the columns `id`, `dam` and `sire`, which hold strings, or NA for an unknown parent.
+
+    Columns are found by name (dam, mother, mum; sire, father, dad), or else are the first three. The header is
+    optional. An unknown parent is 0, NA, `*`, `.` or empty. A parent without a row gets one, as a founder.
+    """
+    cells, _ = read_cells(path)
+    if Path(path).suffix == ".fam" and cells.shape[1] == 6:
+        cells = cells.iloc[:, [1, 3, 2]]
+    elif cells.columns.inferred_type != "string" and _is_header(cells):
+        cells = cells.iloc[1:].set_axis(cells.iloc[0].fillna(""), axis=1)
+    return _tidy(cells)
+
+
+def as_pedigree(source: Any) -> pd.DataFrame:
+    return read_pedigree(source) if is_path(source) else _tidy(as_frame(source, "The pedigree"))
+
+
+def _role(name: object) -> str | None:
+    word = re.sub(r"[^a-z]", "", str(name).lower())
+    return next((role for role, names in _NAMES.items() if word in names or word.removesuffix("id") in names), None)
+
+
+def _is_header(cells: pd.DataFrame) -> bool:
+    """A first row of data has an unknown parent, a number, or an id that comes again."""
+    first = cells.iloc[0, :3]
+    if sum(_role(name) is not None for name in cells.iloc[0]) >= 2:
+        return True
+    if first.hasnans or first.isin(_UNKNOWN).any() or first.str.isdecimal().any():
+        return False
+    if cells.iloc[1:, :3].isin(first.tolist()).any(axis=None):
+        return False
+    # Nothing else links this row to the others, so it is data only if its cells are spelt like theirs.
+    shapes = cells.iloc[:50, 0].str.replace(r"\d+", "0", regex=True)
+    return not (shapes.iloc[1:] == shapes.iloc[0]).any()
+
+
+def _columns(frame: pd.DataFrame) -> list[int]:
+    roles = [_role(name) for name in frame.columns]
+    if len(roles) < 3:
+        raise PyglmmError(f"A pedigree needs the columns id, dam and sire. This one has {listing(frame.columns)}.")
+    for parent in ("dam", "sire"):
+        if roles.count(parent) > 1:
+            names = listing(name for name, role in zip(frame.columns, roles, strict=True) if role == parent)
+            raise PyglmmError(f"The pedigree's columns {names} could each be the {parent}. Keep one of them.")
+    others = (i for i, role in enumerate(roles) if role is None and frame.columns[i] != "")
+    found = [roles.index(role) if role in roles else next(others, -1) for role in _NAMES]
+    return [0, 1, 2] if -1 in found else found
+
+
+def _tidy(frame: pd.DataFrame) -> pd.DataFrame:
+    chosen = zip(_NAMES, _columns(frame), strict=True)
+    pedigree = pd.DataFrame({role: as_ids(frame.iloc[:, i]) for role, i in chosen}, dtype=object)
+    # 0 is an unknown parent, unless an animal has that id.
+    unknown = [word for word in _UNKNOWN if word != "0" or not (pedigree["id"] == "0").any()]
+    pedigree = pedigree.mask(pedigree.isin(unknown), None)
+    if pedigree["id"].hasnans:
+        raise PyglmmError(f"The pedigree has no id in {rows(pedigree['id'].isna())}. Fill those in or remove them.")
+    if "0" not in unknown and (pedigree[["dam", "sire"]] == "0").any().all():
+        raise PyglmmError(
+            "In the pedigree, 0 is an id and is given as both a dam and a sire, so it may also stand for an unknown "
+            "parent. Write unknown parents as NA and remove that row, or give the animal another id."
+        )
+    if pedigree["id"].duplicated().any():
+        pedigree = pedigree.drop_duplicates()
+        if len(repeated := pedigree["id"][pedigree["id"].duplicated()].unique()):
+            raise PyglmmError(f"The pedigree gives different parents for {listing(repeated)}. Keep one row for each.")
+    parents = pd.Index(np.concatenate([pedigree["dam"], pedigree["sire"]]), dtype=object).dropna().unique()
+    if len(founders := parents[~parents.isin(pedigree["id"])]):
+        warn(f"{len(founders)} parents have no row in the pedigree and were added as founders: {listing(founders)}.")
+        pedigree = pd.concat([pd.DataFrame({"id": founders, "dam": None, "sire": None}, dtype=object), pedigree])
+    return pedigree.reset_index(drop=True)

@@ -1,0 +1,186 @@
+"""Tables, from a file or from any kind of frame."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyglmm.errors import PyglmmError, listing
+from pyglmm.io.text import FilePath, decode, is_path, read_bytes
+
+MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL")
+
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+_LOGICAL = {"TRUE": True, "FALSE": False, "True": True, "False": False, "true": True, "false": False}
+_SAMPLE = 200
+
+
+def read_table(path: FilePath) -> pd.DataFrame:
+    """Read a delimited text file, which may be gzipped, a Parquet file or the first sheet of an Excel workbook.
+
+    The separator, the decimal mark and the encoding are found from the file. A title above the header, empty rows and
+    R's row names are left out. `NA`, `.` and empty cells are missing values.
+    """
+    cells, decimal_comma = read_cells(path)
+    if cells.columns.inferred_type == "string":
+        return cells
+    names = [name if isinstance(name, str) else f"X{i + 1}" for i, name in enumerate(cells.iloc[0])]
+    body = cells.iloc[1:].reset_index(drop=True).set_axis(names, axis=1)
+    _check_names(body, repr(str(path)))
+    return pd.DataFrame({name: _typed(body[name], decimal_comma, path) for name in names})
+
+
+def as_frame(source: Any, what: str) -> pd.DataFrame:
+    """A pandas frame with string column names and rows numbered from 0. The caller's own is left as it is."""
+    if is_path(source):
+        return read_table(source)
+    if not isinstance(source, pd.DataFrame):
+        source = _foreign_frame(source, what)
+    frame = source.reset_index(drop=True).rename(columns=str)
+    _check_names(frame, what)
+    return frame
+
+
+def _foreign_frame(source: Any, what: str) -> pd.DataFrame:
+    import narwhals
+
+    try:
+        if isinstance(source, Mapping):
+            return pd.DataFrame(dict(source))
+        frame = narwhals.from_native(source).lazy().collect()
+    except (TypeError, ValueError) as error:
+        raise PyglmmError(f"{what} must be a data frame or the path of a table: {error}") from None
+    columns = {}
+    for name, kind in frame.schema.items():
+        values = frame[name].to_list()
+        if kind == narwhals.Enum:
+            columns[name] = pd.Categorical(values, categories=list(frame[name].cat.get_categories()))
+        else:
+            columns[name] = pd.array(values, "Float64" if kind.is_float() or kind.is_decimal() else None)
+    return pd.DataFrame(columns)
+
+
+def _check_names(frame: pd.DataFrame, what: str) -> None:
+    if frame.columns.has_duplicates:
+        repeated = listing(frame.columns[frame.columns.duplicated()].unique())
+        raise PyglmmError(f"{what} has more than one column called {repeated}. Give each its own name.")
+
+
+def read_cells(path: FilePath) -> tuple[pd.DataFrame, bool]:
+    """A file's cells as trimmed text, from the header down, and whether a comma may be its decimal mark.
+
+    A Parquet file has names and types of its own, and comes back with them.
+    """
+    content, separator = read_bytes(path), ","
+    try:
+        if content.startswith(b"PAR1"):
+            return pd.read_parquet(io.BytesIO(content)).reset_index(drop=True).rename(columns=str), False
+        if content.startswith(b"PK\x03\x04"):
+            cells = pd.read_excel(io.BytesIO(content), header=None, dtype=str, keep_default_na=False)
+        else:
+            cells, separator = _split(decode(content, path))
+    except ImportError as error:
+        raise PyglmmError(f"Reading {str(path)!r} needs another package: {error}") from None
+    except Exception as error:  # each reader has its own errors for a damaged file
+        raise PyglmmError(f"Cannot read {str(path)!r} as a table: {error}") from None
+    cells = cells.apply(lambda column: column.str.strip())
+    filled = (cells.notna() & (cells != "")).to_numpy()
+    counts = filled.sum(axis=1)
+    if np.count_nonzero(counts) < 2:
+        raise PyglmmError(f"{str(path)!r} has no rows of data.")
+    first = np.argmax(counts > (counts[:_SAMPLE].max() > 2))  # a title fills one cell
+    keep = (np.arange(len(cells)) >= first) & (counts > 0)
+    cells = cells.loc[keep, filled[keep].any(axis=0)].reset_index(drop=True)
+    header = cells.iloc[:1].replace("", np.nan)
+    body = cells.iloc[1:]
+    return pd.concat([header, body.mask(body.isin(MISSING))]), separator != ","
+
+
+def _split(text: str) -> tuple[pd.DataFrame, str]:
+    sample = text.split("\n", _SAMPLE)[:_SAMPLE]
+    widths = {separator: [_width(line, separator) for line in sample] for separator in _SEPARATORS}
+    separator = max(_SEPARATORS, key=lambda separator: _agreement(widths[separator], separator))
+    width = _usual(widths[separator])
+    if width == 1:
+        separator = ","
+    # Lines above the header are narrower than the rest, but R leaves the column of row names without a name.
+    first = next((i for i, n in enumerate(widths[separator]) if n >= max(width - 1, min(width, 2))), 0)
+    if widths[separator][first] == width - 1 and _looks_like_title(sample[first:], separator):
+        first += 1
+    lines = text.split("\n", first)[-1]
+    row_names = widths[separator][first] == width - 1
+    if row_names:
+        lines = f"row{separator}{lines}"
+    _check_widths(lines, separator, first)
+    options = {"sep": r"\s+"} if separator == " " else {"sep": separator, "skipinitialspace": separator != "\t"}
+    cells = pd.read_csv(io.StringIO(lines), header=None, dtype=str, keep_default_na=False, **options)
+    return cells.iloc[:, int(row_names) :], separator
+
+
+def _fields(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = line.replace("\t", " ").strip()
+    return next(csv.reader([line], delimiter=separator, skipinitialspace=separator != "\t"), [])
+
+
+def _width(line: str, separator: str) -> int:
+    return len(_fields(line, separator)) if line.strip() else 0
+
+
+def _usual(widths: list[int]) -> int:
+    counts = Counter(width for width in widths if width)
+    return max(counts, key=lambda width: (counts[width], width), default=1)
+
+
+def _agreement(widths: list[int], separator: str) -> float:
+    """How well a separator fits. Spaces and commas also occur inside cells, so they must fit clearly better."""
+    usual = _usual(widths)
+    return widths.count(usual) * (usual > 1) * {" ": 0.4, ",": 0.8}.get(separator, 1.0)
+
+
+def _looks_like_title(lines: list[str], separator: str) -> bool:
+    """Whether the second line is a header: free of numbers, above a line that has some."""
+    numbers = [any(re.match(r"-?[.,]?\d", cell.strip()) for cell in _fields(line, separator)) for line in lines[1:3]]
+    return numbers == [False, True]
+
+
+def _check_widths(text: str, separator: str, skipped: int) -> None:
+    """A short line must not be padded: with a cell lost in the middle, the rest would land in the wrong columns."""
+    if separator == " ":
+        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != "\t")
+    width = len(next(reader, []))
+    for fields in reader:
+        if len(fields) != width and "".join(fields).strip():
+            line = reader.line_num + skipped
+            raise ValueError(f"line {line} has {len(fields)} cells, and the header {width}. Mend or remove that line.")
+
+
+def _typed(cells: pd.Series, decimal_comma: bool, path: FilePath) -> pd.Series:
+    codes, words = pd.factorize(cells)
+    if len(words) and words.isin(_LOGICAL).all():
+        return cells.map(_LOGICAL).astype("boolean" if cells.hasnans else bool)
+    words = words.str.replace("\u2212", "-")
+    if decimal_comma and words.str.contains(",").any() and not words.str.contains(".", regex=False).any():
+        if words.str.fullmatch(r"-?(\d{1,3}|[1-9]\d{0,2},\d{3})").all():
+            raise PyglmmError(
+                f"In column {cells.name!r} of {str(path)!r}, the comma of {words[words.str.contains(',')][0]!r} could "
+                "mark decimals or thousands. Save the file with decimal points and no thousands separator."
+            )
+        words = words.str.replace(",", ".")
+    try:
+        numbers = np.array(words, dtype=object).astype(float)
+    except ValueError:
+        return cells
+    if words.str.contains("_").any():  # Python reads 1_2 as twelve
+        return cells
+    if not words.str.fullmatch(r"[-+]?\d+").all():
+        return pd.Series(np.append(numbers, np.nan)[codes])
+    if np.abs(numbers).max(initial=0) >= 2**53 or len(np.unique(numbers)) < len(numbers):
+        return cells  # long ids would lose digits, and 007 would become 7
+    return pd.Series(np.append(numbers, np.nan)[codes] if cells.hasnans else numbers.astype(np.int64)[codes])

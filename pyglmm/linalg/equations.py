@@ -1,0 +1,114 @@
+"""The coefficient matrix of the mixed model equations, as a fixed linear function of a few precisions."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pyglmm.compiled import Struct, Vector, kernel, run
+from pyglmm.errors import PyglmmError
+from pyglmm.linalg import cholmod
+from pyglmm.linalg.builtin import Builtin
+from pyglmm.linalg.ordering import eliminate
+from pyglmm.linalg.pcg import ConjugateGradients, usual_cost
+from pyglmm.linalg.solver import Method, Pattern, Solver
+from pyglmm.linalg.sparse import Sparse, add_product, indices, row_kronecker
+
+SOLVERS = ("auto", "builtin", "cholmod", "pcg")
+
+# Costs are in scattered multiply-adds, each about a nanosecond.
+_LARGEST_FACTOR = 5e10  # a dense tail of 14,000 unknowns, in 1.7 GB
+_CHOLMOD_FROM = 3e7  # updates outside the tail, past which CHOLMOD's supernodes win
+
+
+@dataclass(frozen=True)
+class Share:
+    """C[rows, columns] += weights × precisions[sources]. Entries above the diagonal are ignored."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    weights: np.ndarray
+    sources: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: sparse.sparray, source: int, row: int = 0, column: int = 0) -> "Share":
+        """`matrix` times one precision, with its corner at (row, column)."""
+        entries = sparse.coo_array(matrix)
+        return cls(entries.row + row, entries.col + column, entries.data, np.full(entries.nnz, source, np.uint32))
+
+    @classmethod
+    def by_row(cls, left: sparse.csr_array, right: sparse.csr_array, source: int) -> "Share":
+        """leftᵀ diag(p) right, where p is the run of precisions that starts at `source`."""
+        pairs = row_kronecker(left, right).tocoo()
+        rows, columns = np.divmod(pairs.col, right.shape[1])
+        return cls(rows, columns, pairs.data, source + pairs.row)
+
+
+class Equations(Struct):
+    """One chain's equations."""
+
+    precisions: Vector
+    assembly: Sparse
+    solver: Solver
+
+
+@kernel
+def prepare(equations: Equations) -> float:
+    """Assemble C from the precisions and hand it to the solver. Returns log|C| if it is a factorisation."""
+    system = equations.solver.system
+    system.values[:] = 0.0
+    add_product(equations.assembly, equations.precisions, system.values)
+    run(equations.solver.prepare)
+    return system.log_det
+
+
+class Analysis:
+    """All that can be worked out before any number is known. Chains share it."""
+
+    def __init__(self, shares: Iterable[Share], nodes: np.ndarray, solver: str, worth: float = 1.0) -> None:
+        """With solver="auto", a factor is made if it costs less than `worth` solves by conjugate gradients."""
+        order = len(nodes)
+        keys, weights, sources = [np.arange(order) * (order + 1)], [], []
+        for share in shares:
+            lower = share.rows >= share.columns
+            keys.append(share.columns[lower].astype(np.int64) * order + share.rows[lower])
+            weights.append(share.weights[lower])
+            sources.append(indices(share.sources[lower]))
+        distinct, entry = np.unique(np.concatenate(keys), return_inverse=True)
+        self.method = _choose(Pattern(indices(distinct % order), indices(distinct // order), nodes), solver, worth)
+        self.assembly = Sparse(
+            rows=self.method.positions[entry[order:]], columns=np.concatenate(sources), values=np.concatenate(weights)
+        )
+
+    @property
+    def cost(self) -> float:
+        return self.method.cost + len(self.assembly.values)
+
+    def equations(self, precisions: Vector) -> Equations:
+        return Equations(precisions=precisions, assembly=self.assembly, solver=self.method.solver())
+
+
+def _choose(pattern: Pattern, solver: str, worth: float) -> Method:
+    if solver == "pcg":
+        return ConjugateGradients(pattern)
+    budget = min(worth * usual_cost(pattern), _LARGEST_FACTOR) if solver == "auto" else _LARGEST_FACTOR
+    elimination = eliminate(_node_graph(pattern), np.bincount(pattern.nodes), budget)
+    if solver == "cholmod":
+        return cholmod.Cholmod(pattern, elimination.cost if elimination else budget)
+    if elimination is None:
+        if solver == "auto":
+            return ConjugateGradients(pattern)
+        raise PyglmmError(
+            f'The factor of these {pattern.order:,} equations fills in too much for solver="builtin". Use solver="pcg".'
+        )
+    if solver == "auto" and elimination.updates > _CHOLMOD_FROM and cholmod.installed():
+        return cholmod.Cholmod(pattern, elimination.cost)
+    return Builtin(pattern, elimination)
+
+
+def _node_graph(pattern: Pattern) -> sparse.csr_array:
+    rows, columns = pattern.nodes[pattern.rows], pattern.nodes[pattern.columns]
+    apart, size = rows != columns, pattern.nodes.max() + 1
+    half = sparse.csr_array((np.ones(apart.sum(), bool), (rows[apart], columns[apart])), (size, size))
+    return half + half.T

@@ -1,0 +1,227 @@
+"""An elimination order by approximate minimum degree (Amestoy, Davis and Duff 1996), with the pattern of the factor.
+
+It works on nodes, each a few unknowns that are eliminated together, such as one animal's breeding values. It gives up
+once the factor passes a budget, so it also serves as the estimate of fill that chooses the solver.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pyglmm.compiled import Integers, Struct, kernel
+
+# LAPACK is about this many times faster per operation than scattered updates.
+DENSE_SPEEDUP = 10
+
+_WAITING, _HUB, _ELEMENT, _ABSORBED = 0, 1, 2, 3
+_FINISHED, _FULL, _TOO_COSTLY = 0, 1, 2
+_NONE = -1
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """Sparse nodes first, then a tail of nodes that is factored as one dense matrix."""
+
+    order: np.ndarray  # every node, in the order of elimination
+    below: sparse.csr_array  # for each sparse node, the later nodes in its column; both by place in `order`
+    updates: float  # scattered multiply-adds in the sparse part
+    tail: int  # unknowns in the tail
+
+    @property
+    def cost(self) -> float:
+        """The time of one factorisation, in scattered multiply-adds."""
+        return self.updates + self.tail**3 / 6 / DENSE_SPEEDUP
+
+
+class _Graph(Struct):
+    """The quotient graph. An eliminated node becomes an element: a clique that stands for the fill it made."""
+
+    start: Integers  # where each node's list begins in `links`
+    length: Integers
+    links: Integers  # a node's neighbours and elements
+    weight: Integers  # unknowns in each node
+    status: Integers
+    degree: Integers
+    first: Integers  # of the nodes with each degree, which are chained through `after` and `before`
+    after: Integers
+    before: Integers
+    members: Integers  # of all elements
+    begin: Integers  # of an element's members
+    column_end: Integers  # of those that are in its column of the factor
+    end: Integers  # of all, with the hubs of the elements that it absorbed
+    size: Integers  # unknowns among an element's members, hubs apart
+    outside: Integers  # those of them that are not in the newest element
+    visit: Integers  # the last step that met this node
+    height: Integers  # in the elimination tree
+    budget: float
+    updates: float = 0.0
+    remaining: int
+
+
+def eliminate(graph: sparse.csr_array, weight: np.ndarray, budget: float) -> Elimination | None:
+    """Order a symmetric graph without loops, or return None if a factorisation would cost more than `budget`."""
+    capacity = 2 * graph.nnz + 4 * len(weight)
+    while True:
+        state = _start(graph, weight, capacity, budget)
+        outcome = _minimum_degree(state)
+        if outcome != _FULL:
+            break
+        capacity *= 4
+    if outcome == _TOO_COSTLY:
+        return None
+    # Nodes of one height are independent. Sorting them by length makes the factor's loops predictable.
+    in_tail = state.status < _ELEMENT
+    counts = np.where(in_tail, 0, state.column_end - state.begin)
+    order = np.lexsort((counts, weight, np.where(in_tail, len(weight), state.height)))
+    head = order[: len(order) - in_tail.sum()]
+    pointers = np.concatenate([[0], np.cumsum(counts[head])])
+    members = state.members[np.arange(pointers[-1]) + np.repeat(state.begin[head] - pointers[:-1], counts[head])]
+    below = sparse.csr_array(
+        (np.ones(len(members), bool), np.argsort(order)[members], pointers), (len(head), len(order))
+    )
+    below.sort_indices()
+    elimination = Elimination(order, below, state.updates, state.remaining)
+    return elimination if elimination.cost <= budget else None
+
+
+def _start(graph: sparse.csr_array, weight: np.ndarray, capacity: int, budget: float) -> _Graph:
+    n, length = len(weight), np.diff(graph.indptr)
+    # A hub, such as an intercept, touches so many nodes that tracking its degree would take quadratic time.
+    hub = length > 10 * math.sqrt(n)
+    work = ("after", "before", "begin", "column_end", "end", "size", "outside", "visit", "height")
+    return _Graph(
+        start=graph.indptr.astype(np.int64),
+        length=length.astype(np.int64),
+        links=graph.indices.astype(np.int64),
+        weight=weight.astype(np.int64),
+        status=np.where(hub, _HUB, _WAITING),
+        degree=graph @ np.where(hub, 0, weight),
+        first=np.full(weight.sum() + 1, _NONE, np.int64),
+        members=np.empty(capacity, np.int64),
+        budget=budget,
+        remaining=weight.sum(),
+        **{name: np.zeros(n, np.int64) for name in work},
+    )
+
+
+@kernel
+def _minimum_degree(g: _Graph) -> int:
+    n, used, lowest = len(g.weight), 0, 0
+    for node in range(n):
+        if g.status[node] == _WAITING:
+            _enqueue(g, node)
+    for step in range(1, n + 1):
+        while lowest < len(g.first) and g.first[lowest] == _NONE:
+            lowest += 1
+        if lowest == len(g.first):
+            break
+        if used + n > len(g.members):
+            return _FULL
+        pivot = g.first[lowest]
+        _dequeue(g, pivot)
+        rows = _gather(g, pivot, step, used)
+        if rows * rows * DENSE_SPEEDUP > g.remaining * g.remaining:
+            break
+        g.status[pivot] = _ELEMENT
+        g.remaining -= g.weight[pivot]
+        g.updates += g.weight[pivot] * (rows + g.weight[pivot]) ** 2 / 2
+        if g.updates > g.budget:
+            return _TOO_COSTLY
+        lowest = min(lowest, _update_degrees(g, pivot, step))
+        used = g.end[pivot]
+    return _FINISHED
+
+
+@kernel
+def _gather(g: _Graph, pivot: int, step: int, used: int) -> int:
+    """Make the pivot's element from its neighbours and elements. Returns the number of unknowns in it."""
+    g.begin[pivot], g.visit[pivot] = used, step
+    rows, size = 0, 0
+    for at in range(g.start[pivot], g.start[pivot] + g.length[pivot]):
+        link = g.links[at]
+        if g.status[link] == _ABSORBED:
+            continue
+        nodes = g.links[at : at + 1]
+        if g.status[link] == _ELEMENT:
+            g.status[link] = _ABSORBED
+            nodes = g.members[g.begin[link] : g.end[link]]
+        for node in nodes:
+            if g.visit[node] != step:
+                g.visit[node], g.members[used] = step, node
+                g.height[node] = max(g.height[node], g.height[pivot] + 1)
+                used += 1
+                rows += g.weight[node]
+                size += g.weight[node] * (g.status[node] == _WAITING)
+    g.column_end[pivot] = g.end[pivot] = used
+    g.size[pivot] = size
+    return rows
+
+
+@kernel
+def _update_degrees(g: _Graph, pivot: int, step: int) -> int:
+    """Prune the lists of the pivot's members and bound their degrees anew. Returns the lowest of those."""
+    column = g.members[g.begin[pivot] : g.column_end[pivot]]
+    for node in column:
+        if g.status[node] == _WAITING:
+            for link in g.links[g.start[node] : g.start[node] + g.length[node]]:
+                if g.status[link] == _ELEMENT and link != pivot:
+                    if g.visit[link] != step:
+                        g.visit[link], g.outside[link] = step, g.size[link]
+                    g.outside[link] -= g.weight[node]
+    lowest = g.remaining
+    for node in column:
+        if g.status[node] != _WAITING:
+            continue
+        kept, degree = g.start[node], g.size[pivot] - g.weight[node]
+        for link in g.links[g.start[node] : g.start[node] + g.length[node]]:
+            if link == pivot or g.status[link] == _ABSORBED:
+                continue
+            if g.status[link] == _ELEMENT:
+                if g.outside[link] == 0:
+                    _absorb(g, link, pivot, step)
+                    continue
+                degree += g.outside[link]
+            elif g.visit[link] == step and g.status[link] == _WAITING:
+                continue
+            else:
+                degree += g.weight[link] * (g.status[link] == _WAITING)
+            g.links[kept] = link
+            kept += 1
+        g.links[kept] = pivot
+        g.length[node] = kept + 1 - g.start[node]
+        _dequeue(g, node)
+        g.degree[node] = min(degree, g.remaining)
+        _enqueue(g, node)
+        lowest = min(lowest, degree)
+    return lowest
+
+
+@kernel
+def _absorb(g: _Graph, element: int, pivot: int, step: int) -> None:
+    """The pivot's element covers this one but for some hubs, which it takes over."""
+    g.status[element] = _ABSORBED
+    for node in g.members[g.begin[element] : g.end[element]]:
+        if g.visit[node] != step:
+            g.visit[node], g.members[g.end[pivot]] = step, node
+            g.end[pivot] += 1
+
+
+@kernel
+def _enqueue(g: _Graph, node: int) -> None:
+    after = g.first[g.degree[node]]
+    g.first[g.degree[node]], g.after[node], g.before[node] = node, after, _NONE
+    if after != _NONE:
+        g.before[after] = node
+
+
+@kernel
+def _dequeue(g: _Graph, node: int) -> None:
+    before, after = g.before[node], g.after[node]
+    if before == _NONE:
+        g.first[g.degree[node]] = after
+    else:
+        g.after[before] = after
+    if after != _NONE:
+        g.before[after] = before

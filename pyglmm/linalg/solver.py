@@ -1,0 +1,64 @@
+"""The interface that the three solvers share."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from pyglmm.compiled import Call, Indices, Struct, Vector
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """The lower triangle of a symmetric matrix C, sorted by column and then by row. Every diagonal entry is there."""
+
+    rows: Indices
+    columns: Indices
+    nodes: np.ndarray  # for each unknown, its node: unknowns of one node have much the same neighbours
+
+    @property
+    def order(self) -> int:
+        return len(self.nodes)
+
+    @property
+    def pointers(self) -> Indices:
+        """Where each column starts."""
+        return np.searchsorted(self.columns, np.arange(self.order + 1)).astype(np.uint32)
+
+
+class System(Struct):
+    """The buffers through which a solver is used."""
+
+    values: Vector  # C is assembled here, entry i of the pattern at `positions[i]`
+    rhs: Vector
+    white: Vector
+    solution: Vector
+    log_det: float = 0.0  # of C. NaN after any failure, whatever the solver
+
+    @classmethod
+    def of(cls, order: int, values: int) -> "System":
+        return cls(values=np.zeros(values), rhs=np.zeros(order), white=np.zeros(order), solution=np.zeros(order))
+
+
+class Solver(Struct):
+    """`forward` then `backward` turn `rhs` into `solution` = C⁻¹ rhs.
+
+    With a factor C = L Lᵀ, `forward` sets `white` = L⁻¹ rhs and `backward` sets `solution` = L⁻ᵀ white. Without one,
+    `white` and `log_det` have no such meaning.
+    """
+
+    system: System
+    prepare: Call  # takes in `values`, and may overwrite them
+    forward: Call
+    backward: Call
+
+
+class Method(Protocol):
+    """What a solver works out once from the pattern, and shares between chains."""
+
+    name: str
+    factors: bool  # whether it makes L
+    cost: float  # of solving once for a new C, in scattered multiply-adds
+    positions: Indices
+
+    def solver(self) -> Solver: ...

@@ -1,0 +1,150 @@
+"""MCMCglmm's prior on an unstructured matrix: inverse-Wishart, perhaps partly fixed, perhaps parameter-expanded."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, scratch
+from pyglmm.linalg.dense import dot, invert, outer
+from pyglmm.model.covariances.base import Chart, CovariancePrior, is_diagonal, show
+
+
+@dataclass(frozen=True, eq=False)
+class Wishart(CovariancePrior):
+    """Σ = diag(α) W diag(α), where W is inverse-Wishart with scale nu V, given that its last rows equal V's.
+
+    Without expansion α is 1. With it, α ~ N(alpha_mu, alpha_V).
+    """
+
+    V: np.ndarray
+    nu: float
+    free: int  # rows of W before the fixed ones
+    alpha_mu: np.ndarray | None = None
+    alpha_V: np.ndarray | None = None
+
+    @classmethod
+    def fixed(cls, V: np.ndarray) -> "Wishart":
+        return cls(V, 0.0, 0)
+
+    @classmethod
+    def half_t(cls, scale: np.ndarray, df: float) -> "Wishart":
+        """Each standard deviation is half-t. With df = 2 each correlation is uniform (Huang and Wand 2013)."""
+        size = len(scale)
+        nu = df + size - 1
+        return cls(np.eye(size) * df / nu, nu, size, np.zeros(size), np.diag(scale**2))
+
+    @property
+    def size(self) -> int:
+        return len(self.V)
+
+    @property
+    def expanded(self) -> bool:
+        return self.alpha_V is not None
+
+    @property
+    def collapsible(self) -> bool:
+        """Whether α integrates out in closed form."""
+        if self.alpha_V is None or self.alpha_mu is None:
+            return False
+        centred = not self.alpha_mu.any()
+        return centred and self.free == self.size and self.nu > 0 and is_diagonal(self.V) and is_diagonal(self.alpha_V)
+
+    @property
+    def charted(self) -> bool:  # type: ignore[override]
+        return self.collapsible or not self.expanded
+
+    @property
+    def dimension(self) -> int:
+        return self.free * (2 * self.size - self.free + 1) // 2
+
+    @property
+    def held(self) -> np.ndarray:
+        return (np.arange(self.size) >= self.free) & (not self.expanded)
+
+    def nearest(self, matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        root = self._root(matrix)
+        nearest = root @ root.T
+        nearest[self.free :, self.free :] = self.V[self.free :, self.free :]
+        return nearest
+
+    def _root(self, matrix: np.ndarray) -> np.ndarray:
+        """The upper triangular U with U Uᵀ = matrix, but with the fixed rows of V's."""
+        own, fixed = (np.linalg.cholesky(m[::-1, ::-1])[::-1, ::-1] for m in (matrix, self.V))
+        return np.vstack([own[: self.free], fixed[self.free :]])
+
+    def locate(self, matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        root = self._root(matrix) / scale[:, None]
+        np.fill_diagonal(root, np.log(np.diag(root)))
+        return root[np.triu_indices(self.size)][: self.dimension]
+
+    def parameters(self) -> "Parameters":
+        alpha_V = self.alpha_V if self.collapsible else None
+        return Parameters(
+            V=np.array(self.V),
+            nu=self.nu,
+            free=self.free,
+            alpha_precision=np.zeros(0) if alpha_V is None else 1 / np.diag(alpha_V),
+        )
+
+    def bind(self, chart: Chart, scale: np.ndarray) -> Call:
+        return Call.of(_place, _Cholesky(chart=chart, prior=self.parameters(), root=self._root(self.V), scale=scale))
+
+    def describe(self) -> str:
+        if self.free == 0 and not self.expanded:
+            return f"fixed at {show(self.V)}"
+        text = f"V = {show(self.V)}, nu = {self.nu:g}" + (f", fix = {self.free + 1}" if self.free < self.size else "")
+        if self.alpha_V is None or self.alpha_mu is None:
+            return f"inverse-Wishart, {text}"
+        text += f", alpha.mu = {show(self.alpha_mu)}, alpha.V = {show(self.alpha_V)}"
+        if not self.collapsible or (df := self.nu - self.size + 1) <= 0:
+            return f"parameter-expanded, {text}"
+        return (
+            f"sd half-t, df = {df:g}, scale = {show(np.sqrt(np.diag(self.V * self.alpha_V) * self.nu / df))} ({text})"
+        )
+
+
+class Parameters(Struct):
+    V: Matrix
+    nu: float
+    free: int
+    alpha_precision: Vector  # empty unless α is integrated out
+
+
+@kernel
+def log_density(prior: Parameters, matrix: Matrix) -> float:
+    """Of the matrix's free elements, up to a constant."""
+    precision = scratch(matrix.shape)
+    value = -0.5 * (prior.nu + len(matrix) + 1) * invert(matrix, precision)
+    for j in range(len(matrix)):
+        trace = prior.nu * dot(prior.V[j], precision[j])
+        if len(prior.alpha_precision):
+            value -= 0.5 * (prior.nu + 1) * math.log(trace + prior.alpha_precision[j])
+        else:
+            value -= 0.5 * trace
+    return value
+
+
+class _Cholesky(Struct):
+    """The coordinates are the free rows of U, in units of `scale`, with logs on the diagonal."""
+
+    chart: Chart
+    prior: Parameters
+    root: Matrix
+    scale: Vector
+
+
+@kernel
+def _place(c: _Cholesky) -> None:
+    chart, size = c.chart, len(c.root)
+    at, log_jacobian = 0, 0.0
+    for i in range(c.prior.free):
+        log_jacobian += (i + 2) * chart.point[at]
+        for j in range(i, size):
+            c.root[i, j] = c.scale[i] * (math.exp(chart.point[at]) if i == j else chart.point[at])
+            at += 1
+    outer(c.root, chart.matrix)
+    for i in range(c.prior.free, size):
+        for j in range(c.prior.free, size):
+            chart.matrix[i, j] = c.prior.V[i, j]
+    chart.log_density = log_density(c.prior, chart.matrix) + log_jacobian

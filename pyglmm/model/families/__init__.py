@@ -1,0 +1,86 @@
+"""The response distributions, by name."""
+
+import re
+from collections.abc import Callable, Sequence
+
+from pyglmm.errors import PyglmmError, listing, suggestion
+from pyglmm.model.families.base import Family
+from pyglmm.model.families.continuous import (
+    CensoredExponential,
+    CensoredGaussian,
+    Exponential,
+    Gaussian,
+    NoncentralT,
+    ShiftedT,
+)
+from pyglmm.model.families.counts import CensoredPoisson, Geometric, Poisson, TruncatedPoisson
+from pyglmm.model.families.ordered import Ordinal, Threshold
+from pyglmm.model.families.trials import Categorical, Multinomial, NonZeroBinomial
+from pyglmm.model.families.truncated import TruncatedBernoulli, TruncatedMultinomial
+from pyglmm.model.families.zeros import Altered, Hurdle, Inflated
+
+FAMILIES: dict[str, Family] = {
+    "gaussian": Gaussian(),
+    "normal": Gaussian(),
+    "cengaussian": CensoredGaussian(),
+    "exponential": Exponential(),
+    "cenexponential": CensoredExponential(),
+    "msst": ShiftedT(),
+    "ncst": NoncentralT(),
+    "poisson": Poisson(),
+    "cenpoisson": CensoredPoisson(),
+    "ztpoisson": TruncatedPoisson(),
+    "geometric": Geometric(),
+    "zipoisson": Inflated(Poisson()),
+    "hupoisson": Hurdle(Poisson()),
+    "zapoisson": Altered(Poisson()),
+    "zibinomial": Inflated(Multinomial()),
+    "hubinomial": Hurdle(Multinomial()),
+    "nzbinom": NonZeroBinomial(),
+    "categorical": Categorical(),
+    "bernoulli": Categorical(most=2),
+    "threshold": Threshold(),
+    "probit": Threshold(),
+    "ordinal": Ordinal(),
+}
+
+# These take a number of columns, which may follow the name. Each gives None for a number that it cannot take.
+SIZED: dict[str, Callable[[int], Family | None]] = {
+    "multinomial": lambda columns: Multinomial(columns) if columns > 1 else Categorical(),
+    "binomial": lambda columns: {1: FAMILIES["bernoulli"], 2: Multinomial(2)}.get(columns),
+    "ztmultinomial": lambda columns: TruncatedMultinomial(columns) if columns > 1 else None,
+    "ztmb": lambda columns: TruncatedBernoulli(columns) if columns > 1 else None,
+}
+
+
+def by_name(name: str) -> Family | None:
+    """The family, or None if its number of columns is still open."""
+    key = name.strip().lower() if isinstance(name, str) else ""
+    if key in FAMILIES or key in SIZED:
+        return FAMILIES.get(key)
+    match = re.fullmatch(r"([a-z]+)([1-9]\d{0,3})", key)
+    if match and match[1] in SIZED and (family := SIZED[match[1]](int(match[2]))):
+        return family
+    raise PyglmmError(f"There is no family {name!r}. {suggestion(name, [*FAMILIES, *SIZED])}")
+
+
+def for_columns(names: str | Sequence[str], columns: int) -> list[tuple[str, Family]]:
+    """The families that take up so many response columns, from left to right. A single name serves all."""
+    if isinstance(names, str):
+        names = [names]
+    if not isinstance(names, list | tuple) or not names:
+        raise PyglmmError("family must be a name, or a list with a name for each response.")
+    known = [by_name(name) for name in names]
+    if len(names) == 1:
+        width = known[0].columns if known[0] else min(columns, 2) if names[0].lower() == "binomial" else columns
+        names, known = (list(items) * max(columns // width, 1) for items in (names, known))  # type: ignore[assignment]
+    share = (columns - sum(family.columns for family in known if family)) // max(known.count(None), 1)
+    families = [family or SIZED[name.strip().lower()](max(share, 1)) for name, family in zip(names, known, strict=True)]
+    chosen = [(name, family) for name, family in zip(names, families, strict=True) if family]
+    if len(chosen) < len(names) or sum(family.columns for _, family in chosen) != columns:
+        needs = listing((f"{name}: {family.columns}" for name, family in chosen), 20)
+        raise PyglmmError(
+            f"The formula has {columns} response column{'s' * (columns > 1)}, which does not match the families "
+            f"{listing(names, 20)} (columns taken: {needs or 'more'}). Give a family for each response in cbind()."
+        )
+    return chosen

@@ -1,0 +1,160 @@
+"""What a response distribution has to define."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import ClassVar
+
+import numpy as np
+
+from pyglmm.compiled import Matrix, Struct, Vector
+from pyglmm.errors import PyglmmError, listing, rows
+from pyglmm.formula.values import Factor, Numbers, as_factor, stray_text
+
+
+class Kind(IntEnum):
+    """What the data say of a latent variable. Within a residual block, records are sorted in this order."""
+
+    INTERVAL = 0  # it lies between two bounds
+    LATENT = 1  # it has the family's likelihood
+    OBSERVED = 2  # it is the response
+    MISSING = 3
+
+
+class Likelihood(Struct):
+    """The argument of a density kernel: some rows of one response, a row to a column."""
+
+    y: Matrix  # as the family's `read` made it
+    latent: Matrix
+    log_density: Vector  # out
+    slope: Matrix  # out: the derivative of `log_density` by each latent variable
+    scale: float = 1.0  # the standard deviation of a probit link
+
+    @classmethod
+    def of(cls, y: np.ndarray, latents: int) -> "Likelihood":
+        shape = latents, y.shape[1]
+        return cls(
+            y=np.array(y, order="C"), latent=np.zeros(shape), log_density=np.zeros(shape[1]), slope=np.zeros(shape)
+        )
+
+
+Kernel = Callable[[Likelihood], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One column of a response, with the checks that families share."""
+
+    name: str
+    value: Numbers | Factor
+    row: np.ndarray  # of the data, for each value
+    family: str
+    in_cbind: bool = False
+
+    def refuse(self, bad: np.ndarray, fault: str, remedy: str = "Correct those rows, or make them missing.") -> None:
+        if bad.any():
+            where = rows(np.bincount(self.row[bad]))
+            raise PyglmmError(f"The {self.family} response {self.name!r} {fault} in {where}. {remedy}")
+
+    def numbers(self, infinite: bool = False) -> np.ndarray:
+        if isinstance(self.value, Factor):
+            stray = stray_text(self.value)
+            self.refuse(stray, f"holds the text {listing(self.value.take(stray).without_unused().levels)}")
+            fault = f"holds categories ({listing(self.value.levels, 3)})"
+            self.refuse(~self.value.missing, fault, "Convert it to numbers, or use a family such as categorical.")
+            return np.full(len(self.row), np.nan)
+        values = self.value.values[:, 0]
+        self.refuse(np.isinf(values) & (not infinite), "is infinite")
+        return values
+
+    def at_least(self, least: float, infinite: bool = False) -> np.ndarray:
+        values = self.numbers(infinite)
+        self.refuse(values < least, "is negative" if least == 0 else f"is less than {least:g}")
+        return values
+
+    def counts(self, least: int = 0, infinite: bool = False) -> np.ndarray:
+        values = self.at_least(least, infinite)
+        self.refuse(np.floor(values) < values, "is not a whole number")
+        return values
+
+    def binary(self) -> np.ndarray:
+        values = self.counts()
+        self.refuse(values > 1, "is neither 0 nor 1")
+        return values
+
+    def categories(self) -> Factor:
+        if isinstance(self.value, Numbers):
+            self.numbers()
+        elif self.value.from_text:
+            self.refuse(stray_text(self.value), "holds text among its numbers")
+        factor = as_factor(self.value)
+        present = set(factor.without_unused().levels)
+        if empty := [level for level in factor.levels if level not in present]:
+            raise PyglmmError(
+                f"The {self.family} response {self.name!r} has no record in category {listing(empty)}. "
+                "Remove that category, or merge it with another."
+            )
+        return factor
+
+
+def whole_rows(columns: Sequence[Column], values: Sequence[np.ndarray]) -> np.ndarray:
+    """The values as one matrix, in which a row of the data must be wholly observed or wholly missing."""
+    absent = np.isnan(values)
+    for column, missing in zip(columns, absent, strict=True):
+        column.refuse(missing & ~absent.all(axis=0), "is missing, though the rest of its response is not,")
+    return np.array(values)
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """A response as its family reads it. Each array has a column for each row of the data."""
+
+    y: np.ndarray  # what the density needs. Its first row is NaN where the response is missing
+    start: np.ndarray  # a plausible value of each latent variable
+    pull: np.ndarray  # +1 where the likelihood rises for ever with the latent variable, -1 where it falls,
+    # NaN where it is flat, and otherwise 0
+    traits: tuple[str, ...]
+    identified: tuple[bool, ...] = (True,)  # whether the data can tell each trait's residual variance
+    covaries: tuple[bool, ...] = (True,)  # and its residual covariances
+    kind: Kind | np.ndarray = Kind.LATENT
+    category: np.ndarray | None = None  # of an ordered response, from 0; y holds its bounds
+    cutpoints: tuple[float, ...] = ()  # plausible values, from -∞ and 0 to +∞
+    omitted: float = 0.0  # the part of the log likelihood that the deviance leaves out, as MCMCglmm's does
+    binary: bool = False  # whether each row is one yes or no
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """What a response depends on. `y` supplies numbers of trials and the like."""
+
+    latent: np.ndarray
+    y: np.ndarray
+    cutpoints: np.ndarray
+
+
+class Family(ABC):
+    columns: int = 1  # of data
+    auxiliary: ClassVar[int] = 0  # how many of those, at the end, are known quantities and not outcomes
+    measured: ClassVar[bool] = False  # whether the latent variable has the units of the data
+
+    @abstractmethod
+    def read(self, columns: Sequence[Column]) -> Observations:
+        """Check the data, and put them in the form that the other methods take."""
+
+    @abstractmethod
+    def density(self, observations: Observations) -> Kernel:
+        """The kernel for the log likelihood of each row, constants included, and its derivatives."""
+
+    @abstractmethod
+    def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
+        """New responses, a row for each that `expect` gives."""
+
+    @abstractmethod
+    def expect(self, given: Given) -> np.ndarray:
+        """The mean response, given the latent variables."""
+
+
+def both_ways(falls: np.ndarray, rises: np.ndarray | bool = False) -> np.ndarray:
+    """A value for `Observations.pull`."""
+    return np.atleast_2d(np.asarray(rises, float) - falls)

@@ -1,0 +1,195 @@
+"""Measurements: Gaussian, exponential and Student's t, exact or censored."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import gammaln
+
+from pyglmm.compiled import kernel
+from pyglmm.compiled.special import LOG_2PI, exp, log, log1p
+from pyglmm.model.families.base import (
+    Column,
+    Family,
+    Given,
+    Kernel,
+    Kind,
+    Likelihood,
+    Observations,
+    both_ways,
+)
+from pyglmm.model.families.links import log_nonzero
+from pyglmm.model.families.ordered import interval_kernel
+
+
+def bounds(columns: Sequence[Column], low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The two columns of a censored response."""
+    for column, own, other in ((columns[0], low, high), (columns[1], high, low)):
+        column.refuse(np.isnan(own) & ~np.isnan(other), "has one bound missing", "Write an open end as Inf or -Inf.")
+    columns[0].refuse(low > high, f"is above its upper bound {columns[1].name!r}", "The lower bound comes first.")
+    columns[0].refuse((low == high) & np.isinf(low), "is infinite at both ends")
+    return np.array([low, high])
+
+
+def inside(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The middle of each interval, or its finite end."""
+    return (np.where(np.isinf(low), high, low) + np.where(np.isinf(high), low, high)) / 2
+
+
+class Gaussian(Family):
+    measured = True
+
+    def read(self, columns: Sequence[Column]) -> Observations:
+        y = np.tile(columns[0].numbers(), (2, 1))
+        return Observations(y, y[:1], np.zeros_like(y[:1]), (columns[0].name,), kind=Kind.OBSERVED)
+
+    def density(self, observations: Observations) -> Kernel:
+        """Only censored records use it. An exact one is its own latent variable."""
+        return interval_kernel(observations.y[:, observations.kind == Kind.INTERVAL])
+
+    def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
+        return given.latent
+
+    def expect(self, given: Given) -> np.ndarray:
+        return given.latent
+
+
+class CensoredGaussian(Gaussian):
+    columns = 2
+
+    def read(self, columns: Sequence[Column]) -> Observations:
+        y = bounds(columns, *(column.numbers(infinite=True) for column in columns))
+        y[:, np.isinf(y).all(axis=0)] = np.nan
+        kind = np.where(y[0] == y[1], Kind.OBSERVED, Kind.INTERVAL)
+        return Observations(y, inside(*y)[None], both_ways(*np.isinf(y)), (columns[0].name,), kind=kind)
+
+
+@kernel
+def _exponential(data: Likelihood) -> None:
+    for i in range(len(data.log_density)):
+        log_rate = data.latent[0, i]
+        exposure = data.y[0, i] * exp(log_rate)
+        data.log_density[i], data.slope[0, i] = log_rate - exposure, 1 - exposure
+
+
+@kernel
+def _censored_exponential(data: Likelihood) -> None:
+    for i in range(len(data.log_density)):
+        log_rate, width = data.latent[0, i], data.y[1, i] - data.y[0, i]
+        exposure = data.y[0, i] * exp(log_rate)
+        within, slope = log_nonzero(log_rate + log(width))
+        data.log_density[i] = (within if width > 0 else log_rate) - exposure
+        data.slope[0, i] = (slope if width > 0 else 1.0) - exposure
+
+
+def _log_rate(times: np.ndarray) -> np.ndarray:
+    typical = times[times > 0].mean() if (times > 0).any() else 1.0
+    return -np.log(times + typical / 10)[None]
+
+
+class Exponential(Family):
+    def read(self, columns: Sequence[Column]) -> Observations:
+        y = columns[0].at_least(0)
+        return Observations(y[None], _log_rate(y), both_ways(np.zeros(len(y)), y == 0), (columns[0].name,))
+
+    def density(self, observations: Observations) -> Kernel:
+        return _exponential
+
+    def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
+        return rng.exponential(self.expect(given))
+
+    def expect(self, given: Given) -> np.ndarray:
+        return np.exp(-given.latent)
+
+
+def from_zero(column: Column) -> np.ndarray:
+    """The lower bounds of a response that cannot be negative. -Inf is an open end, and the same as 0."""
+    values = column.numbers(infinite=True)
+    column.refuse((values < 0) & np.isfinite(values), "is negative")
+    return np.maximum(values, 0)
+
+
+class CensoredExponential(Exponential):
+    columns = 2
+
+    def read(self, columns: Sequence[Column]) -> Observations:
+        y = bounds(columns, from_zero(columns[0]), columns[1].at_least(0, infinite=True))
+        y[:, (y[0] == 0) & np.isinf(y[1])] = np.nan
+        return Observations(y, _log_rate(inside(*y)), both_ways(np.isinf(y[1]), y[0] == 0), (columns[0].name,))
+
+    def density(self, observations: Observations) -> Kernel:
+        return _censored_exponential
+
+
+@kernel
+def _shifted_t(data: Likelihood) -> None:
+    for i in range(len(data.log_density)):
+        scale, df = data.y[1, i], data.y[2, i]
+        t = (data.y[0, i] - data.latent[0, i]) / scale
+        data.log_density[i] = data.y[3, i] - (df + 1) / 2 * log1p(t * t / df)
+        data.slope[0, i] = (df + 1) * t / (scale * (df + t * t))
+
+
+@kernel
+def _noncentral_t(data: Likelihood) -> None:
+    """The density is a constant times exp(-δ²/2) ∫ sᵛ exp(bs - s²/2) ds, taken by the trapezoid rule in log s."""
+    for i in range(len(data.log_density)):
+        scale, df = data.y[1, i], data.y[2, i]
+        t, delta = data.y[0, i] / scale, data.latent[0, i] / scale
+        lean = t / math.sqrt(t * t + df)
+        b = lean * delta
+        reach = math.sqrt(b * b + 4 * (df + 1))
+        peak = (b + reach) / 2 if b > 0 else 2 * (df + 1) / (reach - b)
+        step = min(0.6 / math.sqrt(peak * peak + df + 1), 0.15)
+        mass, moment = 1.0, peak
+        for stride in (step, -step):
+            ratio, s, shift, term = exp(stride), peak, 0.0, 1.0
+            while term > 1e-14:
+                s, shift = s * ratio, shift + stride
+                term = exp((df + 1) * shift + (s - peak) * (b - (s + peak) / 2))
+                mass, moment = mass + term, moment + term * s
+        integral = (df + 1) * log(peak) + peak * (b - peak / 2) + log(mass * step)
+        data.log_density[i] = data.y[3, i] - delta * delta / 2 + integral
+        data.slope[0, i] = (lean * moment / mass - delta) / scale
+
+
+class ShiftedT(Family):
+    columns = 3
+    auxiliary = 2
+    measured = True
+
+    def read(self, columns: Sequence[Column]) -> Observations:
+        y, scale, df = (column.numbers() for column in columns)
+        for column, values in ((columns[1], scale), (columns[2], df)):
+            column.refuse(~(values > 0) & ~np.isnan(y), "is not positive")
+        scale, df = (np.where(values > 0, values, np.nan) for values in (scale, df))
+        table = y, scale, df, self.constant(y / scale, df) - np.log(scale)
+        return Observations(np.vstack(table), y[None], np.zeros((1, len(y))), (columns[0].name,))
+
+    def constant(self, t: np.ndarray, df: np.ndarray) -> np.ndarray:
+        return gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(np.pi * df) / 2
+
+    def density(self, observations: Observations) -> Kernel:
+        return _shifted_t
+
+    def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
+        return given.latent + given.y[1] * rng.standard_t(given.y[2])
+
+    def expect(self, given: Given) -> np.ndarray:
+        return np.where(given.y[2] > 1, given.latent, np.nan)
+
+
+class NoncentralT(ShiftedT):
+    def constant(self, t: np.ndarray, df: np.ndarray) -> np.ndarray:
+        return math.log(2) + df / 2 * np.log(df / 2) - gammaln(df / 2) - LOG_2PI / 2 - (df + 1) / 2 * np.log(t * t + df)
+
+    def density(self, observations: Observations) -> Kernel:
+        return _noncentral_t
+
+    def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
+        _, scale, df, _ = given.y
+        return rng.normal(given.latent, scale) / np.sqrt(rng.chisquare(df) / df)
+
+    def expect(self, given: Given) -> np.ndarray:
+        df = np.where(given.y[2] > 1, given.y[2], np.nan)
+        return given.latent * np.sqrt(df / 2) * np.exp(gammaln((df - 1) / 2) - gammaln(df / 2))

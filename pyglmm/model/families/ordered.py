@@ -1,0 +1,89 @@
+"""Ordered categories with a probit link."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from pyglmm.compiled import kernel
+from pyglmm.compiled.special import log_normal_below, log_normal_between
+from pyglmm.errors import PyglmmError
+from pyglmm.model.families.base import Column, Family, Given, Kernel, Kind, Likelihood, Observations, both_ways
+
+MOST_CATEGORIES = 200
+
+
+@kernel
+def _between(data: Likelihood) -> None:
+    sharpness = 1 / data.scale
+    for i in range(len(data.log_density)):
+        centre = data.latent[0, i]
+        value, slope = log_normal_between((data.y[0, i] - centre) * sharpness, (data.y[1, i] - centre) * sharpness)
+        data.log_density[i], data.slope[0, i] = value, -slope * sharpness
+
+
+@kernel
+def _beyond(data: Likelihood) -> None:
+    sharpness = 1 / data.scale
+    for i in range(len(data.log_density)):
+        low, high = data.y[0, i], data.y[1, i]
+        direction, bound = (sharpness, low) if high == math.inf else (-sharpness, high)
+        value, slope = log_normal_below((data.latent[0, i] - bound) * direction)
+        data.log_density[i], data.slope[0, i] = value, slope * direction
+
+
+def interval_kernel(bounds: np.ndarray) -> Kernel:
+    """The chance that a normal variable about the latent one lies between the bounds. It is quicker with one open."""
+    return _between if np.isfinite(bounds).all(axis=0).any() else _beyond
+
+
+class Threshold(Family):
+    """The latent variable lies between the cutpoints of its category."""
+
+    kind = Kind.INTERVAL
+    link_variance = 0.0
+
+    def read(self, columns: Sequence[Column]) -> Observations:
+        factor = columns[0].categories()
+        if len(factor.levels) > MOST_CATEGORIES:
+            raise PyglmmError(
+                f"The ordered response {columns[0].name!r} has {len(factor.levels)} categories, and the limit is "
+                f"{MOST_CATEGORIES}. Merge some, or use a continuous family."
+            )
+        counts = np.bincount(factor.codes[~factor.missing])
+        shares = np.append(0, np.cumsum(counts)) / counts.sum()
+        spread = math.sqrt(1 + self.link_variance)
+        cutpoints, middles = (spread * (ndtri(p) - ndtri(shares[1])) for p in (shares, (shares[1:] + shares[:-1]) / 2))
+        y = np.where(factor.missing, np.nan, cutpoints[[factor.codes, factor.codes + 1]])
+        return Observations(
+            y,
+            middles[factor.codes][None],
+            both_ways(*np.isinf(y)),
+            (columns[0].name,),
+            identified=(False,),
+            kind=self.kind,
+            category=factor.codes,
+            cutpoints=tuple(cutpoints),
+            binary=len(counts) == 2,
+        )
+
+    def density(self, observations: Observations) -> Kernel:
+        return interval_kernel(observations.y)
+
+    def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
+        liability = rng.normal(given.latent, math.sqrt(self.link_variance))
+        return np.searchsorted(given.cutpoints[1:-1], liability).astype(float)
+
+    def expect(self, given: Given) -> np.ndarray:
+        return np.searchsorted(given.cutpoints[1:-1], given.latent).astype(float)
+
+
+class Ordinal(Threshold):
+    """The same, with a unit normal added to the latent variable first."""
+
+    kind = Kind.LATENT
+    link_variance = 1.0
+
+    def expect(self, given: Given) -> np.ndarray:
+        return ndtr(given.latent[..., None] - given.cutpoints[1:-1]).sum(axis=-1)

@@ -1,0 +1,157 @@
+"""Counts with a second latent variable for their zeros: inflated, hurdle and altered."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import expit
+
+from pyglmm.compiled import kernel
+from pyglmm.compiled.special import exp, log_add, softplus
+from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood, Observations
+from pyglmm.model.families.counts import Poisson, poisson, truncated_poisson
+from pyglmm.model.families.links import log_nonzero
+from pyglmm.model.families.trials import Multinomial, binomial, truncated_binomial
+
+# Each of these three amends the density of the count, which has just been computed.
+
+
+@kernel
+def _inflate(data: Likelihood) -> None:
+    for i in range(len(data.log_density)):
+        logit, zero = data.latent[1, i], data.y[0, i] == 0
+        hazard, chance = softplus(logit)
+        either, counted = log_add(data.log_density[i], logit)
+        data.log_density[i] = (either if zero else data.log_density[i]) - hazard
+        data.slope[0, i] *= counted if zero else 1.0
+        data.slope[1, i] = (1 - counted if zero else 0.0) - chance
+
+
+@kernel
+def _hurdle(data: Likelihood) -> None:
+    for i in range(len(data.log_density)):
+        logit, zero = data.latent[1, i], data.y[0, i] == 0
+        hazard, chance = softplus(logit)
+        data.log_density[i] = (logit if zero else data.log_density[i]) - hazard
+        data.slope[0, i] = 0.0 if zero else data.slope[0, i]
+        data.slope[1, i] = (1.0 if zero else 0.0) - chance
+
+
+@kernel
+def _alter(data: Likelihood) -> None:
+    for i in range(len(data.log_density)):
+        rate, zero = exp(data.latent[1, i]), data.y[0, i] == 0
+        value, slope = log_nonzero(data.latent[1, i])
+        data.log_density[i] = -rate if zero else data.log_density[i] + value
+        data.slope[0, i] = 0.0 if zero else data.slope[0, i]
+        data.slope[1, i] = -rate if zero else slope
+
+
+@kernel
+def _zipoisson(data: Likelihood) -> None:
+    poisson(data)
+    _inflate(data)
+
+
+@kernel
+def _zibinomial(data: Likelihood) -> None:
+    binomial(data)
+    _inflate(data)
+
+
+@kernel
+def _hupoisson(data: Likelihood) -> None:
+    truncated_poisson(data)
+    _hurdle(data)
+
+
+@kernel
+def _hubinomial(data: Likelihood) -> None:
+    truncated_binomial(data)
+    _hurdle(data)
+
+
+@kernel
+def _zapoisson(data: Likelihood) -> None:
+    truncated_poisson(data)
+    _alter(data)
+
+
+class Inflated(Family):
+    """The second latent variable is the logit of an extra zero."""
+
+    prefix = "zi"
+    towards_zero = 1  # the sign of its effect on the chance of a zero
+    kernels = _zipoisson, _zibinomial
+
+    def __init__(self, count: Poisson | Multinomial) -> None:
+        self.count, self.columns = count, count.columns
+
+    def read(self, columns: Sequence[Column]) -> Observations:
+        count = self.count.read(columns)
+        name, zero = count.traits[0], count.y[0] == 0
+        positive = count.y[0] > 0
+        typical = count.start[0, positive].mean() if positive.any() else 0.0
+        pull = self.towards_zero * np.where(zero, 1.0, -1.0)
+        return Observations(
+            count.y,
+            np.array([np.where(zero, typical, count.start[0]), pull]),
+            np.array([self.pull_on_count(count), pull]),
+            (name, f"{self.prefix}_{name}"),
+            identified=(count.identified[0], False),
+            covaries=(True, False),
+        )
+
+    def pull_on_count(self, count: Observations) -> np.ndarray:
+        return count.pull[0]
+
+    def density(self, observations: Observations) -> Kernel:
+        return self.kernels[isinstance(self.count, Multinomial)]
+
+    def chance_of_count(self, latent: np.ndarray) -> np.ndarray:
+        return expit(-latent)
+
+    def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
+        counted = rng.random(given.latent.shape[1]) < self.chance_of_count(given.latent[1])
+        return counted * self.simulate_count(_first(given), rng)
+
+    def expect(self, given: Given) -> np.ndarray:
+        return self.chance_of_count(given.latent[1]) * self.expect_count(_first(given))
+
+    def simulate_count(self, given: Given, rng: np.random.Generator) -> np.ndarray:
+        return self.count.simulate(given, rng)
+
+    def expect_count(self, given: Given) -> np.ndarray:
+        return self.count.expect(given)
+
+
+class Hurdle(Inflated):
+    """The second latent variable is the logit of a zero, and the count is truncated."""
+
+    prefix = "hu"
+    kernels = _hupoisson, _hubinomial
+
+    def pull_on_count(self, count: Observations) -> np.ndarray:
+        return np.select([count.y[0] == 0, count.y[0] == 1], [np.nan, -1], count.pull[0])
+
+    def simulate_count(self, given: Given, rng: np.random.Generator) -> np.ndarray:
+        return self.count.simulate_positive(given, rng)
+
+    def expect_count(self, given: Given) -> np.ndarray:
+        return self.count.expect_positive(given)
+
+
+class Altered(Hurdle):
+    """The second latent variable is the complementary log-log of a non-zero."""
+
+    prefix = "za"
+    towards_zero = -1
+
+    def density(self, observations: Observations) -> Kernel:
+        return _zapoisson
+
+    def chance_of_count(self, latent: np.ndarray) -> np.ndarray:
+        return -np.expm1(-np.exp(latent))
+
+
+def _first(given: Given) -> Given:
+    return Given(given.latent[:1], given.y, given.cutpoints)

@@ -1,0 +1,93 @@
+"""Fixed effects: which columns the data can estimate, and their prior."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cho_solve, solve_triangular
+
+from pyglmm.errors import PyglmmError, listing, warn
+from pyglmm.formula.design import Design
+from pyglmm.model.covariances.base import is_diagonal, show
+from pyglmm.model.families.base import Kind
+from pyglmm.model.model import FixedEffects
+from pyglmm.model.priors import Entries
+from pyglmm.model.responses import Responses
+
+_ALIASED = 1e-7  # R's tolerance, on the share of a column's length that the earlier columns leave
+_FLAT = 1e5  # the default prior's sd, in multiples of the size of the response per unit of the column
+
+
+def fixed_effects(design: Design, given: Any, responses: Responses, singular_ok: bool) -> FixedEffects:
+    observed = responses.kind != Kind.MISSING
+    if not singular_ok and (aliased := _aliased(design.matrix[observed])).any():
+        warn(
+            f"These fixed effects cannot be estimated, and were removed: {listing(np.array(design.names)[aliased], 20)}. "
+            "Pass singular_ok=True, with an informative prior, to keep them."
+        )
+        design = design.select(np.flatnonzero(~aliased))
+    entries = Entries({} if given is None else given, "prior['B']", ("mu", "V"))
+    mean = entries.vector("mu", design.names)
+    if "V" not in entries:
+        sd, description = _FLAT * _plausible_size(design.matrix, responses), "effectively flat"
+        if singular_ok:
+            _warn_of_flat_aliases(design, observed)
+        return FixedEffects(design.names, design.matrix, mean, sparse.diags_array(1 / sd, format="csr"), description)
+    V = entries.covariance("V", design.names)
+    root = np.diag(np.diag(V) ** -0.5) if is_diagonal(V) else np.linalg.inv(np.linalg.cholesky(V))
+    description = f"normal, mu = {show(mean)}, V = {show(V)}" if len(V) <= 8 else "normal, as given"
+    return FixedEffects(design.names, design.matrix, mean, sparse.csr_array(np.tril(root)), description)
+
+
+def _warn_of_flat_aliases(design: Design, observed: np.ndarray) -> None:
+    if (aliased := _aliased(design.matrix[observed])).any():
+        warn(
+            f"{listing(np.array(design.names)[aliased], 20)} cannot be estimated and have a flat prior, so their "
+            "draws mean nothing. Give prior['B'] a V."
+        )
+
+
+def _plausible_size(matrix: sparse.csr_array, responses: Responses) -> np.ndarray:
+    size = np.hypot(responses.scale, np.abs(responses.start))
+    relative = sparse.diags_array(1 / size) @ matrix
+    largest = abs(relative).max(axis=0).toarray().ravel() if matrix.shape[1] else np.zeros(0)
+    return np.where(largest > 0, 1 / np.where(largest > 0, largest, 1), size.max())
+
+
+def _aliased(matrix: sparse.csr_array) -> np.ndarray:
+    """From left to right, the columns that depend on those before them."""
+    length = np.sqrt(matrix.power(2).sum(axis=0))
+    unit = sparse.csc_array(matrix @ sparse.diags_array(1 / np.where(length > 0, length, 1)))
+    gram = (unit.T @ unit).toarray()
+    lower, aliased = np.zeros_like(gram, order="F"), np.zeros(len(gram), bool)
+    for j in range(len(gram)):
+        column = gram[j:, j] - lower[j:, :j] @ lower[j, :j]
+        if column[0] < 1e-8:  # too near for the cross-products to decide
+            kept = np.flatnonzero(~aliased[:j])
+            column[0] = _left_over(unit[:, [j]].toarray().ravel(), unit[:, kept], lower[np.ix_(kept, kept)])
+            aliased[j] = column[0] < _ALIASED**2
+        if not aliased[j]:
+            lower[j:, j] = column / np.sqrt(column[0])
+    return aliased
+
+
+def _left_over(column: np.ndarray, others: sparse.csc_array, lower: np.ndarray) -> float:
+    for _ in range(3 if len(lower) else 0):
+        column = column - others @ cho_solve((lower, True), others.T @ column, check_finite=False)
+    return column @ column
+
+
+def least_squares(fixed: FixedEffects, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A rough β, about which samplers work so that a large mean costs them no precision."""
+    if not fixed.names:
+        return np.zeros(0)
+    weighted = fixed.design.T @ sparse.diags_array(weights)
+    gram = (weighted @ fixed.design + fixed.root.T @ fixed.root).toarray()
+    try:
+        lower = np.linalg.cholesky(gram + 1e-12 * np.diag(np.diag(gram)))
+    except np.linalg.LinAlgError:
+        raise PyglmmError(
+            "The fixed effects are too nearly collinear. Centre the covariates, or remove some."
+        ) from None
+    half = solve_triangular(lower, weighted @ (target - fixed.design @ fixed.mean), lower=True)
+    return fixed.mean + solve_triangular(lower.T, half)

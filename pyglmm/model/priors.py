@@ -1,0 +1,170 @@
+"""Priors as users write them: MCMCglmm's nested lists as dicts, or small objects that stand for those."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyglmm.errors import PyglmmError, listing, suggestion
+from pyglmm.formula.variance import VarianceTerm
+
+
+class Prior(ABC):
+    """A prior for a term of any size. Given as the whole of `G` or `R`, it serves every term."""
+
+    @abstractmethod
+    def entries(self, size: int, joint: int) -> dict[str, Any]:
+        """MCMCglmm's list for a matrix of `size` rows, of which `joint` at a time covary."""
+
+
+def _diagonal(value: ArrayLike, size: int) -> Any:
+    return np.eye(size) * value if np.isscalar(value) else value
+
+
+@dataclass(frozen=True)
+class InverseWishart(Prior):
+    """The same as `{"V": V, "nu": nu}`, but a single number V stands for V times the identity."""
+
+    V: ArrayLike
+    nu: float
+
+    def entries(self, size: int, joint: int) -> dict[str, Any]:
+        return {"V": _diagonal(self.V, size), "nu": self.nu}
+
+
+@dataclass(frozen=True)
+class Fixed(Prior):
+    """The (co)variances are known. A single number V stands for V times the identity."""
+
+    V: ArrayLike = 1.0
+
+    def entries(self, size: int, joint: int) -> dict[str, Any]:
+        return {"V": _diagonal(self.V, size), "fix": 1}
+
+
+@dataclass(frozen=True)
+class HalfT(Prior):
+    """Each standard deviation is half-t, with one `scale` for all or one for each."""
+
+    scale: ArrayLike = 1.0
+    df: float = 3.0
+
+    def __post_init__(self) -> None:
+        if not (as_array(self.scale, "HalfT's scale") > 0).all() or not as_array(self.df, "HalfT's df") > 0:
+            raise PyglmmError("The scale and df of a half-t prior must be positive.")
+
+    def entries(self, size: int, joint: int) -> dict[str, Any]:
+        nu = self.df + joint - 1
+        return {"V": np.eye(size) * self.df / nu, "nu": nu, "alpha.V": _diagonal(np.square(self.scale), size)}
+
+
+def as_array(value: Any, what: str) -> np.ndarray:
+    try:
+        array = np.array(value, float)
+    except (TypeError, ValueError):
+        raise PyglmmError(f"{what} must be a number, or a vector or matrix of numbers, not {value!r}.") from None
+    if not np.isfinite(array).all():
+        raise PyglmmError(f"{what} must be finite.")
+    return array
+
+
+class Entries:
+    """One list of a prior, with checks whose messages say which list it is."""
+
+    def __init__(self, given: Any, what: str, allowed: Collection[str]) -> None:
+        if not isinstance(given, Mapping):
+            raise PyglmmError(f"{what} must be a dict with the keys {listing(allowed, 10)}, not {given!r}.")
+        self.what = what
+        self.given = {str(key).replace("_", "."): value for key, value in given.items() if value is not None}
+        for key in self.given:
+            if key not in allowed:
+                advice = "Did you mean 'nu'?" if key == "n" else suggestion(key, allowed)
+                raise PyglmmError(f"{what} has the unknown key {key!r}. {advice}")
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.given
+
+    def error(self, message: str) -> PyglmmError:
+        return PyglmmError(f"{self.what} {message}")
+
+    def array(self, key: str) -> np.ndarray:
+        if key not in self:
+            raise self.error(f"needs {key!r}. Add it, or leave the whole entry out to get the default.")
+        return as_array(self.given[key], f"{self.what}: {key}")
+
+    def number(self, key: str) -> float:
+        if (value := self.array(key)).size != 1:
+            raise self.error(f"must have a single number as {key}.")
+        return value.item()
+
+    def vector(self, key: str, names: Sequence[str]) -> np.ndarray:
+        """It is zero if left out, and a single number serves all."""
+        value = self.array(key).ravel() if key in self else np.zeros(1)
+        if len(value) not in (1, len(names)):
+            raise self.error(f"has {len(value)} values of {key}, and needs {len(names)}: for {listing(names)}.")
+        return np.broadcast_to(value, len(names)).copy()
+
+    def covariance(self, key: str, names: Sequence[str]) -> np.ndarray:
+        """A positive definite matrix, or its diagonal."""
+        value, size = self.array(key), len(names)
+        matrix = np.diag(value.ravel()) if value.ndim < 2 else value
+        if matrix.shape != (size, size):
+            shape = " × ".join(map(str, matrix.shape))
+            raise self.error(f"has a {shape} {key}, and needs a {size} × {size} matrix: for {listing(names)}.")
+        sd = np.sqrt(np.abs(np.diag(matrix)))
+        unit = matrix / np.outer(sd, sd) if sd.all() else np.zeros_like(matrix)
+        if not np.allclose(unit, unit.T) or np.linalg.eigvalsh(unit)[0] <= 1e-14:
+            raise self.error(f"must have a symmetric, positive definite {key}.")
+        return (matrix + matrix.T) / 2
+
+
+def split_prior(prior: Any, what: str = "prior", parts: Collection[str] = ("B", "G", "R")) -> dict[str, Any]:
+    return Entries({} if prior is None else prior, what, parts).given
+
+
+def match_terms(given: Any, letter: str, terms: Sequence[VarianceTerm], what: str = "prior") -> list[Any]:
+    """The entry of `G` or `R` for each term, by position or by name. None stands for the default."""
+    where = f"{what}[{letter!r}]"
+    labels = listing((term.label for term in terms), 20) or "none"
+    if given is None or isinstance(given, Prior):
+        return [given] * len(terms)
+    if isinstance(given, Mapping) and not given.keys() & {"V", "nu", "fix"}:
+        matched: dict[int, Any] = {}
+        for key, entry in given.items():
+            if (position := _position(str(key), letter, terms, where)) in matched:
+                raise PyglmmError(f"{where} has two entries for the term {terms[position].label}. Keep one.")
+            matched[position] = entry
+        return [matched.get(position) for position in range(len(terms))]
+    entries = list(given) if isinstance(given, list | tuple) else [given]
+    if len(entries) != len(terms):
+        raise PyglmmError(
+            f"{where} has {len(entries)} entries for {len(terms)} terms ({labels}). "
+            f"Give one for each, or key them by name or as {letter}1, {letter}2, ..."
+        )
+    return entries
+
+
+def _position(key: str, letter: str, terms: Sequence[VarianceTerm], where: str) -> int:
+    positional = [f"{letter}{i + 1}" for i in range(len(terms))]
+    found = matching(key, [(term.label, term.group) for term in terms]) or [
+        i for i, p in enumerate(positional) if p == key
+    ]
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise PyglmmError(f"In {where}, {key!r} could be {listing(terms[i].label for i in found)}. Write it in full.")
+    if re.fullmatch(rf"{letter}\d+", key) or not terms:
+        labels = listing((term.label for term in terms), 20) or "none"
+        raise PyglmmError(f"{where} has {key!r}, but the model has {len(terms)} such terms ({labels}). Remove it.")
+    raise PyglmmError(f"{where} has the unknown key {key!r}. {suggestion(key, [t.group for t in terms] + positional)}")
+
+
+def matching(key: str, names: Sequence[tuple[str, str]]) -> list[int]:
+    """The terms, each a label and a group, that a user means: those with that label, or else with that group."""
+    bare = "".join(key.split())
+    by_label, by_group = ([i for i, name in enumerate(names) if "".join(name[part].split()) == bare] for part in (0, 1))
+    return by_label or by_group

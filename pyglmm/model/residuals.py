@@ -1,0 +1,83 @@
+"""Residual terms: the default structure, the rule that each record has one residual, and what the data can identify."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyglmm.errors import PyglmmError, listing, warn
+from pyglmm.formula.scope import Scope
+from pyglmm.model.covariances.wishart import Wishart
+from pyglmm.model.families.base import Kind
+from pyglmm.model.model import Term
+from pyglmm.model.responses import Responses
+from pyglmm.model.terms import Effects, with_prior
+
+
+def default_rcov(responses: Responses) -> str:
+    """The widest structure that the families identify."""
+    if len(responses.trait.levels) == 1:
+        return "units"
+    covarying = sum(sum(response.data.covaries) for response in responses.each)
+    return "us(trait):units" if covarying > 1 and not responses.long else "idh(trait):units"
+
+
+def check_partition(laid_out: Sequence[Effects], scope: Scope) -> None:
+    design = sparse.hstack([effects.design for effects in laid_out], format="csr")
+    rcov = " + ".join(effects.written.label for effects in laid_out)
+    counts = np.diff(design.indptr)
+    advice = "Each record needs exactly one, as from units, idh(trait):units or us(trait):units."
+    if (counts != 1).any():
+        fault, bad = ("no residual", counts == 0) if (counts == 0).any() else ("more than one residual", counts > 1)
+        traits = scope.reserved["trait"].take(bad).without_unused().levels
+        raise PyglmmError(f"rcov = {rcov} gives {fault} to {listing(traits)} in {scope.rows(bad)}. {advice}")
+    if (scaled := design.data != 1).any():
+        raise PyglmmError(
+            f"rcov = {rcov} multiplies the residuals of {scope.rows(scaled)} by a covariate. Use a factor inside its "
+            "variance function, or add the covariate as a random term over an id of the record."
+        )
+    if (shared := np.bincount(design.indices)[design.indices] > 1).any():
+        raise PyglmmError(f"rcov = {rcov} gives one residual to several records, in {scope.rows(shared)}. {advice}")
+
+
+def residual_term(effects: Effects, given: Any, what: str, responses: Responses, chosen: bool) -> Term:
+    """`chosen` is whether the user wrote the term. If not, columns whose covariances cannot be identified get none."""
+    touched = (sparse.diags_array(1.0 * (responses.kind != Kind.MISSING)) @ effects.inner.matrix).T
+    identified = touched @ responses.spread([response.data.identified for response in responses.each]) > 0
+    held = ~identified & (touched.sum(axis=1) > 0)
+    parts = None
+    if not chosen and given is None and not effects.structure.separate:
+        covaries = touched @ responses.spread([response.data.covaries for response in responses.each]) > 0
+        if covaries.any():
+            parts = [np.flatnonzero(covaries), *np.flatnonzero(~covaries)[:, None]]
+    term = with_prior(effects, given, what, responses, held, parts)
+    for component in term.components:
+        prior, own = component.prior, component.rows >= 0
+        if isinstance(prior, Wishart) and prior.expanded and not prior.collapsible:
+            raise PyglmmError(
+                f"{what}, for {term.label}, is parameter-expanded, which a residual can be only as a half-t: "
+                "with alpha.mu = 0, diagonal V and alpha.V, and no fix."
+            )
+        freed = own & held & ~prior.held[component.rows]
+        if freed.any() and (held[own].all() or not effects.structure.pooled):
+            which = f" of {listing(np.array(term.columns)[freed])}" if len(term.columns) > 1 else ""
+            warn(
+                f"The data cannot identify the residual variance{which} in {term.label}, so it follows its prior. "
+                f"Hold it with {what} = {{'V': ..., 'fix': ...}}, or leave that prior out."
+            )
+        if prior.size > 1 and prior.dimension:
+            _warn_of_unseen_pairs(effects, np.flatnonzero(own), responses)
+    return term
+
+
+def _warn_of_unseen_pairs(effects: Effects, columns: np.ndarray, responses: Responses) -> None:
+    cells = effects.design.T @ (responses.kind != Kind.MISSING)
+    seen = cells.reshape(len(effects.inner.names), -1)[columns]
+    apart = np.argwhere(np.triu(seen @ seen.T == 0, 1))
+    if len(apart):
+        first, second = (effects.inner.names[columns[j]] for j in apart[0])
+        warn(
+            f"No level of {effects.written.group} has both {first!r} and {second!r}, so their residual covariance in "
+            f"{effects.written.label} follows its prior. Use idh() to leave it out."
+        )

@@ -1,0 +1,50 @@
+"""Separation: a direction of the fixed effects along which the likelihood rises for ever."""
+
+import numpy as np
+from scipy import sparse
+from scipy.special import expit
+
+from pyglmm.errors import listing, warn
+from pyglmm.model.families.base import Kind
+from pyglmm.model.model import FixedEffects
+from pyglmm.model.responses import Responses
+
+_STEPS = 25
+_WIDE = 100  # a prior sd that can move a linear predictor this far does not hold a separated effect
+
+
+def warn_of_separation(fixed: FixedEffects, responses: Responses) -> None:
+    pull = responses.spread([response.data.pull for response in responses.each])
+    informative = (responses.kind != Kind.MISSING) & ~np.isnan(pull)
+    design, pull = fixed.design[informative], pull[informative]
+    if not pull.any() or not fixed.names:
+        return
+    reach = abs(design).max(axis=0).toarray().ravel()
+    runaway = _runaway(design @ sparse.diags_array(1 / np.where(reach > 0, reach, 1)), pull)
+    runaway &= reach / responses.scale.max() > _WIDE * np.sqrt(fixed.root.power(2).sum(axis=0))
+    if runaway.any():
+        warn(
+            f"Separation: the data put no limit on {listing(np.array(fixed.names)[runaway], 10)}, because the records "
+            "concerned are all at one end of their range. Give prior['B'] a V with variances of about 10, or merge or "
+            "remove those levels."
+        )
+
+
+def _runaway(design: sparse.csr_array, pull: np.ndarray) -> np.ndarray:
+    """Newton's method on a logistic loss for the one-sided records and a square for the rest.
+
+    It converges in a few steps unless the data are separated, and then it keeps taking steps of the same size.
+    """
+    beta = np.zeros(design.shape[1])
+    rows = design.toarray() if design.nnz > design.shape[0] * design.shape[1] / 8 else design
+    for _ in range(_STEPS):
+        predictor = rows @ beta
+        miss = expit(-pull * predictor)
+        weight, slope = np.where(pull == 0, 1, miss * (1 - miss)), np.where(pull == 0, -predictor, pull * miss)
+        hessian = rows.T @ (rows * weight[:, None])
+        hessian = hessian.toarray() if sparse.issparse(hessian) else hessian
+        step = np.linalg.solve(hessian + np.diag(1e-14 * np.diag(hessian) + 1e-30), rows.T @ slope)
+        if np.abs(rows @ step).max() < 0.05:
+            return np.zeros(len(beta), bool)
+        beta += step
+    return np.abs(step) > 0.05 * np.abs(step).max()

@@ -1,0 +1,78 @@
+"""The sparse inverse for Brownian motion on a tree, with internal nodes kept (Hadfield and Nakagawa 2010)."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pyglmm.errors import PyglmmError, listing, warn
+from pyglmm.io.ids import as_ids
+from pyglmm.io.trees import Tree
+from pyglmm.relatedness.relationship import Relationship
+
+_ULTRAMETRIC = 1e-3  # relative spread of root-to-tip distances that rounded branch lengths can explain
+
+
+def from_tree(tree: Tree, scale: bool) -> Relationship:
+    """The root is fixed at 0 and left out. Internal nodes come first, then tips; the root's children lead each."""
+    is_tip, parents = tree.is_tip, tree.parents.copy()
+    names = _names(tree)
+    lengths = _lengths(tree, names)
+    depth = np.zeros(len(parents))
+    # An internal branch of no length joins a node to its parent: a polytomy.
+    merged = ~is_tip & (lengths == 0)
+    merged[0] = False
+    for node in range(1, len(parents)):
+        depth[node] = depth[parents[node]] + lengths[node]
+        if merged[parents[node]]:
+            parents[node] = parents[parents[node]]
+    if scale:
+        low, high = depth[is_tip].min(), depth[is_tip].max()
+        if high - low > _ULTRAMETRIC * high:
+            raise PyglmmError(
+                f"The tree is not ultrametric: its tips lie from {low:.6g} to {high:.6g} from the root. "
+                "Pass scale=False to use the branch lengths as they are."
+            )
+        lengths = lengths / depth[is_tip].mean()
+    kept = np.flatnonzero(~merged)[1:]
+    kept = kept[np.lexsort((parents[kept] != 0, is_tip[kept]))]
+    size = len(kept)
+    position = np.full(len(parents), -1)
+    position[kept] = np.arange(size)
+    above = position[parents[kept]]
+    inner = np.flatnonzero(above >= 0)
+    steps = sparse.eye_array(size) - sparse.csr_array((np.ones(len(inner)), (inner, above[inner])), (size, size))
+    root = sparse.csr_array(sparse.diags_array(lengths[kept] ** -0.5) @ steps)
+    return Relationship(pd.Index(names[kept], dtype=object), root, variance=1.0 if scale else depth[is_tip].mean())
+
+
+def _names(tree: Tree) -> np.ndarray:
+    """Tips keep their labels. So do internal nodes, unless theirs repeat or are support values."""
+    names, is_tip = as_ids(list(tree.labels)), tree.is_tip
+    tips = pd.Index(names[is_tip])
+    if len(tips) < 2 or tips.hasnans or tips.has_duplicates:
+        repeated = f": {listing(tips[tips.duplicated()].unique())} repeat" if tips.has_duplicates else ""
+        raise PyglmmError(f"A tree needs at least two tips, each with a label of its own{repeated}.")
+    counts = Counter(names)
+    for number, node in enumerate(np.flatnonzero(~is_tip), start=1):
+        if not names[node] or counts[names[node]] > 1 or not any(letter.isalpha() for letter in names[node]):
+            names[node] = f"Node{number}"
+            while counts[names[node]]:
+                names[node] += "_"
+    return names
+
+
+def _lengths(tree: Tree, names: np.ndarray) -> np.ndarray:
+    lengths = np.append(0.0, tree.lengths[1:])
+    if np.isnan(lengths[1:]).all():
+        warn("The tree has no branch lengths, so Grafen's are used.")
+        tips_below = tree.is_tip.astype(float)
+        for node in range(len(lengths) - 1, 0, -1):
+            tips_below[tree.parents[node]] += tips_below[node]
+        return np.append(0.0, tips_below[tree.parents[1:]] - tips_below[1:]) / (tips_below[0] - 1)
+    if (bad := ~np.isfinite(lengths) | (lengths < 0) | (tree.is_tip & (lengths == 0))).any():
+        raise PyglmmError(
+            f"The branches above {listing(names[bad])} have a missing, negative or zero length. Give each a positive one."
+        )
+    return lengths

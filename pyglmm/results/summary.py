@@ -1,0 +1,123 @@
+"""The summary of a fit, laid out like MCMCglmm's."""
+
+import html
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pyglmm.errors import listing
+from pyglmm.model.model import Model
+from pyglmm.results.arviz import by_chain
+from pyglmm.sampling.diagnostics import effective_size, r_hat
+from pyglmm.sampling.driver import R_HAT_LIMIT
+
+if TYPE_CHECKING:
+    from pyglmm.results.fit import Fit
+
+_FEW_DRAWS = 100
+_FORMATS = {"eff.samp": "{:.0f}", "R-hat": "{:.3f}", "pMCMC": "{:.3g}"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """Each table has the posterior mean, the 95% highest-density interval, the effective sample size and R-hat."""
+
+    fixed: pd.DataFrame
+    random: pd.DataFrame
+    residual: pd.DataFrame
+    cutpoints: pd.DataFrame
+    priors: pd.Series
+    DIC: float
+    _header: list[str]
+    _titles: list[str]
+    _notes: list[str]
+
+    def _sections(self) -> list[tuple[str, pd.DataFrame]]:
+        tables = self.random, self.residual, self.fixed, self.cutpoints
+        return [(title, _formatted(table)) for title, table in zip(self._titles, tables, strict=True) if len(table)]
+
+    def __repr__(self) -> str:
+        tables = (f"{title}\n{table.to_string()}" for title, table in self._sections())
+        priors = "\n".join(["Priors", *(f"  {name}: {text}" for name, text in self.priors.items())])
+        return "\n\n".join(["\n".join(self._header), *tables, priors, *self._notes])
+
+    def _repr_html_(self) -> str:
+        priors = self.priors.to_frame("")
+        with pd.option_context("display.max_colwidth", None):
+            tables = [
+                f"<h4>{html.escape(title)}</h4>{t.to_html()}" for title, t in [*self._sections(), ("Priors", priors)]
+            ]
+        header, notes = ("<br>".join(map(html.escape, lines)) for lines in (self._header, self._notes))
+        return f"<p>{header}</p>{''.join(tables)}<p><strong>{notes}</strong></p>"
+
+
+def _formatted(table: pd.DataFrame) -> pd.DataFrame:
+    columns = {name: table[name].map(_FORMATS.get(name, "{:.4g}").format) for name in table}
+    return pd.DataFrame(columns).mask(table.isna(), "")
+
+
+def summarise(fit: "Fit") -> Summary:
+    model, run = fit._model, fit._run
+    solutions = fit.Sol.iloc[:, : len(model.fixed.names)]
+    fixed, variances = describe(solutions), describe(fit.VCV)
+    above = (solutions.to_numpy() > 0).mean(axis=0)
+    fixed["pMCMC"] = 2 * np.maximum(0.5 / len(solutions), np.minimum(above, 1 - above))
+    cutpoints = variances.iloc[:0] if fit.CP is None else describe(fit.CP)
+    split = sum(len(term.entries) for term in model.random)
+    chains, draws = fit._draws.shape[:2]
+    header = [
+        f"Family: {', '.join(response.family_name for response in model.responses.each)}",
+        f"Iterations = {run.burnin + 1}:{run.burnin + 1 + (draws - 1) * run.thin}, thinning interval = {run.thin}",
+        f"Sample size = {chains * draws} from {chains} chain{'s' * (chains > 1)} ({run.sampler}; seed {fit.seed})",
+        f"DIC: {fit.DIC:.2f}",
+    ]
+    titles = [
+        f"G-structure: ~{' + '.join(term.label for term in model.random)}",
+        f"R-structure: ~{' + '.join(term.label for term in model.residual)}",
+        f"Location effects: {model.formula}",
+        "Cutpoints:",
+    ]
+    notes = _notes(pd.concat([variances, fixed, cutpoints]), fit.complete)
+    return Summary(
+        fixed, variances.iloc[:split], variances.iloc[split:], cutpoints, _priors(model), fit.DIC, header, titles, notes
+    )
+
+
+def describe(frame: pd.DataFrame) -> pd.DataFrame:
+    values = frame.to_numpy()
+    table = {"post.mean": values.mean(axis=0)}
+    table["l-95% CI"], table["u-95% CI"] = highest_density(values)
+    table["eff.samp"] = table["R-hat"] = np.zeros(0)
+    if frame.shape[1]:
+        table["eff.samp"], table["R-hat"] = effective_size(by_chain(frame)), r_hat(by_chain(frame))
+    return pd.DataFrame(table, frame.columns)
+
+
+def highest_density(values: np.ndarray, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+    """For each column, the shortest interval that holds this share of the draws."""
+    ordered, count = np.sort(values, axis=0), len(values)
+    gap = min(max(round(level * count), 1), count - 1)
+    low, columns = (ordered[gap:] - ordered[: count - gap]).argmin(axis=0), np.arange(values.shape[1])
+    return ordered[low, columns], ordered[low + gap, columns]
+
+
+def _priors(model: Model) -> pd.Series:
+    priors = {"fixed effects": model.fixed.description} if model.fixed.names else {}
+    for term in model.terms:
+        for component in term.components:
+            columns = ", ".join(np.array(term.columns)[component.rows >= 0])
+            name = term.label if len(term.components) == 1 else f"{term.label} [{columns}]"
+            priors[name] = component.prior.describe() + " [default]" * term.default_prior
+    return pd.Series(priors, name="prior")
+
+
+def _notes(table: pd.DataFrame, complete: bool) -> list[str]:
+    notes = [] if complete else ["This fit is incomplete: sampling stopped early."]
+    if len(doubtful := table.index[(table["R-hat"] >= R_HAT_LIMIT) | (table["eff.samp"] < _FEW_DRAWS)]):
+        notes.append(
+            f"Not converged: R-hat is {R_HAT_LIMIT} or more, or eff.samp is below {_FEW_DRAWS}, for {listing(doubtful)}. "
+            "Raise nitt, or leave it out to run until converged."
+        )
+    return notes

@@ -1,0 +1,139 @@
+"""One chain: a compiled loop over a sampler's steps, and the record of where it has been."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, kernel, run
+from pyglmm.compiled.random import Random
+from pyglmm.linalg.dense import total
+from pyglmm.sampling.layout import Layout
+from pyglmm.sampling.scheme import Sampler
+from pyglmm.sampling.start import Start
+from pyglmm.sampling.state import State, new_state
+from pyglmm.sampling.steps.deviance import deviance
+
+_PAUSE_EVERY = 0.2  # seconds
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """All that is needed to report on a chain, or to carry it on to the same draws."""
+
+    iteration: int
+    draws: np.ndarray  # a row for each stored iteration
+    sums: np.ndarray  # of the chain's values, over every iteration after burn-in
+    squares: np.ndarray  # likewise, of the squares of θ
+    memory: tuple[np.ndarray, ...]
+    failed: bool = False  # whether it stopped at a value that was not finite
+
+
+class _Loop(Struct):
+    state: State
+    steps: list[Call]
+    completion: list[Call]
+    burnin: int
+    thin: int = 1
+    watched: Vector  # the values that must stay finite
+    sums: Vector
+    squares: Vector
+    kept: Indices
+    draws: Matrix
+    stored: int = 0
+
+
+class Chain:
+    def __init__(
+        self, layout: Layout, sampler: Sampler, start: Start, seed: np.random.SeedSequence, burnin: int, kept: Indices
+    ) -> None:
+        state = self.state = new_state(layout, Random.seeded(seed))
+        self.scheme = sampler.bind(state, start, burnin)
+        completion = self.scheme.completion + deviance(state, layout)
+        self.loop = _Loop(
+            state=state,
+            steps=[step.call for step in self.scheme.steps],
+            completion=[step.call for step in completion],
+            burnin=burnin,
+            watched=state.values[: layout.effects.start + len(layout.centre)],
+            sums=np.zeros(len(state.values)),
+            squares=np.zeros(len(state.effects)),
+            kept=kept,
+            draws=np.zeros((0, len(kept))),
+        )
+        remembered = (array for step in self.scheme.steps + completion for array in step.memory)
+        self.memory = (state.rng.state, state.values, state.predictor, *remembered)
+        self.failed = False
+        _iterate(self.loop, 0)  # compile now
+
+    def advance(self, until: int, thin: int) -> Iterator[int]:
+        """Run to an iteration, pausing every fraction of a second to yield how many more are done."""
+        state, loop = self.state, self.loop
+        self._make_room(until, thin)
+        stride = 1
+        while state.iteration < until and not self.failed:
+            before, began = state.iteration, time.perf_counter()
+            stop = min(until, before + stride, *(at for at in self.scheme.tuning if at > before))
+            self.failed = not _iterate(loop, stop)
+            pace = (time.perf_counter() - began) / (stop - before)
+            stride = max(1, min(20 * stride, int(_PAUSE_EVERY / max(pace, 1e-9))))
+            if state.iteration == stop and stop in self.scheme.tuning:
+                self.scheme.tuning[stop]()
+            yield state.iteration - before
+
+    def _make_room(self, until: int, thin: int) -> None:
+        """`thin` may be a multiple of what it was, and the draws so far are then thinned to match."""
+        loop = self.loop
+        earlier = loop.draws[: loop.stored : max(thin // loop.thin, 1)]
+        draws = np.empty((max(-((loop.burnin - until) // thin), len(earlier)), len(loop.kept)))
+        draws[: len(earlier)] = earlier
+        loop.draws, loop.stored, loop.thin = draws, len(earlier), thin
+
+    def progress(self) -> Progress:
+        loop = self.loop
+        return Progress(
+            self.state.iteration, loop.draws[: loop.stored], loop.sums, loop.squares, self.memory, self.failed
+        )
+
+    def restore(self, progress: Progress, thin: int) -> None:
+        loop = self.loop
+        for own, saved in zip(self.memory, progress.memory, strict=True):
+            own[...] = saved
+        loop.sums[:], loop.squares[:] = progress.sums, progress.squares
+        loop.draws, loop.stored, loop.thin = np.array(progress.draws), len(progress.draws), thin
+        self.state.iteration = progress.iteration
+        self.scheme.resume()
+
+
+@kernel
+def _iterate(loop: _Loop, until: int) -> bool:
+    """False if it had to stop at a value that is not finite."""
+    state = loop.state
+    while state.iteration < until:
+        state.tuning = state.iteration < loop.burnin
+        for step in loop.steps:
+            run(step)
+        if not state.tuning:
+            for step in loop.completion:
+                run(step)
+        if not math.isfinite(total(loop.watched)):
+            return False
+        if not state.tuning:
+            _record(loop)
+        state.iteration += 1
+    return True
+
+
+@kernel
+def _record(loop: _Loop) -> None:
+    values, effects = loop.state.values, loop.state.effects
+    for i in range(len(values)):
+        loop.sums[i] += values[i]
+    for i in range(len(effects)):
+        loop.squares[i] += effects[i] * effects[i]
+    if (loop.state.iteration - loop.burnin) % loop.thin == 0:
+        for j in range(len(loop.kept)):
+            loop.draws[loop.stored, j] = values[loop.kept[j]]
+        loop.stored += 1

@@ -1,0 +1,95 @@
+"""A model arranged for sampling. It is built once and shared by all chains."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pyglmm.linalg.equations import Share
+from pyglmm.linalg.sparse import Sparse, indicators
+from pyglmm.model.families.base import Kind
+from pyglmm.model.fixed import least_squares
+from pyglmm.model.model import Model, slices
+from pyglmm.sampling.blocks import Shape, group_records
+
+
+class Layout:
+    """Records are in the order of their groups. β is counted from `centre`, whose share is moved to `offset`.
+
+    A chain's values are one vector: the deviance, the covariance matrices, the cutpoints, θ and the latent variables.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model, responses, fixed = model, model.responses, model.fixed
+        self.shapes = group_records(model)
+        self.records = np.concatenate([shape.records.ravel() for shape in self.shapes])
+        self.record_slices = dict(zip(self.shapes, slices([shape.records.size for shape in self.shapes]), strict=True))
+        designs = [fixed.design, *(component.design for component in model.random_components)]
+        self.design = indicators(self.records, len(responses.row)) @ sparse.hstack(designs, format="csr")
+        weights = (responses.kind != Kind.MISSING) / responses.scale**2
+        self.centre = least_squares(fixed, responses.start - model.offset, weights)
+        self.offset = self.arrange(model.offset + fixed.design @ self.centre)
+        self.prior_pull = fixed.root.T @ (fixed.root @ (fixed.mean - self.centre))
+
+        free = [max(len(response.data.cutpoints) - 3, 0) for response in responses.each]
+        self.cutpoint_slices = slices(free)
+        parts = slices([1, model.zero_cell + 1, sum(free), self.design.shape[1], len(self.records)])
+        self.deviance, self.covariances, self.cutpoints, self.effects, self.latent = parts
+
+    def arrange(self, values: np.ndarray) -> np.ndarray:
+        """From the model's order of records to this one."""
+        return np.append(values, 0.0)[self.records]
+
+    @property
+    def record_places(self) -> np.ndarray:
+        """Where each of the model's records is."""
+        return np.argsort(self.records)[np.count_nonzero(self.records < 0) :]
+
+    @cached_property
+    def sparse_design(self) -> Sparse:
+        return Sparse.of(self.design)
+
+    @cached_property
+    def roots(self) -> Sparse:
+        """Takes θ to its innovations, which have covariance Σ ⊗ I in each component and I for β."""
+        roots = [component.root for component in self.model.random_components for _ in range(component.size)]
+        return Sparse.of(sparse.block_diag([self.model.fixed.root, *roots]))
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """Each fixed effect is a node of the equations, and so is each level of a component."""
+        components, count = self.model.random_components, len(self.centre)
+        levels = slices([component.levels for component in components], count)
+        own = (np.tile(np.arange(at.start, at.stop), c.size) for c, at in zip(components, levels, strict=True))
+        return np.concatenate([np.arange(count), *own])
+
+    def slot_designs(self, shape: Shape, slots: int) -> list[sparse.csr_array]:
+        """The rows of the design for each of a group's first slots."""
+        return [self.design[at] for at in slices([shape.records.shape[1]] * slots, self.record_slices[shape].start)]
+
+    # The precisions that C depends on are laid out as the covariance matrices are, with a 1 for β's prior in place of
+    # their zero. Those of the residual blocks follow.
+
+    def prior_shares(self) -> Iterator[Share]:
+        model = self.model
+        yield Share.of(model.fixed.root.T @ model.fixed.root, model.zero_cell)
+        for component in model.random_components:
+            inverse = (component.root.T @ component.root).tocoo()
+            first, cell = model.effect_slices[component].start, model.matrix_slices[component].start
+            for i, j in zip(*np.tril_indices(component.size), strict=True):
+                corner = first + i * component.levels, first + j * component.levels
+                yield Share.of(inverse, cell + i * component.size + j, *corner)
+
+    def residual_shares(self, shape: Shape, slots: int, source: int, by_block: bool = False) -> Iterator[Share]:
+        """Wᵀ Ω W for a group's first slots. Ω is one matrix, or with `by_block` a slots × slots × blocks array."""
+        designs = self.slot_designs(shape, slots)
+        for i, j in np.ndindex(slots, slots):
+            if by_block:
+                yield Share.by_row(designs[i], designs[j], source + (i * slots + j) * shape.records.shape[1])
+            else:
+                yield Share.of(designs[i].T @ designs[j], source + i * slots + j)
+
+    def precisions(self, residual: int) -> np.ndarray:
+        """A vector for them, with room for so many residual ones."""
+        return np.eye(1, self.model.zero_cell + 1 + residual, self.model.zero_cell)[0]

@@ -1,0 +1,1 @@
+"""The marginal sampler. `point` gives its mathematics."""

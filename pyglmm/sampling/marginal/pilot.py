@@ -1,0 +1,133 @@
+"""A first approximation, found without sampling: the mode of φ, its curvature there, and pseudo-observations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyglmm.compiled.random import Random, fill_normal
+from pyglmm.linalg.equations import Analysis
+from pyglmm.sampling.layout import Layout
+from pyglmm.sampling.marginal import learning
+from pyglmm.sampling.marginal.coordinates import locate
+from pyglmm.sampling.marginal.point import (
+    LARGEST_SQUARES,
+    Point,
+    factorise,
+    new_point,
+    noise_size,
+    place,
+    stand_in_shapes,
+)
+from pyglmm.sampling.marginal.sites import PseudoData
+from pyglmm.sampling.start import Start
+
+_WIDEST = 2.0  # sd of the first proposal in any direction; coordinates are logs, or in units of the data's sd
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    mode: np.ndarray
+    covariance: np.ndarray
+    pseudo: list[PseudoData]
+
+    def pseudo_data(self) -> list[PseudoData]:
+        """A chain's own copy."""
+        return [PseudoData(centre=data.centre.copy(), variance=data.variance.copy()) for data in self.pseudo]
+
+
+def record_scales(layout: Layout) -> list[np.ndarray]:
+    return [layout.model.responses.scale[shape.records[: shape.ends[1]]] for shape in stand_in_shapes(layout)]
+
+
+def fly(layout: Layout, analysis: Analysis) -> Pilot | None:
+    """None if the marginal likelihood cannot be computed accurately near its mode."""
+    scales = record_scales(layout)
+    pseudo = [
+        PseudoData(centre=np.zeros(s.shape), variance=np.ascontiguousarray(np.eye(len(s))[:, :, None] * s**2))
+        for s in scales
+    ]
+    point = new_point(layout, analysis, Random.seeded(0), pseudo, np.zeros(noise_size(layout)))
+    learner, phi = learning.new_learner(scales), locate(layout, Start())
+
+    def log_density(at: np.ndarray) -> float:
+        point.coordinates.phi[:] = at
+        return factorise(point)
+
+    log_density(phi)
+    if pseudo:
+        learning.observe(learner, point)
+        learning.refit(learner, pseudo)
+        for _ in range(3):
+            _settle(point, learner, pseudo, phi)
+            phi = _climb(log_density, phi, tolerance=0.05)
+        _settle(point, learner, pseudo, phi)
+    phi = _climb(log_density, phi, tolerance=0.003)
+    if not np.isfinite(log_density(phi)) or point.squares > LARGEST_SQUARES / 1e3:
+        return None
+    curvature = _curvature(log_density, phi)
+    if not np.isfinite(curvature).all():
+        return None
+    values, vectors = np.linalg.eigh(curvature)
+    return Pilot(phi, vectors / np.maximum(np.abs(values), _WIDEST**-2) @ vectors.T, pseudo)
+
+
+def _settle(point: Point, learner: learning.Learner, pseudo: list[PseudoData], phi: np.ndarray) -> None:
+    """Fit the pseudo-observations to draws from the Gaussian model that they define, a few times over."""
+    point.coordinates.phi[:] = phi
+    for _ in range(4):
+        if not np.isfinite(factorise(point)):
+            return
+        for _ in range(3):
+            fill_normal(point.state.rng, point.noise)
+            for _ in range(2):  # an antithetic pair
+                point.noise[:] *= -1
+                place(point)
+                learning.observe(learner, point)
+        learning.refit(learner, pseudo, keep=0.4)
+
+
+def _climb(function: Callable[[np.ndarray], float], x: np.ndarray, tolerance: float) -> np.ndarray:
+    """BFGS with bounded steps, until little is left to gain. It steps back from NaN, and needs no costly import."""
+    value, inverse, slope = function(x), None, np.zeros(0)
+    step = np.zeros(0)
+    for _ in range(200 if len(x) and np.isfinite(value) else 0):
+        previous, slope = slope, np.nan_to_num([(function(x + h) - value) / 1e-5 for h in 1e-5 * np.eye(len(x))])
+        if inverse is None:
+            bend = np.nan_to_num(
+                [
+                    2 * (value + 1e-2 * s - function(x + h)) / 1e-4
+                    for s, h in zip(slope, 1e-2 * np.eye(len(x)), strict=True)
+                ]
+            )
+            inverse = np.diag(1 / np.maximum(np.abs(bend), 1))
+        elif (agreement := step @ (previous - slope)) > 0:
+            turn = np.eye(len(x)) - np.outer(step, previous - slope) / agreement
+            inverse = turn @ inverse @ turn.T + np.outer(step, step) / agreement
+        else:
+            inverse = inverse * 2
+        step = inverse @ slope
+        if step @ slope < tolerance / 10:
+            break
+        step /= max(1, np.abs(step).max())
+        for _ in range(20):
+            if (reached := function(x + step)) > value + 1e-4 * step @ slope:
+                break
+            step /= 3
+        else:
+            break
+        x, value = x + step, reached
+    return x
+
+
+def _curvature(function: Callable[[np.ndarray], float], x: np.ndarray) -> np.ndarray:
+    """Minus the Hessian, by differences."""
+    h = 2e-3
+    steps, value = h * np.eye(len(x)), function(x)
+    up, down = (np.array([function(x + sign * step) for step in steps]) for sign in (1, -1))
+    along = up + down - 2 * value
+    hessian = np.diag(along)
+    for i, j in zip(*np.tril_indices(len(x), -1), strict=True):
+        both = function(x + steps[i] + steps[j]) + function(x - steps[i] - steps[j]) - 2 * value
+        hessian[i, j] = hessian[j, i] = (both - along[i] - along[j]) / 2
+    return -hessian / h**2

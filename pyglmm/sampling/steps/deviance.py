@@ -1,0 +1,54 @@
+"""The deviance, conditional on the random effects and on the other latent variables of a block."""
+
+from pyglmm.compiled import Call, Struct, kernel, run, scratch
+from pyglmm.compiled.special import LOG_2PI
+from pyglmm.linalg.dense import dot, total
+from pyglmm.sampling.layout import Layout
+from pyglmm.sampling.scheme import Step
+from pyglmm.sampling.state import Group, State, centre, condition, evaluate, set_bounds
+
+
+class _Deviance(Struct):
+    state: State
+    constant: float
+
+
+def deviance(state: State, layout: Layout) -> list[Step]:
+    constant = 2 * sum(response.data.omitted for response in layout.model.responses.each)
+    steps = [Step(Call.of(_of_observed, _Deviance(state=state, constant=constant)))]
+    if any(group.active for group in state.groups):
+        steps.append(Step(Call.of(_add_outcomes, state)))
+    return steps
+
+
+@kernel
+def _of_observed(step: _Deviance) -> None:
+    value = step.constant
+    for group in step.state.groups:
+        if group.seen > group.active:
+            value += _gaussian(group)
+    step.state.deviance[0] = value
+
+
+@kernel
+def _gaussian(group: Group) -> float:
+    """Slots between bounds are integrated out here, and conditioned on these in their turn."""
+    count = group.seen - group.active
+    log_det = condition(group, group.intervals, group.active, scratch((count, count)))
+    value = group.latent.shape[1] * (count * LOG_2PI - log_det)
+    for j in range(count):
+        value += dot(group.standard[j], group.standard[j])
+    return value
+
+
+@kernel
+def _add_outcomes(state: State) -> None:
+    for group in state.groups:
+        for outcome in group.outcomes:
+            set_bounds(outcome)
+            if outcome.slot < group.intervals:
+                centre(group, outcome)
+                run(outcome.density)
+            else:
+                evaluate(group, outcome)
+            state.deviance[0] -= 2 * total(outcome.data.log_density)

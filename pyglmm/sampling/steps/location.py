@@ -1,0 +1,107 @@
+"""All location effects in one block, by García-Cortés and Sorensen (2001).
+
+Solving C θ = Wᵀ R⁻¹ (l + e⋆) + G⁻¹ θ⋆, with e⋆ and θ⋆ drawn from their priors, gives a draw of θ from its conditional
+distribution. It needs no factor of C, so it serves every solver.
+"""
+
+import math
+
+import numpy as np
+
+from pyglmm.compiled import Call, Struct, Vector, kernel, run, scratch, view
+from pyglmm.compiled.random import fill_normal
+from pyglmm.linalg.dense import copy, multiply, outer, whitener
+from pyglmm.linalg.equations import Analysis, Equations, prepare
+from pyglmm.linalg.sparse import Sparse, add_transposed_product
+from pyglmm.model.model import slices
+from pyglmm.sampling.layout import Layout
+from pyglmm.sampling.scheme import Step
+from pyglmm.sampling.state import State, gather, predict
+
+
+class _Location(Struct):
+    state: State
+    equations: Equations
+    roots: Sparse
+    prior_pull: Vector
+    residual_cell: int  # where the groups' precisions start
+    noise: Vector  # for θ, and then for the records
+    scaled: Vector
+
+
+def analyse(layout: Layout, solver: str) -> Analysis:
+    sources = slices([len(shape.cells) ** 2 for shape in layout.shapes], layout.model.zero_cell + 1)
+    residual = (
+        share
+        for shape, source in zip(layout.shapes, sources, strict=True)
+        for share in layout.residual_shares(shape, len(shape.cells), source.start)
+    )
+    return Analysis([*layout.prior_shares(), *residual], layout.nodes, solver)
+
+
+def location(state: State, layout: Layout, analysis: Analysis) -> Step:
+    length = len(state.effects) + len(state.latent)
+    step = _Location(
+        state=state,
+        equations=analysis.equations(layout.precisions(sum(shape.cells.size for shape in layout.shapes))),
+        roots=layout.roots,
+        prior_pull=layout.prior_pull,
+        residual_cell=len(state.covariances),
+        noise=np.zeros(length),
+        scaled=np.zeros(length),
+    )
+    return Step(Call.of(_draw, step))
+
+
+@kernel
+def _draw(step: _Location) -> None:
+    state, solver = step.state, step.equations.solver
+    system, fixed, count = solver.system, len(step.prior_pull), len(state.effects)
+    fill_normal(state.rng, step.noise)
+    copy(step.noise, step.scaled[:fixed])
+    for effect in state.random:
+        _perturb_prior(step, effect.cell, effect.first, effect.size, effect.levels)
+    cell = step.residual_cell
+    for index in range(len(state.groups)):
+        cell += _perturb_records(step, index, cell)
+    system.rhs[:] = 0.0
+    copy(step.prior_pull, system.rhs[:fixed])
+    add_transposed_product(step.roots, step.scaled, system.rhs)
+    add_transposed_product(state.design, step.scaled[count:], system.rhs)
+    prepare(step.equations)
+    copy(state.effects, system.solution)  # an iterative solver starts from here
+    run(solver.forward)
+    run(solver.backward)
+    copy(system.solution, state.effects)
+    if math.isnan(system.log_det):
+        state.effects[:] = math.nan
+    predict(state)
+
+
+@kernel
+def _perturb_prior(step: _Location, cell: int, first: int, size: int, levels: int) -> None:
+    root = scratch((size, size))
+    whitener(view(step.state.covariances, cell, root.shape), root)
+    outer(root.T, view(step.equations.precisions, cell, root.shape))
+    multiply(root.T, view(step.noise, first, (size, levels)), view(step.scaled, first, (size, levels)))
+
+
+@kernel
+def _perturb_records(step: _Location, index: int, cell: int) -> int:
+    """Returns how many precisions the group has."""
+    state, group = step.state, step.state.groups[index]
+    shape, first = group.latent.shape, len(state.effects) + group.start
+    root, offset, noise = (
+        scratch((shape[0], shape[0])),
+        view(state.offset, group.start, shape),
+        view(step.noise, first, shape),
+    )
+    gather(group, 0, root)
+    whitener(root, root)
+    outer(root.T, view(step.equations.precisions, cell, root.shape))
+    for i in range(shape[0]):
+        for j in range(i + 1):
+            for block in range(shape[1]):
+                noise[i, block] += root[i, j] * (group.latent[j, block] - offset[j, block])
+    multiply(root.T, noise, view(step.scaled, first, shape))
+    return root.size

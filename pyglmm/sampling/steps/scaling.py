@@ -1,0 +1,117 @@
+"""Stretching a component's effects and its covariance matrix together: u → c u and Σ → diag(c) Σ diag(c).
+
+The records regress on each row's share of the predictor, with coefficients c. Under parameter expansion that is the
+update of the working parameters α (Hadfield 2010, A.5). For any other inverse-Wishart prior it is a proposal, and
+interweaves a non-centred update with the centred one (Yu and Meng 2011).
+"""
+
+import math
+
+import numpy as np
+
+from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, scratch, view
+from pyglmm.compiled.random import accepts, normal
+from pyglmm.linalg.dense import add_scaled, copy, dot, multiply, outer, whitener
+from pyglmm.linalg.sparse import Sparse, add_product
+from pyglmm.model.covariances.wishart import Parameters, Wishart, log_density
+from pyglmm.model.model import Component, slices
+from pyglmm.sampling.layout import Layout
+from pyglmm.sampling.scheme import Step
+from pyglmm.sampling.state import Group, State, gather
+
+
+class _Scaling(Struct):
+    state: State
+    designs: list[Sparse]  # for each row of Σ
+    effects: Matrix
+    matrix: Matrix
+    prior: Parameters
+    alpha: Vector
+    alpha_precision: Matrix  # empty without expansion
+    alpha_pull: Vector  # the precision times the mean
+    shares: Matrix  # each row's part of the predictor, and last the residuals
+    whitened: Matrix
+
+
+def scaling_workspace(state: State, components: list[Component]) -> np.ndarray:
+    return np.zeros((2, max((component.size for component in components), default=0) + 1, len(state.latent)))
+
+
+def scaling(
+    state: State, layout: Layout, component: Component, matrix: Matrix, alpha: Vector, work: np.ndarray
+) -> Step:
+    prior, own = component.prior, layout.model.effect_slices[component]
+    assert isinstance(prior, Wishart)
+    precision = np.zeros((0, 0)) if prior.alpha_V is None else np.linalg.inv(prior.alpha_V)
+    step = _Scaling(
+        state=state,
+        designs=[Sparse.of(layout.design[:, at]) for at in slices([component.levels] * component.size, own.start)],
+        effects=state.effects[own].reshape(component.size, -1),
+        matrix=matrix,
+        prior=prior.parameters(),
+        alpha=alpha,
+        alpha_precision=precision,
+        alpha_pull=np.zeros(0) if prior.alpha_mu is None else precision @ prior.alpha_mu,
+        shares=work[0, : component.size + 1],
+        whitened=work[1, : component.size + 1],
+    )
+    return Step(Call.of(_stretch, step), (alpha,))
+
+
+@kernel
+def _stretch(step: _Scaling) -> None:
+    state, alpha, size = step.state, step.alpha, len(step.matrix)
+    products, root, stretched = scratch((size + 1, size + 1)), scratch((size, size)), scratch((size, size))
+    pull, stretch = scratch((size,)), scratch((size,))
+    _cross_products(step, products)
+    # The regression is for c - 1, whose response is the residual.
+    expanded = len(step.alpha_pull) > 0
+    for i in range(size):
+        pull[i] = products[size, i]
+        if expanded:
+            pull[i] += alpha[i] * (step.alpha_pull[i] - dot(step.alpha_precision[i], alpha))
+            for j in range(size):
+                products[i, j] += alpha[i] * step.alpha_precision[i, j] * alpha[j]
+    if not math.isfinite(whitener(products, root)):
+        return
+    stretch[:] = 1.0
+    for i in range(size):
+        add_scaled(dot(root[i], pull) + normal(state.rng), root[i], stretch)
+    log_jacobian = 0.0
+    for i in range(size):
+        log_jacobian += size * math.log(abs(stretch[i]))
+        for j in range(size):
+            stretched[i, j] = stretch[i] * stretch[j] * step.matrix[i, j]
+    if not expanded:
+        log_ratio = log_density(step.prior, stretched) - log_density(step.prior, step.matrix) + log_jacobian
+        if not accepts(state.rng, log_ratio):
+            return
+    for i in range(size):
+        alpha[i] *= stretch[i] if expanded else 1.0
+        copy(stretched[i], step.matrix[i])
+        add_scaled(stretch[i] - 1, step.shares[i], state.predictor)
+        for level in range(step.effects.shape[1]):
+            step.effects[i, level] *= stretch[i]
+
+
+@kernel
+def _cross_products(step: _Scaling, out: Matrix) -> None:
+    state, size = step.state, len(step.matrix)
+    for i in range(size):
+        step.shares[i][:] = 0.0
+        add_product(step.designs[i], step.effects[i], step.shares[i])
+    copy(state.latent, step.shares[size])
+    add_scaled(-1.0, state.predictor, step.shares[size])
+    for group in state.groups:
+        _whiten(step, group)
+    outer(step.whitened, out)
+
+
+@kernel
+def _whiten(step: _Scaling, group: Group) -> None:
+    shape = group.latent.shape
+    root = scratch((shape[0], shape[0]))
+    gather(group, 0, root)
+    whitener(root, root)
+    for i in range(len(step.shares)):
+        multiply(root, view(step.shares[i], group.start, shape), view(step.whitened[i], group.start, shape))
