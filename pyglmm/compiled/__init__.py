@@ -1,11 +1,12 @@
 """What every compiled kernel is built from: the decorator, records to pass around, and random numbers."""
 
-from pyglmm.compiled.intrinsics import scratch, view
+from pyglmm.compiled.intrinsics import plain_loop, scratch, view
 from pyglmm.compiled.kernels import announcing, inline, kernel
-from pyglmm.compiled.structs import Call, Cube, Indices, Integers, Matrix, Struct, Vector, Words, run
+from pyglmm.compiled.structs import Call, Constant, Cube, Indices, Integers, Matrix, Struct, Vector, Words, run
 
 __all__ = [
     "Call",
+    "Constant",
     "Cube",
     "Indices",
     "Integers",
@@ -16,6 +17,7 @@ __all__ = [
     "announcing",
     "inline",
     "kernel",
+    "plain_loop",
     "run",
     "scratch",
     "view",

@@ -58,6 +58,17 @@ def _extents(context: Any, builder: Any, kinds: types.BaseTuple, shape: Any) -> 
 
 
 @intrinsic
+def plain_loop(_context: Any) -> Any:
+    """Inside a loop that makes only a few turns: do not unroll or vectorise it, which would cost more than it saves."""
+
+    def generate(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
+@intrinsic
 def bits_of(_context: Any, _value: types.Float) -> Any:
     """The 64 bits of a float, as an integer."""
     return types.int64(types.float64), lambda _c, builder, _s, arguments: builder.bitcast(arguments[0], WORD)

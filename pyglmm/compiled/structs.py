@@ -37,6 +37,8 @@ Integers = Annotated[NDArray[np.int64], types.int64[::1]]
 Words = Annotated[NDArray[np.uint64], types.uint64[::1]]
 # Unsigned, so that indexing with them skips the test for a negative index.
 Indices = Annotated[NDArray[np.uint32], types.uint32[::1]]
+# An integer that is compiled in: each value gets its own machine code, with the loops over it unrolled.
+Constant = Annotated[int, types.literal(0)]
 
 _SCALARS = {int: types.int64, float: types.float64}
 
@@ -74,16 +76,18 @@ class Struct:
     """
 
     _numba_type_: ClassVar[_StructType]
+    _constants: ClassVar[list[str]]
     _defaults: ClassVar[dict[str, Any]]
 
     def __init_subclass__(cls) -> None:
         hints = {name: hint for name, hint in cls.__annotations__.items() if not name.startswith("_")}
         fields = {name: _field_type(hint) for name, hint in hints.items()}
         cls._numba_type_ = _StructType(f"{cls.__module__}.{cls.__qualname__}", fields)
+        cls._constants = [name for name, kind in fields.items() if isinstance(kind, types.Literal)]
         cls._defaults = {name: vars(cls)[name] for name in fields if name in vars(cls)}
         for name, (kind, word) in cls._numba_type_.fields.items():
             if isinstance(kind, types.Number):
-                setattr(cls, name, _number(kind.name, word))
+                setattr(cls, name, _number(types.unliteral(kind).name, word))
 
     def __init__(self, **values: Any) -> None:
         values = self._defaults | values
@@ -91,6 +95,11 @@ class Struct:
             raise TypeError(f"{type(self).__name__}: wrong fields {values.keys() ^ self._numba_type_.fields.keys()}")
         words = np.zeros(self._numba_type_.words, np.int64)
         vars(self).update(_words=words, _address=words.ctypes.data)
+        if self._constants:
+            fields = {name: kind for name, (kind, _) in self._numba_type_.fields.items()}
+            fields |= {name: types.literal(int(values[name])) for name in self._constants}
+            name = f"{self._numba_type_.name}{[int(values[name]) for name in self._constants]}"
+            vars(self)["_numba_type_"] = _StructType(name, fields)
         for name, value in values.items():
             setattr(self, name, value)
 
@@ -207,7 +216,7 @@ class _Fields(AttributeTemplate):
     key = _StructType
 
     def generic_resolve(self, struct: _StructType, name: str) -> types.Type | None:
-        return struct.fields[name][0] if name in struct.fields else None
+        return types.unliteral(struct.fields[name][0]) if name in struct.fields else None
 
 
 def _word(builder: Any, struct: Any, word: int, content: ir.Type) -> Any:
@@ -217,6 +226,8 @@ def _word(builder: Any, struct: Any, word: int, content: ir.Type) -> Any:
 @lower_getattr_generic(_StructType)
 def _get(context: Any, builder: Any, struct_type: _StructType, struct: Any, name: str) -> Any:
     kind, word = struct_type.fields[name]
+    if isinstance(kind, types.Literal):
+        return WORD(kind.literal_value)
     if isinstance(kind, types.Number):
         return builder.load(_word(builder, struct, word, context.get_value_type(kind)))
 

@@ -26,14 +26,14 @@ class Cholmod:
                 'solver="cholmod" needs scikit-sparse. Install SuiteSparse and pyglmm\'s "cholmod" extra, '
                 'or use solver="builtin".'
             )
-        self.pattern, self.cost = pattern, cost
+        self.pattern, self.cost, self.white = pattern, cost, pattern.order
         self.positions = np.arange(len(pattern.rows), dtype=np.uint32)
 
     def solver(self) -> Solver:
         from sksparse import cholmod
 
         pattern = self.pattern
-        system = System.of(pattern.order, len(pattern.rows))
+        system = System.of(pattern.order, len(pattern.rows), self.white)
         structure = pattern.rows.astype(np.int32), pattern.pointers.astype(np.int32)
         matrix = sparse.csc_matrix((np.ones(len(pattern.rows)), *structure), (pattern.order,) * 2)
         factor = (_Version5 if hasattr(cholmod, "CholeskyFactor") else _Version4)(cholmod, matrix)

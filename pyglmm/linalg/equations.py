@@ -93,7 +93,7 @@ def _choose(pattern: Pattern, solver: str, worth: float) -> Method:
     if solver == "pcg":
         return ConjugateGradients(pattern)
     budget = min(worth * usual_cost(pattern), _LARGEST_FACTOR) if solver == "auto" else _LARGEST_FACTOR
-    elimination = eliminate(_node_graph(pattern), np.bincount(pattern.nodes), budget)
+    elimination = eliminate(pattern.node_graph(), np.bincount(pattern.nodes), budget)
     if solver == "cholmod":
         return cholmod.Cholmod(pattern, elimination.cost if elimination else budget)
     if elimination is None:
@@ -105,10 +105,3 @@ def _choose(pattern: Pattern, solver: str, worth: float) -> Method:
     if solver == "auto" and elimination.updates > _CHOLMOD_FROM and cholmod.installed():
         return cholmod.Cholmod(pattern, elimination.cost)
     return Builtin(pattern, elimination)
-
-
-def _node_graph(pattern: Pattern) -> sparse.csr_array:
-    rows, columns = pattern.nodes[pattern.rows], pattern.nodes[pattern.columns]
-    apart, size = rows != columns, pattern.nodes.max() + 1
-    half = sparse.csr_array((np.ones(apart.sum(), bool), (rows[apart], columns[apart])), (size, size))
-    return half + half.T

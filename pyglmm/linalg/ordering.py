@@ -13,7 +13,9 @@ from scipy import sparse
 from pyglmm.compiled import Integers, Struct, kernel
 
 # LAPACK is about this many times faster per operation than scattered updates.
-DENSE_SPEEDUP = 10
+DENSE_SPEEDUP = 12
+# Updates by blocks are faster too, by about their width, up to this.
+_WIDEST_GAIN = 3
 
 _WAITING, _HUB, _ELEMENT, _ABSORBED = 0, 1, 2, 3
 _FINISHED, _FULL, _TOO_COSTLY = 0, 1, 2
@@ -122,11 +124,12 @@ def _minimum_degree(g: _Graph) -> int:
         pivot = g.first[lowest]
         _dequeue(g, pivot)
         rows = _gather(g, pivot, step, used)
-        if rows * rows * DENSE_SPEEDUP > g.remaining * g.remaining:
+        efficiency = min(g.weight[pivot], _WIDEST_GAIN)
+        if rows * rows * DENSE_SPEEDUP > efficiency * g.remaining * g.remaining:
             break
         g.status[pivot] = _ELEMENT
         g.remaining -= g.weight[pivot]
-        g.updates += g.weight[pivot] * (rows + g.weight[pivot]) ** 2 / 2
+        g.updates += g.weight[pivot] * (rows + g.weight[pivot]) ** 2 / (2 * efficiency)
         if g.updates > g.budget:
             return _TOO_COSTLY
         lowest = min(lowest, _update_degrees(g, pivot, step))

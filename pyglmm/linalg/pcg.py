@@ -1,37 +1,39 @@
 """Conjugate gradients, for equations whose factor would fill in.
 
-With C = E + D + Eᵀ, scaled so that the diagonal D is I, the preconditioner is symmetric Gauss-Seidel: (I + E)(I + Eᵀ).
-Eisenstat's (1981) form of it costs no more than a product with C.
+C is first scaled so that its diagonal tiles are identities: C = I + E + Eᵀ. The preconditioner is symmetric
+Gauss-Seidel, (I + E)(I + Eᵀ), which in Eisenstat's (1981) form costs no more than a product with C.
 """
 
 import math
 
 import numpy as np
+from scipy import sparse
 
-from pyglmm.compiled import Call, Indices, Struct, Vector, kernel
-from pyglmm.linalg.dense import add_scaled, copy, dot, total
+from pyglmm.compiled import Call, Constant, Cube, Struct, Vector, kernel, plain_loop, scratch, view
+from pyglmm.linalg.dense import add_scaled, copy, dot, total, whitener
 from pyglmm.linalg.solver import Pattern, Solver, System
-from pyglmm.linalg.sparse import sparse_dot
+from pyglmm.linalg.tiles import WIDTHS, Tiles, add_transposed, subtract_product, tile
 
 # Each step lowers eᵀC e, e being the error, by a known amount. Iteration ends when the last few steps together lowered
 # it by less than this. The posterior covariance is C⁻¹, so no combination of effects is off by more than √(eᵀC e) of
 # its posterior standard deviation.
-TOLERANCE = 1e-8
-_WINDOW = 4
+TOLERANCE = 1e-6
+_WINDOW = 3
 _MOST_STEPS = 20_000
-_USUAL_STEPS = 50
+_USUAL_STEPS = 30
 
 
 class _Iteration(Struct):
+    k: Constant
+    tiles: Tiles
     system: System
-    starts: Indices  # of each column, whose first entry is the diagonal
-    rows: Indices
-    scale: Vector  # D^-½
+    scales: Cube  # for each diagonal tile, the F with F tile Fᵀ = I
     residual: Vector
     direction: Vector
     lifted: Vector  # (I + Eᵀ)⁻¹ direction
     product: Vector
     gains: Vector  # of the last few steps
+    steps: int = 0
 
 
 class ConjugateGradients:
@@ -39,15 +41,27 @@ class ConjugateGradients:
     factors = False
 
     def __init__(self, pattern: Pattern) -> None:
-        self.starts, self.rows = pattern.pointers, pattern.rows
-        self.positions = np.arange(len(pattern.rows), dtype=np.uint32)
-        self.cost = usual_cost(pattern)
+        graph, weight = pattern.node_graph(), np.bincount(pattern.nodes)
+        # With the least connected nodes first, the preconditioner is near to the true factor.
+        order = np.argsort(np.ceil(np.log2(np.diff(graph.indptr) + 1) * 2), kind="stable")
+        below = sparse.triu(graph[order][:, order], format="csr")
+        below.sort_indices()
+        spans = {width: -(-weight[order] // width) for width in WIDTHS}
+        width = min(WIDTHS, key=lambda k: spans[k] @ (below @ spans[k] + spans[k]) * (2 + k * k))
+        self.tiling = tile(pattern, order, below, width)
+        self.positions, self.white, self.cost = self.tiling.positions, self.tiling.order, usual_cost(pattern)
 
     def solver(self) -> Solver:
-        order = len(self.starts) - 1
-        system = System.of(order, len(self.rows))
-        vectors = {name: np.zeros(order) for name in ("scale", "residual", "direction", "lifted", "product")}
-        iteration = _Iteration(system=system, starts=self.starts, rows=self.rows, gains=np.zeros(_WINDOW), **vectors)
+        tiling, k = self.tiling, self.tiling.width
+        system = System.of(len(tiling.tiles.places), tiling.size, self.white)
+        iteration = _Iteration(
+            k=k,
+            tiles=tiling.tiles,
+            system=system,
+            scales=np.zeros((tiling.order // k, k, k)),
+            gains=np.zeros(_WINDOW),
+            **{name: np.zeros(tiling.order) for name in ("residual", "direction", "lifted", "product")},
+        )
         prepare, forward, backward = (Call.of(step, iteration) for step in (_scale, _iterate, _unscale))
         return Solver(system=system, prepare=prepare, forward=forward, backward=backward)
 
@@ -58,42 +72,64 @@ def usual_cost(pattern: Pattern) -> float:
 
 @kernel
 def _scale(it: _Iteration) -> None:
-    values, scale = it.system.values, it.scale
-    for j in range(len(scale)):
-        scale[j] = 1 / math.sqrt(values[it.starts[j]])
-    for j in range(len(scale)):
-        for at in range(it.starts[j], it.starts[j + 1]):
-            values[at] *= scale[j] * scale[it.rows[at]]
+    k, values, starts, rows = it.k, it.system.values, it.tiles.starts, it.tiles.rows
+    work = scratch((k, k))
+    for at in it.tiles.padding:
+        values[at] = 1.0
+    for column in range(len(it.scales)):
+        diagonal = view(values, starts[column] * k * k, (k, k))
+        for i in range(k):
+            for j in range(k):
+                work[i, j] = diagonal[j, i]
+        whitener(work, it.scales[column])
+    for column in range(len(it.scales)):
+        for t in range(np.uint32(starts[column] + 1), starts[column + 1]):
+            plain_loop()
+            own = view(values, t * k * k, (k, k))
+            for scale in (it.scales[column], it.scales[rows[t]]):  # one side, and transposed the other
+                for i in range(k):
+                    for j in range(k):
+                        work[j, i] = 0.0
+                        for c in range(i + 1):
+                            work[j, i] += scale[i, c] * own[c, j]
+                for i in range(k):
+                    for j in range(k):
+                        own[i, j] = work[i, j]
     it.system.log_det = 0.0
 
 
 @kernel
 def _iterate(it: _Iteration) -> None:
-    """Solve the scaled equations into `white`, starting from the last solution."""
-    x, residual, direction, values = it.system.white, it.residual, it.direction, it.system.values
-    for j in range(len(x)):
-        x[j] = it.system.solution[j] / it.scale[j]
-        residual[j] = it.system.rhs[j] * it.scale[j] - x[j]
-    for j in range(len(x)):
-        for at in range(np.uint32(it.starts[j] + 1), it.starts[j + 1]):
-            residual[j] -= values[at] * x[it.rows[at]]
-            residual[it.rows[at]] -= values[at] * x[j]
+    """Solve the scaled equations into `white`."""
+    k, x, residual, direction = it.k, it.system.white, it.residual, it.direction
+    x[:] = 0.0
+    direction[:] = 0.0
+    residual[:] = 0.0
+    for j in range(len(it.tiles.places)):
+        direction[it.tiles.places[j]] = it.system.rhs[j]
+    for column in range(len(it.scales)):
+        add_transposed(
+            it,
+            view(it.scales, 0, (it.scales.size,)),
+            column,
+            view(direction, column * k, (k,)),
+            view(residual, column * k, (k,)),
+        )
     _sweep_down(it, residual)
     copy(residual, direction)
     square = dot(residual, residual)
     it.gains[:] = math.inf
     for step in range(_MOST_STEPS):
-        if square < TOLERANCE**3:
+        it.steps = step
+        if total(it.gains) < TOLERANCE or square < TOLERANCE**4:
             return
         _multiply(it)
         length = square / dot(direction, it.product)
+        if not length > 0:
+            break
         add_scaled(length, it.lifted, x)
         add_scaled(-length, it.product, residual)
         it.gains[step % _WINDOW] = length * square
-        if total(it.gains) < TOLERANCE:
-            return
-        if not length > 0:
-            break
         previous, square = square, dot(residual, residual)
         for j in range(len(x)):
             direction[j] = residual[j] + square / previous * direction[j]
@@ -103,25 +139,45 @@ def _iterate(it: _Iteration) -> None:
 @kernel
 def _multiply(it: _Iteration) -> None:
     """product = (I + E)⁻¹ C (I + Eᵀ)⁻¹ direction, using C = (I + E) + (I + Eᵀ) - I."""
-    values, lifted, product = it.system.values, it.lifted, it.product
-    for j in range(len(lifted) - 1, -1, -1):
-        below = sparse_dot(values, it.rows, np.uint32(it.starts[j] + 1), it.starts[j + 1], lifted)
-        lifted[j], product[j] = it.direction[j] - below, below
-    _sweep_down(it, product)
-    add_scaled(1.0, lifted, product)
+    k, values, starts, rows, lifted = it.k, it.system.values, it.tiles.starts, it.tiles.rows, it.lifted
+    sums = scratch((k,))
+    for column in range(len(it.scales) - 1, -1, -1):
+        for j in range(k):
+            sums[j] = 0.0
+        for t in range(np.uint32(starts[column] + 1), starts[column + 1]):
+            plain_loop()
+            add_transposed(it, values, t, view(lifted, rows[t] * k, (k,)), sums)
+        for j in range(k):
+            at = np.uint64(column * k + j)
+            lifted[at], it.product[at] = it.direction[at] - sums[j], sums[j]
+    _sweep_down(it, it.product)
+    add_scaled(1.0, lifted, it.product)
 
 
 @kernel
 def _sweep_down(it: _Iteration, x: Vector) -> None:
     """x = (I + E)⁻¹ x."""
-    values = it.system.values
-    for j in range(len(x)):
-        value = x[j]
-        for at in range(np.uint32(it.starts[j] + 1), it.starts[j + 1]):
-            x[it.rows[at]] -= values[at] * value
+    k, values, starts, rows = it.k, it.system.values, it.tiles.starts, it.tiles.rows
+    own = scratch((k,))
+    for column in range(len(it.scales)):
+        for j in range(k):
+            own[j] = view(x, column * k, (k,))[j]
+        for t in range(np.uint32(starts[column] + 1), starts[column + 1]):
+            plain_loop()
+            subtract_product(it, values, t, own, view(x, rows[t] * k, (k,)))
 
 
 @kernel
 def _unscale(it: _Iteration) -> None:
-    for j in range(len(it.scale)):
-        it.system.solution[j] = it.system.white[j] * it.scale[j]
+    k, x = it.k, it.residual
+    x[:] = 0.0
+    for column in range(len(it.scales)):
+        subtract_product(
+            it,
+            view(it.scales, 0, (it.scales.size,)),
+            column,
+            view(it.system.white, column * k, (k,)),
+            view(x, column * k, (k,)),
+        )
+    for j in range(len(it.tiles.places)):
+        it.system.solution[j] = -x[it.tiles.places[j]]

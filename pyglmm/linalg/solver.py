@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from pyglmm.compiled import Call, Indices, Struct, Vector
 
@@ -25,19 +26,26 @@ class Pattern:
         """Where each column starts."""
         return np.searchsorted(self.columns, np.arange(self.order + 1)).astype(np.uint32)
 
+    def node_graph(self) -> sparse.csr_array:
+        """Which nodes are neighbours: symmetric, and without loops."""
+        rows, columns = self.nodes[self.rows], self.nodes[self.columns]
+        apart, size = rows != columns, self.nodes.max() + 1
+        half = sparse.csr_array((np.ones(apart.sum(), bool), (rows[apart], columns[apart])), (size, size))
+        return half + half.T
+
 
 class System(Struct):
     """The buffers through which a solver is used."""
 
     values: Vector  # C is assembled here, entry i of the pattern at `positions[i]`
     rhs: Vector
-    white: Vector
+    white: Vector  # may be longer than the others
     solution: Vector
     log_det: float = 0.0  # of C. NaN after any failure, whatever the solver
 
     @classmethod
-    def of(cls, order: int, values: int) -> "System":
-        return cls(values=np.zeros(values), rhs=np.zeros(order), white=np.zeros(order), solution=np.zeros(order))
+    def of(cls, order: int, values: int, white: int) -> "System":
+        return cls(values=np.zeros(values), rhs=np.zeros(order), white=np.zeros(white), solution=np.zeros(order))
 
 
 class Solver(Struct):
@@ -60,5 +68,6 @@ class Method(Protocol):
     factors: bool  # whether it makes L
     cost: float  # of solving once for a new C, in scattered multiply-adds
     positions: Indices
+    white: int  # the length of `System.white`
 
     def solver(self) -> Solver: ...

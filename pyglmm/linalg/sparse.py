@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pyglmm.compiled import Indices, Struct, Vector, inline, kernel
+from pyglmm.compiled import Indices, Struct, Vector, kernel
 
 
 def indices(values: ArrayLike) -> Indices:
@@ -57,12 +57,3 @@ def add_transposed_product(a: Sparse, x: Vector, out: Vector) -> None:
     rows, columns, values = a.rows, a.columns, a.values
     for t in range(len(values)):
         out[columns[t]] += values[t] * x[rows[t]]
-
-
-@inline
-def sparse_dot(values: Vector, rows: Indices, start: np.uint32, stop: np.uint32, x: Vector) -> float:
-    """Kept in order, and so scalar: these sums are too short to repay a vector loop."""
-    total = 0.0
-    for at in range(start, stop):
-        total += values[at] * x[rows[at]]
-    return total

@@ -58,11 +58,17 @@ class Layout:
 
     @cached_property
     def nodes(self) -> np.ndarray:
-        """Each fixed effect is a node of the equations, and so is each level of a component."""
-        components, count = self.model.random_components, len(self.centre)
-        levels = slices([component.levels for component in components], count)
-        own = (np.tile(np.arange(at.start, at.stop), c.size) for c, at in zip(components, levels, strict=True))
-        return np.concatenate([np.arange(count), *own])
+        """Each level of a component is a node of the equations. So are fixed effects that touch the same rows."""
+        model = self.model
+        touched = indicators(model.responses.row, model.responses.row.max() + 1).T @ abs(model.fixed.design) != 0
+        _, fixed = np.unique(
+            touched.T @ np.random.default_rng(0).integers(2**40, size=touched.shape[0]), return_inverse=True
+        )
+        levels = slices([component.levels for component in model.random_components], fixed.max(initial=-1) + 1)
+        own = (
+            np.tile(np.arange(at.start, at.stop), c.size) for c, at in zip(model.random_components, levels, strict=True)
+        )
+        return np.concatenate([fixed, *own])
 
     def slot_designs(self, shape: Shape, slots: int) -> list[sparse.csr_array]:
         """The rows of the design for each of a group's first slots."""

@@ -47,7 +47,7 @@ def fly(layout: Layout, analysis: Analysis) -> Pilot | None:
         PseudoData(centre=np.zeros(s.shape), variance=np.ascontiguousarray(np.eye(len(s))[:, :, None] * s**2))
         for s in scales
     ]
-    point = new_point(layout, analysis, Random.seeded(0), pseudo, np.zeros(noise_size(layout)))
+    point = new_point(layout, analysis, Random.seeded(0), pseudo, np.zeros(noise_size(layout, analysis)))
     learner, phi = learning.new_learner(scales), locate(layout, Start())
 
     def log_density(at: np.ndarray) -> float:

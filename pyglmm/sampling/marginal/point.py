@@ -86,15 +86,15 @@ def stand_in_shapes(layout: Layout) -> list[Shape]:
     return [shape for shape in layout.shapes if shape.ends[1]]
 
 
-def noise_size(layout: Layout) -> int:
-    return layout.design.shape[1] + sum(shape.ends[1] * shape.records.shape[1] for shape in layout.shapes)
+def noise_size(layout: Layout, analysis: Analysis) -> int:
+    return analysis.method.white + sum(shape.ends[1] * shape.records.shape[1] for shape in layout.shapes)
 
 
 def new_point(layout: Layout, analysis: Analysis, rng: Random, pseudo: list[PseudoData], noise: Vector) -> Point:
     state, sources = new_state(layout, rng), _precision_slices(layout)
     precisions = layout.precisions(sources[-1].stop - sources[0].start)
     target, records, force = state.latent - layout.offset, np.zeros(len(state.latent)), np.zeros(len(noise))
-    exact, stand_ins, used = [], [], len(state.effects)
+    exact, stand_ins, used = [], [], analysis.method.white
     for shape, group, source in zip(layout.shapes, state.groups, sources, strict=True):
         (slots, blocks), active, seen = shape.records.shape, group.active, group.seen
         own_target, own_records, offset = (
@@ -133,7 +133,7 @@ def new_point(layout: Layout, analysis: Analysis, rng: Random, pseudo: list[Pseu
         stand_ins=stand_ins,
         target=target,
         records=records,
-        mean=np.zeros(len(state.effects)),
+        mean=np.zeros(analysis.method.white),
         noise=noise,
         force=force,
     )

@@ -30,7 +30,7 @@ class Marginal:
 
     def bind(self, state: State, start: Start, burnin: int) -> Scheme:
         layout, pseudo = self.layout, self.pilot.pseudo_data()
-        epsilon = np.zeros(noise_size(layout))
+        epsilon = np.zeros(noise_size(layout, self.analysis))
         points = [new_point(layout, self.analysis, state.rng, pseudo, epsilon) for _ in range(2)]
         pair = Pair(state=state, points=points, current=np.zeros(1))
         reference = proposal.Reference.of(self.pilot.mode, self.pilot.covariance)

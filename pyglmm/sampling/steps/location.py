@@ -69,7 +69,6 @@ def _draw(step: _Location) -> None:
     add_transposed_product(step.roots, step.scaled, system.rhs)
     add_transposed_product(state.design, step.scaled[count:], system.rhs)
     prepare(step.equations)
-    copy(state.effects, system.solution)  # an iterative solver starts from here
     run(solver.forward)
     run(solver.backward)
     copy(system.solution, state.effects)

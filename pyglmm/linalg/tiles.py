@@ -1,0 +1,123 @@
+"""A sparse symmetric matrix stored as small square tiles.
+
+In a model of k traits, an animal's k effects have the same neighbours. With k × k tiles one index serves k² values, and
+the arithmetic on a tile, whose size is compiled in, stays in registers.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+from scipy import sparse
+
+from pyglmm.compiled import Indices, Struct, Vector, inline, view
+from pyglmm.compiled.intrinsics import WORD
+from pyglmm.linalg.solver import Pattern
+from pyglmm.linalg.sparse import indices
+
+WIDTHS = (1, 2, 3, 4)
+
+
+class Tiles(Struct):
+    """The lower triangle of the first columns of tiles, each column from its diagonal down.
+
+    Element (i, j) of tile t is values[(t k + j) k + i]. Unknowns are padded to whole tiles.
+    """
+
+    starts: Indices  # of each column
+    rows: Indices  # of each tile
+    places: Indices  # of each unknown among the padded ones
+    padding: Indices  # the diagonal values that belong to no unknown
+
+
+@dataclass(frozen=True)
+class Tiling:
+    tiles: Tiles
+    width: int
+    order: int  # with the padding
+    tail: int  # how many of the last unknowns form one dense matrix, stored by columns after the tiles
+    positions: Indices  # of each entry of the pattern
+
+    @property
+    def size(self) -> int:
+        return len(self.tiles.rows) * self.width**2 + self.tail**2
+
+
+def tile(pattern: Pattern, order: np.ndarray, below: sparse.csr_array, width: int) -> Tiling:
+    """Nodes are put in `order`. `below` lists, by place, the later neighbours of each node that is not in the tail."""
+    count, place = below.shape[0], np.argsort(order)[pattern.nodes]
+    weight = np.bincount(place)
+    span = -(-weight // width)
+    first = np.append(0, np.cumsum(span))
+    # A node's rows are its own tiles, then those of the nodes below it. Each next column of it drops one.
+    nodes = np.insert(below.indices, below.indptr[:-1], np.arange(count))
+    depth, node = below @ span, np.repeat(np.arange(count), span[:count])
+    length = first[node + 1] - np.arange(first[count]) + depth[node]
+    rows = _ranges(first[nodes], span[nodes])[_ranges(np.cumsum(span[:count] + depth)[node] - length, length)]
+    places = np.empty(pattern.order, np.int64)
+    places[np.argsort(place, kind="stable")] = _ranges(first[:-1] * width, weight)
+    total, head = first[-1] * width, first[count] * width
+    keys = np.repeat(np.arange(len(length)), length) * total + rows
+
+    def locate(row: np.ndarray, column: np.ndarray) -> Indices:
+        found = np.searchsorted(keys, column // width * total + row // width)
+        in_tail = len(rows) * width**2 + (column - head) * (total - head) + row - head
+        return indices(np.where(column < head, (found * width + column % width) * width + row % width, in_tail))
+
+    unused = np.flatnonzero(np.bincount(places, minlength=total) == 0)
+    tiles = Tiles(
+        starts=indices(np.append(0, np.cumsum(length))),
+        rows=indices(rows),
+        places=indices(places),
+        padding=locate(unused, unused),
+    )
+    ends = places[pattern.rows], places[pattern.columns]
+    return Tiling(tiles, width, total, total - head, locate(np.maximum(*ends), np.minimum(*ends)))
+
+
+def _ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The ranges with these starts and lengths, end to end."""
+    return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
+
+
+class Tiled(Protocol):
+    """A struct with the width of the tiles as a `Constant`."""
+
+    k: int
+
+
+@intrinsic
+def subtract_product(_context: Any, s: Any, values: Any, t: Any, x: Any, out: Any) -> Any:
+    """out -= tile t times x, in vector instructions, which numba would not use for so short a loop."""
+    k = s.fields["k"][0].literal_value
+    lanes = ir.VectorType(ir.DoubleType(), k)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        tiles, factors, target = (
+            context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in (1, 3, 4)
+        )
+        target = builder.bitcast(target, lanes.as_pointer())
+        result = builder.load(target, align=8)
+        for j in range(k):
+            column = builder.gep(tiles, [builder.add(builder.mul(arguments[2], WORD(k * k)), WORD(j * k))])
+            factor, repeated = builder.load(builder.gep(factors, [WORD(j)])), lanes(ir.Undefined)
+            for lane in range(k):
+                repeated = builder.insert_element(repeated, factor, WORD(lane))
+            column = builder.load(builder.bitcast(column, lanes.as_pointer()), align=8)
+            result = builder.fsub(result, builder.fmul(column, repeated, flags=["contract"]), flags=["contract"])
+        builder.store(result, target, align=8)
+        return context.get_dummy_value()
+
+    return types.none(s, values, types.int64, x, out), generate
+
+
+@inline
+def add_transposed(s: Tiled, values: Vector, t: int, x: Vector, out: Vector) -> None:
+    """out += the transpose of tile t times x."""
+    entries = view(values, t * s.k * s.k, (s.k, s.k))
+    for j in range(s.k):
+        for i in range(s.k):
+            out[j] += entries[j, i] * x[i]
