@@ -1,9 +1,10 @@
 """The one decorator through which code is compiled, and the cache that keeps the result."""
 
 import hashlib
+import pickle
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -102,4 +103,23 @@ class _Cache:
 class _StampedCache(caching.FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._cache_file._source_stamp = _fingerprint(function.__module__)
+        self._cache_file = _Files(self._cache_path, self._impl.filename_base, _fingerprint(function.__module__))
+
+
+class _Files(caching.IndexDataCacheFile):
+    """Files named by their content's key. With numba's numbered files and index, two processes that compile one kernel
+    for different types at the same time, as jobs on a cluster do, can be handed each other's code."""
+
+    def _name(self, key: Any) -> str:
+        digest = hashlib.sha256(repr((key, self._source_stamp, self._version)).encode()).hexdigest()
+        return self._data_name_pattern.replace("{number:d}", digest[:20])
+
+    def save(self, key: Any, data: Any) -> None:
+        with suppress(OSError):  # a full disk costs a compilation, not the fit
+            self._save_data(self._name(key), data)
+
+    def load(self, key: Any) -> Any:
+        try:
+            return self._load_data(self._name(key))
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return None

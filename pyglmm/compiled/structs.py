@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.typing.templates import AttributeTemplate
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import (
     NativeValue,
     intrinsic,
@@ -24,7 +24,6 @@ from numba.extending import (
     register_model,
     unbox,
 )
-from numba.core.typing.templates import infer_getattr
 from numpy.typing import NDArray
 
 from pyglmm.compiled.intrinsics import WORD, array_at

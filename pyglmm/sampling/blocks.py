@@ -101,7 +101,7 @@ def _shape(blocks: dict[str, np.ndarray], model: Model) -> Shape:
     covary = first["link"][:, None] == first["link"]
     leads = np.flatnonzero((first["response"] >= 0) & (first["latent"] == 0))
     return Shape(
-        records=blocks["record"],
+        records=np.ascontiguousarray(blocks["record"]),
         cells=np.where(covary, first["cell"][:, None] + first["index"], model.zero_cell),
         ends=tuple(np.searchsorted(first["kind"], list(Kind), side="right").tolist()),
         sources=tuple(Source(first["response"][slot], slot, blocks["row"][slot]) for slot in leads.tolist()),

@@ -1,6 +1,6 @@
 """The shape of a sampler: lists of steps, and what they remember."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -24,7 +24,7 @@ class Scheme:
 
     steps: list[Step]  # each iteration
     completion: list[Step] = field(default_factory=list)  # after burn-in, to fill in what `steps` integrate out
-    tuning: dict[int, Callable[[], None]] = field(default_factory=dict)  # to call after these iterations of burn-in
+    tuning: Mapping[int, Callable[[], None]] = field(default_factory=dict)  # to call after these iterations of burn-in
     resume: Callable[[], None] = lambda: None  # to call once the memory has been restored
 
 

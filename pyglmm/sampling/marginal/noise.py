@@ -40,7 +40,7 @@ def _travel(step: _Hamiltonian) -> None:
     fill_normal(state.rng, momentum)
     log_ratio = 0.5 * (dot(noise, noise) + dot(momentum, momentum)) - remainder
     kicks = int(step.kicks[0] + uniform(state.rng))
-    angle = math.pi / 2 * (0.8 + 0.4 * uniform(state.rng)) / kicks
+    angle = math.pi / 2 * (0.9 + 0.4 * uniform(state.rng)) / kicks
     _rotate(noise, momentum, angle / 2)
     kicks = min(kicks, _MOST_KICKS)
     for kick in range(kicks):

@@ -49,13 +49,22 @@ def fly(layout: Layout, analysis: Analysis) -> Pilot | None:
     ]
     point = new_point(layout, analysis, Random.seeded(0), pseudo, np.zeros(noise_size(layout, analysis)))
     learner, phi = learning.new_learner(scales), locate(layout, Start())
+    draw = np.zeros(len(point.noise))
+    fill_normal(point.state.rng, draw)
 
     def log_density(at: np.ndarray) -> float:
+        """With ε at a fixed antithetic pair of draws, which stands for its whole distribution."""
         point.coordinates.phi[:] = at
-        return factorise(point)
+        value = factorise(point)
+        for sign in (1, -1) if pseudo and np.isfinite(value) else ():
+            point.noise[:] = sign * draw
+            place(point)
+            value += point.remainder / 2
+        return value
 
-    log_density(phi)
     if pseudo:
+        point.coordinates.phi[:] = phi
+        factorise(point)
         learning.observe(learner, point)
         learning.refit(learner, pseudo)
         for _ in range(3):

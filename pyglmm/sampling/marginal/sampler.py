@@ -1,5 +1,7 @@
 """The marginal sampler: φ moves with the effects and latent variables whitened, so that it is not tied to them."""
 
+from functools import partial
+
 import numpy as np
 
 from pyglmm.compiled import Call, kernel
@@ -7,10 +9,13 @@ from pyglmm.compiled.random import fill_normal
 from pyglmm.linalg.dense import copy
 from pyglmm.linalg.equations import Analysis
 from pyglmm.sampling.layout import Layout
-from pyglmm.sampling.marginal import learning, noise, proposal
+from pyglmm.sampling.marginal import learning, noise
 from pyglmm.sampling.marginal.coordinates import locate
 from pyglmm.sampling.marginal.pilot import Pilot, record_scales
-from pyglmm.sampling.marginal.point import Pair, factorise, here, new_point, noise_size, place
+from pyglmm.sampling.marginal.point import Pair, Point, factorise, here, new_point, noise_size, place
+from pyglmm.sampling.marginal.reference import Reference
+from pyglmm.sampling.marginal.surrogate import new_surrogate
+from pyglmm.sampling.marginal.walk import Walk, retune
 from pyglmm.sampling.scheme import Scheme, Step
 from pyglmm.sampling.start import Start
 from pyglmm.sampling.state import State
@@ -19,81 +24,78 @@ from pyglmm.sampling.steps.latents import draw_between
 
 _FIRST_WINDOW = 40
 _LONGEST_TUNING = 20_000
+_DISPERSION = 1.5  # of the chains' starting points, in posterior standard deviations
 
 
 class Marginal:
-    burnin = 1500
-
     def __init__(self, layout: Layout, analysis: Analysis, pilot: Pilot) -> None:
         self.layout, self.analysis, self.pilot = layout, analysis, pilot
         self.description = f"marginal, {analysis.method.name} solver"
+        self.burnin = min(500 + 75 * len(pilot.mode), 3000)
 
     def bind(self, state: State, start: Start, burnin: int) -> Scheme:
-        layout, pseudo = self.layout, self.pilot.pseudo_data()
-        epsilon = np.zeros(noise_size(layout, self.analysis))
-        points = [new_point(layout, self.analysis, state.rng, pseudo, epsilon) for _ in range(2)]
-        pair = Pair(state=state, points=points, current=np.zeros(1))
-        reference = proposal.Reference.of(self.pilot.mode, self.pilot.covariance)
-        size = len(reference.mean)
-        walk = proposal.Walk(
-            pair=pair,
-            reference=reference,
-            shares=np.array([0.3, 0.1, 0.2, 0.2, 0.1, 0.1]),
-            log=np.zeros((burnin, 4 + 2 * size)),
-        )
-        learner = learning.new_learner(record_scales(layout))
-        steps = []
-        if pseudo:
-            steps += [noise.local(pair), noise.hamiltonian(pair), learning.watch(pair, learner)]
-        if size:
-            steps.append(
-                Step(proposal.bind(walk), (reference.mean, reference.root, reference.whitener, walk.shares, walk.log))
-            )
-        memory = (
-            pair.current,
-            epsilon,
-            *(p.coordinates.phi for p in points),
-            *(a for d in pseudo for a in (d.centre, d.variance)),
-        )
-        completion = [Step(Call.of(_publish, pair), memory)]
+        return _Chain(self, state, _window_ends(burnin)).scheme(start)
+
+
+class _Chain:
+    """One chain's parts, and the tuning that ties them together."""
+
+    def __init__(self, sampler: Marginal, state: State, windows: list[int]) -> None:
+        layout, analysis = sampler.layout, sampler.analysis
+        self.layout, self.pilot, self.state, self.windows = layout, sampler.pilot, state, windows
+        self.pseudo = self.pilot.pseudo_data()
+        self.noise = np.zeros(noise_size(layout, analysis))
+        points = [new_point(layout, analysis, state.rng, self.pseudo, self.noise) for _ in range(2)]
+        self.pair = Pair(state=state, points=points, current=np.zeros(1))
+        cost = 2 * analysis.cost + (100 if self.pseudo else 10) * len(state.latent)
+        reference = Reference.of(self.pilot.mode, self.pilot.covariance)
+        self.walk = Walk.of(self.pair, reference, new_surrogate(layout, cost), max(windows, default=0))
+        self.learner = learning.new_learner(record_scales(layout))
+
+    @property
+    def point(self) -> Point:
+        return self.pair.points[int(self.pair.current[0])]
+
+    def scheme(self, start: Start) -> Scheme:
+        pair, state = self.pair, self.state
+        self.begin(start)
+        steps = [noise.local(pair), noise.hamiltonian(pair), learning.watch(pair, self.learner)] if self.pseudo else []
+        if len(self.pilot.mode):
+            steps.append(self.walk.step())
+        memory = [pair.current, self.noise, *(point.coordinates.phi for point in pair.points)]
+        memory += [array for data in self.pseudo for array in (data.centre, data.variance)]
+        completion = [Step(Call.of(_publish, pair), tuple(memory))]
         if any(group.intervals for group in state.groups):
             completion.append(Step(Call.of(_draw_liabilities, pair)))
-        completion += latents.missing(state)
+        tuning = {end: partial(self.tune, end) for end in self.windows}
+        return Scheme(steps, completion + latents.missing(state), tuning, self.resume)
 
-        def resume() -> bool:
-            point = points[int(pair.current[0])]
-            sound = np.isfinite(factorise(point))
-            place(point)
-            return sound and np.isfinite(point.remainder)
+    def begin(self, start: Start) -> None:
+        jitter = np.zeros(len(self.pilot.mode))
+        fill_normal(self.state.rng, jitter)
+        fill_normal(self.state.rng, self.noise)
+        dispersed = self.pilot.mode + _DISPERSION * self.walk.reference.root @ jitter
+        self.point.coordinates.phi[:] = locate(self.layout, start) if start.matrices else dispersed
+        self.recover()
 
-        def recover() -> None:
-            if not resume():
-                epsilon[:] = 0
-                if not resume():
-                    points[int(pair.current[0])].coordinates.phi[:] = self.pilot.mode
-                    resume()
+    def tune(self, end: int) -> None:
+        if len(self.pilot.mode):
+            retune(self.walk, end, last=end == self.windows[-1])
+        if self.pseudo:
+            learning.refit(self.learner, self.pseudo, keep=0.3)
+            self.recover()
 
-        def tune(begin: int, end: int) -> None:
-            if size:
-                proposal.retune(walk, begin, end)
-            if pseudo:
-                learning.refit(learner, pseudo, keep=0.3)
-                recover()
+    def resume(self) -> None:
+        factorise(self.point)
+        place(self.point)
 
-        jitter = np.zeros(size)
-        fill_normal(state.rng, jitter)
-        fill_normal(state.rng, epsilon)
-        points[0].coordinates.phi[:] = (
-            locate(layout, start) if start.matrices else reference.mean + 1.5 * reference.root @ jitter
-        )
-        recover()
-        self.walk, self.steps = walk, steps
-        ends = _window_ends(burnin)
-        tuning = {
-            end: (lambda begin=begin, end=end: tune(begin, end))
-            for begin, end in zip([0, *(e // 3 for e in ends[1:])], ends)
-        }
-        return Scheme(steps, completion, tuning, resume)
+    def recover(self) -> None:
+        """Resume, from the centre if the posterior cannot be computed where the chain is."""
+        point = self.point
+        self.resume()
+        if not np.isfinite(point.log_marginal + point.remainder):
+            self.noise[:], point.coordinates.phi[:] = 0, self.pilot.mode
+            self.resume()
 
 
 def _window_ends(burnin: int) -> list[int]:

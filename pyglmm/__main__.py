@@ -1,0 +1,3 @@
+from pyglmm.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,127 @@
+"""The `pyglmm` command."""
+
+import argparse
+import json
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import pyglmm
+from pyglmm.errors import PyglmmError
+from pyglmm.io.text import decode, read_bytes
+
+_EXAMPLE = "example:"
+_NUMBERS = {
+    "nitt": "iterations of each chain (default: until converged)",
+    "burnin": "iterations discarded",
+    "thin": "interval between stored iterations",
+    "target-ess": "effective sample size that counts as converged (default: 400)",
+    "chains": "number of chains (default: 4)",
+    "seed": "to repeat a fit exactly",
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="pyglmm", description=pyglmm.__doc__.splitlines()[0])
+    parser.add_argument("--version", action="version", version=f"pyglmm {pyglmm.__version__}")
+    fit = parser.add_subparsers(required=True, metavar="COMMAND").add_parser(
+        "fit",
+        help="fit a model and print its summary",
+        epilog=f"In place of any file, {_EXAMPLE}NAME is one of the simulated examples, such as {_EXAMPLE}herd.",
+        argument_default=argparse.SUPPRESS,
+        allow_abbrev=False,
+    )
+    fit.add_argument("formula", metavar="FORMULA", help="such as 'weight ~ sex + (1 | animal)'")
+    fit.add_argument("data", metavar="DATA", help="a table of records")
+    fit.add_argument("--pedigree", metavar="FILE", help="a pedigree or tree, for the column 'animal'")
+    fit.add_argument("--ginverse", metavar="COLUMN=FILE", action="append", help="the same, for another column")
+    fit.add_argument("--unscaled", dest="scale", action="store_false", help="use a tree's branch lengths as they are")
+    fit.add_argument("--random", metavar="TERMS", help="such as 'us(trait):animal'")
+    fit.add_argument("--rcov", metavar="TERMS", help="such as 'us(trait):units'")
+    fit.add_argument(
+        "--family", metavar="NAME[,NAME]", help="one for all responses, or one each; 'long' reads the column"
+    )
+    fit.add_argument("--prior", metavar="JSON", help="the prior as JSON, or a file of it")
+    fit.add_argument("--mev", metavar="COLUMN", help="known sampling variances")
+    for name, text in _NUMBERS.items():
+        fit.add_argument(f"--{name}", metavar="N", type=int, help=text)
+    fit.add_argument("--sampler", metavar="NAME", help="auto (default) or gibbs")
+    fit.add_argument("--solver", metavar="NAME", help="auto (default), builtin, cholmod or pcg")
+    fit.add_argument("--pr", action="store_true", help="store the draws of the random effects")
+    fit.add_argument("--output", metavar="FOLDER", type=Path, help="a new or empty folder for the draws and results")
+    fit.add_argument("--quiet", dest="verbose", action="store_false", help="show no progress")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """The exit status is 0 for a complete fit, 1 for an incomplete one, and 2 for bad input."""
+    options = vars(_parser().parse_args(arguments))
+    output = options.pop("output", None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", pyglmm.PyglmmWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"pyglmm: warning: {message}", file=sys.stderr)
+        try:
+            if output:
+                _claim(output)
+            fit = pyglmm.fit(**_arguments(options))
+        except PyglmmError as error:
+            print(f"pyglmm: error: {error}", file=sys.stderr)
+            return 2
+    summary = str(fit.summary())
+    print(summary)
+    if output:
+        _write(fit, summary, output)
+    return 0 if fit.complete else 1
+
+
+def _file(name: str) -> Path:
+    return pyglmm.datasets.path(name.removeprefix(_EXAMPLE)) if name.startswith(_EXAMPLE) else Path(name)
+
+
+def _arguments(options: dict[str, Any]) -> dict[str, Any]:
+    options |= {name: _file(options[name]) for name in ("data", "pedigree") if name in options}
+    if "family" in options:
+        names = options["family"].split(",")
+        options["family"] = None if names == ["long"] else names
+    if "ginverse" in options:
+        pairs = [entry.partition("=") for entry in options["ginverse"]]
+        if not all(file for _, _, file in pairs):
+            raise PyglmmError("--ginverse takes COLUMN=FILE.")
+        scale = options.get("scale", True)
+        options["ginverse"] = {column: pyglmm.inverse_a(_file(file), scale=scale) for column, _, file in pairs}
+    if "prior" in options:
+        text = options["prior"]
+        try:
+            options["prior"] = json.loads(text if text.lstrip().startswith("{") else decode(read_bytes(text), text))
+        except json.JSONDecodeError as error:
+            raise PyglmmError(
+                f'--prior is not valid JSON: {error}. Write it like {{"R": {{"V": 1, "nu": 1}}}}.'
+            ) from None
+    return options
+
+
+def _claim(folder: Path) -> None:
+    """Before sampling, so that hours of it are not lost to a bad path."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if any(folder.iterdir()):
+            raise PyglmmError(f"The folder {str(folder)!r} is not empty. Give --output a new one.")
+        (folder / "summary.txt").touch()
+        (folder / "summary.txt").unlink()
+    except OSError as error:
+        raise PyglmmError(f"Cannot write to {str(folder)!r}: {error.strerror}. Give --output another folder.") from None
+
+
+def _write(fit: pyglmm.Fit, summary: str, folder: Path) -> None:
+    (folder / "summary.txt").write_text(summary + "\n", encoding="utf-8")
+    pd.concat([fit.Sol, fit.VCV, fit.CP, fit.Deviance], axis=1).to_csv(folder / "draws.csv")
+    related = [term for term in fit._model.random if term.relationship]
+    for number, term in enumerate(related, start=1):
+        table = fit.breeding_values(term.label)
+        if table.columns.nlevels > 1:
+            table.columns = [".".join(pair) for pair in table.columns]
+        table.to_csv(folder / f"breeding_values{f'_{number}' if len(related) > 1 else ''}.csv")

@@ -1,0 +1,106 @@
+"""The Metropolis-Hastings move of φ with ε held.
+
+Each iteration takes one move from a menu. Burn-in learns which go furthest, but every move keeps some share, down to a
+short random walk. So a poor approximation costs speed and never correctness.
+"""
+
+import math
+
+import numpy as np
+
+from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel
+from pyglmm.compiled.random import accepts, uniform
+from pyglmm.linalg.dense import copy
+from pyglmm.sampling.marginal import surrogate
+from pyglmm.sampling.marginal.point import Pair, factorise, here, place
+from pyglmm.sampling.marginal.reference import Reference, propose
+from pyglmm.sampling.marginal.surrogate import Surrogate, wander
+from pyglmm.sampling.scheme import Step
+
+# Each move's stride, and the t's degrees of freedom. One more move follows these: a proposal from the surrogate.
+_MENU = np.array([(1.0, 30), (1.0, 4), (0.75, 10), (0.45, 10), (0.2, 10), (0.05, 10)])
+_FIRST_SHARES = (0.3, 0.1, 0.2, 0.2, 0.1, 0.1, 0.0)
+_RESERVED = 0.1  # the share that is spread over all moves
+
+# The columns of the log. φ before the move, and the proposal, follow.
+_MOVE, _CHANCE, _LIKELIHOOD_CHANGE, _PRIOR_CHANGE, _PHI = range(5)
+
+
+class Walk(Struct):
+    pair: Pair
+    reference: Reference
+    surrogate: Surrogate
+    shares: Vector  # of each move
+    log: Matrix  # a row for each of the first iterations
+
+    @classmethod
+    def of(cls, pair: Pair, reference: Reference, imitation: Surrogate, logged: int) -> "Walk":
+        log = np.zeros((logged, _PHI + 2 * len(reference.mean)))
+        return cls(pair=pair, reference=reference, surrogate=imitation, shares=np.array(_FIRST_SHARES), log=log)
+
+    def step(self) -> Step:
+        fitted = self.reference.mean, self.reference.root, self.reference.whitener, *surrogate.memory(self.surrogate)
+        return Step(Call.of(_step, self), (self.shares, self.log, *fitted))
+
+
+@kernel
+def _step(walk: Walk) -> None:
+    pair, rng = walk.pair, walk.pair.state.rng
+    point, spare = here(pair), pair.points[1 - int(pair.current[0])]
+    phi, proposed = point.coordinates.phi, spare.coordinates.phi
+    move, rest = 0, uniform(rng) - walk.shares[0]
+    while rest > 0 and move < len(_MENU):
+        move += 1
+        rest -= walk.shares[move]
+    if move < len(_MENU):
+        log_ratio = propose(rng, walk.reference, _MENU[move, 0], _MENU[move, 1], phi, proposed)
+    else:
+        log_ratio = wander(walk.surrogate, rng, walk.reference, phi, proposed)
+    if math.isfinite(factorise(spare)) and len(spare.stand_ins):
+        place(spare)
+    change = spare.log_marginal + spare.remainder - point.log_marginal - point.remainder
+    log_ratio += change + spare.log_prior - point.log_prior
+    if not math.isfinite(log_ratio):
+        log_ratio = -math.inf
+    if accepts(rng, log_ratio):
+        pair.current[0] = 1 - pair.current[0]
+    if pair.state.iteration < len(walk.log):
+        row = walk.log[pair.state.iteration]
+        row[_MOVE], row[_CHANCE] = move, math.exp(min(log_ratio, 0.0))
+        row[_LIKELIHOOD_CHANGE], row[_PRIOR_CHANGE] = change, spare.log_prior - point.log_prior
+        copy(phi, row[_PHI : _PHI + len(phi)])
+        copy(proposed, row[_PHI + len(phi) :])
+
+
+def retune(walk: Walk, end: int, last: bool) -> None:
+    """Learn from the iterations up to `end`, but for the first few, when the chain may not have arrived."""
+    reference, log = walk.reference, walk.log[end // 6 : end]
+    size, chance = len(reference.mean), log[:, _CHANCE]
+    before, proposed = log[:, _PHI : _PHI + size], log[:, _PHI + size :]
+    gains = chance * np.minimum((((proposed - before) @ reference.whitener.T) ** 2).mean(axis=1), 4)
+
+    points, weights = np.vstack([before, proposed]), np.append(1 - chance, chance)
+    spread = np.atleast_2d(np.cov(points.T, aweights=weights, ddof=0))
+    effective = gains.sum() / 3
+    trust = effective / (effective + 2 * size + 5)
+    shift = np.average(points, axis=0, weights=weights) - reference.mean
+    covariance = trust * spread + (1 - trust) * reference.root @ reference.root.T
+    reference.update(reference.mean + (effective + 1) / (effective + 3) * shift, covariance)
+
+    # A proposal far below the posterior says little about its bulk.
+    fall = -(log[:, _LIKELIHOOD_CHANGE] + log[:, _PRIOR_CHANGE])
+    usable = np.flatnonzero(np.abs(fall) < 30)[-4000:]
+    weight = 1 / (1 + np.maximum(np.abs(fall[usable]) - 2, 0)) ** 2
+    surrogate.fit(walk.surrogate, before[usable], proposed[usable], log[usable, _LIKELIHOOD_CHANGE], weight)
+
+    recent = slice(len(log) - end // 2, None)
+    walk.shares[:] = _shares(log[recent, _MOVE].astype(int), gains[recent], walk.surrogate.reach[0] > 0, last)
+
+
+def _shares(moves: np.ndarray, gains: np.ndarray, has_surrogate: bool, last: bool) -> np.ndarray:
+    count = len(_MENU) + 1
+    merit = (np.bincount(moves, gains, count) + 3 * gains.mean()) / (np.bincount(moves, minlength=count) + 3)
+    weight = (merit / max(merit.max(), 1e-300)) ** 12 + 1e-12
+    # The surrogate improves with each fit, so it gets a fair trial every time but the last.
+    weight[-1] = max(weight[-1], 0 if last and (moves == count - 1).any() else weight[:-1].sum()) * has_surrogate
+    return np.append(np.full(count - 1, _RESERVED / (count - 1)), 0) + (1 - _RESERVED) * weight / weight.sum()
