@@ -1,6 +1,6 @@
 """Elementary and normal functions without branches or library calls, so that loops over records vectorise.
 
-Each is accurate to about 1e-14 relative, over the whole range of floats.
+Each is accurate to about 1e-14 relative, for all floats but the subnormal ones.
 """
 
 import math

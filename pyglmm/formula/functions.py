@@ -173,7 +173,10 @@ def _unary(operation: Callable[[np.ndarray], np.ndarray]) -> Callable[[Value], V
 
 
 FUNCTIONS: dict[str, Callable[..., Value]] = {
-    **{name: _unary(getattr(np, name)) for name in ["abs", "sqrt", "exp", "expm1", "log1p", "log2", "log10", "sin", "cos", "tan", "floor"]},
+    **{
+        name: _unary(getattr(np, name))
+        for name in ["abs", "sqrt", "exp", "expm1", "log1p", "log2", "log10", "sin", "cos", "tan", "floor"]
+    },
     "log": _log,
     "I": lambda x: x,
     "c": _combine,

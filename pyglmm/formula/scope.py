@@ -17,7 +17,7 @@ from pyglmm.io.ids import label
 _CONSTANTS: dict[str, Value] = {"TRUE": (True,), "FALSE": (False,), "T": (True,), "F": (False,)}
 _CONSTANTS |= {"True": (True,), "False": (False,), "pi": (math.pi,), "Inf": (math.inf,)}
 _ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
-_LOGIC = {"==": np.equal, "!=": np.not_equal, "<": np.less, "<=": np.less_equal, ">": np.greater}
+_LOGIC: dict[str, np.ufunc] = {"==": np.equal, "!=": np.not_equal, "<": np.less, "<=": np.less_equal, ">": np.greater}
 _LOGIC |= {">=": np.greater_equal, "&": np.logical_and, "|": np.logical_or}
 _PREFIX: dict[str, Callable[..., np.ndarray]] = {"+": np.positive, "-": np.negative, "!": np.logical_not}
 _LONGEST_RANGE = 10_000

@@ -58,7 +58,7 @@ class _Graph(Struct):
     visit: Integers  # the last step that met this node
     height: Integers  # in the elimination tree
     budget: float
-    updates: float = 0.0
+    updates: float
     remaining: int
 
 
@@ -103,6 +103,7 @@ def _start(graph: sparse.csr_array, weight: np.ndarray, capacity: int, budget: f
         first=np.full(weight.sum() + 1, _NONE, np.int64),
         members=np.empty(capacity, np.int64),
         budget=budget,
+        updates=0.0,
         remaining=weight.sum(),
         **{name: np.zeros(n, np.int64) for name in work},
     )

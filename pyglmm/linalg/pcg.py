@@ -10,15 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from pyglmm.compiled import Call, Constant, Cube, Struct, Vector, kernel, plain_loop, scratch, view
-from pyglmm.linalg.dense import add_scaled, copy, dot, total, whitener
+from pyglmm.linalg.dense import add_scaled, copy, dot, whitener
 from pyglmm.linalg.solver import Pattern, Solver, System
 from pyglmm.linalg.tiles import WIDTHS, Tiles, add_transposed, subtract_product, tile
 
-# Each step lowers eᵀC e, e being the error, by a known amount. Iteration ends when the last few steps together lowered
-# it by less than this. The posterior covariance is C⁻¹, so no combination of effects is off by more than √(eᵀC e) of
-# its posterior standard deviation.
-TOLERANCE = 1e-6
-_WINDOW = 3
+# On the squared length of the preconditioned residual. The posterior covariance is C⁻¹, so no combination of effects
+# is then off by more than √(TOLERANCE / λ) of its posterior sd, where λ is the least preconditioned eigenvalue.
+TOLERANCE = 1e-10
 _MOST_STEPS = 20_000
 _USUAL_STEPS = 30
 
@@ -32,8 +30,7 @@ class _Iteration(Struct):
     direction: Vector
     lifted: Vector  # (I + Eᵀ)⁻¹ direction
     product: Vector
-    gains: Vector  # of the last few steps
-    steps: int = 0
+    steps: int  # of the last solve
 
 
 class ConjugateGradients:
@@ -59,7 +56,7 @@ class ConjugateGradients:
             tiles=tiling.tiles,
             system=system,
             scales=np.zeros((tiling.order // k, k, k)),
-            gains=np.zeros(_WINDOW),
+            steps=0,
             **{name: np.zeros(tiling.order) for name in ("residual", "direction", "lifted", "product")},
         )
         prepare, forward, backward = (Call.of(step, iteration) for step in (_scale, _iterate, _unscale))
@@ -118,10 +115,9 @@ def _iterate(it: _Iteration) -> None:
     _sweep_down(it, residual)
     copy(residual, direction)
     square = dot(residual, residual)
-    it.gains[:] = math.inf
     for step in range(_MOST_STEPS):
         it.steps = step
-        if total(it.gains) < TOLERANCE or square < TOLERANCE**4:
+        if square < TOLERANCE:
             return
         _multiply(it)
         length = square / dot(direction, it.product)
@@ -129,7 +125,6 @@ def _iterate(it: _Iteration) -> None:
             break
         add_scaled(length, it.lifted, x)
         add_scaled(-length, it.product, residual)
-        it.gains[step % _WINDOW] = length * square
         previous, square = square, dot(residual, residual)
         for j in range(len(x)):
             direction[j] = residual[j] + square / previous * direction[j]

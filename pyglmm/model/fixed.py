@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import cho_solve
 
-from pyglmm.errors import PyglmmError, listing, warn
+from pyglmm.errors import listing, warn
 from pyglmm.formula.design import Design
 from pyglmm.model.covariances.base import is_diagonal, show
 from pyglmm.model.families.base import Kind
@@ -75,19 +75,3 @@ def _left_over(column: np.ndarray, others: sparse.csc_array, lower: np.ndarray) 
     for _ in range(3 if len(lower) else 0):
         column = column - others @ cho_solve((lower, True), others.T @ column, check_finite=False)
     return column @ column
-
-
-def least_squares(fixed: FixedEffects, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A rough β, about which samplers work so that a large mean costs them no precision."""
-    if not fixed.names:
-        return np.zeros(0)
-    weighted = fixed.design.T @ sparse.diags_array(weights)
-    gram = (weighted @ fixed.design + fixed.root.T @ fixed.root).toarray()
-    try:
-        lower = np.linalg.cholesky(gram + 1e-12 * np.diag(np.diag(gram)))
-    except np.linalg.LinAlgError:
-        raise PyglmmError(
-            "The fixed effects are too nearly collinear. Centre the covariates, or remove some."
-        ) from None
-    half = solve_triangular(lower, weighted @ (target - fixed.design @ fixed.mean), lower=True)
-    return fixed.mean + solve_triangular(lower.T, half)

@@ -4,13 +4,23 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from numbers import Real
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pyglmm.errors import PyglmmError, listing, suggestion
-from pyglmm.formula.variance import VarianceTerm
+
+
+class Named(Protocol):
+    """A term, as a user may refer to it."""
+
+    @property
+    def label(self) -> str: ...
+
+    @property
+    def group(self) -> str: ...
 
 
 class Prior(ABC):
@@ -21,8 +31,8 @@ class Prior(ABC):
         """MCMCglmm's list for a matrix of `size` rows, of which `joint` at a time covary."""
 
 
-def _diagonal(value: ArrayLike, size: int) -> Any:
-    return np.eye(size) * value if np.isscalar(value) else value
+def _diagonal(value: Any, size: int) -> Any:
+    return np.eye(size) * float(value) if isinstance(value, Real) else value
 
 
 @dataclass(frozen=True)
@@ -126,7 +136,7 @@ def split_prior(prior: Any, what: str = "prior", parts: Collection[str] = ("B", 
     return Entries({} if prior is None else prior, what, parts).given
 
 
-def match_terms(given: Any, letter: str, terms: Sequence[VarianceTerm], what: str = "prior") -> list[Any]:
+def match_terms(given: Any, letter: str, terms: Sequence[Named], what: str = "prior") -> list[Any]:
     """The entry of `G` or `R` for each term, by position or by name. None stands for the default."""
     where = f"{what}[{letter!r}]"
     labels = listing((term.label for term in terms), 20) or "none"
@@ -148,11 +158,9 @@ def match_terms(given: Any, letter: str, terms: Sequence[VarianceTerm], what: st
     return entries
 
 
-def _position(key: str, letter: str, terms: Sequence[VarianceTerm], where: str) -> int:
+def _position(key: str, letter: str, terms: Sequence[Named], where: str) -> int:
     positional = [f"{letter}{i + 1}" for i in range(len(terms))]
-    found = matching(key, [(term.label, term.group) for term in terms]) or [
-        i for i, p in enumerate(positional) if p == key
-    ]
+    found = matching(key, terms) or [i for i, name in enumerate(positional) if name == key]
     if len(found) == 1:
         return found[0]
     if found:
@@ -163,8 +171,8 @@ def _position(key: str, letter: str, terms: Sequence[VarianceTerm], where: str) 
     raise PyglmmError(f"{where} has the unknown key {key!r}. {suggestion(key, [t.group for t in terms] + positional)}")
 
 
-def matching(key: str, names: Sequence[tuple[str, str]]) -> list[int]:
-    """The terms, each a label and a group, that a user means: those with that label, or else with that group."""
+def matching(key: str, terms: Sequence[Named]) -> list[int]:
+    """The terms that a user means: those with this label, or else with this group."""
     bare = "".join(key.split())
-    by_label, by_group = ([i for i, name in enumerate(names) if "".join(name[part].split()) == bare] for part in (0, 1))
-    return by_label or by_group
+    by_label = [i for i, term in enumerate(terms) if "".join(term.label.split()) == bare]
+    return by_label or [i for i, term in enumerate(terms) if "".join(term.group.split()) == bare]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,7 +44,7 @@ class Responses:
     trait: Factor
     long: bool = False  # whether the data came with a row for each record
 
-    def spread(self, values: Sequence[np.ndarray | Sequence[bool] | float]) -> np.ndarray:
+    def spread(self, values: Sequence[np.ndarray | tuple[int, ...] | float]) -> np.ndarray:
         """Each response's values, laid out by record."""
         out = np.empty(len(self.row), np.result_type(*map(np.asarray, values)))
         for response, value in zip(self.each, values, strict=True):
@@ -136,7 +137,7 @@ def _long(columns: Sequence[Column], frame: pd.DataFrame, family: Mapping[str, s
     each = []
     for code, level in enumerate(trait.levels):
         own = np.flatnonzero(trait.codes == code)
-        names = frame["family"].iloc[own].unique().tolist() if family is None else [family.get(level)]
+        names: list[Any] = frame["family"].iloc[own].unique().tolist() if family is None else [family.get(level)]
         if len(names) > 1 or pd.isna(names[0]):
             raise PyglmmError(f"The trait {level!r} needs exactly one family, and has {listing(names)}.")
         chosen = families.by_name(names[0]) or families.SIZED[names[0].strip().lower()](1)

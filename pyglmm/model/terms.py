@@ -118,7 +118,7 @@ def with_prior(
     held = np.zeros(len(names), bool) if held is None else held
     rows = np.arange(len(names))  # of V, for each column
     if structure.pooled:
-        rows, names, scale, held = rows * 0, [written.label], _pooled_scale(effects, scale), held.all(keepdims=True)
+        rows, names, scale, held = rows * 0, [written.label], _pooled_scale(effects, scale), np.array([held.all()])
     blocks = [np.unique(rows[part]) for part in parts]
     if (size := max(map(len, blocks))) > MOST_ROWS:
         raise written.node.error(

@@ -47,7 +47,7 @@ class Fit:
         if self._job.settings.pr:
             names += [name for term in self._model.random for name in term.effect_names()]
         values = self._stored(self._layout.effects)[:, : len(names)].copy()
-        values[:, : len(self._layout.centre)] += self._layout.centre
+        values[:, : len(self._layout.centre)] = self._layout.fixed_effects(values)
         return self._frame(values, names)
 
     @cached_property
@@ -165,7 +165,7 @@ class Fit:
 
     def _term(self, name: str) -> Term:
         terms = self._model.terms
-        found = [terms[i] for i in matching(str(name), [(term.label, term.group) for term in terms])]
+        found = [terms[i] for i in matching(str(name), terms)]
         if not found:
             raise PyglmmError(
                 f"The model has no term {name!r}. {suggestion(name, [t.group or t.label for t in terms])}"

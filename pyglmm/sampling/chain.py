@@ -92,10 +92,10 @@ class Chain:
         loop.draws, loop.stored, loop.thin = draws, len(earlier), thin
 
     def progress(self) -> Progress:
-        loop = self.loop
-        return Progress(
-            self.state.iteration, loop.draws[: loop.stored], loop.sums, loop.squares, self.memory, self.failed
-        )
+        """A snapshot. The stored draws are not copied, since they never change."""
+        loop, memory = self.loop, tuple(array.copy() for array in self.memory)
+        draws, sums, squares = loop.draws[: loop.stored], loop.sums.copy(), loop.squares.copy()
+        return Progress(self.state.iteration, draws, sums, squares, memory, self.failed)
 
     def restore(self, progress: Progress, thin: int) -> None:
         loop = self.loop

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -182,7 +183,7 @@ class _Workers:
         self.job, self.executor, self.thin = job, executor, 1
 
     def advance(self, run: Run, until: int, report: Callable[[int], Any]) -> Run:
-        earlier = run.chains or [None] * self.job.settings.chains
+        earlier = run.chains or repeat(None, self.job.settings.chains)
         tasks = [(self.job, number, progress, self.thin, until, run.thin) for number, progress in enumerate(earlier)]
         chains = []
         for future in [self.executor.submit(_carry_on, *task) for task in tasks]:

@@ -9,13 +9,13 @@ from scipy import sparse
 from pyglmm.linalg.equations import Share
 from pyglmm.linalg.sparse import Sparse, indicators
 from pyglmm.model.families.base import Kind
-from pyglmm.model.fixed import least_squares
 from pyglmm.model.model import Model, slices
+from pyglmm.sampling.basis import rebase
 from pyglmm.sampling.blocks import Shape, group_records
 
 
 class Layout:
-    """Records are in the order of their groups. β is counted from `centre`, whose share is moved to `offset`.
+    """Records are in the order of their groups. β is rebased, and its centre's share is moved to `offset`.
 
     A chain's values are one vector: the deviance, the covariance matrices, the cutpoints, θ and the latent variables.
     """
@@ -25,12 +25,13 @@ class Layout:
         self.shapes = group_records(model)
         self.records = np.concatenate([shape.records.ravel() for shape in self.shapes])
         self.record_slices = dict(zip(self.shapes, slices([shape.records.size for shape in self.shapes]), strict=True))
-        designs = [fixed.design, *(component.design for component in model.random_components)]
-        self.design = indicators(self.records, len(responses.row)) @ sparse.hstack(designs, format="csr")
         weights = (responses.kind != Kind.MISSING) / responses.scale**2
-        self.centre = least_squares(fixed, responses.start - model.offset, weights)
+        self.centre, self.basis = rebase(fixed, responses.start - model.offset, weights)
+        self.fixed_design, self.fixed_root = fixed.design @ self.basis, fixed.root @ self.basis
+        designs = [self.fixed_design, *(component.design for component in model.random_components)]
+        self.design = indicators(self.records, len(responses.row)) @ sparse.hstack(designs, format="csr")
         self.offset = self.arrange(model.offset + fixed.design @ self.centre)
-        self.prior_pull = fixed.root.T @ (fixed.root @ (fixed.mean - self.centre))
+        self.prior_pull = self.fixed_root.T @ (fixed.root @ (fixed.mean - self.centre))
 
         free = [max(len(response.data.cutpoints) - 3, 0) for response in responses.each]
         self.cutpoint_slices = slices(free)
@@ -40,6 +41,10 @@ class Layout:
     def arrange(self, values: np.ndarray) -> np.ndarray:
         """From the model's order of records to this one."""
         return np.append(values, 0.0)[self.records]
+
+    def fixed_effects(self, effects: np.ndarray) -> np.ndarray:
+        """β, from rows of θ."""
+        return self.centre + effects[:, : len(self.centre)] @ self.basis.T
 
     @property
     def record_places(self) -> np.ndarray:
@@ -54,13 +59,13 @@ class Layout:
     def roots(self) -> Sparse:
         """Takes θ to its innovations, which have covariance Σ ⊗ I in each component and I for β."""
         roots = [component.root for component in self.model.random_components for _ in range(component.size)]
-        return Sparse.of(sparse.block_diag([self.model.fixed.root, *roots]))
+        return Sparse.of(sparse.block_diag([self.fixed_root, *roots]))
 
     @cached_property
     def nodes(self) -> np.ndarray:
         """Each level of a component is a node of the equations. So are fixed effects that touch the same rows."""
         model = self.model
-        touched = indicators(model.responses.row, model.responses.row.max() + 1).T @ abs(model.fixed.design) != 0
+        touched = indicators(model.responses.row, model.responses.row.max() + 1).T @ abs(self.fixed_design) != 0
         _, fixed = np.unique(
             touched.T @ np.random.default_rng(0).integers(2**40, size=touched.shape[0]), return_inverse=True
         )
@@ -79,7 +84,7 @@ class Layout:
 
     def prior_shares(self) -> Iterator[Share]:
         model = self.model
-        yield Share.of(model.fixed.root.T @ model.fixed.root, model.zero_cell)
+        yield Share.of(self.fixed_root.T @ self.fixed_root, model.zero_cell)
         for component in model.random_components:
             inverse = (component.root.T @ component.root).tocoo()
             first, cell = model.effect_slices[component].start, model.matrix_slices[component].start

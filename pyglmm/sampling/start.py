@@ -32,7 +32,7 @@ class Start:
 
 def read_start(start: Any, model: Model) -> Start:
     given = Entries({} if start is None else start, "start", ("G", "R", "liab", "Liab", "QUASI")).given
-    matrices = {}
+    matrices: dict[Component, np.ndarray] = {}
     for letter, terms in (("G", [term for term in model.random if not term.known]), ("R", list(model.residual))):
         value = given.get(letter)
         if len(terms) == 1 and isinstance(value, list | tuple) and len(value) > 1:

@@ -93,7 +93,8 @@ def _truncated_multinomial(data: Likelihood) -> None:
         for j in range(classes):
             chance[j] *= seen[every] + seen[every ^ (1 << j)]
             complete += chance[j]
-        data.log_density[i] = value - trials * (top + log(total)) - log(complete)
+        # Past underflow the density is unknown, and samplers reject NaN.
+        data.log_density[i] = value - trials * (top + log(total)) - (log(complete) if complete > 1e-300 else math.nan)
         classes = 0
         for j in range(last):
             data.slope[j, i] = data.y[j, i] - trials * chance[classes] / complete if data.y[j, i] > 0 else 0.0
@@ -104,7 +105,7 @@ def _truncated_multinomial(data: Likelihood) -> None:
 def _seen_exactly(chance: Vector, trials: float, mass: Vector, seen: Vector) -> None:
     """For each subset of the classes, the chance that just those occur in so many trials."""
     subsets = 1 << len(chance)
-    mass[0], seen[0] = 0.0, float(trials == 0)
+    mass[0], seen[0] = 0.0, 1.0 if trials == 0 else 0.0
     for j in range(len(chance)):
         for subset in range(1 << j):
             mass[subset | 1 << j] = mass[subset] + chance[j]

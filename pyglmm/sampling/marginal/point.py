@@ -94,7 +94,8 @@ def new_point(layout: Layout, analysis: Analysis, rng: Random, pseudo: list[Pseu
     state, sources = new_state(layout, rng), _precision_slices(layout)
     precisions = layout.precisions(sources[-1].stop - sources[0].start)
     target, records, force = state.latent - layout.offset, np.zeros(len(state.latent)), np.zeros(len(noise))
-    exact, stand_ins, used = [], [], analysis.method.white
+    stand_ins: list[StandIn] = []
+    exact, used = [], analysis.method.white
     for shape, group, source in zip(layout.shapes, state.groups, sources, strict=True):
         (slots, blocks), active, seen = shape.records.shape, group.active, group.seen
         own_target, own_records, offset = (

@@ -1,0 +1,9 @@
+import numpy as np
+import pytest
+
+pytest.register_assert_rewrite("oracles")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(1)

@@ -1,0 +1,136 @@
+"""Structs, the cache, random numbers and special functions."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from pyglmm.compiled import Call, Constant, Struct, Vector, kernel, run
+from pyglmm.compiled import special as own
+from pyglmm.compiled.random import Random, chi_square, fill_normal, truncated_normal, word
+
+UNLIKELY = 1e-4
+
+
+class Tally(Struct):
+    width: Constant
+    values: Vector
+    total: float = 0.0
+
+
+class Calls(Struct):
+    calls: list[Call]
+
+
+@kernel
+def add_up(tally):
+    for i in range(tally.width):
+        tally.total += tally.values[i]
+
+
+@kernel
+def run_all(calls):
+    for call in calls.calls:
+        run(call)
+
+
+def test_kernels_and_python_share_a_struct():
+    values, seen = np.array([1.0, 2, 4]), []
+    two, three = (Tally(width=width, values=values) for width in (2, 3))
+    calls = Calls(calls=[Call.of(add_up, two), Call.of(add_up, three), Call.of_python(lambda: seen.append(two.total))])
+    run_all(calls)
+    values[0] = 11
+    run_all(calls)
+    assert (seen, three.total) == ([3, 16], 24)
+
+
+@pytest.mark.parametrize("values", [np.arange(3), np.zeros(6)[::2], np.zeros((2, 2))])
+def test_a_struct_refuses_an_array_that_kernels_would_misread(values):
+    with pytest.raises(TypeError, match="values must be"):
+        Tally(width=1, values=values)
+
+
+def run_caller(folder, prelude=""):
+    code = f"{prelude}\nimport caller\nprint(caller.outer(), bool(caller.outer.stats.cache_hits))"
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    environment["PYTHONDONTWRITEBYTECODE"] = "1"
+    return subprocess.run(
+        [sys.executable, "-c", code], cwd=folder, env=environment, capture_output=True, text=True
+    ).stdout.split()
+
+
+def test_the_cache_follows_a_callee_and_is_optional(tmp_path):
+    header = "from pyglmm.compiled import kernel\n"
+    (tmp_path / "caller.py").write_text(header + "from callee import inner\n@kernel\ndef outer(): return inner()")
+    (tmp_path / "callee.py").write_text(header + "@kernel\ndef inner(): return 1")
+    assert run_caller(tmp_path) == ["1", "False"]
+    assert run_caller(tmp_path) == ["1", "True"]
+    (tmp_path / "callee.py").write_text(header + "@kernel\ndef inner(): return 2")
+    read_only = "import pyglmm, os\ndef refuse(*a, **k): raise PermissionError\nos.makedirs = refuse"
+    assert run_caller(tmp_path, read_only) == ["2", "False"]
+    assert run_caller(tmp_path) == ["2", "False"]
+
+
+def test_the_stream_is_numpys():
+    rng = Random.seeded(5)
+    assert [word(rng) for _ in range(20)] == np.random.SFC64(5).random_raw(20).tolist()
+
+
+def test_normal_draws_into_the_tails():
+    draws = np.empty(4_000_000)
+    fill_normal(Random.seeded(1), draws)
+    edges = np.concatenate([[-np.inf], np.linspace(-4.3, 4.3, 200), [np.inf]])
+    expected = np.diff(stats.norm.cdf(edges)) * len(draws)
+    assert stats.chisquare(np.histogram(draws, edges)[0], expected).pvalue > UNLIKELY
+
+
+@pytest.mark.parametrize("df", [0.3, 1, 2, 7.5, 5000])
+def test_chi_square(df):
+    rng = Random.seeded(2)
+    assert stats.kstest([chi_square(rng, float(df)) for _ in range(20_000)], stats.chi2(df).cdf).pvalue > UNLIKELY
+
+
+@pytest.mark.parametrize(
+    ("low", "high"),
+    [(-1, 1), (-3, 2), (0, 4), (0.3, np.inf), (1, 2.5), (30, np.inf), (30, 30.01), (-np.inf, -8), (-np.inf, 1)],
+)
+def test_truncated_normal(low, high):
+    rng = Random.seeded(3)
+    draws = [truncated_normal(rng, float(low), float(high)) for _ in range(20_000)]
+    assert stats.kstest(draws, stats.truncnorm(low, high).cdf).pvalue > UNLIKELY
+
+
+SMALL = 10.0 ** np.linspace(-300, -1, 60)
+SIGNED = np.concatenate([np.linspace(-700, 700, 1001), np.linspace(-3, 3, 601), SMALL, -SMALL])
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "points"),
+    [
+        (own.exp, np.exp, [*SIGNED, -np.inf, np.inf, np.nan, -1e300]),
+        (own.expm1, np.expm1, [*SIGNED, -np.inf, np.inf, np.nan]),
+        (own.log, np.log, [*np.exp(SIGNED), 0, np.inf, -1, np.nan]),
+        (own.log1p, np.log1p, np.exp(SIGNED)),
+        (lambda x: own.softplus(x)[0], lambda x: np.logaddexp(0, x), SIGNED),
+        (lambda x: own.softplus(x)[1], special.expit, SIGNED),
+        (lambda x: own.log_normal_below(x)[0], special.log_ndtr, SIGNED[SIGNED < 3]),
+    ],
+)
+def test_special_functions(ours, theirs, points):
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose([ours(float(x)) for x in points], theirs(np.array(points)), rtol=2e-12)
+
+
+@pytest.mark.parametrize("low", [-40, -30, -2, -0.3, -1e-6, 0, 0.5, 3, 30])
+@pytest.mark.parametrize("width", [1e-9, 1e-5, 1e-3, 0.5, 5])
+def test_normal_interval(low, width):
+    high = low + width
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    x = low + (nodes + 1) / 2 * (high - low)
+    log_terms = stats.norm.logpdf(x) + np.log(weights * (high - low) / 2)
+    value, slope = own.log_normal_between(float(low), high)
+    assert value == pytest.approx(special.logsumexp(log_terms), abs=1e-8)
+    assert slope == pytest.approx(-x @ special.softmax(log_terms), abs=1e-7, rel=1e-8)

@@ -1,0 +1,126 @@
+"""Kernels and solvers against dense NumPy."""
+
+import os
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from pyglmm import PyglmmError
+from pyglmm.linalg import batched, cholmod, dense, equations
+from pyglmm.linalg.equations import Analysis, Share, prepare
+from pyglmm.linalg.sparse import Sparse, add_product, add_transposed_product, row_kronecker
+
+# CI must run these, so there a missing scikit-sparse is a failure.
+needs_cholmod = pytest.mark.skipif(not cholmod.installed() and "CI" not in os.environ, reason="needs scikit-sparse")
+SOLVERS = ["builtin", "pcg", pytest.param("cholmod", marks=needs_cholmod)]
+
+
+def positive_definite(rng, size):
+    root = rng.normal(size=(size, size + 3))
+    return root @ root.T
+
+
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_small_matrices(rng, size):
+    a, wide, out = positive_definite(rng, size), rng.normal(size=(size, 37)), np.full((size, size), np.nan)
+    assert dense.cholesky(a, out) == pytest.approx(np.linalg.slogdet(a)[1])
+    np.testing.assert_allclose(out, np.linalg.cholesky(a))
+    dense.invert(a, out)
+    np.testing.assert_allclose(out, np.linalg.inv(a))
+    dense.outer(wide, out)
+    np.testing.assert_allclose(out, wide @ wide.T)
+    product = np.empty_like(wide)
+    dense.multiply(a, wide, product)
+    np.testing.assert_allclose(product, a @ wide)
+    assert np.isnan(dense.cholesky(-a, out))
+
+
+@pytest.mark.parametrize("size", [1, 2, 4])
+def test_many_small_matrices(rng, size):
+    matrices = np.array([positive_definite(rng, size) for _ in range(21)])
+    work = matrices.transpose(1, 2, 0).copy()
+    assert batched.whiten_each(work) == pytest.approx(np.linalg.slogdet(matrices)[1].sum())
+    roots = np.linalg.inv(np.linalg.cholesky(matrices))
+    np.testing.assert_allclose(work.transpose(2, 0, 1), roots, atol=1e-12)
+    inverses, x, out = np.empty_like(work), rng.normal(size=(size, 21)), np.zeros((size, 21))
+    batched.square_each(work, inverses)
+    np.testing.assert_allclose(inverses.transpose(2, 0, 1), np.linalg.inv(matrices))
+    batched.apply_each(-1.0, work, True, x, out)
+    np.testing.assert_allclose(out, -np.einsum("bji,jb->ib", roots, x))
+
+
+def test_sparse_products(rng):
+    a, b = (sparse.random_array((600, columns), density=0.3, rng=rng, format="csr") for columns in (7, 3))
+    x, y, forward, back = rng.normal(size=7), rng.normal(size=600), np.zeros(600), np.zeros(7)
+    add_product(Sparse.of(a), x, forward)
+    add_transposed_product(Sparse.of(a), y, back)
+    np.testing.assert_allclose(forward, a @ x)
+    np.testing.assert_allclose(back, a.T @ y)
+    np.testing.assert_allclose(row_kronecker(a, b).toarray(), list(map(np.kron, a.toarray(), b.toarray())))
+
+
+def system(rng, weights, links, hubs=0):
+    """A random positive definite matrix whose nodes have these weights, with unknowns in no order."""
+    count = len(weights)
+    graph = sparse.random_array((count, count), density=min(links / count, 1), rng=rng).toarray() > 0
+    graph[:hubs] = rng.random((hubs, count)) < 0.8
+    nodes = rng.permutation(np.repeat(np.arange(count), weights))
+    matrix = (graph | np.eye(count, dtype=bool))[np.ix_(nodes, nodes)] * rng.normal(size=(len(nodes),) * 2)
+    matrix += matrix.T
+    return matrix + np.eye(len(nodes)) * (0.05 - np.linalg.eigvalsh(matrix)[0]), nodes
+
+
+SYSTEMS = {
+    "one unknown": ([1], 0, 0),
+    "diagonal": ([1] * 30, 0, 0),
+    "dense": ([1] * 40, 40, 0),
+    "scalar with hubs": ([1] * 400, 1.3, 3),
+    "pairs": ([2] * 150 + [1, 3], 1.2, 0),
+    "triples": ([1, 5] + [3] * 200, 1.0, 2),
+    "mixed": ([1, 2, 3, 7] * 25, 1.0, 0),
+}
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_solvers(rng, solver, name):
+    matrix, nodes = system(rng, *SYSTEMS[name])
+    analysis = Analysis([Share.of(sparse.coo_array(matrix), 0)], nodes, solver)
+    own = analysis.equations(np.ones(1))
+    buffers = own.solver.system
+    for factor in (1.0, 3.0):  # the second time round, nothing of the first may be left
+        own.precisions[0] = factor
+        log_det = prepare(own)
+        rhs = buffers.rhs[:] = rng.normal(size=len(nodes))
+        own.solver.forward()
+        own.solver.backward()
+        exact = np.linalg.solve(factor * matrix, rhs)
+        error = buffers.solution - exact
+        assert error @ (factor * matrix) @ error < (1e-20 if analysis.method.factors else 1e-7)
+        if analysis.method.factors:
+            assert log_det == pytest.approx(np.linalg.slogdet(factor * matrix)[1])
+            assert buffers.white @ buffers.white == pytest.approx(rhs @ exact)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_an_indefinite_matrix_is_reported(rng, solver):
+    matrix, nodes = system(rng, [1] * 60, 2)
+    own = Analysis([Share.of(sparse.coo_array(matrix - np.eye(60)), 0)], nodes, solver).equations(np.ones(1))
+    prepare(own)
+    own.solver.system.rhs[:] = 1
+    own.solver.forward()
+    assert np.isnan(own.solver.system.log_det)
+
+
+def test_the_solver_is_chosen_by_the_fill(rng, monkeypatch):
+    def analyse(rows, solver="auto"):
+        links = sparse.coo_array((np.ones(len(rows)), (rows, np.arange(len(rows)) % 6000)), (6000, 6000))
+        return Analysis([Share.of(links + links.T, 0)], np.arange(6000), solver).method
+
+    tree, tangle = np.arange(6000) // 2, rng.integers(6000, size=30_000)
+    assert (analyse(tree).name, analyse(tangle).name) == ("builtin", "pcg")
+    assert analyse(tree).tiling.size < 2 * 6000 + 100  # a tree has no fill
+    monkeypatch.setattr(equations, "_LARGEST_FACTOR", 1e6)
+    with pytest.raises(PyglmmError, match='Use solver="pcg"'):
+        analyse(tangle, "builtin")
