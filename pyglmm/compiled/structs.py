@@ -7,6 +7,7 @@ arrays that the Python object keeps alive.
 
 import ctypes
 import typing
+import zlib
 from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, dataclass_transform
 
@@ -51,11 +52,8 @@ class _StructType(types.Type):
         for field, kind in fields.items():
             self.fields[field] = kind, self.words
             self.words += 1 + getattr(kind, "ndim", 0)
-        super().__init__(name)
-
-    @property
-    def key(self) -> Any:
-        return self.name, tuple(self.fields.items())
+        # Types are told apart by name, in memory and in the cache, so the name must change with the layout.
+        super().__init__(f"{name}#{zlib.crc32(repr(self.fields).encode()):x}")
 
 
 def _field_type(hint: Any) -> types.Type:
@@ -97,8 +95,7 @@ class Struct:
         if self._constants:
             fields = {name: kind for name, (kind, _) in self._numba_type_.fields.items()}
             fields |= {name: types.literal(int(values[name])) for name in self._constants}
-            name = f"{self._numba_type_.name}{[int(values[name]) for name in self._constants]}"
-            vars(self)["_numba_type_"] = _StructType(name, fields)
+            vars(self)["_numba_type_"] = _StructType(self._numba_type_.name, fields)
         for name, value in values.items():
             setattr(self, name, value)
 
