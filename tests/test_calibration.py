@@ -72,8 +72,8 @@ def test_gibbs_steps_keep_the_joint_distribution(name, rng):
     """Drawing new data after each iteration must leave the parameters with their prior."""
     G, R, interweave = JOINT[name]
     size, (pedigree, a) = len(G["V"]), random_pedigree(rng, 6, founders=2)
-    data = pd.DataFrame(rng.normal(size=(4, size))).add_prefix("y").assign(animal=["a2", "a4", "a5", "a5"])
-    data.loc[0, "y0"] = np.nan
+    data = pd.DataFrame(rng.normal(size=(5, size))).add_prefix("y").assign(animal=["a2", "a4", "a5", "a5", "a3"])
+    data.iloc[0, 0] = data.iloc[4, :size] = np.nan
     formula = f"cbind({', '.join(data.columns[:-1])}) ~ trait - 1 + us(trait):animal"
     prior = {"B": {"mu": np.arange(size), "V": (np.eye(size) + 0.5) / 4}, "G": [G], "R": R}
     layout = Layout(build_model(formula, data, pedigree, prior=prior))

@@ -29,9 +29,10 @@ class Gibbs:
         if start.latent is not None:
             state.latent[:] = layout.arrange(start.latent)
         steps = [location(state, layout, self.analysis)] if self.analysis else []
-        steps += self._covariance_steps(state, start)
+        impute = latents.missing(state)
+        steps += impute + self._covariance_steps(state, start) + impute
         steps += [step for response in range(len(layout.cutpoint_slices)) for step in cutpoints(state, response)]
-        steps += self._latent_steps(state) + latents.intervals(state) + latents.missing(state)
+        steps += self._latent_steps(state) + latents.intervals(state)
 
         def resume() -> None:
             for outcome in (outcome for group in state.groups for outcome in group.outcomes):
@@ -49,7 +50,8 @@ class Gibbs:
             matrix, alpha = state.covariances[own].reshape(shape), np.ones(component.size)
             matrix[:] = component.prior.nearest(start.matrix(component, model, state.rng), component.scale)
             if component.prior.dimension:
-                draws.append(covariance(state.rng, component, squares[own].reshape(shape), matrix, alpha))
+                levels = self.layout.informative_levels(component)
+                draws.append(covariance(state.rng, component, levels, squares[own].reshape(shape), matrix, alpha))
             if component in stretched:
                 stretches.append(scaling(state, self.layout, component, matrix, alpha, work))
         return [sums_of_squares(state, self.layout, squares)] * bool(draws) + draws + stretches

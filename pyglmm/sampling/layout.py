@@ -9,7 +9,7 @@ from scipy import sparse
 from pyglmm.linalg.equations import Share
 from pyglmm.linalg.sparse import Sparse, indicators
 from pyglmm.model.families.base import Kind
-from pyglmm.model.model import Model, slices
+from pyglmm.model.model import Component, Model, slices
 from pyglmm.sampling.basis import rebase
 from pyglmm.sampling.blocks import Shape, group_records
 
@@ -51,6 +51,12 @@ class Layout:
         """Where each of the model's records is."""
         return np.argsort(self.records)[np.count_nonzero(self.records < 0) :]
 
+    def informative_levels(self, component: Component) -> int:
+        """Its levels, but for residual blocks with no response at all."""
+        cell = self.model.matrix_slices[component].start
+        unseen = (shape for shape in self.shapes if not shape.ends[2])
+        return component.levels - sum(shape.records.shape[1] * np.sum(np.diag(shape.cells) == cell) for shape in unseen)
+
     @cached_property
     def sparse_design(self) -> Sparse:
         return Sparse.of(self.design)
@@ -75,10 +81,6 @@ class Layout:
         )
         return np.concatenate([fixed, *own])
 
-    def slot_designs(self, shape: Shape, slots: int) -> list[sparse.csr_array]:
-        """The rows of the design for each of a group's first slots."""
-        return [self.design[at] for at in slices([shape.records.shape[1]] * slots, self.record_slices[shape].start)]
-
     # The precisions that C depends on are laid out as the covariance matrices are, with a 1 for β's prior in place of
     # their zero. Those of the residual blocks follow.
 
@@ -92,9 +94,10 @@ class Layout:
                 corner = first + i * component.levels, first + j * component.levels
                 yield Share.of(inverse, cell + i * component.size + j, *corner)
 
-    def residual_shares(self, shape: Shape, slots: int, source: int, by_block: bool = False) -> Iterator[Share]:
-        """Wᵀ Ω W for a group's first slots. Ω is one matrix, or with `by_block` a slots × slots × blocks array."""
-        designs = self.slot_designs(shape, slots)
+    def residual_shares(self, shape: Shape, source: int, by_block: bool = False) -> Iterator[Share]:
+        """Wᵀ Ω W for a group's slots that are not missing. Ω is one matrix, or with `by_block` one for each block."""
+        slots = shape.ends[2]
+        designs = [self.design[at] for at in slices([shape.records.shape[1]] * slots, self.record_slices[shape].start)]
         for i, j in np.ndindex(slots, slots):
             if by_block:
                 yield Share.by_row(designs[i], designs[j], source + (i * slots + j) * shape.records.shape[1])

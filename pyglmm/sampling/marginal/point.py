@@ -73,11 +73,10 @@ def _precision_slices(layout: Layout) -> list[slice]:
 
 
 def analyse(layout: Layout, solver: str, worth: float) -> Analysis:
-    """Missing records are left out of these equations."""
     residual = (
         share
         for shape, source in zip(layout.shapes, _precision_slices(layout), strict=True)
-        for share in layout.residual_shares(shape, shape.ends[2], source.start, by_block=shape.ends[1] > 0)
+        for share in layout.residual_shares(shape, source.start, by_block=shape.ends[1] > 0)
     )
     return Analysis([*layout.prior_shares(), *residual], layout.nodes, solver, worth)
 

@@ -24,7 +24,7 @@ class _Squares(Struct):
 
 
 def sums_of_squares(state: State, layout: Layout, squares: Vector) -> Step:
-    """Uᵀ A⁻¹ U for every component."""
+    """Uᵀ A⁻¹ U for every component. Residual blocks with no response at all are integrated out."""
     step = _Squares(state=state, roots=layout.roots, innovations=np.zeros(len(state.effects)), squares=squares)
     return Step(Call.of(_sum_squares, step))
 
@@ -40,7 +40,7 @@ def _sum_squares(step: _Squares) -> None:
         outer(innovations, view(step.squares, effect.cell, (effect.size, effect.size)))
     for group in state.groups:
         find_residuals(group)
-        size = len(group.residual)
+        size = len(group.residual) if group.seen else 0
         for i in range(size):
             for j in range(i + 1):
                 product = dot(group.residual[i], group.residual[j])
@@ -66,17 +66,15 @@ class _Sliced(Struct):
     levels: int
 
 
-def covariance(rng: Random, component: Component, squares: Matrix, matrix: Matrix, alpha: Vector) -> Step:
+def covariance(rng: Random, component: Component, levels: int, squares: Matrix, matrix: Matrix, alpha: Vector) -> Step:
     prior = component.prior
     if isinstance(prior, Wishart):
-        step = _Conjugate(
-            rng=rng, prior=prior.parameters(), alpha=alpha, squares=squares, levels=component.levels, matrix=matrix
-        )
+        step = _Conjugate(rng=rng, prior=prior.parameters(), alpha=alpha, squares=squares, levels=levels, matrix=matrix)
         return Step(Call.of(_draw, step), (alpha,))
     chart = Chart(point=prior.locate(matrix, component.scale), matrix=matrix)
     place = prior.bind(chart, component.scale)
     place()
-    sliced = _Sliced(rng=rng, chart=chart, place=place, squares=squares, levels=component.levels)
+    sliced = _Sliced(rng=rng, chart=chart, place=place, squares=squares, levels=levels)
     return Step(Call.of(_slice, sliced), (chart.point,))
 
 

@@ -1,7 +1,8 @@
 """All location effects in one block, by García-Cortés and Sorensen (2001).
 
 Solving C θ = Wᵀ R⁻¹ (l + e⋆) + G⁻¹ θ⋆, with e⋆ and θ⋆ drawn from their priors, gives a draw of θ from its conditional
-distribution. It needs no factor of C, so it serves every solver.
+distribution. It needs no factor of C, so it serves every solver. Missing records are integrated out, so they must be
+imputed before any step conditions on them.
 """
 
 import math
@@ -30,11 +31,11 @@ class _Location(Struct):
 
 
 def analyse(layout: Layout, solver: str) -> Analysis:
-    sources = slices([len(shape.cells) ** 2 for shape in layout.shapes], layout.model.zero_cell + 1)
+    sources = slices([shape.ends[2] ** 2 for shape in layout.shapes], layout.model.zero_cell + 1)
     residual = (
         share
         for shape, source in zip(layout.shapes, sources, strict=True)
-        for share in layout.residual_shares(shape, len(shape.cells), source.start)
+        for share in layout.residual_shares(shape, source.start)
     )
     return Analysis([*layout.prior_shares(), *residual], layout.nodes, solver)
 
@@ -43,7 +44,7 @@ def location(state: State, layout: Layout, analysis: Analysis) -> Step:
     length = len(state.effects) + len(state.latent)
     step = _Location(
         state=state,
-        equations=analysis.equations(layout.precisions(sum(shape.cells.size for shape in layout.shapes))),
+        equations=analysis.equations(layout.precisions(sum(shape.ends[2] ** 2 for shape in layout.shapes))),
         roots=layout.roots,
         prior_pull=layout.prior_pull,
         residual_cell=len(state.covariances),
@@ -89,7 +90,7 @@ def _perturb_prior(step: _Location, cell: int, first: int, size: int, levels: in
 def _perturb_records(step: _Location, index: int, cell: int) -> int:
     """Returns how many precisions the group has."""
     state, group = step.state, step.state.groups[index]
-    shape, first = group.latent.shape, len(state.effects) + group.start
+    shape, first = (group.seen, group.latent.shape[1]), len(state.effects) + group.start
     root, offset, noise = (
         scratch((shape[0], shape[0])),
         view(state.offset, group.start, shape),

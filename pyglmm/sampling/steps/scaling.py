@@ -109,7 +109,8 @@ def _cross_products(step: _Scaling, out: Matrix) -> None:
 
 @kernel
 def _whiten(step: _Scaling, group: Group) -> None:
-    shape = group.latent.shape
+    """Missing records are integrated out: their places stay zero."""
+    shape = group.seen, group.latent.shape[1]
     root = scratch((shape[0], shape[0]))
     gather(group, 0, root)
     whitener(root, root)
