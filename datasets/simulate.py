@@ -50,7 +50,7 @@ def cross_fostering(rng: np.random.RandomState) -> Tables:
 
 
 def herd(rng: np.random.RandomState, size: int = 300, generations: int = 5, sires: int = 12) -> Tables:
-    """Generations of `size` animals, the first without records. Each is bred from a few sires and half of the females."""
+    """Generations of `size` animals, the first without records. Each has a few sires, and half the females as dams."""
     genetic = np.diag([0.4, 0.3, 0.15, 0.4, 0.4])
     genetic[0, 1] = genetic[1, 0] = 0.2
     count = size * generations

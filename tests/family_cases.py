@@ -97,7 +97,7 @@ CASES = {
     "poisson": Case(COUNTS, poisson),
     "ztpoisson": Case([1, 1, 1, 2, 2, 3, 4, 7], positive_poisson),
     "geometric": Case(COUNTS, lambda y, eta: log_expit(eta) + y * log_expit(-eta)),
-    "exponential": Case([0.1, 0.0, 0.7, 1.3, 2.9, 0.4, 5.5], lambda y, eta: stats.expon.logpdf(y, scale=np.exp(-eta))),
+    "exponential": Case([0.1, 0.02, 0.7, 1.3, 2.9, 0.4, 5.5], lambda y, eta: stats.expon.logpdf(y, scale=np.exp(-eta))),
     "cenpoisson": Case([(0, 2), (1, 1), (3, INF), (2, 5), (-INF, 1), (0, 0), (4, 4), (6, INF)], censored_poisson),
     "cenexponential": Case([(0, 0.5), (1, 1), (2, INF), (0.3, 0.9), (0.2, 0.2), (1.5, 4)], censored_exponential),
     "multinomial2": Case(TRIALS, binomial),

@@ -1,4 +1,4 @@
-"""Samplers against their own priors: Geweke's (2004) joint test, and simulation-based calibration (Talts et al. 2018)."""
+"""Samplers against their own priors: Geweke's joint test, and simulation-based calibration."""
 
 import os
 

@@ -210,6 +210,11 @@ def test_a_prior_that_frees_it_draws_a_warning():
         build_model("n ~ 1", DATA, family="zipoisson", prior={"R": {"V": np.eye(2), "nu": 2}})
 
 
+def test_a_waiting_time_of_zero_draws_a_warning():
+    with pytest.warns(PyglmmWarning, match="is 0 in row 2.*cenexponential"):
+        response("exponential", [1, 0, 2])
+
+
 def test_long_format():
     data = pd.DataFrame(
         {"y": [0.3, 2, 1.1, 5, 0.4, 5], "trait": list("wswsws"), "family": ["gaussian", "threshold"] * 3}

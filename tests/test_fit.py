@@ -120,8 +120,8 @@ def test_deviance_and_dic_with_missing_responses(sampler):
 
     draws = [deviance(*pair) for pair in zip(fit.Sol.to_numpy(), fit.Liab.to_numpy(), strict=True)]
     np.testing.assert_allclose(fit.Deviance, draws)
-    assert fit.DIC == pytest.approx(
-        2 * np.mean(draws) - deviance(fit.Sol.mean().to_numpy(), fit.Liab.mean().to_numpy())
+    assert (
+        pytest.approx(2 * np.mean(draws) - deviance(fit.Sol.mean().to_numpy(), fit.Liab.mean().to_numpy())) == fit.DIC
     )
     np.testing.assert_allclose(fit.Liab.iloc[0, 15:60], data["tarsus"][15:])
 
@@ -163,7 +163,7 @@ def test_compare():
 @both_samplers
 @pytest.mark.parametrize("family", ["gaussian", ["poisson", "threshold"]])
 def test_a_seed_gives_the_same_draws_on_any_workers(sampler, family, monkeypatch):
-    """Running until converged takes several rounds, between which a chain on an executor is rebuilt from its progress."""
+    """Running until converged takes several rounds, between which an executor rebuilds each chain."""
     monkeypatch.setattr(driver, "_FIRST_ROUND", 30)
     monkeypatch.setattr(driver, "_MOST_DRAWS", 40)
     monkeypatch.setattr(driver, "MOST_ITERATIONS", 200)
@@ -306,9 +306,9 @@ def test_an_interrupt_returns_the_draws_so_far(monkeypatch):
 
 
 def test_a_chain_that_leaves_the_numbers_stops_and_says_where():
-    flat = {"G": [{"V": 1e-16, "nu": -1.9}]}
+    improper = {"prior": {"G": [{"V": 1, "nu": 0}]}, "start": {"G": 1e-305}}
     with pytest.warns(PyglmmWarning) as caught:
-        fit = quick("tarsus ~ 1", random="sex", prior=flat, sampler="gibbs", nitt=100_000, burnin=0)
+        fit = quick("tarsus ~ 1", random="sex", sampler="gibbs", nitt=100_000, burnin=0, **improper)
     assert "not finite arose in chain 0 at iteration" in str(caught[-1].message)
     assert not fit.complete
     assert np.isfinite(fit.VCV).all(axis=None)
@@ -322,5 +322,5 @@ def test_progress_is_shown_only_if_asked(capsys):
 
 
 def test_heavy_packages_are_imported_only_when_needed():
-    code = "import sys, pyglmm; print({'arviz', 'dendropy', 'matplotlib', 'scipy.stats'} & set(sys.modules))"
+    code = "import sys, pyglmm; print({'arviz', 'dendropy', 'matplotlib', 'scipy.special'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "set()"

@@ -7,7 +7,6 @@ import math
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy.special import erfcx
 
 from pyglmm.compiled import inline
 from pyglmm.compiled.intrinsics import bits_of, float_of
@@ -29,7 +28,11 @@ def _tail_polynomial() -> tuple[float, ...]:
 
     def target(t: np.ndarray) -> np.ndarray:
         x = _KNEE * (1 + t) / (1 - t)
-        return (1 + x) * erfcx(x / math.sqrt(2)) / 2
+        fraction = x
+        for n in range(400, 0, -1):  # Laplace's continued fraction, which is slow to converge near 0
+            fraction = x + n / fraction
+        near = [math.exp(min(z, 2) ** 2 / 2) * math.erfc(z / math.sqrt(2)) / 2 for z in x]
+        return (1 + x) * np.where(x < 2, near, 1 / (fraction * math.sqrt(2 * math.pi)))
 
     return tuple(Chebyshev.interpolate(target, 21).convert(kind=Polynomial).coef[::-1].tolist())
 

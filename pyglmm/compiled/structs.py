@@ -1,8 +1,8 @@
 """Records of arrays and numbers that Python builds and kernels read, passed as one pointer.
 
 A named tuple is copied field by field into every call, and numba's own structref needs a compiled constructor for each
-class. Both are paid for in compile time. A `Struct` is a row of 64-bit words that Python fills in, with the addresses of
-arrays that the Python object keeps alive.
+class. Both are paid for in compile time. A `Struct` is a row of 64-bit words that Python fills in, with the addresses
+of arrays that the Python object keeps alive.
 """
 
 import ctypes

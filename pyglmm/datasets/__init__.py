@@ -43,6 +43,6 @@ def herd() -> tuple[pd.DataFrame, pd.DataFrame]:
 def species() -> tuple[pd.DataFrame, Tree]:
     """150 simulated species, and their tree.
 
-    The phylogenetic and residual variances are 1 and 0.25 for `log_mass`, and 0.3 and 0.04 for the Poisson count `clutch`.
+    The phylogenetic and residual variances are 1 and 0.25 for `log_mass`, and 0.3 and 0.04 for the count `clutch`.
     """
     return read_table(path("species")), read_tree(path("species_tree"))

@@ -58,7 +58,7 @@ def outer(a: Matrix, out: Matrix) -> None:
 
 @kernel
 def cholesky(a: Matrix, out: Matrix) -> float:
-    """The lower triangular L with L Lᵀ = a; `out` may be `a`. Returns log|a|, not finite unless a is positive definite."""
+    """The lower triangular L with L Lᵀ = a; `out` may be `a`. Returns log|a|, finite if a is positive definite."""
     log_det = 0.0
     for i in range(len(out)):
         for j in range(i + 1):

@@ -108,8 +108,8 @@ def _relationships(
             raise PyglmmError("Both pedigree and ginverse apply to 'animal'. Give one of them.")
         if "animal" not in groups:
             raise PyglmmError(
-                "The pedigree applies to the column 'animal', but no random term is grouped by it. Add random='~ animal', "
-                "or for another column pass ginverse={'column': pyglmm.inverse_a(pedigree)}."
+                "The pedigree applies to the column 'animal', but no random term is grouped by it. Add "
+                "random='~ animal', or for another column pass ginverse={'column': pyglmm.inverse_a(pedigree)}."
             )
         is_ready = isinstance(pedigree, Relationship)
         relationships["animal"] = pedigree if is_ready else inverse_a(pedigree, nodes=nodes, scale=scale)

@@ -15,36 +15,29 @@ from pyglmm.model.priors import Entries
 from pyglmm.model.responses import Responses
 
 _ALIASED = 1e-7  # R's tolerance, on the share of a column's length that the earlier columns leave
-_FLAT = 1e5  # the default prior's sd, in multiples of the size of the response per unit of the column
+_FLAT = 1e5  # the default prior's sd, in multiples of the largest coefficient that the data could call for
 
 
 def fixed_effects(design: Design, given: Any, responses: Responses, singular_ok: bool) -> FixedEffects:
-    observed = responses.kind != Kind.MISSING
-    if not singular_ok and (aliased := _aliased(design.matrix[observed])).any():
+    aliased, inflation = _collinearity(design.matrix[responses.kind != Kind.MISSING])
+    unestimable = listing(np.array(design.names)[aliased], 20)
+    if aliased.any() and not singular_ok:
         warn(
-            f"These fixed effects cannot be estimated, and were removed: {listing(np.array(design.names)[aliased], 20)}. "
+            f"These fixed effects cannot be estimated, and were removed: {unestimable}. "
             "Pass singular_ok=True, with an informative prior, to keep them."
         )
-        design = design.select(np.flatnonzero(~aliased))
+        design, inflation = design.select(np.flatnonzero(~aliased)), inflation[~aliased]
     entries = Entries({} if given is None else given, "prior['B']", ("mu", "V"))
     mean = entries.vector("mu", design.names)
     if "V" not in entries:
-        sd, description = _FLAT * _plausible_size(design.matrix, responses), "effectively flat"
-        if singular_ok:
-            _warn_of_flat_aliases(design, observed)
-        return FixedEffects(design.names, design.matrix, mean, sparse.diags_array(1 / sd, format="csr"), description)
+        if aliased.any() and singular_ok:
+            warn(f"{unestimable} cannot be estimated and have a flat prior, so mean nothing. Give prior['B'] a V.")
+        root = sparse.diags_array(1 / (_FLAT * inflation * _plausible_size(design.matrix, responses)), format="csr")
+        return FixedEffects(design.names, design.matrix, mean, root, "effectively flat")
     V = entries.covariance("V", design.names)
     root = np.diag(np.diag(V) ** -0.5) if is_diagonal(V) else np.linalg.inv(np.linalg.cholesky(V))
     description = f"normal, mu = {show(mean)}, V = {show(V)}" if len(V) <= 8 else "normal, as given"
     return FixedEffects(design.names, design.matrix, mean, sparse.csr_array(np.tril(root)), description)
-
-
-def _warn_of_flat_aliases(design: Design, observed: np.ndarray) -> None:
-    if (aliased := _aliased(design.matrix[observed])).any():
-        warn(
-            f"{listing(np.array(design.names)[aliased], 20)} cannot be estimated and have a flat prior, so their "
-            "draws mean nothing. Give prior['B'] a V."
-        )
 
 
 def _plausible_size(matrix: sparse.csr_array, responses: Responses) -> np.ndarray:
@@ -54,8 +47,8 @@ def _plausible_size(matrix: sparse.csr_array, responses: Responses) -> np.ndarra
     return np.where(largest > 0, 1 / np.where(largest > 0, largest, 1), size.max())
 
 
-def _aliased(matrix: sparse.csr_array) -> np.ndarray:
-    """From left to right, the columns that depend on those before them."""
+def _collinearity(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Which columns depend on those before them, and how much the other columns widen each one's standard error."""
     length = np.sqrt(matrix.power(2).sum(axis=0))
     unit = sparse.csc_array(matrix @ sparse.diags_array(1 / np.where(length > 0, length, 1)))
     gram = (unit.T @ unit).toarray()
@@ -68,7 +61,9 @@ def _aliased(matrix: sparse.csr_array) -> np.ndarray:
             aliased[j] = column[0] < _ALIASED**2
         if not aliased[j]:
             lower[j:, j] = column / np.sqrt(column[0])
-    return aliased
+    inflation, kept = np.ones(len(gram)), np.ix_(~aliased, ~aliased)
+    inflation[~aliased] = np.linalg.norm(np.linalg.inv(lower[kept]), axis=0)
+    return aliased, inflation
 
 
 def _left_over(column: np.ndarray, others: sparse.csc_array, lower: np.ndarray) -> float:

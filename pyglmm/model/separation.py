@@ -1,8 +1,8 @@
 """Separation: a direction of the fixed effects along which the likelihood rises for ever."""
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.special import expit
 
 from pyglmm.errors import listing, warn
 from pyglmm.model.families.base import Kind
@@ -39,7 +39,7 @@ def _runaway(design: sparse.csr_array, pull: np.ndarray) -> np.ndarray:
     rows = design.toarray() if design.nnz > design.shape[0] * design.shape[1] / 8 else design
     for _ in range(_STEPS):
         predictor = rows @ beta
-        miss = expit(-pull * predictor)
+        miss = scipy.special.expit(-pull * predictor)
         weight, slope = np.where(pull == 0, 1, miss * (1 - miss)), np.where(pull == 0, -predictor, pull * miss)
         hessian = rows.T @ (rows * weight[:, None])
         hessian = hessian.toarray() if sparse.issparse(hessian) else hessian

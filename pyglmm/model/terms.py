@@ -181,7 +181,8 @@ def _check_drawable(component: Component, label: str) -> None:
     prior = component.prior
     if isinstance(prior, Wishart) and prior.free and prior.nu + component.levels <= prior.free - 1:
         raise PyglmmError(
-            f"{label} has {component.levels} levels, too few for nu = {prior.nu:g}: the posterior is improper. Raise nu."
+            f"{label} has {component.levels} levels, too few for nu = {prior.nu:g}: the posterior is improper."
+            " Raise nu."
         )
 
 

@@ -73,6 +73,6 @@ def _lengths(tree: Tree, names: np.ndarray) -> np.ndarray:
         return np.append(0.0, tips_below[tree.parents[1:]] - tips_below[1:]) / (tips_below[0] - 1)
     if (bad := ~np.isfinite(lengths) | (lengths < 0) | (tree.is_tip & (lengths == 0))).any():
         raise PyglmmError(
-            f"The branches above {listing(names[bad])} have a missing, negative or zero length. Give each a positive one."
+            f"The branches above {listing(names[bad])} have a missing, negative or zero length. Make each positive."
         )
     return lengths

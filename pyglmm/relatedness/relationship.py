@@ -70,7 +70,7 @@ def from_inverse(source: Any, what: str) -> Relationship:
         source = _align(source, what), source.index
     if not (isinstance(source, tuple | list) and len(source) == 2):
         raise PyglmmError(
-            f"{what} must be the result of inverse_a, a frame labelled by id, or a pair of an inverse matrix and its ids."
+            f"{what} must be the result of inverse_a, a frame labelled by id, or an inverse matrix and its ids."
         )
     try:
         inverse, ids = sparse.csc_array(source[0], dtype=float), pd.Index(as_ids(list(source[1])), dtype=object)

@@ -64,13 +64,15 @@ def _check_comparable(models: Mapping[str, Model]) -> None:
     families = {tuple(sorted(type(r.family).__name__ for r in m.responses.each)) for m in models.values()}
     if len(families) > 1:
         warn(
-            "These fits have different families, and the DIC of each is conditional on its own latent variables. Do not rank them by it."
+            "These fits have different families, and the DIC of each is conditional on its own latent variables. "
+            "Do not rank them by it."
         )
     elif any((m.responses.kind != Kind.OBSERVED).any() for m in models.values()) and (
         len({tuple(term.label for term in m.residual) for m in models.values()}) > 1
     ):
         warn(
-            "These fits have different residual structures, and DIC is conditional on their latent or imputed values. Do not rank them by it."
+            "These fits have different residual structures, and DIC is conditional on their latent or "
+            "imputed values. Do not rank them by it."
         )
 
 

@@ -74,7 +74,7 @@ class Fit:
 
     @cached_property
     def Liab(self) -> pd.DataFrame | None:
-        """With `pl=True`, the latent variable of each record: all rows of the first trait, then the second, and so on."""
+        """With `pl=True`, the latent variable of each record: all rows of one trait, and then of the next."""
         count = len(self._model.responses.row)
         return self._frame(self._stored(slice(-count, None)), pd.RangeIndex(count)) if self._job.settings.pl else None
 

@@ -117,7 +117,7 @@ def _notes(table: pd.DataFrame, complete: bool) -> list[str]:
     notes = [] if complete else ["This fit is incomplete: sampling stopped early."]
     if len(doubtful := table.index[(table["R-hat"] >= R_HAT_LIMIT) | (table["eff.samp"] < _FEW_DRAWS)]):
         notes.append(
-            f"Not converged: R-hat is {R_HAT_LIMIT} or more, or eff.samp is below {_FEW_DRAWS}, for {listing(doubtful)}. "
-            "Raise nitt, or leave it out to run until converged."
+            f"Not converged: R-hat is {R_HAT_LIMIT} or more, or eff.samp is below {_FEW_DRAWS}, for "
+            f"{listing(doubtful)}. Raise nitt, or leave it out to run until converged."
         )
     return notes

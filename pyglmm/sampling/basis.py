@@ -1,4 +1,4 @@
-"""Samplers hold γ in place of β = centre + basis γ, so that a large mean or an uncentred covariate costs no precision."""
+"""Samplers hold γ in place of β = centre + basis γ, so a large mean or uncentred covariate costs no precision."""
 
 import numpy as np
 from scipy import sparse

@@ -5,7 +5,7 @@ Draws are chains × draws × parameters. A constant parameter gives NaN.
 """
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
@@ -45,7 +45,7 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     for j, column in enumerate(flat.T):
         _, position, ties = np.unique(column, return_inverse=True, return_counts=True)
         rank = np.cumsum(ties) - (ties - 1) / 2
-        scores[:, j] = ndtri((rank - 3 / 8) / (len(column) + 1 / 4))[position]
+        scores[:, j] = scipy.special.ndtri((rank - 3 / 8) / (len(column) + 1 / 4))[position]
     return scores.reshape(draws.shape)
 
 

@@ -52,9 +52,9 @@ class Settings:
         needed = 8 * 3 * self.chains * draws * columns  # the chains' own, all of them together, and the frames
         if hasattr(os, "sysconf") and needed > (memory := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
             raise PyglmmError(
-                f"Storing {draws:,} draws of {columns:,} values from {self.chains} chains needs {needed / 1e9:,.0f} GB, "
-                f"and this machine has {memory / 1e9:.0f} GB. Raise thin, or leave pr and pl off: breeding_values() "
-                "does not need them."
+                f"Storing {draws:,} draws of {columns:,} values from {self.chains} chains needs "
+                f"{needed / 1e9:,.0f} GB, and this machine has {memory / 1e9:.0f} GB. Raise thin, or leave pr and pl "
+                "off: breeding_values() does not need them."
             )
 
 

@@ -4,10 +4,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import gammaln
+import scipy
 
 from pyglmm.compiled import kernel
 from pyglmm.compiled.special import LOG_2PI, exp, log, log1p
+from pyglmm.errors import rows, warn
 from pyglmm.model.families.base import (
     Column,
     Family,
@@ -90,6 +91,12 @@ def _log_rate(times: np.ndarray) -> np.ndarray:
 class Exponential(Family):
     def read(self, columns: Sequence[Column]) -> Observations:
         y = columns[0].at_least(0)
+        if (y == 0).any():
+            warn(
+                f"The exponential response {columns[0].name!r} is 0 in {rows(np.bincount(columns[0].row[y == 0]))}. "
+                "The density there has no upper limit, which makes the posterior of a free variance improper. "
+                "If those times were too short to measure, use cenexponential."
+            )
         return Observations(y[None], _log_rate(y), both_ways(np.zeros(len(y)), y == 0), (columns[0].name,))
 
     def density(self, observations: Observations) -> Kernel:
@@ -167,7 +174,7 @@ class ShiftedT(Family):
         return Observations(np.vstack(table), y[None], np.zeros((1, len(y))), (columns[0].name,))
 
     def constant(self, t: np.ndarray, df: np.ndarray) -> np.ndarray:
-        return gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(np.pi * df) / 2
+        return scipy.special.gammaln((df + 1) / 2) - scipy.special.gammaln(df / 2) - np.log(np.pi * df) / 2
 
     def density(self, observations: Observations) -> Kernel:
         return _shifted_t
@@ -181,7 +188,13 @@ class ShiftedT(Family):
 
 class NoncentralT(ShiftedT):
     def constant(self, t: np.ndarray, df: np.ndarray) -> np.ndarray:
-        return math.log(2) + df / 2 * np.log(df / 2) - gammaln(df / 2) - LOG_2PI / 2 - (df + 1) / 2 * np.log(t * t + df)
+        return (
+            math.log(2)
+            + df / 2 * np.log(df / 2)
+            - scipy.special.gammaln(df / 2)
+            - LOG_2PI / 2
+            - (df + 1) / 2 * np.log(t * t + df)
+        )
 
     def density(self, observations: Observations) -> Kernel:
         return _noncentral_t
@@ -192,4 +205,6 @@ class NoncentralT(ShiftedT):
 
     def expect(self, given: Given) -> np.ndarray:
         df = np.where(given.y[2] > 1, given.y[2], np.nan)
-        return given.latent * np.sqrt(df / 2) * np.exp(gammaln((df - 1) / 2) - gammaln(df / 2))
+        return (
+            given.latent * np.sqrt(df / 2) * np.exp(scipy.special.gammaln((df - 1) / 2) - scipy.special.gammaln(df / 2))
+        )

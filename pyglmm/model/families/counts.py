@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import expit, gammaln
+import scipy
 
 from pyglmm.compiled import kernel
 from pyglmm.compiled.special import exp
@@ -63,7 +63,10 @@ class Poisson(Family):
     def read(self, columns: Sequence[Column]) -> Observations:
         y = columns[0].counts(self.least)
         return Observations(
-            np.array([y, -gammaln(y + 1)]), np.log(y + 0.5)[None], both_ways(y == self.least), (columns[0].name,)
+            np.array([y, -scipy.special.gammaln(y + 1)]),
+            np.log(y + 0.5)[None],
+            both_ways(y == self.least),
+            (columns[0].name,),
         )
 
     def density(self, observations: Observations) -> Kernel:
@@ -121,7 +124,7 @@ class Geometric(Family):
         return binomial
 
     def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
-        return rng.geometric(expit(given.latent)) - 1.0
+        return rng.geometric(scipy.special.expit(given.latent)) - 1.0
 
     def expect(self, given: Given) -> np.ndarray:
         return np.exp(-given.latent)

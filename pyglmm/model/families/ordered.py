@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+import scipy
 
 from pyglmm.compiled import kernel
 from pyglmm.compiled.special import log_normal_below, log_normal_between
@@ -54,7 +54,10 @@ class Threshold(Family):
         counts = np.bincount(factor.codes[~factor.missing])
         shares = np.append(0, np.cumsum(counts)) / counts.sum()
         spread = math.sqrt(1 + self.link_variance)
-        cutpoints, middles = (spread * (ndtri(p) - ndtri(shares[1])) for p in (shares, (shares[1:] + shares[:-1]) / 2))
+        cutpoints, middles = (
+            spread * (scipy.special.ndtri(p) - scipy.special.ndtri(shares[1]))
+            for p in (shares, (shares[1:] + shares[:-1]) / 2)
+        )
         y = np.where(factor.missing, np.nan, cutpoints[[factor.codes, factor.codes + 1]])
         return Observations(
             y,
@@ -86,4 +89,4 @@ class Ordinal(Threshold):
     link_variance = 1.0
 
     def expect(self, given: Given) -> np.ndarray:
-        return ndtr(given.latent[..., None] - given.cutpoints[1:-1]).sum(axis=-1)
+        return scipy.special.ndtr(given.latent[..., None] - given.cutpoints[1:-1]).sum(axis=-1)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import expit, gammaln, softmax
+import scipy
 
 from pyglmm.compiled import kernel
 from pyglmm.compiled.special import exp, log, softplus
@@ -56,7 +56,9 @@ def _multinomial(data: Likelihood) -> None:
 def trial_counts(counts: np.ndarray, traits: Sequence[str]) -> Observations:
     """From a row of counts for each class, the baseline last."""
     trials = counts.sum(axis=0)
-    y = np.vstack([counts[:-1], trials, gammaln(trials + 1) - gammaln(counts + 1).sum(axis=0)])
+    y = np.vstack(
+        [counts[:-1], trials, scipy.special.gammaln(trials + 1) - scipy.special.gammaln(counts + 1).sum(axis=0)]
+    )
     y[0, trials == 0] = np.nan
     repeated, binary = bool((trials > 1).any()), len(traits) == 1
     return Observations(
@@ -73,7 +75,7 @@ def trial_counts(counts: np.ndarray, traits: Sequence[str]) -> Observations:
 
 def chances(latent: np.ndarray) -> np.ndarray:
     """Of each class, the baseline last."""
-    return softmax(np.vstack([latent, np.zeros_like(latent[:1])]), axis=0)
+    return scipy.special.softmax(np.vstack([latent, np.zeros_like(latent[:1])]), axis=0)
 
 
 def whole(trials: np.ndarray) -> np.ndarray:
@@ -102,11 +104,13 @@ class Multinomial(Family):
         """For two classes: the first success, given that there is one, and then those in the trials that are left."""
         trials, hazard = given.y[-2], np.logaddexp(0, np.maximum(given.latent, -700))
         first = np.ceil(-np.log1p(rng.random(hazard.shape) * np.expm1(-trials * hazard)) / hazard)
-        return np.sign(trials) + rng.binomial(whole(trials - np.clip(first, 1, trials)), expit(given.latent))
+        return np.sign(trials) + rng.binomial(
+            whole(trials - np.clip(first, 1, trials)), scipy.special.expit(given.latent)
+        )
 
     def expect_positive(self, given: Given) -> np.ndarray:
         trials, logit = given.y[-2], np.maximum(given.latent, -700)
-        return trials * expit(logit) / -np.expm1(-np.maximum(trials, 1) * np.logaddexp(0, logit))
+        return trials * scipy.special.expit(logit) / -np.expm1(-np.maximum(trials, 1) * np.logaddexp(0, logit))
 
 
 class Categorical(Multinomial):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from pyglmm.compiled import Vector, kernel, scratch
 from pyglmm.compiled.special import exp, log, softplus
@@ -54,7 +54,7 @@ class TruncatedBernoulli(Family):
     def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         y = np.zeros(given.latent.shape)
         for j, logit in enumerate(given.latent):
-            chance = np.where(y.any(axis=0), expit(logit), _given_some(given.latent[j:])[0])
+            chance = np.where(y.any(axis=0), scipy.special.expit(logit), _given_some(given.latent[j:])[0])
             y[j] = rng.random(len(logit)) < chance
         return y
 
@@ -63,7 +63,7 @@ class TruncatedBernoulli(Family):
 
 
 def _given_some(logits: np.ndarray) -> np.ndarray:
-    return expit(logits) / -np.expm1(-np.logaddexp(0, logits).sum(axis=0))
+    return scipy.special.expit(logits) / -np.expm1(-np.logaddexp(0, logits).sum(axis=0))
 
 
 @kernel

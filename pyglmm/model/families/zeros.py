@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from pyglmm.compiled import kernel
 from pyglmm.compiled.special import exp, log_add, softplus
@@ -108,7 +108,7 @@ class Inflated(Family):
         return self.kernels[isinstance(self.count, Multinomial)]
 
     def chance_of_count(self, latent: np.ndarray) -> np.ndarray:
-        return expit(-latent)
+        return scipy.special.expit(-latent)
 
     def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         counted = rng.random(given.latent.shape[1]) < self.chance_of_count(given.latent[1])

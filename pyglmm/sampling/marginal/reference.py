@@ -1,4 +1,4 @@
-"""Proposals that are autoregressive about a multivariate t: a long stride is a fresh draw, a short one a random walk."""
+"""Autoregressive proposals about a multivariate t: a long stride is a fresh draw, a short one a random walk."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Covariance matrices given the effects: conjugate draws for inverse-Wishart priors, and slice sampling for the rest."""
+"""Covariance matrices given the effects: conjugate draws for inverse-Wishart priors, slice sampling for the rest."""
 
 import math
 
