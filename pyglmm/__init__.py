@@ -8,9 +8,12 @@ from pyglmm.errors import PyglmmError, PyglmmWarning
 from pyglmm.fitting import fit
 from pyglmm.io.pedigrees import read_pedigree
 from pyglmm.io.tables import read_table
-from pyglmm.io.trees import Tree, read_tree
-from pyglmm.model.priors import Fixed, HalfT, InverseWishart
+from pyglmm.io.trees import Tree, read_tree, read_trees
+from pyglmm.model.gelman import gelman_prior
+from pyglmm.model.priors import IG, IW, F, Fixed, HalfT, InverseWishart, tSD
 from pyglmm.relatedness import Relationship, inverse_a
+from pyglmm.relatedness.matrices import relationship
+from pyglmm.relatedness.tools import prune_ped, rbv
 from pyglmm.results.criteria import compare
 from pyglmm.results.fit import Fit
 from pyglmm.results.summary import Summary
@@ -18,6 +21,9 @@ from pyglmm.results.summary import Summary
 __version__ = "0.1.0"
 
 __all__ = [
+    "IG",
+    "IW",
+    "F",
     "Fit",
     "Fixed",
     "HalfT",
@@ -30,8 +36,14 @@ __all__ = [
     "compare",
     "datasets",
     "fit",
+    "gelman_prior",
     "inverse_a",
+    "prune_ped",
+    "rbv",
     "read_pedigree",
     "read_table",
     "read_tree",
+    "read_trees",
+    "relationship",
+    "tSD",
 ]

@@ -118,7 +118,7 @@ def _claim(folder: Path) -> None:
 
 def _write(fit: pyglmm.Fit, summary: str, folder: Path) -> None:
     (folder / "summary.txt").write_text(summary + "\n", encoding="utf-8")
-    pd.concat([fit.Sol, fit.VCV, fit.CP, fit.Deviance], axis=1).to_csv(folder / "draws.csv")
+    pd.concat([fit.Sol, fit.VCV, fit.CP, fit.Lambda, fit.Deviance], axis=1).to_csv(folder / "draws.csv")
     related = [term for term in fit._model.random if term.relationship]
     for number, term in enumerate(related, start=1):
         table = fit.breeding_values(term.label)

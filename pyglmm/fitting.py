@@ -22,6 +22,7 @@ def fit(
     prior: Mapping[str, Any] | None = None,
     ginverse: Mapping[str, Any] | None = None,
     mev: Any = None,
+    theta_scale: Mapping[str, Any] | None = None,
     nitt: int | None = None,
     burnin: int | None = None,
     thin: int | None = None,
@@ -50,7 +51,7 @@ def fit(
     data
         A pandas or polars frame, or the path of a table.
     pedigree
-        A pedigree or a tree, or the path of one. It applies to the column `animal`.
+        A pedigree, a tree or a list of trees, or the path of one. It applies to the column `animal`.
     random, rcov
         The random and the residual terms. `rcov` is by default the widest structure that the families identify.
     family
@@ -61,10 +62,12 @@ def fit(
         keyed by name, and given a `HalfT`, `InverseWishart` or `Fixed`. Whatever is left out gets a proper default,
         scaled to the data.
     ginverse
-        From a column to its relationship: the result of `inverse_a`, a labelled inverse matrix, or a pair of a sparse
-        inverse and its ids.
+        From a column to its relationship: the result of `inverse_a` or `relationship`, a labelled inverse matrix, or a
+        pair of a sparse inverse and its ids.
     mev
         Known sampling variances: an array, or the name of a column.
+    theta_scale
+        `{"factor", "level", "fixed", "random"}`: where `factor` has `level`, an unknown multiplies those effects.
     nitt, burnin, thin
         For each chain: all iterations, those discarded, and the interval between stored ones. With `nitt`, the others
         are by default 3000 (at most 3/13 of `nitt`) and 10. Without it, sampling goes on until it has converged.
@@ -116,6 +119,7 @@ def fit(
             prior=prior,
             ginverse=ginverse,
             mev=mev,
+            theta_scale=theta_scale,
             scale=scale,
             nodes=nodes,
             singular_ok=singular_ok,

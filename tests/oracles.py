@@ -2,11 +2,15 @@
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+import pytest
+from scipy import optimize, stats
 
+import pyglmm
 from pyglmm.sampling.diagnostics import effective_size
 
 MOST_Z = 4.5  # standard errors; a right sampler passes each comparison 99.999 times in 100
+
+both_samplers = pytest.mark.parametrize("sampler", ["gibbs", "auto"])
 
 
 def tabular_a(dams, sires):
@@ -72,3 +76,43 @@ def assert_posterior(draws, nodes, weights):
 def log_inverse_gamma(log_variance, V, nu):
     """MCMCglmm's scalar prior, as a density of the log variance."""
     return -nu / 2 * log_variance - nu * V / 2 * np.exp(-log_variance)
+
+
+def prior_draws(entry, count, rng):
+    """Covariance matrices straight from the definition of MCMCglmm's prior."""
+    V, nu = np.atleast_2d(entry["V"]).astype(float), entry["nu"]
+    size = len(V)
+    free, scale = entry.get("fix", size + 1) - 1, nu * V
+    own, rest = slice(0, free), slice(free, size)
+    regression = np.linalg.solve(scale[rest, rest], scale[rest, own])
+    left = (
+        stats.invwishart(nu, scale[own, own] - scale[own, rest] @ regression).rvs(count, rng).reshape(count, free, free)
+    )
+    noise = np.linalg.cholesky(np.linalg.inv(scale[rest, rest])) @ rng.normal(size=(count, size - free, free))
+    slopes = regression + noise @ np.linalg.cholesky(left).mT
+    draws = np.tile(V, (count, 1, 1))
+    draws[:, rest, own] = V[rest, rest] @ slopes
+    draws[:, own, rest] = draws[:, rest, own].mT
+    draws[:, own, own] = left + slopes.mT @ V[rest, rest] @ slopes
+    if "alpha.V" in entry:
+        alpha = rng.multivariate_normal(
+            np.zeros(size) + entry.get("alpha.mu", 0), np.atleast_2d(entry["alpha.V"]), count
+        )
+        draws *= alpha[:, :, None] * alpha[:, None, :]
+    return draws
+
+
+def summaries(matrices):
+    """Bounded functions of each element, so that their means have standard errors."""
+    rows, columns = np.tril_indices(matrices.shape[1])
+    values = np.tanh(matrices[:, rows, columns])
+    return np.hstack([values, values**2]).T
+
+
+def sample(formula, data, sampler, nitt=None, **options):
+    nitt = nitt or {"gibbs": 120_000, "auto": 30_000}[sampler]
+    return pyglmm.fit(formula, data, sampler=sampler, nitt=nitt, thin=2, chains=1, seed=1, verbose=False, **options)
+
+
+def normal_prior(size, variance=2.0):
+    return {"mu": np.zeros(size), "V": variance * np.eye(size)}

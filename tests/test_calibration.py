@@ -5,7 +5,7 @@ import os
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import MOST_Z, assert_mean, random_pedigree
+from oracles import MOST_Z, assert_mean, prior_draws, random_pedigree, summaries
 from scipy import stats
 
 import pyglmm
@@ -16,37 +16,6 @@ from pyglmm.sampling.layout import Layout
 from pyglmm.sampling.start import Start
 
 REPLICATES = int(os.environ.get("CALIBRATION_REPLICATES", "80"))
-
-
-def prior_draws(entry, count, rng):
-    """Covariance matrices straight from the definition of MCMCglmm's prior."""
-    V, nu = np.atleast_2d(entry["V"]).astype(float), entry["nu"]
-    size = len(V)
-    free, scale = entry.get("fix", size + 1) - 1, nu * V
-    own, rest = slice(0, free), slice(free, size)
-    regression = np.linalg.solve(scale[rest, rest], scale[rest, own])
-    left = (
-        stats.invwishart(nu, scale[own, own] - scale[own, rest] @ regression).rvs(count, rng).reshape(count, free, free)
-    )
-    noise = np.linalg.cholesky(np.linalg.inv(scale[rest, rest])) @ rng.normal(size=(count, size - free, free))
-    slopes = regression + noise @ np.linalg.cholesky(left).mT
-    draws = np.tile(V, (count, 1, 1))
-    draws[:, rest, own] = V[rest, rest] @ slopes
-    draws[:, own, rest] = draws[:, rest, own].mT
-    draws[:, own, own] = left + slopes.mT @ V[rest, rest] @ slopes
-    if "alpha.V" in entry:
-        alpha = rng.multivariate_normal(
-            np.zeros(size) + entry.get("alpha.mu", 0), np.atleast_2d(entry["alpha.V"]), count
-        )
-        draws *= alpha[:, :, None] * alpha[:, None, :]
-    return draws
-
-
-def summaries(matrices):
-    """Bounded functions of each element, so that their means have standard errors."""
-    rows, columns = np.tril_indices(matrices.shape[1])
-    values = np.tanh(matrices[:, rows, columns])
-    return np.hstack([values, values**2]).T
 
 
 LOPSIDED = np.array([[1, 0.3, 0.2, 0], [0.3, 6, 0, 0.5], [0.2, 0, 1, 0.4], [0, 0.5, 0.4, 1]])

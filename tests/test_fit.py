@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import polars
 import pytest
-from oracles import assert_mean
+from oracles import assert_mean, both_samplers
 from scipy import stats
 from test_linalg import SOLVERS
 
@@ -23,7 +23,6 @@ from pyglmm.sampling.diagnostics import effective_size, r_hat
 
 CHICKS, PEDIGREE = pyglmm.datasets.cross_fostering()
 BIVARIATE = "cbind(tarsus, back) ~ trait - 1 + trait:sex"
-both_samplers = pytest.mark.parametrize("sampler", ["gibbs", "auto"])
 
 
 def quick(formula, data=CHICKS, pedigree=None, **options):

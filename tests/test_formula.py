@@ -145,7 +145,9 @@ def test_random_terms_keep_their_order():
         ("at.level(g, 4)", "no level number 4", "at.level(g, 4)"),
         ("poly(x, 2, 3, 4)", "too many", "poly(x, 2, 3, 4)"),
         ("x - (1 | g)", "cannot be subtracted", "(1 | g)"),
-        ("us(x, z):g", "one formula", "us(x, z)"),
+        ("us():g", "one formula", "us()"),
+        ("x:offset(z)", "stands alone", "offset(z)"),
+        ("mm(g + sex):o", "only factor", "mm(g + sex)"),
         ("(1 | g) + (1 | g)", "twice", "(1 | g)"),
     ],
 )

@@ -46,9 +46,10 @@ TWO = "cbind(y, y2) ~ trait - 1"
     ],
 )
 def test_names_are_mcmcglmms(random, vcv, sol):
-    (term,) = build_model(TWO, DATA, random=random).random
+    model = build_model(TWO, DATA, random=random)
+    (term,) = model.random
     assert list(term.entries) == vcv
-    assert term.effect_names()[: len(sol)] == sol
+    assert model.effect_names(term)[: len(sol)] == sol
 
 
 def implied_covariance(model, values):
@@ -57,7 +58,7 @@ def implied_covariance(model, values):
     for component in model.components:
         matrix = values[model.matrix_slices[component]].reshape(component.size, -1)
         design = component.design.toarray()
-        total += design @ np.kron(matrix, np.linalg.inv((component.root.T @ component.root).toarray())) @ design.T
+        total += design @ np.kron(matrix, np.linalg.inv((component.root(0).T @ component.root(0)).toarray())) @ design.T
     return total
 
 

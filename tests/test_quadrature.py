@@ -4,7 +4,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from family_cases import CASES, INF
-from oracles import assert_mean, assert_posterior, grid, log_inverse_gamma, normal_nodes, random_pedigree
+from oracles import (
+    assert_mean,
+    assert_posterior,
+    both_samplers,
+    grid,
+    log_inverse_gamma,
+    normal_nodes,
+    normal_prior,
+    random_pedigree,
+    sample,
+)
 from scipy import stats
 from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp, ndtr
@@ -12,17 +22,7 @@ from test_linalg import SOLVERS
 
 import pyglmm
 
-both_samplers = pytest.mark.parametrize("sampler", ["gibbs", "auto"])
 UNIDENTIFIED = "ignore:The data cannot identify"
-
-
-def sample(formula, data, sampler, nitt=None, **options):
-    nitt = nitt or {"gibbs": 120_000, "auto": 30_000}[sampler]
-    return pyglmm.fit(formula, data, sampler=sampler, nitt=nitt, thin=2, chains=1, seed=1, verbose=False, **options)
-
-
-def normal_prior(size, variance=2.0):
-    return {"mu": np.zeros(size), "V": variance * np.eye(size)}
 
 
 def one_latent(case):

@@ -6,7 +6,7 @@ from oracles import random_pedigree
 from scipy import sparse
 
 from pyglmm import PyglmmError, PyglmmWarning, inverse_a
-from pyglmm.relatedness import from_inverse
+from pyglmm.relatedness.matrices import from_inverse
 
 
 def covariance(relationship, ids):

@@ -31,7 +31,7 @@ class Design:
         return Design(row_kronecker(other.matrix, self.matrix), names)
 
 
-def model_matrix(terms: Terms, scope: Scope) -> Design:
+def model_matrix(terms: Terms, scope: Scope, most: float = MOST_COLUMNS) -> Design:
     nodes = {node.text: node for term in terms.terms for node in term}
     values = {text: _predictor(node, scope) for text, node in nodes.items()}
     blocks = [Design(indicators(np.zeros(len(scope), int), 1), ["(Intercept)"])] if terms.intercept else []
@@ -47,9 +47,9 @@ def model_matrix(terms: Terms, scope: Scope) -> Design:
                 contrasts = spans_intercept and any(texts - {node.text} <= other for other in earlier)
                 parts.append(_encode(node, value, contrasts))
                 spans_intercept = True
-        if (count := np.prod([float(len(part.names)) for part in parts])) > MOST_COLUMNS:
+        if (count := np.prod([float(len(part.names)) for part in parts])) > most:
             raise term[0].error(
-                f"This term has {count:,.0f} columns, and the limit is {MOST_COLUMNS:,}. Make it a random term."
+                f"This term has {count:,.0f} columns, and the limit is {most:,}. Make it a random term."
             )
         blocks.append(reduce(Design.times, parts))
         earlier.append(texts)

@@ -16,6 +16,8 @@ from pyglmm.io.ids import label
 
 Memory = dict[str, Any]
 
+_MOST_DEGREES = 500
+
 
 def elementwise(operation: Callable[..., np.ndarray], *operands: Value, logical: bool = False) -> Numbers | Constant:
     """Apply a NumPy function to columns and single numbers. A missing operand gives a missing result."""
@@ -50,10 +52,10 @@ def single(value: Value, what: str) -> float:
     return float(value[0])
 
 
-def _count(value: Value, what: str, least: int = 1) -> int:
+def _count(value: Value, what: str, least: int = 1, most: int = _MOST_DEGREES) -> int:
     number = single(value, what)
-    if number != int(number) or number < least:
-        raise PyglmmError(f"{what} must be a whole number, at least {least}.")
+    if number not in range(least, most + 1):
+        raise PyglmmError(f"{what} must be a whole number from {least} to {most}.")
     return int(number)
 
 
@@ -138,6 +140,35 @@ def _poly(x: Value, degree: Value = (1,), raw: Value = (False,), *, memory: Memo
     return Numbers.numbered(orthonormal_polynomials(values, highest, memory))
 
 
+def _spline(x: Value, k: Value = (10,), knots: Value | None = None, *, memory: Memory) -> Numbers:
+    """A low-rank thin-plate basis, scaled so that independent coefficients give the spline's penalty."""
+    values = _column(x)
+    if not memory:
+        count = _count(k, "k", least=2)
+        at = (
+            np.nanquantile(values, np.arange(1, count + 1) / (count + 1)) if knots is None else numeric(_combine(knots))
+        )
+        left, singular, right = np.linalg.svd(np.abs(at[:, None] - at) ** 3)
+        kept = singular > 1.5e-8 * min(singular[0], 1)
+        memory.update(knots=at, transform=right[kept].T / np.sqrt(singular[kept]) @ left[:, kept].T)
+    return Numbers.numbered(np.abs(values[:, None] - memory["knots"]) ** 3 @ memory["transform"])
+
+
+def _legendre(
+    x: Value, degree: Value, normalized: Value = (True,), rescale: Value = (False,), *, memory: Memory
+) -> Numbers:
+    """Degrees 0 and up, or with a negative degree 1 and up. `rescale` first takes x to [-1, 1]."""
+    values, signed = _column(x), _count(degree, "The degree", least=-_MOST_DEGREES)
+    if single(rescale, "rescale"):
+        low, high = memory.setdefault("range", (np.nanmin(values), np.nanmax(values)))
+        values = (2 * values - low - high) / ((high - low) or 1)
+    degrees = np.arange(signed < 0, abs(signed) + 1)
+    norms = np.sqrt(degrees + 0.5) if single(normalized, "normalized") else 1
+    return Numbers(
+        np.polynomial.legendre.legvander(values, abs(signed))[:, degrees] * norms, tuple(f".{d}" for d in degrees)
+    )
+
+
 def _positions(factor: Factor, levels: Value) -> list[int]:
     """Levels are given by name in quotes, or by position from 1."""
     positions = []
@@ -187,6 +218,8 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "as.numeric": _as_numeric,
     "scale": _scale,
     "poly": _poly,
+    "spl": _spline,
+    "leg": _legendre,
     "at.level": _at_level,
     "at.set": _at_set,
 }

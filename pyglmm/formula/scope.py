@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,8 @@ import pandas as pd
 from pyglmm.errors import PyglmmError, rows, suggestion
 from pyglmm.formula.functions import FUNCTIONS, Memory, elementwise, single
 from pyglmm.formula.syntax import Node
-from pyglmm.formula.values import Factor, Numbers, Value, as_factor, factor_of, from_series, stray_text
+from pyglmm.formula.terms import one_sided
+from pyglmm.formula.values import Factor, Numbers, Value, as_factor, factor_of, from_series, sorted_levels, stray_text
 from pyglmm.io.ids import label
 
 _CONSTANTS: dict[str, Value] = {"TRUE": (True,), "FALSE": (False,), "T": (True,), "F": (False,)}
@@ -22,6 +24,8 @@ _LOGIC |= {">=": np.greater_equal, "&": np.logical_and, "|": np.logical_or}
 _PREFIX: dict[str, Callable[..., np.ndarray]] = {"+": np.positive, "-": np.negative, "!": np.logical_not}
 _LONGEST_RANGE = 10_000
 
+Result = TypeVar("Result")
+
 
 @dataclass(frozen=True, eq=False)
 class Scope:
@@ -29,6 +33,7 @@ class Scope:
     row: np.ndarray  # of the frame, for each record
     reserved: Mapping[str, Factor] = field(default_factory=dict)  # `trait` and `units`
     memory: dict[str, Memory] = field(default_factory=dict)  # what each expression learned from the fitted data
+    known: Mapping[str, Value] = field(default_factory=dict)  # calls whose value is supplied, by their text
 
     def __len__(self) -> int:
         return len(self.row)
@@ -76,11 +81,11 @@ class Scope:
         if node.kind == "call":
             return self._call(node)
         if len(node.arguments) == 1:
-            return self._apply(node, _prefix, node.value, self.evaluate(node.arguments[0]))
+            return self.apply(node, _prefix, node.value, self.evaluate(node.arguments[0]))
         (_, first), *rest = node.chain(*_ARITHMETIC, *_LOGIC, ":", "%in%", node.value)
         value = self.evaluate(first)
         for operator, operand in rest:
-            value = self._apply(node, _infix, operator, value, self.evaluate(operand))
+            value = self.apply(node, _infix, operator, value, self.evaluate(operand))
         return value
 
     def _look_up(self, node: Node) -> Value:
@@ -95,6 +100,10 @@ class Scope:
         )
 
     def _call(self, node: Node) -> Value:
+        if node.text in self.known:
+            return self.known[node.text]
+        if node.is_call("mult.memb"):
+            return self._memberships(node)
         if node.value not in FUNCTIONS:
             raise node.error(f"There is no function {node.value}() for use here. {suggestion(node.value, FUNCTIONS)}")
         function = FUNCTIONS[node.value]
@@ -109,10 +118,19 @@ class Scope:
         except TypeError as error:
             accepted = ", ".join(name for name in signature.parameters if name != "memory")
             raise node.error(f"{node.value}() takes ({accepted}): {error}.") from None
-        return self._apply(node, function, *positional, **named)
+        return self.apply(node, function, *positional, **named)
+
+    def _memberships(self, node: Node) -> Numbers:
+        """For each level, how many of the factors have it."""
+        members = [term[0] for term in one_sided(node.bind("formula", required=1)["formula"]).terms]
+        factors = [self.grouping(member).without_unused() for member in members]
+        levels = self.memory.setdefault(node.text, {}).setdefault("levels", sorted_levels([f.levels for f in factors]))
+        counts = sum(factor.with_levels(levels).codes[:, None] == np.arange(len(levels)) for factor in factors)
+        return Numbers(np.asarray(counts, float), tuple(members[0].text + level for level in levels))
 
     @staticmethod
-    def _apply(node: Node, function: Callable[..., Value], /, *arguments: object, **named: object) -> Value:
+    def apply(node: Node, function: Callable[..., Result], /, *arguments: object, **named: object) -> Result:
+        """Call a function, and point any error of its at the node."""
         try:
             return function(*arguments, **named)
         except PyglmmError as error:

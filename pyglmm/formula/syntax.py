@@ -58,6 +58,15 @@ class Node:
             node = node.arguments[0]
         return [(operators[0], node), *reversed(links)]
 
+    def bind(self, *parameters: str, required: int) -> dict[str, "Node"]:
+        """A call's arguments by the name of their parameter, without evaluating them."""
+        given = {a.arguments[0].value: a.arguments[1] for a in self.arguments if a.is_operator("=")}
+        positional = [argument for argument in self.arguments if not argument.is_operator("=")]
+        given |= zip([name for name in parameters if name not in given], positional, strict=False)
+        if len(given) != len(self.arguments) or not set(parameters[:required]) <= given.keys() <= set(parameters):
+            raise self.error(f"{self.value}() takes ({', '.join(parameters)}), and needs the first {required}.")
+        return given
+
     def error(self, message: str) -> PyglmmError:
         """An error that shows the formula, with this node marked."""
         left = max(0, self.start - 60)

@@ -25,6 +25,13 @@ def expand(summands: Sequence[tuple[str, Node]], intercept: bool) -> Terms:
     return Terms(algebra.intercept, tuple(ordered))
 
 
+def one_sided(node: Node) -> Terms:
+    """An argument such as `~ a + b`, which has no intercept unless it says so."""
+    if not node.is_operator("~") or len(node.arguments) != 1:
+        raise node.error("This argument is a formula, and begins with ~.")
+    return expand(node.arguments[0].chain("+", "-"), intercept=False)
+
+
 class _Algebra:
     def __init__(self, intercept: bool) -> None:
         self.intercept = intercept

@@ -84,7 +84,17 @@ def factor_of(values: pd.Series | np.ndarray) -> Factor:
         return Factor(codes, [label(value) for value in distinct.tolist()])
     codes, distinct = pd.factorize(values)
     labels = [label(value) for value in distinct.tolist()]
-    return Factor(codes, labels).with_levels(sorted(set(labels), key=lambda text: (text.casefold(), text.swapcase())))
+    return Factor(codes, labels).with_levels(sorted(set(labels), key=_alphabetical))
+
+
+def _alphabetical(text: str) -> tuple[str, str]:
+    return text.casefold(), text.swapcase()
+
+
+def sorted_levels(lists: Sequence[Sequence[str]]) -> list[str]:
+    """Every level of several factors: in the order of one that has them all, or else alphabetically."""
+    union = set().union(*lists)
+    return next((list(levels) for levels in lists if len(levels) == len(union)), sorted(union, key=_alphabetical))
 
 
 def as_factor(value: Value) -> Factor:

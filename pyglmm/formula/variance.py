@@ -1,14 +1,16 @@
 """Sorting a model's formulas into responses, fixed terms, and random and residual terms."""
 
+import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyglmm.errors import suggestion
 from pyglmm.formula.functions import FUNCTIONS
 from pyglmm.formula.syntax import Node, parse
-from pyglmm.formula.terms import Terms, expand
+from pyglmm.formula.terms import Terms, expand, one_sided
 
 _PLAIN = Terms(intercept=True, terms=())
+_LINKS = ("mm", "str")
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,15 +22,54 @@ class VarianceTerm:
     inner: Terms
     inner_text: str
     factors: tuple[Node, ...]
+    arguments: tuple[Node, ...] = ()  # of the variance function, after its formula
+
+    @property
+    def kind(self) -> str | None:
+        """The structure, without the order and options that are part of some names."""
+        return self.structure and _kind(self.structure)
+
+    @property
+    def link(self) -> str | None:
+        """`mm` or `str`, if the factors are joined by one."""
+        return next((factor.value for factor in self.factors if factor.is_call(*_LINKS)), None)
+
+    def members(self) -> tuple[list[int], list[Node]]:
+        """The grouping factors, and their signs."""
+        if not self.link:
+            return [1] * len(self.factors), list(self.factors)
+        chain = self.factors[0].arguments[0].chain("+", "-")
+        return [1 if sign == "+" else -1 for sign, _ in chain], [node for _, node in chain]
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that the term is grouped by."""
+        return [node.value for node in self.members()[1] if node.kind == "name"]
+
+    def as_link(self) -> "VarianceTerm | None":
+        """`idv(mult.memb(~ a + b))` as `mm(a + b)`, in which form it can have a relationship matrix."""
+        variables = [node for term in self.inner.terms for node in term]
+        if self.structure != "idv" or self.factors or len(variables) != 1 or not variables[0].is_call("mult.memb"):
+            return None
+        members = " + ".join(
+            term[0].text for term in one_sided(variables[0].bind("formula", required=1)["formula"]).terms
+        )
+        return replace(self, structure=None, inner=_PLAIN, inner_text="", factors=(parse(f"mm({members})"),))
 
     @property
     def group(self) -> str:
+        if self.link:
+            return self.factors[0].arguments[0].text.replace(" ", "")
         return ":".join(factor.value if factor.kind == "name" else factor.text for factor in self.factors)
 
     @property
     def label(self) -> str:
-        function = f"{self.structure}({self.inner_text})" if self.structure else ""
-        return ":".join(part for part in (function, self.group) if part)
+        arguments = ", ".join([self.inner_text, *(argument.text for argument in self.arguments)])
+        parts = (
+            f"{self.structure}({arguments})" * bool(self.structure),
+            self.factors[0].text if self.link else self.group,
+        )
+        return ":".join(part for part in parts if part)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +78,8 @@ class Formulas:
     fixed: Terms
     random: tuple[VarianceTerm, ...]  # those of the main formula first
     residual: tuple[VarianceTerm, ...]
+    offsets: tuple[Node, ...]
+    paths: tuple[Node, ...]
 
 
 def read_formulas(formula: str, random: str | None, rcov: str | None, structures: Collection[str]) -> Formulas:
@@ -47,10 +90,16 @@ def read_formulas(formula: str, random: str | None, rcov: str | None, structures
     responses = left.arguments if left.is_call("cbind") else (left,)
     if not responses:
         raise left.error("cbind() needs the response columns.")
-    fixed, inline = [], []
+    fixed, inline, offsets, paths = [], [], [], []
     for sign, node in right.chain("+", "-"):
-        if _bar(node) or any(part.is_call(*structures) for _, part in node.chain(":")):
+        if _bar(node) or any(_is_structure(part, structures) or part.is_call(*_LINKS) for _, part in node.chain(":")):
             inline += _terms(sign, node, structures)
+        elif node.is_call("offset") and sign == "+":
+            offsets.append(node.bind("x", required=1)["x"])
+        elif node.is_call("path", "sir") and sign == "+":
+            paths.append(node)
+        elif misplaced := [part for part in node.walk() if part.is_call("offset", "path", "sir")]:
+            raise misplaced[0].error(f"{misplaced[0].value}() stands alone, and is added to the other terms.")
         else:
             fixed.append((sign, node))
     residual = [term for term in inline if any(factor.text == "units" for factor in term.factors)]
@@ -60,12 +109,14 @@ def read_formulas(formula: str, random: str | None, rcov: str | None, structures
     residual += read_terms(rcov, "rcov", structures)
     seen = set()
     for term in random_terms + residual:
-        if (key := (term.structure, term.inner_text, frozenset(term.group.split(":")))) in seen:
+        if (key := (term.structure, term.inner_text, term.link, frozenset(term.group.split(":")))) in seen:
             raise term.node.error(
                 f"The term {term.label} is in the model twice. To fit both, copy its column under another name."
             )
         seen.add(key)
-    return Formulas(responses, expand(fixed, intercept=True), tuple(random_terms), tuple(residual))
+    return Formulas(
+        responses, expand(fixed, intercept=True), tuple(random_terms), tuple(residual), tuple(offsets), tuple(paths)
+    )
 
 
 def read_terms(text: str | None, argument: str, structures: Collection[str]) -> list[VarianceTerm]:
@@ -77,6 +128,14 @@ def read_terms(text: str | None, argument: str, structures: Collection[str]) -> 
             raise tree.arguments[0].error(f"{argument} has nothing on the left of its ~.")
         tree = tree.arguments[0]
     return [term for sign, node in tree.chain("+", "-") for term in _terms(sign, node, structures)]
+
+
+def _kind(function: str) -> str:
+    return re.sub(r"^antec?\d*v?$", "ante", function)
+
+
+def _is_structure(node: Node, structures: Collection[str]) -> bool:
+    return node.kind == "call" and _kind(node.value) in structures
 
 
 def _bar(node: Node) -> Node | None:
@@ -91,10 +150,12 @@ def _terms(sign: str, node: Node, structures: Collection[str]) -> list[VarianceT
         return _bar_terms(node, bar)
     terms = []
     for variables in _groups(node):
-        functions = [part for part in variables if part.is_call(*structures)]
+        functions = [part for part in variables if _is_structure(part, structures)]
         factors = tuple(part for part in variables if part not in functions)
         for factor in factors:
-            if factor.kind == "call" and factor.value not in FUNCTIONS:
+            if factor.is_call(*_LINKS):
+                _check_link(factor, alone=len(factors) == 1)
+            elif factor.kind == "call" and factor.value not in FUNCTIONS:
                 raise factor.error(
                     f"{factor.value}() is not a variance function. {suggestion(factor.value, structures)}"
                 )
@@ -102,11 +163,23 @@ def _terms(sign: str, node: Node, structures: Collection[str]) -> list[VarianceT
             terms.append(VarianceTerm(node, None, _PLAIN, "", factors))
             continue
         function = functions[-1]
-        if len(functions) > 1 or len(function.arguments) != 1:
+        if len(functions) > 1 or not function.arguments:
             raise function.error("A term has one variance function, of one formula: us(1 + x):g.")
         inner = function.arguments[0]
-        terms.append(VarianceTerm(node, function.value, _inner(inner, False), inner.text, factors))
+        terms.append(
+            VarianceTerm(node, function.value, _inner(inner, False), inner.text, factors, function.arguments[1:])
+        )
     return terms
+
+
+def _check_link(link: Node, alone: bool) -> None:
+    chain = link.arguments[0].chain("+", "-") if len(link.arguments) == 1 else []
+    if not alone or len(chain) < 2 or any(node.kind != "name" for _, node in chain):
+        raise link.error(
+            f"{link.value}() joins two or more columns, and is the term's only factor: {link.value}(a + b)."
+        )
+    if link.value == "str" and any(sign == "-" for sign, _ in chain):
+        raise link.error("Only mm() can subtract a factor.")
 
 
 def _bar_terms(node: Node, bar: Node) -> list[VarianceTerm]:

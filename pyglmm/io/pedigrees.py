@@ -1,6 +1,7 @@
 """Pedigrees, as a frame of `id`, `dam` and `sire`."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,16 +27,21 @@ def read_pedigree(path: FilePath) -> pd.DataFrame:
     Columns are found by name (dam, mother, mum; sire, father, dad), or else are the first three. The header is
     optional. An unknown parent is 0, NA, `*`, `.` or empty. A parent without a row gets one, as a founder.
     """
+    return _tidy(_read(path))
+
+
+def as_pedigree(source: Any, groups: Sequence[str] = ()) -> pd.DataFrame:
+    """Genetic `groups` may be parents, and get no row."""
+    return _tidy(_read(source) if is_path(source) else as_frame(source, "The pedigree"), groups)
+
+
+def _read(path: FilePath) -> pd.DataFrame:
     cells, _ = read_cells(path)
     if Path(path).suffix == ".fam" and cells.shape[1] == 6:
         cells = cells.iloc[:, [1, 3, 2]]
     elif cells.columns.inferred_type != "string" and _is_header(cells):
         cells = cells.iloc[1:].set_axis(cells.iloc[0].fillna(""), axis=1)
-    return _tidy(cells)
-
-
-def as_pedigree(source: Any) -> pd.DataFrame:
-    return read_pedigree(source) if is_path(source) else _tidy(as_frame(source, "The pedigree"))
+    return cells
 
 
 def _role(name: object) -> str | None:
@@ -70,7 +76,7 @@ def _columns(frame: pd.DataFrame) -> list[int]:
     return [0, 1, 2] if -1 in found else found
 
 
-def _tidy(frame: pd.DataFrame) -> pd.DataFrame:
+def _tidy(frame: pd.DataFrame, groups: Sequence[str] = ()) -> pd.DataFrame:
     chosen = zip(_NAMES, _columns(frame), strict=True)
     pedigree = pd.DataFrame({role: as_ids(frame.iloc[:, i]) for role, i in chosen}, dtype=object)
     # 0 is an unknown parent, unless an animal has that id.
@@ -88,6 +94,16 @@ def _tidy(frame: pd.DataFrame) -> pd.DataFrame:
         if len(repeated := pedigree["id"][pedigree["id"].duplicated()].unique()):
             raise PyglmmError(f"The pedigree gives different parents for {listing(repeated)}. Keep one row for each.")
     parents = pd.Index(np.concatenate([pedigree["dam"], pedigree["sire"]]), dtype=object).dropna().unique()
+    if groups:
+        own = pedigree["id"].isin(groups)
+        if bad := [
+            *pedigree["id"][own & pedigree[["dam", "sire"]].notna().any(axis=1)],
+            *set(groups).difference(parents),
+        ]:
+            raise PyglmmError(
+                f"The genetic groups {listing(bad)} have parents, or are nobody's parent. Check the labels."
+            )
+        pedigree, parents = pedigree[~own], parents[~parents.isin(groups)]
     if len(founders := parents[~parents.isin(pedigree["id"])]):
         warn(f"{len(founders)} parents have no row in the pedigree and were added as founders: {listing(founders)}.")
         pedigree = pd.concat([pd.DataFrame({"id": founders, "dam": None, "sire": None}, dtype=object), pedigree])

@@ -17,6 +17,7 @@ MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL")
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _LOGICAL = {"TRUE": True, "FALSE": False, "True": True, "False": False, "true": True, "false": False}
+_TOTALS = ("total", "totals", "total:", "sum", "mean", "average")
 _SAMPLE = 200
 
 
@@ -32,6 +33,8 @@ def read_table(path: FilePath) -> pd.DataFrame:
     names = [name if isinstance(name, str) else f"X{i + 1}" for i, name in enumerate(cells.iloc[0])]
     body = cells.iloc[1:].reset_index(drop=True).set_axis(names, axis=1)
     _check_names(body, repr(str(path)))
+    if str(last := body.iloc[-1, 0]).casefold() in _TOTALS and (body.iloc[:, 0] == last).sum() == 1:
+        raise PyglmmError(f"The last row of {str(path)!r} begins with {last!r}, so it is not a record. Remove it.")
     return pd.DataFrame({name: _typed(body[name], decimal_comma, path) for name in names})
 
 
@@ -102,6 +105,7 @@ def read_cells(path: FilePath) -> tuple[pd.DataFrame, bool]:
 
 
 def _split(text: str) -> tuple[pd.DataFrame, str]:
+    text = re.sub(r"\Asep=.\n", "\n", text)  # Excel's hint
     sample = text.split("\n", _SAMPLE)[:_SAMPLE]
     widths = {separator: [_width(line, separator) for line in sample] for separator in _SEPARATORS}
     separator = max(_SEPARATORS, key=lambda separator: _agreement(widths[separator], separator))

@@ -30,24 +30,35 @@ class Tree:
 
 def read_tree(path: FilePath) -> Tree:
     """Read the one tree in a Newick or NEXUS file."""
+    trees = read_trees(path)
+    if len(trees) > 1:
+        raise PyglmmError(f"There are {len(trees)} trees in {str(path)!r}. Use read_trees, or give fit the path.")
+    return trees[0]
+
+
+def read_trees(path: FilePath) -> list[Tree]:
+    """Read all the trees in a Newick or NEXUS file."""
     return _parse(decode(read_bytes(path), path), repr(str(path)))
 
 
-def as_tree(source: Any) -> Tree | None:
-    """The tree that `source` is, spells out or names the file of. None if it is something else, such as a pedigree."""
+def as_trees(source: Any) -> list[Tree]:
+    """The trees that `source` is, lists, spells out or names the file of. None if it is, say, a pedigree."""
     if isinstance(source, Tree):
-        return source
+        return [source]
     if hasattr(source, "seed_node"):
-        return _from_dendropy(source)
+        return [_from_dendropy(source)]
     if isinstance(source, str) and source.lstrip().startswith("(") and source.rstrip().endswith(";"):
         return _parse(source, "the Newick text")
     if is_path(source):
         start = read_bytes(source)[:10_000].decode("ascii", errors="ignore").replace("\0", "")
-        return read_tree(source) if _TREE_START.match(start) else None
-    return None
+        return read_trees(source) if _TREE_START.match(start) else []
+    if isinstance(source, list | tuple) or hasattr(source, "taxon_namespace"):
+        each = [as_trees(item) for item in source]
+        return [tree for trees in each for tree in trees] if all(each) else []
+    return []
 
 
-def _parse(text: str, where: str) -> Tree:
+def _parse(text: str, where: str) -> list[Tree]:
     import dendropy
 
     schema = "nexus" if text.lstrip()[:6].upper() == "#NEXUS" else "newick"
@@ -57,9 +68,9 @@ def _parse(text: str, where: str) -> Tree:
         raise PyglmmError(f"The tree in {where} is nested too deeply to read. Pass its inverse as ginverse.") from None
     except Exception as error:  # DendroPy's errors share no base class
         raise PyglmmError(f"Cannot read {where} as a {schema.title()} tree: {error}") from None
-    if len(trees) != 1:
-        raise PyglmmError(f"There are {len(trees)} trees in {where}. Give exactly one.")
-    return _from_dendropy(trees[0])
+    if not trees:
+        raise PyglmmError(f"There is no tree in {where}.")
+    return [_from_dendropy(tree) for tree in trees]
 
 
 def _from_dendropy(tree: Any) -> Tree:

@@ -9,20 +9,27 @@ import pandas as pd
 
 from pyglmm.errors import PyglmmError, rows, suggestion
 from pyglmm.formula.design import model_matrix
+from pyglmm.formula.functions import numeric
 from pyglmm.formula.scope import Scope
+from pyglmm.formula.syntax import Node
 from pyglmm.formula.values import Factor
 from pyglmm.formula.variance import Formulas, VarianceTerm, read_formulas, read_terms
 from pyglmm.io.tables import as_frame
+from pyglmm.model.combinations import check_combinations
+from pyglmm.model.effects import Effects, join, lay_out
 from pyglmm.model.families.base import Kind
 from pyglmm.model.fixed import fixed_effects
-from pyglmm.model.model import Model
-from pyglmm.model.priors import match_terms, split_prior
+from pyglmm.model.model import Categories, Model, Scaled, Term
+from pyglmm.model.paths import read_paths
+from pyglmm.model.priors import Entries, match_terms
 from pyglmm.model.residuals import check_partition, default_rcov, residual_term
 from pyglmm.model.responses import FamilyArgument, Responses, read_responses
 from pyglmm.model.separation import warn_of_separation
 from pyglmm.model.structures import STRUCTURES
-from pyglmm.model.terms import lay_out, numbered, sampling_errors, with_prior
-from pyglmm.relatedness import Relationship, from_inverse, inverse_a
+from pyglmm.model.terms import numbered, sampling_errors, with_prior
+from pyglmm.model.variation import find_misclassified, read_theta_scale
+from pyglmm.relatedness import Relationship, inverse_a
+from pyglmm.relatedness.matrices import from_inverse
 
 
 def build_model(
@@ -39,9 +46,10 @@ def build_model(
     scale: bool = True,
     nodes: str | Sequence[Any] = "ALL",
     singular_ok: bool = False,
+    theta_scale: Mapping[str, Any] | None = None,
 ) -> Model:
     formulas = read_formulas(formula, random, rcov, STRUCTURES)
-    priors = split_prior(prior)
+    priors = Entries({} if prior is None else prior, "prior", ("B", "G", "R", "S", "Lambda")).given
     frame = as_frame(data, "data")
     if frame.empty:
         raise PyglmmError("The data have no rows.")
@@ -50,29 +58,61 @@ def build_model(
     stacked = Scope(frame, responses.row, {"trait": responses.trait, "units": units})
     scope = _yield_to_columns(stacked, formulas, responses)
 
-    fixed = fixed_effects(model_matrix(formulas.fixed, scope), priors.get("B"), responses, singular_ok)
+    misclassified = find_misclassified(formulas.fixed, scope)
+    design = misclassified.typical(formulas.fixed, scope) if misclassified else model_matrix(formulas.fixed, scope)
+    fixed = fixed_effects(design, priors.get("B"), responses, singular_ok)
     warn_of_separation(fixed, responses)
 
     relationships = _relationships(pedigree, ginverse, formulas.random, scale, nodes)
-    given = match_terms(priors.get("G"), "G", formulas.random)
-    random_terms = [
-        with_prior(lay_out(written, scope, relationships), entry, f"prior['G']['G{i + 1}']", responses)
-        for i, (written, entry) in enumerate(zip(formulas.random, given, strict=True))
-    ]
+    random_effects = [lay_out(written, scope, relationships) for written in formulas.random]
+    written_residual = formulas.residual or read_terms(default_rcov(responses), "rcov", STRUCTURES)
+    residual_scope = replace(scope, reserved={**scope.reserved, "units": units}) if formulas.residual else stacked
+    residual_effects = [lay_out(written, residual_scope, {}) for written in written_residual]
+    check_partition(residual_effects, stacked)
+    random_terms, residual_terms = _terms(random_effects, residual_effects, priors, responses, bool(formulas.residual))
     if mev is not None:
         random_terms.append(sampling_errors(_sampling_variances(mev, frame, responses)))
 
-    written_residual = formulas.residual or read_terms(default_rcov(responses), "rcov", STRUCTURES)
-    scope = replace(scope, reserved={**scope.reserved, "units": units}) if formulas.residual else stacked
-    laid_out = [lay_out(written, scope, {}) for written in written_residual]
-    check_partition(laid_out, stacked)
-    given = match_terms(priors.get("R"), "R", written_residual)
-    places = ["prior['R']"] if len(given) == 1 else [f"prior['R']['R{i + 1}']" for i in range(len(given))]
-    residual_terms = [
-        residual_term(effects, entry, place, responses, chosen=bool(formulas.residual))
-        for effects, entry, place in zip(laid_out, given, places, strict=True)
-    ]
-    return Model(formula, responses, fixed, np.zeros(len(scope)), tuple(random_terms), tuple(residual_terms))
+    variation: Scaled | Categories | None = read_theta_scale(theta_scale, priors.get("S"), scope, fixed, random_terms)
+    if misclassified:
+        if variation:
+            raise PyglmmError("me() and theta_scale cannot be used in one model.")
+        fixed, variation = misclassified.complete(formulas.fixed, scope, fixed)
+    paths = read_paths(formulas.paths, priors.get("Lambda"), scope, responses, residual_terms)
+    offset = sum((_offset(node, scope) for node in formulas.offsets), np.zeros(len(scope)))
+    model = Model(formula, responses, fixed, offset, tuple(random_terms), tuple(residual_terms), paths, variation)
+    check_combinations(model)
+    return model
+
+
+def _terms(
+    random: list[Effects], residual: list[Effects], priors: dict[str, Any], responses: Responses, chosen: bool
+) -> tuple[list[Term], list[Term]]:
+    """Put the priors on the terms. `chosen` is whether the user wrote the residual ones."""
+    R = match_terms(priors.get("R"), "R", [effects.written for effects in residual])
+    if isinstance(R[0], Mapping) and "covu" in R[0]:
+        if R[0]["covu"]:
+            if not random:
+                raise PyglmmError(
+                    "covu joins the last random term to the first residual one, and there is no random term."
+                )
+            random, residual, chosen = random[:-1], [join(random[-1], residual[0]), *residual[1:]], True
+        R[0] = {key: value for key, value in R[0].items() if key != "covu"} or None
+    G = match_terms(priors.get("G"), "G", [effects.written for effects in random])
+    places = ["prior['R']"] if len(R) == 1 else [f"prior['R']['R{i + 1}']" for i in range(len(R))]
+    return (
+        [with_prior(effects, G[i], f"prior['G']['G{i + 1}']", responses) for i, effects in enumerate(random)],
+        [residual_term(effects, R[i], places[i], responses, chosen) for i, effects in enumerate(residual)],
+    )
+
+
+def _offset(node: Node, scope: Scope) -> np.ndarray:
+    values = scope.apply(node, numeric, scope.measurement(node)).sum(axis=1)
+    if not np.isfinite(values).all():
+        raise node.error(
+            f"The offset is missing or infinite in {scope.rows(~np.isfinite(values))}. Correct those rows."
+        )
+    return values
 
 
 def _yield_to_columns(scope: Scope, formulas: Formulas, responses: Responses) -> Scope:
@@ -97,7 +137,7 @@ def _relationships(
     if ginverse is not None and not isinstance(ginverse, Mapping):
         raise PyglmmError("ginverse must be a dict from a column's name to its relationship: {'id': inverse_a(...)}.")
     ginverse = ginverse or {}
-    groups = [part.value for term in terms for node in term.factors for part in node.walk() if part.kind == "name"]
+    groups = [column for term in terms for column in (term.as_link() or term).columns]
     for column in ginverse:
         if column not in groups:
             advice = suggestion(column, groups) if groups else f"Add random='~ {column}'."

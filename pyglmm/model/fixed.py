@@ -19,7 +19,7 @@ _FLAT = 1e5  # the default prior's sd, in multiples of the largest coefficient t
 
 
 def fixed_effects(design: Design, given: Any, responses: Responses, singular_ok: bool) -> FixedEffects:
-    aliased, inflation = _collinearity(design.matrix[responses.kind != Kind.MISSING])
+    aliased, inflation = collinearity(design.matrix[responses.kind != Kind.MISSING])
     unestimable = listing(np.array(design.names)[aliased], 20)
     if aliased.any() and not singular_ok:
         warn(
@@ -47,7 +47,7 @@ def _plausible_size(matrix: sparse.csr_array, responses: Responses) -> np.ndarra
     return np.where(largest > 0, 1 / np.where(largest > 0, largest, 1), size.max())
 
 
-def _collinearity(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+def collinearity(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """Which columns depend on those before them, and how much the other columns widen each one's standard error."""
     length = np.sqrt(matrix.power(2).sum(axis=0))
     unit = sparse.csc_array(matrix @ sparse.diags_array(1 / np.where(length > 0, length, 1)))
@@ -61,8 +61,8 @@ def _collinearity(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
             aliased[j] = column[0] < _ALIASED**2
         if not aliased[j]:
             lower[j:, j] = column / np.sqrt(column[0])
-    inflation, kept = np.ones(len(gram)), np.ix_(~aliased, ~aliased)
-    inflation[~aliased] = np.linalg.norm(np.linalg.inv(lower[kept]), axis=0)
+    inflation = np.ones(len(gram))
+    inflation[~aliased] = np.linalg.norm(np.linalg.inv(lower[np.ix_(~aliased, ~aliased)]), axis=0)
     return aliased, inflation
 
 

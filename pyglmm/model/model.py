@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -25,14 +26,16 @@ class FixedEffects:
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """Effects with covariance Σ ⊗ A, ordered by row of Σ and then by level. Components are independent."""
+    """Unknowns with covariance Σ ⊗ A, ordered by row of Σ and then by level. Components are independent."""
 
     prior: CovariancePrior
     scale: np.ndarray  # a large but plausible sd for each row of Σ
-    design: sparse.csr_array  # records × effects
-    root: sparse.csr_array  # A⁻¹ = rootᵀ root
+    design: sparse.csr_array  # records × unknowns
+    roots: tuple[sparse.csr_array, ...]  # A⁻¹ = rootᵀ root; there are several if a fit is pooled over trees
     rows: np.ndarray  # for each of the term's columns, its row of Σ, or -1
-    effects: np.ndarray  # each one's place among the term's columns × levels
+    effects: np.ndarray  # the place of each effect among the term's columns × levels
+    located: int  # how many of Σ's first rows are in θ. The rest are residuals
+    loadings: sparse.csr_array | None = None  # effects × unknowns, unless they are the same
 
     @property
     def size(self) -> int:
@@ -40,7 +43,23 @@ class Component:
 
     @property
     def levels(self) -> int:
-        return self.root.shape[1]
+        return self.roots[0].shape[1]
+
+    @property
+    def rank(self) -> int:
+        """Its levels, but for genetic groups, which have a flat prior."""
+        return int(np.count_nonzero(np.diff(self.roots[0].indptr)))
+
+    def root(self, variant: int) -> sparse.csr_array:
+        return self.roots[variant % len(self.roots)]
+
+
+class Entry(NamedTuple):
+    """A column of VCV: an element of a term's columns × columns matrix."""
+
+    row: int
+    column: int
+    correlation: bool = False  # whether it is divided by the variance, which its row and column share
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,18 +70,55 @@ class Term:
     group: str
     columns: list[str]
     levels: Sequence[str]
+    design: sparse.csr_array  # records × (columns × levels)
     components: tuple[Component, ...]
-    entries: dict[str, tuple[int, int]]  # the columns of VCV, and where each is in the columns × columns matrix
+    entries: dict[str, Entry]
     prefixes: list[str]  # of each column's effects in Sol
     relationship: Relationship | None = None
     known: bool = False  # whether it is the sampling errors of a meta-analysis
     default_prior: bool = False
 
-    def effect_names(self) -> list[str]:
-        places = np.concatenate([component.effects for component in self.components])
-        return [
-            f"{self.prefixes[j]}.{self.levels[q]}" for j, q in zip(*np.divmod(places, len(self.levels)), strict=True)
-        ]
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """(I - Σ λⱼ Ψⱼ) l takes the place of l, and λ ~ N(mean, precision⁻¹)."""
+
+    names: list[str]
+    matrices: list[sparse.csr_array]  # each Ψ, effects × causes
+    mean: np.ndarray
+    precision: np.ndarray
+    loops: list[tuple[np.ndarray, np.ndarray]]  # Ψ's distinct irreducible blocks (count × size × size × j), and repeats
+
+    @property
+    def causes(self) -> np.ndarray:
+        return np.any([abs(matrix).sum(axis=0) > 0 for matrix in self.matrices], axis=0)
+
+    def log_jacobian(self, values: np.ndarray) -> float:
+        """NaN beyond the first value of λ at which the system is singular."""
+        total = 0.0
+        for blocks, repeats in self.loops:
+            signs, log_dets = np.linalg.slogdet(np.eye(blocks.shape[1]) - blocks @ values)
+            total += repeats @ log_dets if (signs > 0).all() else np.nan
+        return total
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """`theta_scale`: in some records, some of θ is multiplied by one unknown, which is N(mean, variance)."""
+
+    records: np.ndarray
+    columns: np.ndarray
+    mean: float
+    variance: float
+
+
+@dataclass(frozen=True, eq=False)
+class Categories:
+    """`me`: each group of records is in an unknown category, and a fixed effect may apply in only one of those."""
+
+    group: np.ndarray  # of each record
+    chances: np.ndarray  # groups × categories
+    category: np.ndarray  # of each fixed effect, or 0 if it always applies
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +131,8 @@ class Model:
     offset: np.ndarray
     random: tuple[Term, ...]
     residual: tuple[Term, ...]
+    paths: Paths | None = None
+    variation: Scaled | Categories | None = None  # of the design
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -92,10 +150,34 @@ class Model:
     def components(self) -> list[Component]:
         return self.random_components + self.residual_components
 
+    @property
+    def variants(self) -> int:
+        """How many trees the fit is pooled over."""
+        return max(len(component.roots) for component in self.components)
+
     @cached_property
     def effect_slices(self) -> dict[Component, slice]:
-        sizes = [component.design.shape[1] for component in self.random_components]
-        return dict(zip(self.random_components, slices(sizes, len(self.fixed.names)), strict=True))
+        """The components that have a part of θ."""
+        located = [component for component in self.components if component.located]
+        return dict(zip(located, slices([c.located * c.levels for c in located], len(self.fixed.names)), strict=True))
+
+    @cached_property
+    def reported_slices(self) -> dict[Component, slice]:
+        """Where each component's effects are: in θ, or if it has loadings, after it."""
+        loaded = [component for component in self.effect_slices if component.loadings is not None]
+        end = max((own.stop for own in self.effect_slices.values()), default=0)
+        return self.effect_slices | dict(zip(loaded, slices([len(c.effects) for c in loaded], end), strict=True))
+
+    def reported(self, term: Term) -> tuple[np.ndarray, np.ndarray]:
+        """A term's effects in order: their places among its columns × levels, and as in `reported_slices`."""
+        own = [(c, self.reported_slices[c]) for c in term.components if c.located]
+        places = np.concatenate([np.zeros(0, int), *(c.effects[: at.stop - at.start] for c, at in own)])
+        stored = np.concatenate([np.zeros(0, int), *(np.arange(at.start, at.stop) for _, at in own)])
+        return np.sort(places), stored[np.argsort(places)]
+
+    def effect_names(self, term: Term) -> list[str]:
+        columns, levels = np.divmod(self.reported(term)[0], len(term.levels))
+        return [f"{term.prefixes[j]}.{term.levels[q]}" for j, q in zip(columns.tolist(), levels.tolist(), strict=True)]
 
     @cached_property
     def matrix_slices(self) -> dict[Component, slice]:

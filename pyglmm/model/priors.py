@@ -72,6 +72,42 @@ class HalfT(Prior):
         return {"V": np.eye(size) * self.df / nu, "nu": nu, "alpha.V": _diagonal(np.square(self.scale), size)}
 
 
+def IW(V: float = 1.0, nu: float = 0.002) -> Prior:
+    """Every variance is inverse-gamma with shape nu/2 and scale nu V/2, whatever the size of its matrix."""
+    return _Marginal(_positive(V, "IW's V"), _positive(nu, "IW's nu"))
+
+
+def IG(shape: float = 0.001, scale: float = 0.001) -> Prior:
+    """Every variance is inverse-gamma with this shape and scale, whatever the size of its matrix."""
+    return _Marginal(_positive(scale, "IG's scale") / _positive(shape, "IG's shape"), 2 * shape)
+
+
+def F(df2: float = 1.0, scale: float = 1000.0) -> Prior:
+    """Every variance is `scale` times an F variable with 1 and `df2` degrees of freedom."""
+    return HalfT(_positive(scale, "F's scale") ** 0.5, df2)
+
+
+def tSD(df: float = 1.0, scale: float = 1000**0.5) -> Prior:
+    """Every standard deviation is half-t. It is `HalfT` with MCMCglmm's order of arguments and defaults."""
+    return HalfT(scale, df)
+
+
+@dataclass(frozen=True)
+class _Marginal(Prior):
+    V: float
+    nu: float
+
+    def entries(self, size: int, joint: int) -> dict[str, Any]:
+        nu = self.nu + joint - 1
+        return {"V": np.eye(size) * self.V * self.nu / nu, "nu": nu}
+
+
+def _positive(value: Any, what: str) -> float:
+    if (array := as_array(value, what)).size != 1 or not array > 0:
+        raise PyglmmError(f"{what} must be a positive number.")
+    return array.item()
+
+
 def as_array(value: Any, what: str) -> np.ndarray:
     try:
         array = np.array(value, float)
@@ -132,17 +168,13 @@ class Entries:
         return (matrix + matrix.T) / 2
 
 
-def split_prior(prior: Any, what: str = "prior", parts: Collection[str] = ("B", "G", "R")) -> dict[str, Any]:
-    return Entries({} if prior is None else prior, what, parts).given
-
-
 def match_terms(given: Any, letter: str, terms: Sequence[Named], what: str = "prior") -> list[Any]:
     """The entry of `G` or `R` for each term, by position or by name. None stands for the default."""
     where = f"{what}[{letter!r}]"
     labels = listing((term.label for term in terms), 20) or "none"
     if given is None or isinstance(given, Prior):
         return [given] * len(terms)
-    if isinstance(given, Mapping) and not given.keys() & {"V", "nu", "fix"}:
+    if isinstance(given, Mapping) and not given.keys() & {"V", "nu", "fix", "covu"}:
         matched: dict[int, Any] = {}
         for key, entry in given.items():
             if (position := _position(str(key), letter, terms, where)) in matched:

@@ -8,11 +8,11 @@ from scipy import sparse
 
 from pyglmm.errors import PyglmmError, listing, warn
 from pyglmm.formula.scope import Scope
-from pyglmm.model.covariances.wishart import Wishart
+from pyglmm.model.effects import Effects
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Term
 from pyglmm.model.responses import Responses
-from pyglmm.model.terms import Effects, with_prior
+from pyglmm.model.terms import with_prior
 
 
 def default_rcov(responses: Responses) -> str:
@@ -43,9 +43,10 @@ def check_partition(laid_out: Sequence[Effects], scope: Scope) -> None:
 
 def residual_term(effects: Effects, given: Any, what: str, responses: Responses, chosen: bool) -> Term:
     """`chosen` is whether the user wrote the term. If not, columns whose covariances cannot be identified get none."""
-    touched = (sparse.diags_array(1.0 * (responses.kind != Kind.MISSING)) @ effects.inner.matrix).T
+    touched = (sparse.diags_array(1.0 * (responses.kind != Kind.MISSING)) @ abs(effects.inner.matrix)).T
     identified = touched @ responses.spread([response.data.identified for response in responses.each]) > 0
     held = ~identified & (touched.sum(axis=1) > 0)
+    held[: effects.located] = False
     parts = None
     if not chosen and given is None and not effects.structure.separate:
         covaries = touched @ responses.spread([response.data.covaries for response in responses.each]) > 0
@@ -54,7 +55,7 @@ def residual_term(effects: Effects, given: Any, what: str, responses: Responses,
     term = with_prior(effects, given, what, responses, held, parts)
     for component in term.components:
         prior, own = component.prior, component.rows >= 0
-        if isinstance(prior, Wishart) and prior.expanded and not prior.collapsible:
+        if not prior.charted:
             raise PyglmmError(
                 f"{what}, for {term.label}, is parameter-expanded, which a residual can be only as a half-t: "
                 "with alpha.mu = 0, diagonal V and alpha.V, and no fix."
@@ -66,13 +67,13 @@ def residual_term(effects: Effects, given: Any, what: str, responses: Responses,
                 f"The data cannot identify the residual variance{which} in {term.label}, so it follows its prior. "
                 f"Hold it with {what} = {{'V': ..., 'fix': ...}}, or leave that prior out."
             )
-        if prior.size > 1 and prior.dimension:
+        if prior.size > 1 and prior.dimension and effects.structure.wishart:
             _warn_of_unseen_pairs(effects, np.flatnonzero(own), responses)
     return term
 
 
 def _warn_of_unseen_pairs(effects: Effects, columns: np.ndarray, responses: Responses) -> None:
-    cells = effects.design.T @ (responses.kind != Kind.MISSING)
+    cells = abs(effects.design).T @ (responses.kind != Kind.MISSING)
     seen = cells.reshape(len(effects.inner.names), -1)[columns]
     apart = np.argwhere(np.triu(seen @ seen.T == 0, 1))
     if len(apart):

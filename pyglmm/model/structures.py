@@ -1,68 +1,320 @@
 """The variance functions. Each says which columns of a term covary, and turns the user's list into their prior."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from pyglmm.errors import warn
-from pyglmm.model.covariances.base import CovariancePrior
-from pyglmm.model.covariances.correlation import Correlated
+from pyglmm.formula.design import Design, model_matrix
+from pyglmm.formula.scope import Scope
+from pyglmm.formula.values import Numbers, as_factor
+from pyglmm.formula.variance import VarianceTerm
+from pyglmm.linalg.sparse import indicators
+from pyglmm.model.covariances.antedependence import Antedependent, coefficient_table, coefficient_units
+from pyglmm.model.covariances.autoregression import Autoregressive
+from pyglmm.model.covariances.base import CovariancePrior, is_diagonal
+from pyglmm.model.covariances.correlation import Correlated, PartlyCorrelated
+from pyglmm.model.covariances.factors import Factored
+from pyglmm.model.covariances.variances import Variances
 from pyglmm.model.covariances.wishart import Wishart
 from pyglmm.model.priors import Entries
 
 DEFAULT_DF = 3.0
 
 
-class Unstructured:
-    """`us`, and the interface of every structure."""
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows of a covariance matrix."""
+
+    names: Sequence[str]
+    scale: np.ndarray  # a large but plausible sd for each
+    held: np.ndarray  # whether the data cannot identify its variance
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, part: np.ndarray) -> "Rows":
+        return Rows([self.names[j] for j in part], self.scale[part], self.held[part])
+
+    def pooled(self, name: str) -> "Rows":
+        return Rows([name], np.exp(np.log(self.scale).mean(keepdims=True)), np.array([self.held.all()]))
+
+    def default_variances(self) -> Variances:
+        return Variances(np.where(self.held, 1.0, self.scale**2), DEFAULT_DF, True, self.held)
+
+
+class Structure:
+    """`us`, and the interface of every structure. There is one instance for each term."""
 
     keys: ClassVar[tuple[str, ...]] = ("V", "nu", "fix", "alpha.mu", "alpha.V")
+    arguments: ClassVar[int] = 0  # after its formula
     separate = False  # whether each inner column is independent of the others
     pooled = False  # whether they also share one variance
+    wishart = True  # whether nu is that of an inverse-Wishart matrix, and not of each variance
 
-    def priors(self, entries: Entries, names: Sequence[str], parts: Sequence[np.ndarray]) -> list[CovariancePrior]:
-        """From the user's list for the whole term, the prior of each part that covaries."""
-        V = entries.covariance("V", names)
-        free = free_rows(entries, len(names))
-        nu = entries.number("nu") if free else 0.0
-        alpha_mu, alpha_V = expansion(entries, names)
-        if alpha_V is not None and free < len(names):
+    def __init__(self, written: VarianceTerm) -> None:
+        self.written = written
+        if len(written.arguments) != self.arguments:
+            raise written.node.error(
+                f"{written.structure}() takes one formula{', and then a number' * self.arguments}."
+            )
+
+    def inner(self, scope: Scope) -> Design:
+        """The columns that the matrix is between."""
+        return model_matrix(self.written.inner, scope)
+
+    def prior_names(self, rows: Rows) -> Sequence[str]:
+        """What the user's V has a row for."""
+        return rows.names
+
+    def priors(self, entries: Entries, rows: Rows, parts: list[np.ndarray]) -> list[tuple[np.ndarray, CovariancePrior]]:
+        """From the user's list for the whole term, the rows and the prior of each part that covaries."""
+        V = entries.covariance("V", rows.names)
+        free = _free_rows(entries, len(rows))
+        nu = _degrees(entries, min(free, len(parts[0])) and len(parts[0]))
+        alpha_mu, alpha_V = _expansion(entries, rows.names)
+        if alpha_V is not None and free < len(rows):
             warn(f"{entries.what} has both fix and alpha.V. Expansion frees the variances that fix would hold.")
-        if free and nu <= len(parts[0]) - 1:
-            warn(f"{entries.what} is improper, and so may the posterior be. Give it nu > {len(parts[0]) - 1}.")
-        priors: list[CovariancePrior] = []
+        priors: list[tuple[np.ndarray, CovariancePrior]] = []
         for part in parts:
             block = np.ix_(part, part)
             alpha = () if alpha_V is None else (alpha_mu[part], alpha_V[block])
-            priors.append(Wishart(V[block], nu, int((part < free).sum()), *alpha))
+            priors.append((part, Wishart(V[block], nu, int((part < free).sum()), *alpha)))
         return priors
 
-    def default(self, scale: np.ndarray, held: np.ndarray) -> CovariancePrior:
-        """`scale` is a large but plausible sd for each column. The `held` variances cannot be identified."""
-        if not held.any():
-            return Wishart.half_t(scale, DEFAULT_DF)
-        if len(held) == 1:
+    def default(self, rows: Rows) -> CovariancePrior:
+        if not rows.held.any():
+            return Wishart.half_t(rows.scale, DEFAULT_DF)
+        if len(rows) == 1:
             return Wishart.fixed(np.ones((1, 1)))
-        return Correlated(np.where(held, 1.0, scale), np.where(held, 0.0, DEFAULT_DF), len(held) - 1 + DEFAULT_DF)
+        return Correlated(rows.default_variances(), len(rows) - 1 + DEFAULT_DF)
 
 
-class Diagonal(Unstructured):
+class Diagonal(Structure):
+    """`idh`."""
+
     separate = True
 
 
 class Identity(Diagonal):
+    """`idv`."""
+
     pooled = True
 
 
-def free_rows(entries: Entries, size: int) -> int:
+class Submatrix(Structure):
+    """`sub`: unstructured before row `fix`, and an identity from there on."""
+
+    keys = ("V", "nu", "fix")
+
+    def priors(self, entries: Entries, rows: Rows, parts: list[np.ndarray]) -> list[tuple[np.ndarray, CovariancePrior]]:
+        V, free = entries.covariance("V", rows.names), _split_at_fix(entries, len(rows))
+        rest = [(np.array([j]), Wishart.fixed(np.ones((1, 1)))) for j in range(free, len(rows))]
+        return [(np.arange(free), Wishart(V[:free, :free], _degrees(entries, free), free)), *rest]
+
+    def default(self, rows: Rows) -> CovariancePrior:
+        raise self.written.node.error(f"{self.written.structure}() needs a prior, whose fix says where it is split.")
+
+
+class Correlations(Structure):
+    """`corg`. With alpha.V the variances are α²."""
+
+    def variances(self, entries: Entries, rows: Rows) -> Variances:
+        alpha_mu, alpha_V = _expansion(entries, rows.names)
+        if alpha_V is None:
+            return Variances.fixed(np.ones(len(rows)))
+        if alpha_mu.any() or not is_diagonal(alpha_V):
+            raise entries.error("can be expanded only with alpha.mu = 0 and a diagonal alpha.V.")
+        return Variances(np.diag(alpha_V), np.inf, True, np.zeros(len(rows), bool))
+
+    def priors(self, entries: Entries, rows: Rows, parts: list[np.ndarray]) -> list[tuple[np.ndarray, CovariancePrior]]:
+        free = _free_rows(entries, len(rows))
+        if 0 < free < len(rows):
+            raise entries.error("can fix the whole matrix, with fix = 1, but not a part. For that use cors().")
+        if not free:
+            return super().priors(entries, rows, parts)
+        if "V" in entries:
+            entries.covariance("V", rows.names)
+        return [(parts[0], Correlated(self.variances(entries, rows), _degrees(entries, len(rows))))]
+
+    def default(self, rows: Rows) -> CovariancePrior:
+        return Correlated(Variances.fixed(np.ones(len(rows))), len(rows) + 1)
+
+
+class ScaledCorrelations(Correlations):
+    """`corgh`: the variances are held at those of V."""
+
+    keys = ("V", "nu", "fix")
+
+    def variances(self, entries: Entries, rows: Rows) -> Variances:
+        return Variances.fixed(np.diag(entries.covariance("V", rows.names)))
+
+    def default(self, rows: Rows) -> CovariancePrior:
+        raise self.written.node.error("corgh() needs a prior, whose V gives its variances.")
+
+
+class PartCorrelations(Submatrix):
+    """`cors`: unstructured, but from row `fix` on a correlation matrix."""
+
+    def priors(self, entries: Entries, rows: Rows, parts: list[np.ndarray]) -> list[tuple[np.ndarray, CovariancePrior]]:
+        V, free = entries.covariance("V", rows.names), _split_at_fix(entries, len(rows))
+        nu = _degrees(entries, max(free, len(rows) - free))
+        scale = nu * V
+        scale[free:, free:] = np.eye(len(rows) - free)
+        if nu <= 0 or np.linalg.eigvalsh(scale)[0] <= 0:
+            raise entries.error("needs nu > 0, and smaller covariances in V between the free and the fixed rows.")
+        return [(parts[0], PartlyCorrelated(scale, nu, free))]
+
+
+class Antedependence(Structure):
+    """`anteM`. With `c` each lag has one coefficient, and with `v` all rows have one innovation variance."""
+
+    keys = ("V", "nu", "fix", "beta.mu", "beta.V")
+    wishart = False
+
+    def __init__(self, written: VarianceTerm) -> None:
+        super().__init__(written)
+        match = re.fullmatch(r"ante(c?)(\d+)(v?)", written.structure or "")
+        if not match or not int(match[2]):
+            raise written.node.error("Give the order of the antedependence: ante1(), antec2() or ante1v().")
+        self.constant, self.order, self.shared = bool(match[1]), int(match[2]), bool(match[3])
+
+    def table(self, rows: Rows) -> np.ndarray:
+        if self.order >= len(rows):
+            raise self.written.node.error(f"The order must be less than the {len(rows)} columns of this term.")
+        return coefficient_table(len(rows), self.order, self.constant)
+
+    def innovations(self, rows: Rows) -> Rows:
+        return rows.pooled("the innovation variance") if self.shared else rows
+
+    def prior_names(self, rows: Rows) -> Sequence[str]:
+        return self.innovations(rows).names
+
+    def priors(self, entries: Entries, rows: Rows, parts: list[np.ndarray]) -> list[tuple[np.ndarray, CovariancePrior]]:
+        table, free = self.table(rows), _free_rows(entries, len(rows))
+        if 0 < free < len(rows):
+            raise entries.error("can fix the whole matrix, with fix = 1, but not a part.")
+        if not free:
+            return super().priors(entries, rows, parts)
+        names = [f"coefficient {j + 1}" for j in range(table.max() + 1)]
+        flat = np.diag(1e10 * coefficient_units(table, rows.scale) ** 2)
+        covariance = entries.covariance("beta.V", names) if "beta.V" in entries else flat
+        innovations = _variances(entries, self.prior_names(rows))
+        return [(parts[0], Antedependent(table, entries.vector("beta.mu", names), covariance, innovations))]
+
+    def default(self, rows: Rows) -> CovariancePrior:
+        table = self.table(rows)
+        units = coefficient_units(table, rows.scale)
+        return Antedependent(table, 0 * units, np.diag(units**2), self.innovations(rows).default_variances())
+
+
+class FactorAnalytic(Structure):
+    """`fa(f, k)`. V and nu are for the specific variances, and loading.V is the variance of each row's loadings."""
+
+    keys = (*Structure.keys, "loading.V")
+    arguments = 1
+    wishart = False
+
+    def factors(self, rows: Rows) -> int:
+        given = self.written.arguments[0]
+        given = given.arguments[1] if given.is_operator("=") else given
+        if given.text not in map(str, range(1, len(rows))):
+            raise given.error(
+                f"The number of factors is a whole number, less than the {len(rows)} columns of this term."
+            )
+        return int(given.text)
+
+    def priors(self, entries: Entries, rows: Rows, parts: list[np.ndarray]) -> list[tuple[np.ndarray, CovariancePrior]]:
+        sd = self.default(rows).loading_sd
+        if "loading.V" in entries:
+            if not (variances := entries.vector("loading.V", rows.names)).min() > 0:
+                raise entries.error("must have a positive loading.V.")
+            sd = np.sqrt(variances)
+        return [(parts[0], Factored(self.factors(rows), sd, _variances(entries, rows.names)))]
+
+    def default(self, rows: Rows) -> Factored:
+        return Factored(self.factors(rows), rows.scale / np.sqrt(self.factors(rows)), rows.default_variances())
+
+
+class Autoregression(Structure):
+    """`ar1(time)`. Times are numbers, or else the positions of a factor's levels."""
+
+    wishart = False
+
+    def inner(self, scope: Scope) -> Design:
+        inner = self.written.inner
+        if inner.intercept or [len(term) for term in inner.terms] != [1]:
+            raise self.written.node.error("ar1() takes one column, of times or positions: ar1(week):id.")
+        node = inner.terms[0][0]
+        value = scope.measurement(node)
+        if value.missing.any():
+            raise node.error(f"{node.text} is missing in {scope.rows(value.missing)}. Fill it in or remove those rows.")
+        factor = as_factor(value)
+        names = [node.text + level for level in factor.levels]
+        times = np.unique(value.values) if isinstance(value, Numbers) else np.arange(len(names))
+        self.time = dict(zip(names, times, strict=False))
+        return Design(indicators(factor.codes, len(names)), names)
+
+    def times(self, rows: Rows) -> np.ndarray:
+        times = np.array([self.time[name] for name in rows.names], float)
+        if len(times) < 2 or not np.isfinite(times).all():
+            raise self.written.node.error("ar1() needs at least two distinct times, all finite.")
+        return ((times - times[0]) / np.diff(times).min()).round(9)
+
+    def prior_names(self, rows: Rows) -> Sequence[str]:
+        return ["the variance"]
+
+    def priors(self, entries: Entries, rows: Rows, parts: list[np.ndarray]) -> list[tuple[np.ndarray, CovariancePrior]]:
+        return [(parts[0], Autoregressive(self.times(rows), _variances(entries, self.prior_names(rows))))]
+
+    def default(self, rows: Rows) -> CovariancePrior:
+        return Autoregressive(self.times(rows), rows.pooled("").default_variances())
+
+
+STRUCTURES: dict[str, type[Structure]] = {
+    "us": Structure,
+    "idh": Diagonal,
+    "idv": Identity,
+    "sub": Submatrix,
+    "corg": Correlations,
+    "corgh": ScaledCorrelations,
+    "cors": PartCorrelations,
+    "ante": Antedependence,
+    "fa": FactorAnalytic,
+    "ar1": Autoregression,
+}
+
+
+def structure_of(written: VarianceTerm) -> Structure:
+    """A plain term is unstructured, with one row."""
+    return STRUCTURES[written.kind or "us"](written)
+
+
+def _free_rows(entries: Entries, size: int) -> int:
     fix = entries.number("fix") if "fix" in entries else 0
     if fix not in range(size + 1):
         raise entries.error(f"has fix = {fix:g}. It is the first row that is held, from 1 to {size}.")
     return int(fix) - 1 if fix else size
 
 
-def expansion(entries: Entries, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray | None]:
+def _split_at_fix(entries: Entries, size: int) -> int:
+    if not 0 < (free := _free_rows(entries, size)) < size:
+        raise entries.error(f"needs fix, from 2 to {size}: the row at which the matrix is split.")
+    return free
+
+
+def _degrees(entries: Entries, size: int) -> float:
+    """nu, for a matrix of this size. With none, it is not needed."""
+    nu = entries.number("nu") if size else 0.0
+    if size and nu <= size - 1:
+        warn(f"{entries.what} is improper, and so may the posterior be. Give it nu > {size - 1}.")
+    return nu
+
+
+def _expansion(entries: Entries, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray | None]:
     mean = entries.vector("alpha.mu", names)
     if "alpha.V" in entries and entries.array("alpha.V").any():
         return mean, entries.covariance("alpha.V", names)
@@ -71,9 +323,13 @@ def expansion(entries: Entries, names: Sequence[str]) -> tuple[np.ndarray, np.nd
     return mean, None
 
 
-STRUCTURES: dict[str, Unstructured] = {"us": Unstructured(), "idh": Diagonal(), "idv": Identity()}
-
-
-def by_name(name: str | None) -> Unstructured:
-    """A plain term is a matrix of one row."""
-    return STRUCTURES[name or "us"]
+def _variances(entries: Entries, names: Sequence[str]) -> Variances:
+    """Independent variances, with the meaning that the list would have for `idh`."""
+    V, free = np.diag(entries.covariance("V", names)), _free_rows(entries, len(names))
+    held, nu = np.arange(len(names)) >= free, _degrees(entries, min(free, 1))
+    alpha_mu, alpha_V = _expansion(entries, names)
+    if alpha_V is None:
+        return Variances(V, nu, False, held)
+    if alpha_mu.any() or held.any() or nu <= 0:
+        raise entries.error("can be expanded only as a half-t: with alpha.mu = 0, nu > 0 and no fix.")
+    return Variances(V * np.diag(alpha_V), nu, True, held)

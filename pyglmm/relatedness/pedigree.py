@@ -1,5 +1,7 @@
 """A⁻¹ = Tᵀ D⁻¹ T from a pedigree, with exact inbreeding (Meuwissen and Luo 1992)."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -10,25 +12,37 @@ from pyglmm.linalg.sparse import indices
 from pyglmm.relatedness.relationship import Relationship
 
 
-def from_pedigree(pedigree: pd.DataFrame) -> Relationship:
+def parent_places(pedigree: pd.DataFrame) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+    """The ids, and the row of each one's dam and sire, or -1."""
     ids = pd.Index(pedigree["id"].to_numpy(), dtype=object)
-    dams, sires = (ids.get_indexer(pedigree[parent]) for parent in ("dam", "sire"))
+    return ids, ids.get_indexer(pedigree["dam"]), ids.get_indexer(pedigree["sire"])
+
+
+def from_pedigree(pedigree: pd.DataFrame, groups: Sequence[str] = ()) -> Relationship:
+    """Genetic groups come after the animals, as parents whose own rows of the root are empty (Quaas 1988)."""
+    ids, dams, sires = parent_places(pedigree)
     if (dams < 0).all() and (sires < 0).all():
         raise PyglmmError("No animal in the pedigree has a known parent. Check that its columns are id, dam and sire.")
-    inbreeding, variances = _inbreeding(dams, sires, _generations(dams, sires, ids))
+    generation = generations(dams, sires, ids)
+    inbreeding, variances = _inbreeding(dams, sires, generation)
     if (variances <= 0).any():
         raise PyglmmError(
             f"{listing(ids[variances <= 0])} are so inbred that they equal their parents. Give each such line one id."
         )
-    own = np.arange(len(ids))
-    rows, columns = np.tile(own, 3), np.concatenate([own, dams, sires])
-    values = np.repeat([1.0, -0.5, -0.5], len(ids)) / np.sqrt(variances[rows])
+    count = len(ids)
+    if groups:
+        free = groups if pedigree[["dam", "sire"]].isna().any(axis=None) else groups[1:]
+        ids = ids.append(pd.Index(free, dtype=object))
+        dams, sires = (ids.get_indexer(pedigree[parent]) for parent in ("dam", "sire"))
+        generation, inbreeding = (np.pad(values, (0, len(free))) for values in (generation, inbreeding))
+    rows, columns = np.tile(np.arange(count), 3), np.concatenate([np.arange(count), dams, sires])
+    values = np.repeat([1.0, -0.5, -0.5], count) / np.sqrt(variances[rows])
     known = columns >= 0
     root = sparse.csr_array((values[known], (rows[known], columns[known])), (len(ids), len(ids)))
-    return Relationship(ids, root, pd.Series(inbreeding, ids, name="inbreeding"))
+    return Relationship(ids, (root,), pd.Series(inbreeding, ids, name="inbreeding"), descent=np.argsort(generation))
 
 
-def _generations(dams: np.ndarray, sires: np.ndarray, ids: pd.Index) -> np.ndarray:
+def generations(dams: np.ndarray, sires: np.ndarray, ids: pd.Index) -> np.ndarray:
     """1 for a founder, and otherwise one more than the later parent."""
     generation = np.full(len(ids) + 1, -1)
     generation[-1] = 0  # of an unknown parent

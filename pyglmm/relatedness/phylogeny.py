@@ -1,6 +1,8 @@
 """The sparse inverse for Brownian motion on a tree, with internal nodes kept (Hadfield and Nakagawa 2010)."""
 
 from collections import Counter
+from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from pyglmm.io.ids import as_ids
 from pyglmm.io.trees import Tree
 from pyglmm.relatedness.relationship import Relationship
 
+MOST_TREES = 1000
 _ULTRAMETRIC = 1e-3  # relative spread of root-to-tip distances that rounded branch lengths can explain
 
 
@@ -44,7 +47,28 @@ def from_tree(tree: Tree, scale: bool) -> Relationship:
     inner = np.flatnonzero(above >= 0)
     steps = sparse.eye_array(size) - sparse.csr_array((np.ones(len(inner)), (inner, above[inner])), (size, size))
     root = sparse.csr_array(sparse.diags_array(lengths[kept] ** -0.5) @ steps)
-    return Relationship(pd.Index(names[kept], dtype=object), root, variance=1.0 if scale else depth[is_tip].mean())
+    variance = 1.0 if scale else depth[is_tip].mean()
+    return Relationship(pd.Index(names[kept], dtype=object), (root,), variance=variance, descent=np.argsort(kept))
+
+
+def from_trees(trees: Sequence[Tree], scale: bool) -> Relationship:
+    """Among the tips that all the trees have. Those are each tree's first unknowns, so that they line up."""
+    if len(trees) > MOST_TREES:
+        raise PyglmmError(f"There are {len(trees)} trees, and the limit is {MOST_TREES}. Give a random sample of them.")
+    each = [from_tree(tree, scale) for tree in trees]
+    tips = [own.ids[-tree.is_tip.sum() :] for own, tree in zip(each, trees, strict=True)]
+    common, size = reduce(pd.Index.intersection, tips), max(len(own.ids) for own in each)
+    if common.empty:
+        raise PyglmmError("No tip is in all of the trees. Check that they use the same names.")
+    roots = []
+    for own in each:
+        first = own.ids.get_indexer(common)
+        root = own.roots[0][:, np.append(first, np.setdiff1d(np.arange(len(own.ids)), first))]
+        roots.append(sparse.block_diag([root, sparse.eye_array(size - len(own.ids))], format="csr"))
+    variance = float(np.mean([own.variance for own in each]))
+    return Relationship(
+        common, tuple(roots), variance=variance, loadings=sparse.eye_array(len(common), size, format="csr")
+    )
 
 
 def _names(tree: Tree) -> np.ndarray:

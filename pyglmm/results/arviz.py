@@ -8,7 +8,14 @@ import pandas as pd
 if TYPE_CHECKING:
     from pyglmm.results.fit import Fit
 
-_DIMENSIONS = {"Sol": "effect", "VCV": "component", "CP": "cutpoint", "Liab": "record"}
+_DIMENSIONS = {
+    "Sol": "effect",
+    "VCV": "component",
+    "CP": "cutpoint",
+    "Lambda": "path",
+    "ThetaS": "multiplier",
+    "Liab": "record",
+}
 
 
 def by_chain(frame: pd.DataFrame | pd.Series) -> np.ndarray:

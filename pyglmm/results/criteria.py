@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 def deviance_at(layout: Layout, values: np.ndarray) -> float:
     state = new_state(layout, Random.seeded(0))
     state.values[:] = values
-    state.predictor[:] += layout.design @ state.effects
     for step in deviance(state, layout):
         step.call()
     return state.deviance[0]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyglmm.errors import PyglmmError, listing, suggestion
-from pyglmm.model.model import Term
+from pyglmm.model.model import Scaled, Term
 from pyglmm.model.priors import matching
 from pyglmm.results import genetics
 from pyglmm.results.arviz import to_arviz
@@ -43,25 +43,35 @@ class Fit:
     @cached_property
     def Sol(self) -> pd.DataFrame:
         """The fixed effects, and with `pr=True` the random ones."""
-        names = list(self._model.fixed.names)
-        if self._job.settings.pr:
-            names += [name for term in self._model.random for name in term.effect_names()]
-        values = self._stored(self._layout.effects)[:, : len(names)].copy()
-        values[:, : len(self._layout.centre)] = self._layout.fixed_effects(values)
-        return self._frame(values, names)
+        model, stored = self._model, self._stored(self._layout.reported)
+        names, values = list(model.fixed.names), [self._layout.fixed_effects(stored)]
+        for term in model.terms if self._job.settings.pr else ():
+            names += model.effect_names(term)
+            values.append(stored[:, model.reported(term)[1]])
+        return self._frame(np.hstack(values), names)
 
     @cached_property
     def VCV(self) -> pd.DataFrame:
         """The (co)variances of the random terms, and then of the residual ones."""
-        model = self._model
-        entries = [
-            (name, cells[at])
-            for term in model.terms
-            for cells in [model.cells(term)]
-            for name, at in term.entries.items()
-        ]
-        names, cells = zip(*entries, strict=True)
-        return self._frame(self._stored(self._layout.covariances)[:, cells], list(names))
+        names, values, stored = [], [], self._stored(self._layout.covariances)
+        for term in self._model.terms:
+            cells = self._model.cells(term)
+            for name, (i, j, correlation) in term.entries.items():
+                names.append(name)
+                values.append(stored[:, cells[i, j]] / (stored[:, cells[i, i]] if correlation else 1))
+        return self._frame(np.column_stack(values), names)
+
+    @cached_property
+    def Lambda(self) -> pd.DataFrame | None:
+        """The coefficients of `path` and `sir`."""
+        paths = self._model.paths
+        return self._frame(self._stored(self._layout.scalars), paths.names) if paths else None
+
+    @cached_property
+    def ThetaS(self) -> pd.DataFrame | None:
+        """The multiplier of `theta_scale`."""
+        scaled = isinstance(self._model.variation, Scaled)
+        return self._frame(self._stored(self._layout.scalars), ["theta_scale"]) if scaled else None
 
     @cached_property
     def CP(self) -> pd.DataFrame | None:
@@ -130,9 +140,9 @@ class Fit:
         `term` is by default the one with a pedigree, tree or other relationship. `pr=True` is not needed.
         """
         found = self._genetic(term)
-        if found not in self._model.random:
+        if not any(component.located for component in found.components):
             raise PyglmmError(f"{found.label} is a residual term. Name a random one.")
-        mean = self._means[self._layout.effects]
+        mean = self._means[self._layout.reported]
         variance = (sum(chain.squares for chain in self._run.chains) / self._iterations - mean**2).clip(0)
         return genetics.effect_table(self._model, found, mean, np.sqrt(variance))
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from pyglmm.model.model import Model, Term
+from pyglmm.model.model import Model, Term, slices
 
 
 def column_labels(model: Model, term: Term) -> list[str]:
@@ -19,12 +20,12 @@ def variance_weights(model: Model, term: Term) -> np.ndarray:
     """Traits × cells: what each (co)variance adds to the variance of a trait's records, on average over them."""
     trait = model.responses.trait
     weights = np.zeros((len(trait.levels), model.zero_cell + 1))
-    for component in term.components:
-        first, count = model.matrix_slices[component].start, component.levels
-        rows = [component.design[:, j * count : (j + 1) * count] for j in range(component.size)]
-        for i, j in np.ndindex(component.size, component.size):
-            products = rows[i].multiply(rows[j]).sum(axis=1)
-            weights[:, first + i * component.size + j] = np.bincount(trait.codes, products) / np.bincount(trait.codes)
+    cells, columns = model.cells(term), term.design.tocsc()
+    columns = [columns[:, at] for at in slices([len(term.levels)] * len(term.columns))]
+    touched = sparse.vstack([sparse.csr_array(abs(column).sum(axis=1)[None]) for column in columns])
+    for i, j in zip(*(touched @ touched.T).nonzero(), strict=True):
+        products = columns[i].multiply(columns[j]).sum(axis=1)
+        weights[:, cells[i, j]] += np.bincount(trait.codes, products) / np.bincount(trait.codes)
     return weights * (term.relationship.variance if term.relationship else 1)
 
 
@@ -36,10 +37,9 @@ def variance_shares(model: Model, term: Term, covariances: np.ndarray) -> np.nda
 
 def effect_table(model: Model, term: Term, mean: np.ndarray, sd: np.ndarray) -> pd.DataFrame:
     """An independent effect that no record has is not estimated, and is NaN."""
-    table = np.full((len(term.columns) * len(term.levels), 2), np.nan)
-    for component in term.components:
-        own = model.effect_slices[component]
-        table[component.effects] = np.column_stack([mean[own], sd[own]])
-    values = np.hstack(list(table.reshape(len(term.columns), -1, 2)))
-    columns = pd.MultiIndex.from_product([column_labels(model, term), ["mean", "sd"]])
-    return pd.DataFrame(values, pd.Index(term.levels, name="id"), columns if len(term.columns) > 1 else ["mean", "sd"])
+    (places, stored), count = model.reported(term), len(term.levels)
+    labels = column_labels(model, term)[: places.max() // count + 1]
+    table = np.full((len(labels) * count, 2), np.nan)
+    table[places] = np.column_stack([mean[stored], sd[stored]])
+    values, columns = np.hstack(list(table.reshape(-1, count, 2))), pd.MultiIndex.from_product([labels, ["mean", "sd"]])
+    return pd.DataFrame(values, pd.Index(term.levels, name="id"), columns if len(labels) > 1 else ["mean", "sd"])

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pyglmm.errors import listing
-from pyglmm.model.model import Model
+from pyglmm.model.covariances.base import show
+from pyglmm.model.model import Model, Scaled
 from pyglmm.results.arviz import by_chain
-from pyglmm.sampling.diagnostics import effective_size, r_hat
+from pyglmm.sampling.diagnostics import effective_size, r_hat, within
 from pyglmm.sampling.driver import R_HAT_LIMIT
 
 if TYPE_CHECKING:
@@ -60,11 +61,11 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
 
 def summarise(fit: "Fit") -> Summary:
     model, run = fit._model, fit._run
-    solutions = fit.Sol.iloc[:, : len(model.fixed.names)]
-    fixed, variances = describe(solutions), describe(fit.VCV)
+    solutions = pd.concat([fit.Sol.iloc[:, : len(model.fixed.names)], fit.Lambda, fit.ThetaS], axis=1)
+    fixed, variances = describe(solutions, model.variants), describe(fit.VCV, model.variants)
     above = (solutions.to_numpy() > 0).mean(axis=0)
     fixed["pMCMC"] = 2 * np.maximum(0.5 / len(solutions), np.minimum(above, 1 - above))
-    cutpoints = variances.iloc[:0] if fit.CP is None else describe(fit.CP)
+    cutpoints = variances.iloc[:0] if fit.CP is None else describe(fit.CP, model.variants)
     split = sum(len(term.entries) for term in model.random)
     chains, draws = fit._draws.shape[:2]
     header = [
@@ -73,6 +74,8 @@ def summarise(fit: "Fit") -> Summary:
         f"Sample size = {chains * draws} from {chains} chain{'s' * (chains > 1)} ({run.sampler}; seed {fit.seed})",
         f"DIC: {fit.DIC:.2f}",
     ]
+    if model.variants > 1:
+        header.insert(3, f"Pooled over {model.variants} trees; eff.samp and R-hat are within trees")
     titles = [
         f"G-structure: ~{' + '.join(term.label for term in model.random)}",
         f"R-structure: ~{' + '.join(term.label for term in model.residual)}",
@@ -85,13 +88,14 @@ def summarise(fit: "Fit") -> Summary:
     )
 
 
-def describe(frame: pd.DataFrame) -> pd.DataFrame:
+def describe(frame: pd.DataFrame, variants: int) -> pd.DataFrame:
     values = frame.to_numpy()
     table = {"post.mean": values.mean(axis=0)}
     table["l-95% CI"], table["u-95% CI"] = highest_density(values)
     table["eff.samp"] = table["R-hat"] = np.zeros(0)
     if frame.shape[1]:
-        table["eff.samp"], table["R-hat"] = effective_size(by_chain(frame)), r_hat(by_chain(frame))
+        draws = within(by_chain(frame), variants)
+        table["eff.samp"], table["R-hat"] = effective_size(draws), r_hat(draws)
     return pd.DataFrame(table, frame.columns)
 
 
@@ -110,6 +114,12 @@ def _priors(model: Model) -> pd.Series:
             columns = ", ".join(np.array(term.columns)[component.rows >= 0])
             name = term.label if len(term.components) == 1 else f"{term.label} [{columns}]"
             priors[name] = component.prior.describe() + " [default]" * term.default_prior
+    if model.paths:
+        precision = model.paths.precision
+        normal = precision.any() and f"normal, mu = {show(model.paths.mean)}, V = {show(np.linalg.inv(precision))}"
+        priors["path coefficients"] = normal or "flat"
+    if isinstance(model.variation, Scaled):
+        priors["theta_scale"] = f"normal, mu = {show(model.variation.mean)}, V = {show(model.variation.variance)}"
     return pd.Series(priors, name="prior")
 
 

@@ -14,6 +14,7 @@ from pyglmm.sampling.layout import Layout
 from pyglmm.sampling.scheme import Sampler
 from pyglmm.sampling.start import Start
 from pyglmm.sampling.state import State, new_state
+from pyglmm.sampling.steps.derived import derived_effects
 from pyglmm.sampling.steps.deviance import deviance
 
 _PAUSE_EVERY = 0.2  # seconds
@@ -26,7 +27,7 @@ class Progress:
     iteration: int
     draws: np.ndarray  # a row for each stored iteration
     sums: np.ndarray  # of the chain's values, over every iteration after burn-in
-    squares: np.ndarray  # likewise, of the squares of θ
+    squares: np.ndarray  # likewise, of the squares of the effects
     memory: tuple[np.ndarray, ...]
     failed: bool = False  # whether it stopped at a value that was not finite
 
@@ -38,6 +39,7 @@ class _Loop(Struct):
     burnin: int
     thin: int = 1
     watched: Vector  # the values that must stay finite
+    reported: Vector  # the effects whose squares are summed
     sums: Vector
     squares: Vector
     kept: Indices
@@ -51,20 +53,21 @@ class Chain:
     ) -> None:
         state = self.state = new_state(layout, Random.seeded(seed))
         self.scheme = sampler.bind(state, start, burnin)
-        completion = self.scheme.completion + deviance(state, layout)
+        completion = self.scheme.completion + derived_effects(state, layout) + deviance(state, layout)
         self.loop = _Loop(
             state=state,
             steps=[step.call for step in self.scheme.steps],
             completion=[step.call for step in completion],
             burnin=burnin,
             watched=state.values[: layout.effects.start + len(layout.centre)],
+            reported=state.values[layout.reported],
             sums=np.zeros(len(state.values)),
-            squares=np.zeros(len(state.effects)),
+            squares=np.zeros(len(state.values[layout.reported])),
             kept=kept,
             draws=np.zeros((0, len(kept))),
         )
         remembered = (array for step in self.scheme.steps + completion for array in step.memory)
-        self.memory = (state.rng.state, state.values, state.predictor, *remembered)
+        self.memory = (state.rng.state, state.values, *remembered)
         self.failed = False
         _iterate(self.loop, 0)  # compile now
 
@@ -128,7 +131,7 @@ def _iterate(loop: _Loop, until: int) -> bool:
 
 @kernel
 def _record(loop: _Loop) -> None:
-    values, effects = loop.state.values, loop.state.effects
+    values, effects = loop.state.values, loop.reported
     for i in range(len(values)):
         loop.sums[i] += values[i]
     for i in range(len(effects)):

@@ -34,6 +34,18 @@ def effective_size(draws: np.ndarray, ranked: bool = True) -> np.ndarray:
     return np.where(np.ptp(draws, axis=(0, 1)) > 0, chains * length / time, np.nan)
 
 
+def within(draws: np.ndarray, variants: int) -> np.ndarray:
+    """Chains that take turns over several trees have different targets. This standardises each tree's."""
+    if variants == 1:
+        return draws
+    by_tree = draws.reshape(-1, variants, *draws.shape[1:])
+    spread = by_tree.std(axis=(0, 2), keepdims=True)
+    varies = np.ptp(by_tree, axis=(0, 2), keepdims=True) > 0
+    return (varies * (by_tree - by_tree.mean(axis=(0, 2), keepdims=True)) / np.where(varies, spread, 1)).reshape(
+        draws.shape
+    )
+
+
 def _split(draws: np.ndarray) -> np.ndarray:
     half = draws.shape[1] // 2
     return np.concatenate([draws[:, :half], draws[:, -half:]])

@@ -1,5 +1,6 @@
 """Running chains side by side, for a set number of iterations or until they have converged."""
 
+import math
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -19,7 +20,7 @@ from pyglmm.errors import PyglmmError, warn
 from pyglmm.linalg.sparse import indices
 from pyglmm.model.model import Model
 from pyglmm.sampling.chain import Chain, Progress
-from pyglmm.sampling.diagnostics import effective_size, r_hat
+from pyglmm.sampling.diagnostics import effective_size, r_hat, within
 from pyglmm.sampling.layout import Layout
 from pyglmm.sampling.samplers import SAMPLERS
 from pyglmm.sampling.scheme import Sampler
@@ -45,11 +46,20 @@ class Job:
 
     @cached_property
     def layout(self) -> Layout:
+        """That of the first tree, if there are several. They all store their values alike."""
         return Layout(self.model)
 
     @cached_property
     def sampler(self) -> Sampler:
-        return SAMPLERS[self.settings.sampler](self.layout, self.settings.solver, self.settings.slice)
+        return self._sampler(self.layout)
+
+    def _sampler(self, layout: Layout) -> Sampler:
+        return SAMPLERS[self.settings.sampler](layout, self.settings.solver, self.settings.slice)
+
+    @property
+    def chains(self) -> int:
+        """Several trees take turns, and each gets as many chains."""
+        return math.ceil(self.settings.chains / self.model.variants) * self.model.variants
 
     @property
     def burnin(self) -> int:
@@ -57,19 +67,37 @@ class Job:
 
     @property
     def parameters(self) -> int:
-        """How many of a chain's first values are the deviance, the covariances, the cutpoints and β."""
+        """How many of a chain's first values are the deviance, the covariances, the cutpoints, the scalars and β."""
         return self.layout.effects.start + len(self.model.fixed.names)
+
+    def monitored(self, draws: np.ndarray) -> np.ndarray:
+        """The stored values that must converge: those of VCV, and all that follow up to the end of β."""
+        model, layout = self.model, self.layout
+        cells = {
+            cells[e.row, e.column]
+            for term in model.terms
+            for cells in [model.cells(term)]
+            for e in term.entries.values()
+        }
+        return draws[
+            :,
+            :,
+            [*(layout.covariances.start + cell for cell in cells), *range(layout.cutpoints.start, self.parameters)],
+        ]
 
     @cached_property
     def kept(self) -> Indices:
         """The values that are stored."""
         layout = self.layout
         latent = layout.latent.start + layout.record_places if self.settings.pl else []
-        return indices(np.append(np.arange(layout.effects.stop if self.settings.pr else self.parameters), latent))
+        return indices(np.append(np.arange(layout.reported.stop if self.settings.pr else self.parameters), latent))
 
     def chain(self, number: int) -> Chain:
         seed = np.random.SeedSequence(self.settings.seed, spawn_key=(number,))
-        return Chain(self.layout, self.sampler, self.start, seed, self.burnin, self.kept)
+        layout = Layout(self.model, variant) if (variant := number % self.model.variants) else self.layout
+        return Chain(
+            layout, self._sampler(layout) if variant else self.sampler, self.start, seed, self.burnin, self.kept
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +127,8 @@ def sample(job: Job, executor: Any, verbose: bool) -> Run:
         with tqdm(desc="Sampling", unit="it", disable=not verbose, file=sys.stderr) as bar:
             until = settings.nitt or job.burnin + max(_FIRST_ROUND, 20 * run.thin)
             while until:
-                settings.check_memory(len(job.kept), (until - run.burnin) // run.thin)
-                bar.total = until * settings.chains
+                settings.check_memory(job.chains, len(job.kept), (until - run.burnin) // run.thin)
+                bar.total = until * job.chains
                 run = pool.advance(run, until, bar.update)
                 if settings.nitt or not run.complete:
                     break
@@ -111,7 +139,7 @@ def sample(job: Job, executor: Any, verbose: bool) -> Run:
 
 def _next_round(job: Job, run: Run) -> tuple[int, Run]:
     """The iteration to go on to, or 0 if there is no more to do."""
-    draws, done = run.draws[:, :, 1 : job.parameters], run.nitt - run.burnin
+    draws, done = within(job.monitored(run.draws), job.model.variants), run.nitt - run.burnin
     draws = draws[:, :, np.ptp(draws, axis=(0, 1)) > 0]
     size, worst = np.nanmin(effective_size(draws), initial=np.inf), np.nanmax(r_hat(draws), initial=1)
     if size >= job.settings.target_ess and worst < R_HAT_LIMIT:
@@ -151,7 +179,7 @@ class _Threads:
     """Kernels release the GIL, so threads run in parallel, from a notebook or a script alike."""
 
     def __init__(self, job: Job) -> None:
-        self.chains = [job.chain(number) for number in range(job.settings.chains)]
+        self.chains = [job.chain(number) for number in range(job.chains)]
 
     def advance(self, run: Run, until: int, report: Callable[[int], Any]) -> Run:
         stop, lock = threading.Event(), threading.Lock()
@@ -183,7 +211,7 @@ class _Workers:
         self.job, self.executor, self.thin = job, executor, 1
 
     def advance(self, run: Run, until: int, report: Callable[[int], Any]) -> Run:
-        earlier = run.chains or repeat(None, self.job.settings.chains)
+        earlier = run.chains or repeat(None, self.job.chains)
         tasks = [(self.job, number, progress, self.thin, until, run.thin) for number, progress in enumerate(earlier)]
         chains = []
         for future in [self.executor.submit(_carry_on, *task) for task in tasks]:

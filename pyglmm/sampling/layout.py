@@ -9,7 +9,7 @@ from scipy import sparse
 from pyglmm.linalg.equations import Share
 from pyglmm.linalg.sparse import Sparse, indicators
 from pyglmm.model.families.base import Kind
-from pyglmm.model.model import Component, Model, slices
+from pyglmm.model.model import Component, Model, Scaled, slices
 from pyglmm.sampling.basis import rebase
 from pyglmm.sampling.blocks import Shape, group_records
 
@@ -17,26 +17,40 @@ from pyglmm.sampling.blocks import Shape, group_records
 class Layout:
     """Records are in the order of their groups. β is rebased, and its centre's share is moved to `offset`.
 
-    A chain's values are one vector: the deviance, the covariance matrices, the cutpoints, θ and the latent variables.
+    A chain's values are one vector: the deviance, the covariance matrices, the cutpoints, the scalars of `path` or
+    `theta_scale`, θ, the effects that follow from it through loadings, the latent variables and their predictor.
     """
 
-    def __init__(self, model: Model) -> None:
-        self.model, responses, fixed = model, model.responses, model.fixed
+    def __init__(self, model: Model, variant: int = 0) -> None:
+        """`variant` chooses the tree, if there are several."""
+        self.model, self.variant, responses, fixed = model, variant, model.responses, model.fixed
         self.shapes = group_records(model)
         self.records = np.concatenate([shape.records.ravel() for shape in self.shapes])
         self.record_slices = dict(zip(self.shapes, slices([shape.records.size for shape in self.shapes]), strict=True))
-        weights = (responses.kind != Kind.MISSING) / responses.scale**2
-        self.centre, self.basis = rebase(fixed, responses.start - model.offset, weights)
+        if model.variation:  # its columns must stay as they are
+            self.centre, self.basis = np.zeros(len(fixed.names)), sparse.eye_array(len(fixed.names), format="csr")
+        else:
+            weights = (responses.kind != Kind.MISSING) / responses.scale**2
+            self.centre, self.basis = rebase(fixed, responses.start - model.offset, weights)
         self.fixed_design, self.fixed_root = fixed.design @ self.basis, fixed.root @ self.basis
-        designs = [self.fixed_design, *(component.design for component in model.random_components)]
-        self.design = indicators(self.records, len(responses.row)) @ sparse.hstack(designs, format="csr")
+        designs = [self.fixed_design, *(c.design[:, : c.located * c.levels] for c in model.effect_slices)]
+        arranged = indicators(self.records, len(responses.row))
+        self.design = arranged @ sparse.hstack(designs, format="csr")
+        given = np.concatenate([shape.effects.ravel() for shape in self.shapes])
+        if (given >= 0).any():  # as if 0 were observed, with the predictor -u and so the residual u
+            self.design = self.design - indicators(given, self.design.shape[1])
         self.offset = self.arrange(model.offset + fixed.design @ self.centre)
         self.prior_pull = self.fixed_root.T @ (fixed.root @ (fixed.mean - self.centre))
+        self.paths = [arranged @ matrix @ arranged.T for matrix in model.paths.matrices] if model.paths else []
 
         free = [max(len(response.data.cutpoints) - 3, 0) for response in responses.each]
         self.cutpoint_slices = slices(free)
-        parts = slices([1, model.zero_cell + 1, sum(free), self.design.shape[1], len(self.records)])
-        self.deviance, self.covariances, self.cutpoints, self.effects, self.latent = parts
+        scalars = len(self.paths) + isinstance(model.variation, Scaled)
+        derived = sum(len(component.effects) for component in model.components if component.loadings is not None)
+        head = slices([1, model.zero_cell + 1, sum(free), scalars, self.design.shape[1], derived])
+        self.deviance, self.covariances, self.cutpoints, self.scalars, self.effects, self.derived = head
+        self.latent, self.predictor = slices([len(self.records)] * 2, self.derived.stop)
+        self.reported = slice(self.effects.start, self.derived.stop)
 
     def arrange(self, values: np.ndarray) -> np.ndarray:
         """From the model's order of records to this one."""
@@ -52,10 +66,10 @@ class Layout:
         return np.argsort(self.records)[np.count_nonzero(self.records < 0) :]
 
     def informative_levels(self, component: Component) -> int:
-        """Its levels, but for residual blocks with no response at all."""
+        """Its rank, but for residual blocks with no response at all."""
         cell = self.model.matrix_slices[component].start
-        unseen = (shape for shape in self.shapes if not shape.ends[2])
-        return component.levels - sum(shape.records.shape[1] * np.sum(np.diag(shape.cells) == cell) for shape in unseen)
+        unseen = (shape for shape in self.shapes if not shape.seen)
+        return component.rank - sum(shape.records.shape[1] * np.sum(np.diag(shape.cells) == cell) for shape in unseen)
 
     @cached_property
     def sparse_design(self) -> Sparse:
@@ -64,8 +78,10 @@ class Layout:
     @cached_property
     def roots(self) -> Sparse:
         """Takes θ to its innovations, which have covariance Σ ⊗ I in each component and I for β."""
-        roots = [component.root for component in self.model.random_components for _ in range(component.size)]
-        return Sparse.of(sparse.block_diag([self.fixed_root, *roots]))
+        model = self.model
+        roots = [c.root(self.variant) for c in model.random_components for _ in range(c.size)]
+        joined = sum(c.located * c.levels for c in model.residual_components)  # these have no prior of their own
+        return Sparse.of(sparse.block_diag([self.fixed_root, *roots, sparse.csr_array((joined, joined))]))
 
     @cached_property
     def nodes(self) -> np.ndarray:
@@ -75,9 +91,9 @@ class Layout:
         _, fixed = np.unique(
             touched.T @ np.random.default_rng(0).integers(2**40, size=touched.shape[0]), return_inverse=True
         )
-        levels = slices([component.levels for component in model.random_components], fixed.max(initial=-1) + 1)
+        levels = slices([component.levels for component in model.effect_slices], fixed.max(initial=-1) + 1)
         own = (
-            np.tile(np.arange(at.start, at.stop), c.size) for c, at in zip(model.random_components, levels, strict=True)
+            np.tile(np.arange(at.start, at.stop), c.located) for c, at in zip(model.effect_slices, levels, strict=True)
         )
         return np.concatenate([fixed, *own])
 
@@ -88,7 +104,7 @@ class Layout:
         model = self.model
         yield Share.of(self.fixed_root.T @ self.fixed_root, model.zero_cell)
         for component in model.random_components:
-            inverse = (component.root.T @ component.root).tocoo()
+            inverse = (component.root(self.variant).T @ component.root(self.variant)).tocoo()
             first, cell = model.effect_slices[component].start, model.matrix_slices[component].start
             for i, j in zip(*np.tril_indices(component.size), strict=True):
                 corner = first + i * component.levels, first + j * component.levels
@@ -96,7 +112,7 @@ class Layout:
 
     def residual_shares(self, shape: Shape, source: int, by_block: bool = False) -> Iterator[Share]:
         """Wᵀ Ω W for a group's slots that are not missing. Ω is one matrix, or with `by_block` one for each block."""
-        slots = shape.ends[2]
+        slots = shape.seen
         designs = [self.design[at] for at in slices([shape.records.shape[1]] * slots, self.record_slices[shape].start)]
         for i, j in np.ndindex(slots, slots):
             if by_block:

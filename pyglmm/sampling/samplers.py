@@ -32,10 +32,11 @@ def _auto(layout: Layout, solver: str, slice_binary: bool) -> Sampler:
 def _suits_marginal(layout: Layout) -> bool:
     entries = np.diff(layout.design.indptr).astype(float)
     products = sum(
-        (entries[layout.record_slices[shape]].reshape(shape.records.shape)[: shape.ends[2]].sum(axis=0) ** 2).sum()
+        (entries[layout.record_slices[shape]].reshape(shape.records.shape)[: shape.seen].sum(axis=0) ** 2).sum()
         for shape in point.stand_in_shapes(layout)
     )
     charted = all(component.prior.charted for component in layout.model.components)
+    charted &= not layout.model.paths and not layout.model.variation
     return (
         charted and layout.design.shape[1] > 0 and dimension(layout) <= _MOST_COORDINATES and products <= _MOST_PRODUCTS
     )

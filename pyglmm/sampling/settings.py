@@ -48,11 +48,12 @@ class Settings:
         seed = int(np.random.default_rng().integers(2**63)) if seed is None else _whole(seed, "seed", 0)
         return cls(nitt, burnin, thin, int(chains), seed, target_ess=float(target_ess), **rest)
 
-    def check_memory(self, columns: int, draws: int) -> None:
-        needed = 8 * 3 * self.chains * draws * columns  # the chains' own, all of them together, and the frames
+    @staticmethod
+    def check_memory(chains: int, columns: int, draws: int) -> None:
+        needed = 8 * 3 * chains * draws * columns  # the chains' own, all of them together, and the frames
         if hasattr(os, "sysconf") and needed > (memory := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
             raise PyglmmError(
-                f"Storing {draws:,} draws of {columns:,} values from {self.chains} chains needs "
+                f"Storing {draws:,} draws of {columns:,} values from {chains} chains needs "
                 f"{needed / 1e9:,.0f} GB, and this machine has {memory / 1e9:.0f} GB. Raise thin, or leave pr and pl "
                 "off: breeding_values() does not need them."
             )

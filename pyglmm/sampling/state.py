@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, kernel, run, scratch
+from pyglmm.compiled import Call, Cube, Indices, Matrix, Struct, Vector, kernel, run, scratch
 from pyglmm.compiled.random import Random
-from pyglmm.linalg.dense import cholesky, copy, invert, invert_lower, multiply
+from pyglmm.linalg.dense import cholesky, copy, dot, invert, invert_lower, multiply
 from pyglmm.linalg.sparse import Sparse, add_product, indices
 from pyglmm.model.families.base import Likelihood
-from pyglmm.sampling.blocks import Shape, Source
+from pyglmm.sampling.blocks import Shape, Source, has_latent_causes
 from pyglmm.sampling.layout import Layout
 
 
@@ -30,13 +30,16 @@ class Group(Struct):
     start: int  # among all records
     intervals: int  # where the slots between bounds end,
     active: int  # those with a likelihood,
-    seen: int  # and the observed ones; the rest are missing
+    observed: int  # the observed ones,
+    seen: int  # and the given ones; the rest are missing
     cells: Indices
     covariances: Vector
     latent: Matrix
     predictor: Matrix
     residual: Matrix  # work
     standard: Matrix  # work
+    paths: Cube  # each Ψ within a block, if some causes are latent
+    coefficients: Vector  # their λ
     outcomes: list[Outcome]  # the first `intervals` of them are for one slot each
 
 
@@ -45,16 +48,18 @@ class Effect(Struct):
 
     size: int
     levels: int
+    rank: int
     cell: int  # among the covariance matrices
     first: int  # in θ, and in its innovations
 
 
 class State(Struct):
     rng: Random
-    values: Vector  # the next five are parts of it
+    values: Vector  # the next seven are parts of it
     deviance: Vector
     covariances: Vector
     cutpoints: Vector
+    scalars: Vector
     effects: Vector
     latent: Vector
     predictor: Vector  # offset + Wθ
@@ -67,42 +72,52 @@ class State(Struct):
 
 
 def new_state(layout: Layout, rng: Random) -> State:
-    model, values, predictor = layout.model, np.zeros(layout.latent.stop), layout.offset.copy()
-    parts = {
-        name: values[getattr(layout, name)] for name in ("deviance", "covariances", "cutpoints", "effects", "latent")
-    }
+    model, values = layout.model, np.zeros(layout.predictor.stop)
+    names = "deviance", "covariances", "cutpoints", "scalars", "effects", "latent", "predictor"
+    parts = {name: values[getattr(layout, name)] for name in names}
+    parts["predictor"][:] = layout.offset
     parts["latent"][:] = layout.arrange(model.responses.start)
     for response, own in zip(model.responses.each, layout.cutpoint_slices, strict=True):
         parts["cutpoints"][own] = response.data.cutpoints[2:-1]
     random = [
-        Effect(size=c.size, levels=c.levels, cell=model.matrix_slices[c].start, first=model.effect_slices[c].start)
+        Effect(
+            size=c.size,
+            levels=c.levels,
+            rank=c.rank,
+            cell=model.matrix_slices[c].start,
+            first=model.effect_slices[c].start,
+        )
         for c in model.random_components
     ]
     return State(
         rng=rng,
         values=values,
-        predictor=predictor,
-        offset=layout.offset,
+        offset=layout.offset.copy() if layout.paths else layout.offset,
         design=layout.sparse_design,
         random=random,
-        groups=[_group(layout, shape, parts, predictor) for shape in layout.shapes],
+        groups=[_group(layout, shape, parts) for shape in layout.shapes],
         **parts,
     )
 
 
-def _group(layout: Layout, shape: Shape, parts: dict[str, Vector], predictor: Vector) -> Group:
+def _group(layout: Layout, shape: Shape, parts: dict[str, Vector]) -> Group:
     own, size = layout.record_slices[shape], shape.records.shape
+    first = own.start + size[1] * np.arange(size[0])
+    paths = [matrix[first][:, first].toarray() for matrix in layout.paths] if has_latent_causes(layout.model) else []
     return Group(
         start=own.start,
-        intervals=shape.ends[0],
-        active=shape.ends[1],
-        seen=shape.ends[2],
+        intervals=shape.intervals,
+        active=shape.active,
+        observed=shape.observed,
+        seen=shape.seen,
         cells=indices(shape.cells.ravel()),
         covariances=parts["covariances"],
         latent=parts["latent"][own].reshape(size),
-        predictor=predictor[own].reshape(size),
+        predictor=parts["predictor"][own].reshape(size),
         residual=np.zeros(size),
         standard=np.zeros(size),
+        paths=np.array(paths, order="C").reshape(-1, size[0], size[0]),
+        coefficients=parts["scalars"],
         outcomes=[_outcome(layout, source, parts["cutpoints"]) for source in shape.sources],
     )
 
@@ -151,12 +166,18 @@ def condition(group: Group, first: int, low: int, root: Matrix) -> float:
     """
     size, count = len(group.latent) - first, len(root)
     precision, inverse, gain = scratch((size, size)), scratch((count, count)), scratch((count, size))
+    reach, rows = scratch((count, size)), scratch((count, size))
+    for i in range(count):  # how each of these slots moves the residuals: through paths, others' as well as its own
+        for j in range(size):
+            reach[i, j] = low + i == first + j
+            for p in range(len(group.paths)):
+                reach[i, j] -= group.coefficients[p] * group.paths[p, first + j, low + i]
     gather(group, first, precision)
     invert(precision, precision)
-    rows = precision[low - first : low - first + count]
+    multiply(reach, precision, rows)
     for i in range(count):
         for j in range(count):
-            root[i, j] = rows[i, low - first + j]
+            root[i, j] = dot(rows[i], reach[j])
     log_det = cholesky(root, root)
     invert_lower(root, inverse)
     multiply(inverse, rows, gain)

@@ -1,47 +1,92 @@
-"""A correlation matrix between standard deviations, each of which is fixed or half-t."""
+"""Correlation matrices, between standard deviations or as a block of a larger matrix."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, scratch
-from pyglmm.linalg.dense import invert, outer
+from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, run, scratch
+from pyglmm.linalg.dense import dot, invert, multiply, outer
 from pyglmm.model.covariances.base import Chart, CovariancePrior, show
+from pyglmm.model.covariances.variances import VarianceChart, Variances, place_variances
+from pyglmm.model.covariances.wishart import Wishart
 
 
 @dataclass(frozen=True, eq=False)
 class Correlated(CovariancePrior):
     """The correlations are those of an inverse-Wishart matrix with a diagonal scale: each uniform if nu = size + 1."""
 
-    sd: np.ndarray  # each standard deviation, or the scale of its prior
-    df: np.ndarray  # of that prior: 0 for a constant, and infinite for a half-normal
+    variances: Variances
     nu: float
 
     @property
     def size(self) -> int:
-        return len(self.sd)
+        return len(self.held)
 
     @property
     def held(self) -> np.ndarray:
-        return self.df == 0
+        return self.variances.held
 
     @property
     def dimension(self) -> int:
-        return self.size * (self.size - 1) // 2 + int((~self.held).sum())
+        return self.size * (self.size - 1) // 2 + self.variances.dimension
 
     def locate(self, matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        return np.append(correlation_point(matrix), np.log(np.sqrt(np.diag(matrix)) / self.sd)[~self.held])
+        return np.append(correlation_point(matrix), self.variances.locate(np.diag(matrix)))
 
     def bind(self, chart: Chart, scale: np.ndarray) -> Call:
-        return Call.of(_place, _Scaled(chart=chart, sd=self.sd.astype(float), df=self.df.astype(float), nu=self.nu))
+        return Call.of(_place, _Scaled(chart=chart, variances=self.variances.struct(), nu=self.nu))
 
     def describe(self) -> str:
-        each = (
-            f"{show(sd)} (fixed)" if df == 0 else f"half-t(df = {df:g}, scale = {show(sd)})"
-            for sd, df in zip(self.sd, self.df, strict=True)
+        return f"correlations with nu = {self.nu:g}; variances {self.variances.describe()}"
+
+
+@dataclass(frozen=True, eq=False)
+class PartlyCorrelated(CovariancePrior):
+    """The last rows are a correlation matrix C, as in `Correlated`. Given C, the rest is inverse-Wishart.
+
+    That is, the first rows regress on the last with slopes H and leave a matrix S, and neither depends on C.
+    """
+
+    scale: np.ndarray  # of the inverse-Wishart, with an identity in its last rows
+    nu: float
+    free: int
+
+    @property
+    def size(self) -> int:
+        return len(self.scale)
+
+    @property
+    def held(self) -> np.ndarray:
+        return np.arange(self.size) >= self.free
+
+    @property
+    def dimension(self) -> int:
+        return self.size * (self.size + 1) // 2 - (self.size - self.free)
+
+    @property
+    def _left(self) -> Wishart:
+        """The prior of S."""
+        slopes = self.scale[: self.free, self.free :]
+        return Wishart((self.scale[: self.free, : self.free] - slopes @ slopes.T) / self.nu, self.nu, self.free)
+
+    def locate(self, matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        own, rest = slice(self.free), slice(self.free, None)
+        slopes = np.linalg.solve(matrix[rest, rest], matrix[rest, own]).T
+        left = self._left.locate(matrix[own, own] - slopes @ matrix[rest, own], scale[own])
+        slopes *= np.sqrt(np.diag(matrix)[rest]) / scale[own, None]
+        return np.concatenate([correlation_point(matrix[rest, rest]), slopes.ravel(), left])
+
+    def bind(self, chart: Chart, scale: np.ndarray) -> Call:
+        left = Chart(point=chart.point[self.dimension - self._left.dimension :], matrix=np.zeros((self.free,) * 2))
+        place, mean = self._left.bind(left, scale[: self.free]), self.scale[: self.free, self.free :].copy()
+        return Call.of(
+            _place_partly, _Partly(chart=chart, left=left, place_left=place, mean=mean, scale=scale, nu=self.nu)
         )
-        return f"correlations with nu = {self.nu:g}; sd {', '.join(each)}"
+
+    def describe(self) -> str:
+        rest = f"inverse-Wishart, scale = {show(self.scale)}, nu = {self.nu:g}"
+        return f"correlations from row {self.free + 1}; the rest {rest}"
 
 
 def correlation_point(matrix: np.ndarray) -> np.ndarray:
@@ -77,23 +122,47 @@ def correlations(point: Vector, nu: float, out: Matrix) -> float:
 
 class _Scaled(Struct):
     chart: Chart
-    sd: Vector
-    df: Vector
+    variances: VarianceChart
     nu: float
 
 
 @kernel
 def _place(c: _Scaled) -> None:
-    chart, size = c.chart, len(c.sd)
-    chart.log_density = correlations(chart.point, c.nu, chart.matrix)
-    at = size * (size - 1) // 2
-    for i in range(size):
-        sd, df = c.sd[i], c.df[i]
-        if df > 0:
-            ratio = math.exp(chart.point[at])
-            penalty = ratio**2 if df == math.inf else (df + 1) * math.log1p(ratio**2 / df)
-            chart.log_density += chart.point[at] - 0.5 * penalty
-            sd, at = sd * ratio, at + 1
-        for j in range(size):
-            chart.matrix[i, j] *= sd
-            chart.matrix[j, i] *= sd
+    chart, variances = c.chart, c.variances.values
+    chart.log_density = correlations(chart.point, c.nu, chart.matrix) + place_variances(c.variances, chart.point)
+    for i in range(len(variances)):
+        for j in range(len(variances)):
+            chart.matrix[i, j] *= math.sqrt(variances[i] * variances[j])
+
+
+class _Partly(Struct):
+    chart: Chart
+    left: Chart
+    place_left: Call
+    mean: Matrix  # of the slopes, a row for each free row
+    scale: Vector
+    nu: float
+
+
+@kernel
+def _place_partly(c: _Partly) -> None:
+    chart, (free, rest) = c.chart, c.mean.shape
+    correlation, precision = scratch((rest, rest)), scratch((free, free))
+    slopes, gap, across = scratch((free, rest)), scratch((free, rest)), scratch((free, rest))
+    run(c.place_left)
+    chart.log_density = correlations(chart.point, c.nu, correlation) + c.left.log_density
+    chart.log_density -= 0.5 * rest * invert(c.left.matrix, precision)
+    for i in range(free):
+        for j in range(rest):
+            slopes[i, j] = c.scale[i] * chart.point[rest * (rest - 1) // 2 + i * rest + j]
+            gap[i, j] = slopes[i, j] - c.mean[i, j]
+    multiply(slopes, correlation, across)
+    for i in range(free):
+        for j in range(i + 1):
+            chart.log_density -= (0.5 if i == j else 1.0) * precision[i, j] * dot(gap[i], gap[j])
+            chart.matrix[i, j] = chart.matrix[j, i] = c.left.matrix[i, j] + dot(across[i], slopes[j])
+        for j in range(rest):
+            chart.matrix[i, free + j] = chart.matrix[free + j, i] = across[i, j]
+    for i in range(rest):
+        for j in range(rest):
+            chart.matrix[free + i, free + j] = correlation[i, j]

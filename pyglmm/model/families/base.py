@@ -19,7 +19,8 @@ class Kind(IntEnum):
     INTERVAL = 0  # it lies between two bounds
     LATENT = 1  # it has the family's likelihood
     OBSERVED = 2  # it is the response
-    MISSING = 3
+    GIVEN = 3  # no record: under `covu`, a random effect that has a place in a residual block
+    MISSING = 4
 
 
 class Likelihood(Struct):

@@ -37,7 +37,7 @@ class Pilot:
 
 
 def record_scales(layout: Layout) -> list[np.ndarray]:
-    return [layout.model.responses.scale[shape.records[: shape.ends[1]]] for shape in stand_in_shapes(layout)]
+    return [layout.model.responses.scale[shape.records[: shape.active]] for shape in stand_in_shapes(layout)]
 
 
 def fly(layout: Layout, analysis: Analysis) -> Pilot | None:

@@ -68,7 +68,7 @@ class Point(Struct):
 
 
 def _precision_slices(layout: Layout) -> list[slice]:
-    sizes = [shape.ends[2] ** 2 * (shape.records.shape[1] if shape.ends[1] else 1) for shape in layout.shapes]
+    sizes = [shape.seen**2 * (shape.records.shape[1] if shape.active else 1) for shape in layout.shapes]
     return slices(sizes, layout.model.zero_cell + 1)
 
 
@@ -76,17 +76,17 @@ def analyse(layout: Layout, solver: str, worth: float) -> Analysis:
     residual = (
         share
         for shape, source in zip(layout.shapes, _precision_slices(layout), strict=True)
-        for share in layout.residual_shares(shape, source.start, by_block=shape.ends[1] > 0)
+        for share in layout.residual_shares(shape, source.start, by_block=shape.active > 0)
     )
     return Analysis([*layout.prior_shares(), *residual], layout.nodes, solver, worth)
 
 
 def stand_in_shapes(layout: Layout) -> list[Shape]:
-    return [shape for shape in layout.shapes if shape.ends[1]]
+    return [shape for shape in layout.shapes if shape.active]
 
 
 def noise_size(layout: Layout, analysis: Analysis) -> int:
-    return analysis.method.white + sum(shape.ends[1] * shape.records.shape[1] for shape in layout.shapes)
+    return analysis.method.white + sum(shape.active * shape.records.shape[1] for shape in layout.shapes)
 
 
 def new_point(layout: Layout, analysis: Analysis, rng: Random, pseudo: list[PseudoData], noise: Vector) -> Point:
@@ -151,7 +151,7 @@ def factorise(point: Point) -> float:
             view(state.covariances, effect.cell, shape),
             view(point.equations.precisions, effect.cell, shape),
         )
-        log_det += effect.levels * invert(matrix, precision)
+        log_det += effect.rank * invert(matrix, precision)
     for exact in point.exact:
         gather(exact.group, 0, exact.precision)
         log_det += exact.target.shape[1] * invert(exact.precision, exact.precision)

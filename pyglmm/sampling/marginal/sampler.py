@@ -116,7 +116,6 @@ def _publish(pair: Pair) -> None:
     if not point.placed:
         place(point)
     copy(point.state.values, pair.state.values)
-    copy(point.state.predictor, pair.state.predictor)
 
 
 @kernel

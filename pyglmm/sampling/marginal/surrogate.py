@@ -14,6 +14,7 @@ import numpy as np
 from pyglmm.compiled import Indices, Matrix, Struct, Vector, kernel, scratch, view
 from pyglmm.compiled.random import Random, accepts
 from pyglmm.linalg.dense import cholesky, copy, dot
+from pyglmm.model.covariances.base import Chart
 from pyglmm.sampling.layout import Layout
 from pyglmm.sampling.marginal.coordinates import Coordinates, coordinates, decode
 from pyglmm.sampling.marginal.reference import Reference, propose
@@ -38,9 +39,12 @@ def new_surrogate(layout: Layout, cost: float) -> Surrogate:
     """`cost` is that of one true likelihood, in about nanoseconds."""
     own = coordinates(layout, np.zeros(layout.model.zero_cell), np.zeros(layout.cutpoint_slices[-1].stop))
     size, sizes = len(own.phi), [len(chart.matrix) for chart in own.charts]
-    features = sum(k * (k + 1) // 2 for k in sizes) + len(own.cutpoints) + 1
+    features = sum(
+        len(c.point) if _is_own_feature(c) else k * (k + 1) // 2 for c, k in zip(own.charts, sizes, strict=True)
+    )
+    features += len(own.cutpoints) + 1
     terms = _terms(size)
-    step_cost = 300 * (1 + len(sizes)) + 30 * sum(k**3 for k in sizes) + 3 * size**2 + 2 * len(terms)
+    step_cost = 300 * (1 + len(sizes)) + sum(30 * k**2 + k**3 for k in sizes) + 3 * size**2 + 2 * len(terms)
     return Surrogate(
         coordinates=own,
         offsets=np.zeros(sum(k * k for k in sizes)),
@@ -98,6 +102,13 @@ def fit(surrogate: Surrogate, before: np.ndarray, after: np.ndarray, change: np.
 
 
 @kernel
+def _is_own_feature(chart: Chart) -> bool:
+    """A matrix with far fewer coordinates than elements, or with more, has its coordinates as its features."""
+    elements = len(chart.matrix) * (len(chart.matrix) + 1) // 2
+    return not len(chart.point) <= elements <= 4 * len(chart.point)
+
+
+@kernel
 def _describe(surrogate: Surrogate) -> float:
     """Set the features of the surrogate's own φ. Returns the log prior."""
     own, features = surrogate.coordinates, surrogate.features
@@ -106,6 +117,11 @@ def _describe(surrogate: Surrogate) -> float:
     work = scratch((len(surrogate.offsets),))
     for chart in own.charts:
         root, offset = view(work, 0, chart.matrix.shape), view(surrogate.offsets, cell, chart.matrix.shape)
+        cell += root.size
+        if _is_own_feature(chart):
+            copy(chart.point, features[at : at + len(chart.point)])
+            at += len(chart.point)
+            continue
         for i in range(len(root)):
             for j in range(i + 1):
                 root[i, j] = chart.matrix[i, j] + offset[i, j]
@@ -114,7 +130,6 @@ def _describe(surrogate: Surrogate) -> float:
             for j in range(i + 1):
                 features[at] = root[i, j] / root[j, j] if j < i else math.log(root[i, i])
                 at += 1
-        cell += root.size
     return log_prior
 
 

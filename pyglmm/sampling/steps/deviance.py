@@ -3,6 +3,7 @@
 from pyglmm.compiled import Call, Struct, kernel, run, scratch
 from pyglmm.compiled.special import LOG_2PI
 from pyglmm.linalg.dense import dot, total
+from pyglmm.sampling.blocks import has_latent_causes
 from pyglmm.sampling.layout import Layout
 from pyglmm.sampling.scheme import Step
 from pyglmm.sampling.state import Group, State, centre, condition, evaluate, set_bounds
@@ -18,6 +19,12 @@ def deviance(state: State, layout: Layout) -> list[Step]:
     steps = [Step(Call.of(_of_observed, _Deviance(state=state, constant=constant)))]
     if any(group.active for group in state.groups):
         steps.append(Step(Call.of(_add_outcomes, state)))
+    if (paths := layout.model.paths) and paths.loops and not has_latent_causes(layout.model):
+
+        def add_jacobian() -> None:  # with latent causes it is part of each block's density already
+            state.deviance[0] -= 2 * paths.log_jacobian(state.scalars)
+
+        steps.append(Step(Call.of_python(add_jacobian)))
     return steps
 
 
@@ -25,7 +32,7 @@ def deviance(state: State, layout: Layout) -> list[Step]:
 def _of_observed(step: _Deviance) -> None:
     value = step.constant
     for group in step.state.groups:
-        if group.seen > group.active:
+        if group.observed > group.active:
             value += _gaussian(group)
     step.state.deviance[0] = value
 
@@ -33,7 +40,7 @@ def _of_observed(step: _Deviance) -> None:
 @kernel
 def _gaussian(group: Group) -> float:
     """Slots between bounds are integrated out here, and conditioned on these in their turn."""
-    count = group.seen - group.active
+    count = group.observed - group.active
     log_det = condition(group, group.intervals, group.active, scratch((count, count)))
     value = group.latent.shape[1] * (count * LOG_2PI - log_det)
     for j in range(count):

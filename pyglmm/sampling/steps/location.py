@@ -6,6 +6,7 @@ imputed before any step conditions on them.
 """
 
 import math
+from itertools import chain
 
 import numpy as np
 
@@ -18,11 +19,13 @@ from pyglmm.model.model import slices
 from pyglmm.sampling.layout import Layout
 from pyglmm.sampling.scheme import Step
 from pyglmm.sampling.state import State, gather, predict
+from pyglmm.sampling.varying import VaryingDesign
 
 
 class _Location(Struct):
     state: State
     equations: Equations
+    extras: list[Call]  # that fill in further precisions
     roots: Sparse
     prior_pull: Vector
     residual_cell: int  # where the groups' precisions start
@@ -30,21 +33,22 @@ class _Location(Struct):
     scaled: Vector
 
 
-def analyse(layout: Layout, solver: str) -> Analysis:
-    sources = slices([shape.ends[2] ** 2 for shape in layout.shapes], layout.model.zero_cell + 1)
-    residual = (
-        share
-        for shape, source in zip(layout.shapes, sources, strict=True)
-        for share in layout.residual_shares(shape, source.start)
-    )
+def analyse(layout: Layout, solver: str, varying: VaryingDesign | None = None) -> Analysis:
+    sources = slices([shape.seen**2 for shape in layout.shapes], layout.model.zero_cell + 1)
+    constant = (layout.residual_shares(shape, at.start) for shape, at in zip(layout.shapes, sources, strict=True))
+    residual = varying.shares(sources) if varying else chain.from_iterable(constant)
     return Analysis([*layout.prior_shares(), *residual], layout.nodes, solver)
 
 
-def location(state: State, layout: Layout, analysis: Analysis) -> Step:
+def location(
+    state: State, layout: Layout, analysis: Analysis, varying: VaryingDesign | None, multipliers: Vector
+) -> Step:
+    precisions = layout.precisions(sum(shape.seen**2 for shape in layout.shapes) + (varying.products if varying else 0))
     length = len(state.effects) + len(state.latent)
     step = _Location(
         state=state,
-        equations=analysis.equations(layout.precisions(sum(shape.ends[2] ** 2 for shape in layout.shapes))),
+        equations=analysis.equations(precisions),
+        extras=[varying.multiply_precisions(precisions, multipliers)] if varying else [],
         roots=layout.roots,
         prior_pull=layout.prior_pull,
         residual_cell=len(state.covariances),
@@ -65,6 +69,8 @@ def _draw(step: _Location) -> None:
     cell = step.residual_cell
     for index in range(len(state.groups)):
         cell += _perturb_records(step, index, cell)
+    for extra in step.extras:
+        run(extra)
     system.rhs[:] = 0.0
     copy(step.prior_pull, system.rhs[:fixed])
     add_transposed_product(step.roots, step.scaled, system.rhs)

@@ -9,15 +9,16 @@ import math
 
 import numpy as np
 
-from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, scratch, view
+from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, scratch
 from pyglmm.compiled.random import accepts, normal
-from pyglmm.linalg.dense import add_scaled, copy, dot, multiply, outer, whitener
+from pyglmm.linalg.dense import add_scaled, copy, dot, whitener
 from pyglmm.linalg.sparse import Sparse, add_product
 from pyglmm.model.covariances.wishart import Parameters, Wishart, log_density
 from pyglmm.model.model import Component, slices
 from pyglmm.sampling.layout import Layout
 from pyglmm.sampling.scheme import Step
-from pyglmm.sampling.state import Group, State, gather
+from pyglmm.sampling.state import State
+from pyglmm.sampling.steps.regression import Regression, cross_products
 
 
 class _Scaling(Struct):
@@ -29,16 +30,11 @@ class _Scaling(Struct):
     alpha: Vector
     alpha_precision: Matrix  # empty without expansion
     alpha_pull: Vector  # the precision times the mean
-    shares: Matrix  # each row's part of the predictor, and last the residuals
-    whitened: Matrix
-
-
-def scaling_workspace(state: State, components: list[Component]) -> np.ndarray:
-    return np.zeros((2, max((component.size for component in components), default=0) + 1, len(state.latent)))
+    regression: Regression  # on each row's part of the predictor
 
 
 def scaling(
-    state: State, layout: Layout, component: Component, matrix: Matrix, alpha: Vector, work: np.ndarray
+    state: State, layout: Layout, component: Component, matrix: Matrix, alpha: Vector, work: Regression
 ) -> Step:
     prior, own = component.prior, layout.model.effect_slices[component]
     assert isinstance(prior, Wishart)
@@ -52,8 +48,7 @@ def scaling(
         alpha=alpha,
         alpha_precision=precision,
         alpha_pull=np.zeros(0) if prior.alpha_mu is None else precision @ prior.alpha_mu,
-        shares=work[0, : component.size + 1],
-        whitened=work[1, : component.size + 1],
+        regression=work.first(component.size),
     )
     return Step(Call.of(_stretch, step), (alpha,))
 
@@ -63,7 +58,11 @@ def _stretch(step: _Scaling) -> None:
     state, alpha, size = step.state, step.alpha, len(step.matrix)
     products, root, stretched = scratch((size + 1, size + 1)), scratch((size, size)), scratch((size, size))
     pull, stretch = scratch((size,)), scratch((size,))
-    _cross_products(step, products)
+    shares = step.regression.shares
+    for i in range(size):
+        shares[i][:] = 0.0
+        add_product(step.designs[i], step.effects[i], shares[i])
+    cross_products(state, step.regression, products)
     # The regression is for c - 1, whose response is the residual.
     expanded = len(step.alpha_pull) > 0
     for i in range(size):
@@ -89,30 +88,6 @@ def _stretch(step: _Scaling) -> None:
     for i in range(size):
         alpha[i] *= stretch[i] if expanded else 1.0
         copy(stretched[i], step.matrix[i])
-        add_scaled(stretch[i] - 1, step.shares[i], state.predictor)
+        add_scaled(stretch[i] - 1, shares[i], state.predictor)
         for level in range(step.effects.shape[1]):
             step.effects[i, level] *= stretch[i]
-
-
-@kernel
-def _cross_products(step: _Scaling, out: Matrix) -> None:
-    state, size = step.state, len(step.matrix)
-    for i in range(size):
-        step.shares[i][:] = 0.0
-        add_product(step.designs[i], step.effects[i], step.shares[i])
-    copy(state.latent, step.shares[size])
-    add_scaled(-1.0, state.predictor, step.shares[size])
-    for group in state.groups:
-        _whiten(step, group)
-    outer(step.whitened, out)
-
-
-@kernel
-def _whiten(step: _Scaling, group: Group) -> None:
-    """Missing records are integrated out: their places stay zero."""
-    shape = group.seen, group.latent.shape[1]
-    root = scratch((shape[0], shape[0]))
-    gather(group, 0, root)
-    whitener(root, root)
-    for i in range(len(step.shares)):
-        multiply(root, view(step.shares[i], group.start, shape), view(step.whitened[i], group.start, shape))

@@ -1,0 +1,56 @@
+"""Features that cannot be fitted together, refused by name."""
+
+import numpy as np
+from scipy import sparse
+
+from pyglmm.errors import PyglmmError, listing
+from pyglmm.model.families.base import Kind
+from pyglmm.model.fixed import collinearity
+from pyglmm.model.model import Categories, Model, Term
+
+
+def check_combinations(model: Model) -> None:
+    if len({len(component.roots) for component in model.components} - {1}) > 1:
+        raise PyglmmError("The terms have different numbers of trees to pool over. Give each the same number, or one.")
+    for term in model.random:
+        grouped = any(component.rank < component.levels for component in term.components)
+        if (grouped or model.variation) and not all(component.prior.charted for component in term.components):
+            raise PyglmmError(
+                f"Beside genetic groups, theta_scale or me(), {term.label} can be parameter-expanded only as a half-t: "
+                "with alpha.mu = 0, diagonal V and alpha.V, and no fix."
+            )
+        if grouped:
+            _check_groups(model, term)
+    covu = any(component.located for component in model.residual_components)
+    if covu and model.variation:
+        raise PyglmmError("covu cannot be used with theta_scale or me().")
+    if model.paths and model.variation:
+        raise PyglmmError("path() and sir() cannot be used with theta_scale or me().")
+    if isinstance(model.variation, Categories):
+        _check_blocks_within_groups(model, model.variation)
+
+
+def _check_groups(model: Model, term: Term) -> None:
+    """Genetic groups have a flat prior, so the records must tell them from each other and from the fixed effects."""
+    assert term.relationship is not None
+    shares = term.relationship.group_shares()
+    columns = sparse.block_diag([sparse.csr_array(shares.to_numpy())] * len(term.columns))
+    design = sparse.hstack([model.fixed.design, term.design @ columns], format="csr")
+    aliased = collinearity(design[model.responses.kind != Kind.MISSING])[0][len(model.fixed.names) :]
+    if aliased.any():
+        groups = listing(shares.columns[aliased.reshape(len(term.columns), -1).any(axis=0)])
+        raise PyglmmError(
+            f"In {term.label}, the genetic groups {groups} have no records of their descendants, or are confounded "
+            "with other groups or the fixed effects. Merge them with other groups."
+        )
+
+
+def _check_blocks_within_groups(model: Model, categories: Categories) -> None:
+    for term in model.residual:
+        for component in (component for component in term.components if component.size > 1):
+            holders = component.design.tocoo()
+            pairs = np.unique([holders.col % component.levels, categories.group[holders.row]], axis=1)
+            if len(np.unique(pairs[0])) < pairs.shape[1]:
+                raise PyglmmError(
+                    f"{term.label} joins records of different groups of me(). Use larger groups, or idh()."
+                )

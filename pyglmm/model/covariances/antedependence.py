@@ -1,0 +1,104 @@
+"""Antedependence: each effect regresses on the few before it, so Σ = (I - B)⁻¹ D (I - B)⁻ᵀ."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, kernel, scratch
+from pyglmm.linalg.dense import add_scaled, dot, outer
+from pyglmm.linalg.sparse import indices
+from pyglmm.model.covariances.base import Chart, CovariancePrior, show
+from pyglmm.model.covariances.variances import VarianceChart, Variances, place_variances
+
+
+@dataclass(frozen=True, eq=False)
+class Antedependent(CovariancePrior):
+    """The coefficients are N(mean, covariance). `innovations` has a variance for each row, or one for all."""
+
+    coefficient: np.ndarray  # rows × lags: which one each is, or -1
+    mean: np.ndarray
+    covariance: np.ndarray
+    innovations: Variances
+
+    @property
+    def size(self) -> int:
+        return len(self.coefficient)
+
+    @property
+    def dimension(self) -> int:
+        return len(self.mean) + self.innovations.dimension
+
+    @property
+    def held(self) -> np.ndarray:
+        return np.broadcast_to(self.innovations.held, self.size)
+
+    def locate(self, matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        root = np.linalg.cholesky(matrix)
+        rows, lags = np.nonzero(self.coefficient >= 0)
+        slopes = -np.linalg.inv(root / np.diag(root))[rows, rows - lags - 1]
+        which = self.coefficient[rows, lags]
+        variances = np.diag(root) ** 2
+        shared = variances if len(self.innovations.scale) > 1 else variances.mean(keepdims=True)
+        return np.append(
+            np.bincount(which, slopes) / np.bincount(which) / self._units(scale), self.innovations.locate(shared)
+        )
+
+    def _units(self, scale: np.ndarray) -> np.ndarray:
+        return coefficient_units(self.coefficient, scale)
+
+    def bind(self, chart: Chart, scale: np.ndarray) -> Call:
+        chain = _Chain(
+            chart=chart,
+            coefficient=indices(np.maximum(self.coefficient, 0).ravel()),
+            units=self._units(scale),
+            mean=self.mean,
+            precision=np.linalg.inv(self.covariance),
+            innovations=self.innovations.struct(),
+        )
+        return Call.of(_place, chain)
+
+    def describe(self) -> str:
+        coefficients = f"beta.mu = {show(self.mean)}, beta.V = {show(self.covariance)}"
+        return f"innovations {self.innovations.describe()}; {coefficients}"
+
+
+def coefficient_table(size: int, order: int, constant: bool) -> np.ndarray:
+    """All coefficients of lag 1 come first, then those of lag 2. If `constant`, each lag has one."""
+    exists = np.arange(size)[:, None] > np.arange(order)
+    number = np.arange(order) if constant else np.cumsum(exists.T).reshape(order, size).T - 1
+    return np.where(exists, number, -1)
+
+
+def coefficient_units(table: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The size of each coefficient that would carry one row's sd to the other's."""
+    rows, lags = np.nonzero(table >= 0)
+    which = table[rows, lags]
+    return np.exp(np.bincount(which, np.log(scale[rows] / scale[rows - lags - 1])) / np.bincount(which))
+
+
+class _Chain(Struct):
+    chart: Chart
+    coefficient: Indices
+    units: Vector
+    mean: Vector
+    precision: Matrix
+    innovations: VarianceChart
+
+
+@kernel
+def _place(c: _Chain) -> None:
+    chart, size, count, variances = c.chart, len(c.chart.matrix), len(c.mean), c.innovations.values
+    root, gap, order = scratch((size, size)), scratch((count,)), len(c.coefficient) // size
+    chart.log_density = place_variances(c.innovations, chart.point)
+    for j in range(count):
+        gap[j] = chart.point[j] * c.units[j] - c.mean[j]
+    for j in range(count):
+        chart.log_density -= 0.5 * gap[j] * dot(c.precision[j], gap)
+    root[:] = 0.0
+    for i in range(size):
+        for lag in range(min(order, i)):
+            j = c.coefficient[i * order + lag]
+            add_scaled(gap[j] + c.mean[j], root[i - lag - 1], root[i])
+        root[i, i] = math.sqrt(variances[i % len(variances)])
+    outer(root, chart.matrix)

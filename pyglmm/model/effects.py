@@ -1,0 +1,159 @@
+"""From a random or residual term of a formula to its effects: which there are, and which records have them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pyglmm.errors import PyglmmError, listing, warn
+from pyglmm.formula.design import Design
+from pyglmm.formula.scope import Scope
+from pyglmm.formula.syntax import Node
+from pyglmm.formula.values import Factor, sorted_levels
+from pyglmm.formula.variance import VarianceTerm
+from pyglmm.io.ids import as_ids, locate
+from pyglmm.linalg.sparse import indicators, row_kronecker
+from pyglmm.model.structures import Structure, structure_of
+from pyglmm.relatedness import Relationship
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """A term's columns × levels, before any prior is put on them."""
+
+    written: VarianceTerm
+    structure: Structure
+    inner: Design  # each record's coefficient for each column
+    prefixes: list[str]  # of each column's effects in Sol
+    levels: Sequence[str]
+    design: sparse.csr_array  # records × (columns × levels)
+    relationship: Relationship | None
+    linked: int = 1  # how many neighbouring columns are one inner column, under `str`
+    located: int = 0  # under `covu`, how many of a residual term's first columns are random effects
+
+    def parts(self) -> list[np.ndarray]:
+        """The columns of each component."""
+        columns = np.arange(len(self.inner.names))
+        return (
+            list(columns.reshape(-1, self.linked))
+            if self.structure.separate and not self.structure.pooled
+            else [columns]
+        )
+
+
+def lay_out(written: VarianceTerm, scope: Scope, relationships: Mapping[str, Relationship]) -> Effects:
+    structure = structure_of(written)
+    signs, nodes = written.members()
+    relationship = _relationship(written, relationships)
+    if (as_link := written.as_link()) and _relationship(as_link, relationships):
+        return lay_out(as_link, scope, relationships)
+    groups = [scope.grouping(node) for node in nodes]
+    names = [node.value if node.kind == "name" else node.text for node in nodes]
+    if not written.link:
+        groups, names, signs = (
+            [reduce(_cross, groups, None) or Factor(np.zeros(len(scope), int), ["1"])],
+            [written.group],
+            [1],
+        )
+    for group, name in zip(groups, names, strict=True):
+        if group.missing.all():
+            raise written.node.error(f"{name} is missing in every row.")
+        if group.missing.any() and written.link != "mm":
+            warn(f"{name} is missing in {scope.rows(group.missing)}, which get no effect from {written.label}.")
+    inner = structure.inner(scope)
+    grouped = np.any([~group.missing for group in groups], axis=0)
+    inner = inner.select(np.flatnonzero(abs(inner.matrix).T @ grouped))
+    if not inner.names:
+        raise written.node.error(f"Every column of {written.label} is zero. Remove the term.")
+    reached = np.diff(inner.matrix.indptr) > 0
+    groups = [Factor(np.where(reached, group.codes, -1), group.levels).without_unused() for group in groups]
+    if relationship is not None:
+        groups = [_match(group, relationship, name, scope) for group, name in zip(groups, names, strict=True)]
+    elif len(groups) > 1:
+        groups = _on_common_levels(groups)
+    levels = groups[0].levels
+    incidences = [sign * indicators(group.codes, len(levels)) for sign, group in zip(signs, groups, strict=True)]
+    inner = Design(sparse.diags_array(1.0 * grouped) @ inner.matrix, inner.names)
+    if written.link != "str":
+        prefixes = [_prefix(written, column, names[0]) for column in inner.names]
+        design = row_kronecker(inner.matrix, sum(incidences[1:], incidences[0]))
+        return Effects(written, structure, inner, prefixes, levels, design, relationship)
+    if structure.pooled:
+        raise written.node.error("str() gives its factors a covariance matrix, so it cannot go with idv(). Use idh().")
+    present = Design(sparse.csr_array(np.column_stack([1.0 * ~group.missing for group in groups])), names)
+    prefixes = [_prefix(written, column, name) for column in inner.names for name in names]
+    design = row_kronecker(inner.matrix, sparse.hstack(incidences, format="csr"))
+    columns = present.times(inner) if written.structure else present
+    return Effects(written, structure, columns, prefixes, levels, design, relationship, linked=len(names))
+
+
+def _prefix(written: VarianceTerm, column: str, group: str) -> str:
+    return f"{column}.{group or 'NA'}" if written.structure else group
+
+
+def _cross(group: Factor | None, other: Factor) -> Factor:
+    """The observed combinations of two factors, the first varying fastest."""
+    if group is None:
+        return other
+    known, count = ~group.missing & ~other.missing, len(group.levels)
+    codes = np.full(len(known), -1)
+    pairs, codes[known] = np.unique(group.codes[known] + count * other.codes[known], return_inverse=True)
+    return Factor(codes, [f"{group.levels[pair % count]}.{other.levels[pair // count]}" for pair in pairs.tolist()])
+
+
+def _on_common_levels(groups: list[Factor]) -> list[Factor]:
+    levels = sorted_levels([group.levels for group in groups])
+    return [group.with_levels(levels) for group in groups]
+
+
+def _relationship(written: VarianceTerm, relationships: Mapping[str, Relationship]) -> Relationship | None:
+    """The factors of `mm` or `str` share the relationship of any one of them."""
+    related = [column for column in written.columns if column in relationships]
+    if not related:
+        return None
+    first = relationships[related[0]]
+    if not written.link and len(written.factors) > 1:
+        others = ":".join(node.text for node in written.factors if node.value != related[0])
+        raise written.node.error(
+            f"{related[0]} has a relationship matrix, so it cannot be part of an interaction. "
+            f"Write idv({others}):{related[0]} for related effects, or use a copy of the column for independent ones."
+        )
+    if not all(first.same_as(relationships[column]) for column in related[1:]):
+        raise written.node.error(f"{listing(related)} have different relationship matrices. Give them the same one.")
+    return first
+
+
+def _match(group: Factor, relationship: Relationship, name: str, scope: Scope) -> Factor:
+    codes, ids = pd.factorize(as_ids(list(group.levels)))
+    position = locate(ids, relationship.ids)[codes]
+    if (position < 0).any():
+        absent = np.append(position < 0, False)[group.codes]
+        raise PyglmmError(
+            f"{(position < 0).sum()} ids in the column {name!r} are not in its pedigree, tree or ginverse: "
+            f"{listing(np.asarray(group.levels, object)[position < 0])} ({scope.rows(absent)}). "
+            f"Its ids are {listing(relationship.ids, 3)}. Add those that are absent, or correct their spelling."
+        )
+    return Factor(np.append(position, -1)[group.codes], relationship.ids)
+
+
+def join(random: Effects, residual: Effects) -> Effects:
+    """For `covu`: one term whose first columns are the random term's, and whose structure is the residual one's."""
+    node: Node = residual.written.node
+    if random.relationship is not None:
+        raise node.error(f"covu cannot join {random.written.label}, which has a relationship matrix, to a residual.")
+    if residual.structure.separate or not residual.structure.wishart:
+        raise node.error("With covu the first residual term must be plain, us(), corg(), corgh() or cors().")
+    if random.written.group != residual.written.group and set(random.levels) != set(residual.levels):
+        raise node.error(f"covu joins {random.written.label} to this term, so the two must have the same levels.")
+    levels = sorted_levels([random.levels, residual.levels])
+    designs = []
+    for effects in (random, residual):
+        places = Factor(np.arange(len(effects.levels)), effects.levels).with_levels(levels).codes
+        designs.append(effects.design @ sparse.block_diag([indicators(places, len(levels))] * len(effects.prefixes)))
+    prefixes = random.prefixes + residual.prefixes
+    inner = Design(sparse.hstack([random.inner.matrix, residual.inner.matrix], format="csr"), prefixes)
+    design = sparse.hstack(designs, format="csr")
+    return replace(residual, inner=inner, prefixes=prefixes, levels=levels, design=design, located=len(random.prefixes))

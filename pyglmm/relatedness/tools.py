@@ -1,0 +1,75 @@
+"""Pruning a pedigree, and simulating breeding values down a pedigree or tree."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyglmm.errors import PyglmmError, listing
+from pyglmm.io.ids import as_ids, locate
+from pyglmm.io.pedigrees import as_pedigree
+from pyglmm.relatedness.additive import inverse_a
+from pyglmm.relatedness.pedigree import generations, parent_places
+
+
+def prune_ped(pedigree: Any, keep: Sequence[Any], make_base: bool = False) -> pd.DataFrame:
+    """The animals in `keep` and their ancestors, in the pedigree's order. Relationships among `keep` do not change.
+
+    With `make_base`, a founder outside `keep` with only one offspring is removed as well, from the oldest down.
+    """
+    frame = as_pedigree(pedigree)
+    ids, dams, sires = parent_places(frame)
+    wanted = pd.unique(as_ids(list(keep)))
+    found = locate(wanted, ids)
+    if (found < 0).any():
+        raise PyglmmError(f"keep has ids that are not in the pedigree: {listing(wanted[found < 0])}.")
+    generation = generations(dams, sires, ids)
+    cohorts = [np.flatnonzero(generation == number) for number in range(1, generation.max() + 1)]
+    kept = np.zeros(len(ids) + 1, bool)  # the last place is that of an unknown parent
+    kept[found] = True
+    asked = kept.copy()
+    for cohort in reversed(cohorts):
+        own = cohort[kept[cohort]]
+        kept[dams[own]] = kept[sires[own]] = True
+    kept[-1] = False
+    offspring = np.bincount(np.concatenate([dams[kept[:-1]], sires[kept[:-1]]]) % len(kept), minlength=len(kept))
+    for cohort in cohorts if make_base else []:
+        kept[cohort] &= asked[cohort] | kept[dams[cohort]] | kept[sires[cohort]] | (offspring[cohort] > 1)
+    pruned = frame.assign(dam=frame["dam"].where(kept[dams], None), sire=frame["sire"].where(kept[sires], None))
+    return pruned[kept[:-1]].reset_index(drop=True)
+
+
+def rbv(
+    pedigree: Any,
+    G: Any,
+    nodes: str | Sequence[Any] = "ALL",
+    scale: bool = True,
+    ggroups: Sequence[Any] | None = None,
+    gmeans: Mapping[Any, Any] | None = None,
+    seed: int | np.random.Generator | None = None,
+) -> pd.DataFrame:
+    """Random breeding values with covariance G ⊗ A: a row for each id, and a column for each trait.
+
+    `nodes` and `scale` are as in `inverse_a`. `ggroups` gives a group for each row of a pedigree, and an unknown parent
+    then has the values that `gmeans` holds for its offspring's group.
+    """
+    relationship = inverse_a(pedigree, nodes=nodes, scale=scale)
+    if len(relationship.roots) > 1:
+        raise PyglmmError("rbv simulates down one tree. Call it for each.")
+    try:
+        root = np.linalg.cholesky(np.atleast_2d(np.asarray(G, float)))
+    except (TypeError, ValueError):
+        raise PyglmmError("G must be a positive variance, or a positive definite covariance matrix.") from None
+    steps = relationship.roots[0]
+    sources = np.random.default_rng(seed).standard_normal((steps.shape[0], len(root))) @ root.T
+    if ggroups is not None or gmeans is not None:
+        if ggroups is None or relationship.inbreeding is None or len(ggroups) != len(sources):
+            raise PyglmmError("ggroups needs a pedigree in which every parent has a row, and a group for each row.")
+        if absent := [group for group in dict.fromkeys(ggroups) if group not in (gmeans or {})]:
+            raise PyglmmError(f"gmeans must be a dict from each group to its means, and lacks {listing(absent)}.")
+        means = np.array([np.broadcast_to((gmeans or {})[group], len(root)) for group in ggroups])
+        sources += steps.sum(axis=1)[:, None] * means  # a row's sum is its unknown parents' share
+    values = relationship.pass_down(sources)
+    values = values if relationship.loadings is None else relationship.loadings @ values
+    return pd.DataFrame(values, relationship.ids.rename("id"), G.columns if isinstance(G, pd.DataFrame) else None)

@@ -1,0 +1,30 @@
+"""Effects that are combinations of the unknowns, as under a singular relationship matrix."""
+
+from pyglmm.compiled import Call, Struct, Vector, kernel
+from pyglmm.linalg.sparse import Sparse, add_product
+from pyglmm.sampling.layout import Layout
+from pyglmm.sampling.scheme import Step
+from pyglmm.sampling.state import State
+
+
+class _Derived(Struct):
+    loadings: Sparse
+    unknowns: Vector
+    effects: Vector
+
+
+def derived_effects(state: State, layout: Layout) -> list[Step]:
+    model, reported = layout.model, state.values[layout.reported]
+    steps = []
+    for component, own in model.effect_slices.items():
+        if component.loadings is not None:
+            effects = reported[model.reported_slices[component]]
+            step = _Derived(loadings=Sparse.of(component.loadings), unknowns=reported[own], effects=effects)
+            steps.append(Step(Call.of(_derive, step)))
+    return steps
+
+
+@kernel
+def _derive(step: _Derived) -> None:
+    step.effects[:] = 0.0
+    add_product(step.loadings, step.unknowns, step.effects)
