@@ -46,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
         "--family", metavar="NAME[,NAME]", help="one for all responses, or one each; 'long' reads the column"
     )
     fit.add_argument("--prior", metavar="JSON", help="the prior as JSON, or a file of it")
-    fit.add_argument("--mev", metavar="COLUMN", help="known sampling variances")
+    fit.add_argument("--mev", metavar="COLUMN[,COLUMN]", help="known sampling variances")
     for name, text in _NUMBERS.items():
         fit.add_argument(f"--{name}", metavar="N", type=int, help=text)
     fit.add_argument("--sampler", metavar="NAME", help="auto (default) or gibbs")
@@ -87,16 +87,19 @@ def _arguments(options: dict[str, Any]) -> dict[str, Any]:
     if "family" in options:
         names = options["family"].split(",")
         options["family"] = None if names == ["long"] else names
+    if "mev" in options:
+        options["mev"] = options["mev"].split(",")
     if "ginverse" in options:
         pairs = [entry.partition("=") for entry in options["ginverse"]]
         if not all(file for _, _, file in pairs):
             raise PyglmmError("--ginverse takes COLUMN=FILE.")
-        scale = options.get("scale", True)
-        options["ginverse"] = {column: pyglmm.inverse_a(_file(file), scale=scale) for column, _, file in pairs}
+        options["ginverse"] = {column: _file(file) for column, _, file in pairs}
     if "prior" in options:
         text = options["prior"]
         try:
-            options["prior"] = json.loads(text if text.lstrip().startswith("{") else decode(read_bytes(text), text))
+            options["prior"] = json.loads(
+                text if text.lstrip().startswith(("{", "list(")) else decode(read_bytes(text), text)
+            )
         except json.JSONDecodeError as error:
             raise PyglmmError(
                 f'--prior is not valid JSON: {error}. Write it like {{"R": {{"V": 1, "nu": 1}}}}.'

@@ -70,6 +70,40 @@ def test_derived_quantities(bivariate):
         bivariate.covariance("aminal")
 
 
+def test_heritability_of_linked_terms_ordinal_traits_and_long_data():
+    linked = quick("tarsus ~ 1", CHICKS[:100], PEDIGREE, random="str(animal + dam)")
+    variances = linked.VCV[["animal.animal", "dam.dam", "units"]]
+    for term, name in ((None, "animal.animal"), ("dam", "dam.dam")):
+        np.testing.assert_allclose(linked.heritability(term)["tarsus"], variances[name] / variances.sum(axis=1))
+    ordinal = quick("fledged ~ 1", random="dam", family="ordinal")
+    np.testing.assert_allclose(ordinal.heritability("dam")["fledged"], ordinal.VCV["dam"] / (ordinal.VCV["dam"] + 2))
+    long = CHICKS[:100].melt("dam", ["tarsus", "back"], "trait", "y")
+    assert quick("y ~ trait", long, random="us(trait):dam").heritability("dam").columns.tolist() == ["back", "tarsus"]
+
+
+def test_a_large_matrix_on_few_data_does_not_sink_to_zero():
+    """In the wrong coordinates its prior has a funnel at every zero variance."""
+    gibbs, auto = (
+        quick(
+            "cbind(tarsus, back) ~ trait - 1",
+            CHICKS[:120],
+            random="us(trait:sex):dam",
+            sampler=sampler,
+            nitt=nitt,
+            burnin=2000,
+        ).VCV
+        for sampler, nitt in (("gibbs", 30_000), ("auto", 8000))
+    )
+    for name in gibbs.columns[:16:5]:
+        theirs = np.sqrt(gibbs[name])
+        assert_mean(
+            np.sqrt(auto[name]),
+            theirs.mean(),
+            name,
+            theirs.std() / np.sqrt(effective_size(by_chain(theirs)[..., None])[0]),
+        )
+
+
 def test_breeding_values_need_no_stored_draws():
     plain, stored = (quick("tarsus ~ sex", pedigree=PEDIGREE, random="animal", chains=2, pr=pr) for pr in (False, True))
     values, draws = plain.breeding_values(), stored.Sol.iloc[:, 2:]

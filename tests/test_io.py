@@ -38,6 +38,7 @@ def file(tmp_path):
         TABLE.replace("\n", ",,\n") + ",,,,\n",
         "Wing sizes in 2020\n\n" + TABLE,
         "Wing sizes,,\n" + TABLE,
+        '"","id","größe","sex"\n"1","a1",1.5,"F"\n"2","a2",NA,"M"\n"3","a3",-20.25,"F"\n',
         "sep=,\n" + TABLE,
         '"id" "größe" "sex"\n"1" "a1" 1.5 "F"\n"2" "a2" NA "M"\n"3" "a3" -20.25 "F"\n',
     ],
@@ -50,6 +51,11 @@ def test_a_table_however_it_was_saved(file, content):
 def test_a_code_page_is_read_with_a_warning(file):
     with pytest.warns(PyglmmWarning, match="Windows-1252"):
         assert read_table(file(TABLE.encode("cp1252"))).columns[1] == "größe"
+
+
+def test_decimals_that_may_be_ids_draw_a_warning(file):
+    with pytest.warns(PyglmmWarning, match="'1.1', '1.10' were read as numbers"):
+        read_table(file("g,y\n1.1,1\n1.1,2\n1.10,3\n1.10,4\n"))
 
 
 def test_ids_that_would_merge_or_lose_digits_stay_text(file):
@@ -90,7 +96,7 @@ def test_a_pedigree_however_it_was_written(file, content, name):
 
 
 def test_parents_without_a_row_are_added_and_counted(file):
-    with pytest.warns(PyglmmWarning, match="2 parents have no row.*'m1', 'f1'"):
+    with pytest.warns(PyglmmWarning, match="founders .2.: 'm1', 'f1'"):
         assert read_pedigree(file("c1,m1,f1\nc2,m1,f1\n"))["id"].tolist() == ["m1", "f1", "c1", "c2"]
 
 

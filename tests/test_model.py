@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars
 import pytest
 
 import pyglmm
@@ -145,6 +146,29 @@ def test_columns_with_reserved_names_keep_their_meaning():
     assert model.residual[0].components[0].levels == 8
 
 
+def test_what_a_frame_knows_is_kept():
+    ordered = polars.DataFrame(
+        {"y": [1.0, 2, 4], "g": polars.Series(["mid", "low", "high"], dtype=polars.Enum(["low", "mid", "high"]))}
+    )
+    assert build_model("y ~ g", ordered).fixed.names == ["(Intercept)", "gmid", "ghigh"]
+    dated = DATA.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(DATA.x, "D")).set_index("g")
+    np.testing.assert_allclose(
+        build_model("y ~ I(day - min(day))", dated, random="g").fixed.design.toarray()[:, 1], DATA.x - 1
+    )
+    V = pd.DataFrame([[2, 0], [0, 1]], ["y2", "y"], ["y2", "y"])
+    np.testing.assert_array_equal(
+        build_model(TWO, DATA, prior={"R": pyglmm.Fixed(V)}).components[0].prior.V, np.diag([1, 2])
+    )
+    np.testing.assert_allclose(build_model("y ~ 1", DATA, mev=DATA.x[::-1]).random[0].design.diagonal() ** 2, DATA.x)
+
+
+def test_a_prior_with_covariances_gets_a_residual_that_has_them():
+    (term,) = build_model(
+        "g ~ trait - 1", DATA, family="categorical", prior={"R": {"V": np.eye(2) + 1, "fix": 1}}
+    ).residual
+    assert term.label == "us(trait):units"
+
+
 def test_ids_are_labels():
     spellings = [DATA.animal, DATA.animal.astype(float), DATA.animal.astype(str), "00" + DATA.animal.astype(str)]
     first, *others = (build_model("y ~ 1", DATA.assign(animal=ids), PEDIGREE, random="animal") for ids in spellings)
@@ -163,6 +187,8 @@ ONE = {"V": 1, "nu": 1}
         ({"formula": "log(y) ~ x"}, r"log\(y\) is undefined in rows 3, 7"),
         ({"data": DATA.assign(x=[*"1234567", "n/k"])}, "'n/k' in row 8"),
         ({"data": DATA.assign(x=np.inf)}, "infinite in rows 1, 2, 3, 4, 5 and 3 more"),
+        ({"data": "~ g"}, "Give random terms as random="),
+        ({"formula": "y + x ~ 1"}, r"write cbind\(a, b\)"),
         ({"data": DATA[:0]}, "no rows"),
         ({"data": [1, 2]}, "must be a data frame"),
         ({"data": "absent.csv"}, "Cannot read 'absent.csv'"),
@@ -170,7 +196,7 @@ ONE = {"V": 1, "nu": 1}
         ({"random": "cor(sex):g"}, "not a variance function"),
         ({"random": "us(y2):g"}, "y2 is missing"),
         ({"random": "g", "pedigree": PEDIGREE}, "no random term is grouped by it"),
-        ({"random": "animal", "pedigree": PEDIGREE[:4]}, r"2 ids in the column 'animal'.*'5', '6' \(rows 3, 4, 7, 8\)"),
+        ({"random": "animal", "pedigree": PEDIGREE[:4]}, r"Ids in the column 'animal'.*'5', '6' \(rows 3, 4, 7, 8\)"),
         ({"random": "animal", "pedigree": "(3:1,(4:0.5,5:0.5):0.5);"}, "not in its pedigree, tree or ginverse: '6'"),
         ({"random": "animal:sex", "pedigree": PEDIGREE}, r"Write idv\(sex\):animal"),
         ({"random": "g", "ginverse": {"G": None}}, "Did you mean 'g'"),
@@ -192,7 +218,7 @@ ONE = {"V": 1, "nu": 1}
         ({"prior": {"R": {**ONE, "fix": 2}}}, "fix = 2"),
         ({"prior": {"R": {**ONE, "alpha.mu": 1, "alpha.V": 1}}}, "only as a half-t"),
         ({"random": "g", "prior": {"G": {"G1": {**ONE, "alpha.v": 1}}}}, "Did you mean 'alpha.V'"),
-        ({"random": "g", "prior": {"G": {"G2": ONE}}}, "has 'G2', but the model has 1"),
+        ({"random": "g", "prior": {"G": {"G2": ONE}}}, "has 'G2', but the terms for it are 'g'"),
         ({"random": "g + sex", "prior": {"G": [ONE]}}, "1 entries for 2 terms"),
         ({"random": "g + idh(x):g", "prior": {"G": {"g": ONE, "G1": ONE}}}, "two entries"),
         ({"mev": "se"}, "column 'se'"),
@@ -218,10 +244,12 @@ def test_bad_input_is_refused_by_name(options, message):
         ({"prior": {"R": {"V": 1, "nu": 0}}}, "improper"),
         ({"random": "g", "prior": {"G": [{"V": 1, "fix": 1, "alpha.V": 1}]}}, "both fix and alpha.V"),
         ({"rcov": "us(sex):units"}, "No level of units has both 'sexF' and 'sexM'"),
+        ({"formula": "g ~ 1", "family": "threshold"}, "alphabetical order: 'a', 'b', 'c'"),
+        ({"formula": "cbind(y, animal) ~ trait", "family": ["gaussian", "categorical"]}, "If they are counts"),
         ({"random": "y2"}, "y2 is missing in row 4, which get no effect"),
     ],
 )
 def test_doubtful_input_draws_a_warning_at_the_callers_line(options, message):
     with pytest.warns(PyglmmWarning, match=message) as caught:
-        build_model("y ~ x", DATA, **options)
+        build_model(**{"formula": "y ~ x", "data": DATA} | options)
     assert caught[0].filename == __file__

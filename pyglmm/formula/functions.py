@@ -6,12 +6,13 @@ that new data are encoded the same way.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from pyglmm.errors import PyglmmError, listing, suggestion
-from pyglmm.formula.values import Constant, Factor, Numbers, Value, as_factor
+from pyglmm.formula.values import Constant, Factor, Numbers, Value, as_factor, cross
 from pyglmm.io.ids import label
 
 Memory = dict[str, Any]
@@ -169,6 +170,20 @@ def _legendre(
     )
 
 
+def _statistic(summarise: Callable[[np.ndarray], float]) -> Callable[..., Constant]:
+    def function(x: Value, na_rm: Value = (True,), *, memory: Memory) -> Constant:
+        values = _column(x)
+        return (memory.setdefault("value", float(summarise(values[~np.isnan(values)]))),)
+
+    return function
+
+
+def _interaction(*columns: Value) -> Factor:
+    if not columns:
+        raise PyglmmError("Give the factors to cross.")
+    return reduce(cross, map(as_factor, columns))
+
+
 def _positions(factor: Factor, levels: Value) -> list[int]:
     """Levels are given by name in quotes, or by position from 1."""
     positions = []
@@ -220,6 +235,15 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "poly": _poly,
     "spl": _spline,
     "leg": _legendre,
+    "interaction": _interaction,
+    "ifelse": lambda test, yes, no: elementwise(
+        lambda t, a, b: np.where(np.isnan(t), t, np.where(t, a, b)), test, yes, no
+    ),
+    "mean": _statistic(np.mean),
+    "median": _statistic(np.median),
+    "min": _statistic(np.min),
+    "max": _statistic(np.max),
+    "sd": _statistic(lambda x: x.std(ddof=1)),
     "at.level": _at_level,
     "at.set": _at_set,
 }

@@ -93,6 +93,8 @@ class Scope:
             return self.reserved[node.value]
         if node.value in self.frame:
             return from_series(self.frame[node.value]).take(self.row)
+        if node.value == ".":
+            raise node.error("A dot for all other columns is not supported. Name the columns.")
         if node.value in _CONSTANTS:
             return _CONSTANTS[node.value]
         raise node.error(

@@ -72,6 +72,11 @@ def from_series(series: pd.Series) -> Numbers | Factor:
         levels = [label(level) for level in series.cat.categories]
         return Factor(series.cat.codes.to_numpy(np.int64), levels, bool(series.cat.ordered))
     kind = pd.api.types.infer_dtype(series, skipna=True)
+    if kind in ("datetime64", "datetime", "date", "timedelta64", "timedelta"):
+        elapsed = (
+            pd.to_timedelta(series) if "delta" in kind else pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC")
+        )
+        return Numbers.column((elapsed / pd.Timedelta(days=1)).to_numpy(float))
     if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):
         return Numbers.column(series.to_numpy(float, na_value=np.nan), logical=kind == "boolean")
     return replace(factor_of(series), from_text=True)
@@ -87,8 +92,8 @@ def factor_of(values: pd.Series | np.ndarray) -> Factor:
     return Factor(codes, labels).with_levels(sorted(set(labels), key=_alphabetical))
 
 
-def _alphabetical(text: str) -> tuple[str, str]:
-    return text.casefold(), text.swapcase()
+def _alphabetical(text: str) -> str:
+    return f"{text.casefold()}\0{text.swapcase()}"
 
 
 def sorted_levels(lists: Sequence[Sequence[str]]) -> list[str]:
@@ -105,6 +110,14 @@ def as_factor(value: Value) -> Factor:
     if value.logical:
         return Factor(np.nan_to_num(value.values[:, 0], nan=-1).astype(np.int64), ["FALSE", "TRUE"])
     return factor_of(value.values[:, 0])
+
+
+def cross(group: Factor, other: Factor) -> Factor:
+    """The observed combinations of two factors, the first varying fastest."""
+    known, count = ~group.missing & ~other.missing, len(group.levels)
+    codes = np.full(len(known), -1)
+    pairs, codes[known] = np.unique(group.codes[known] + count * other.codes[known], return_inverse=True)
+    return Factor(codes, [f"{group.levels[pair % count]}.{other.levels[pair // count]}" for pair in pairs.tolist()])
 
 
 def stray_text(factor: Factor) -> np.ndarray:

@@ -90,6 +90,8 @@ def read_formulas(formula: str, random: str | None, rcov: str | None, structures
     responses = left.arguments if left.is_call("cbind") else (left,)
     if not responses:
         raise left.error("cbind() needs the response columns.")
+    if left.is_operator("+") and len(left.arguments) == 2:
+        raise left.error(f"For several responses write cbind(a, b). For their sum write I({left.text}).")
     fixed, inline, offsets, paths = [], [], [], []
     for sign, node in right.chain("+", "-"):
         if _bar(node) or any(_is_structure(part, structures) or part.is_call(*_LINKS) for _, part in node.chain(":")):
@@ -155,6 +157,8 @@ def _terms(sign: str, node: Node, structures: Collection[str]) -> list[VarianceT
         for factor in factors:
             if factor.is_call(*_LINKS):
                 _check_link(factor, alone=len(factors) == 1)
+            elif factor.is_call("cor", "corh"):
+                raise factor.error(f"{factor.value}() is not a variance function. Use corg() or corgh().")
             elif factor.kind == "call" and factor.value not in FUNCTIONS:
                 raise factor.error(
                     f"{factor.value}() is not a variance function. {suggestion(factor.value, structures)}"

@@ -8,6 +8,8 @@ import pandas as pd
 
 def label(value: Any) -> str:
     """A value as R would print it in a name."""
+    if isinstance(value, str):
+        return str(value)
     if isinstance(value, bool | np.bool_):
         return "TRUE" if value else "FALSE"
     if isinstance(value, float | np.floating):

@@ -18,14 +18,16 @@ _NAMES = {
     "dam": ("dam", "mother", "mum", "mom", "mat", "seedparent"),
     "sire": ("sire", "father", "dad", "pat", "pollenparent"),
 }
-_UNKNOWN = ("0", "*", *MISSING)
+_CODES = ("0", "-1", "-9", "-99", "-999")  # for an unknown parent, unless an animal has that id
+_UNKNOWN = (*_CODES, "*", *MISSING)
 
 
 def read_pedigree(path: FilePath) -> pd.DataFrame:
     """Read a pedigree into the columns `id`, `dam` and `sire`, which hold strings, or NA for an unknown parent.
 
     Columns are found by name (dam, mother, mum; sire, father, dad), or else are the first three. The header is
-    optional. An unknown parent is 0, NA, `*`, `.` or empty. A parent without a row gets one, as a founder.
+    optional. An unknown parent is 0, -1, NA, `*`, `.` or empty.
+    A parent without a row gets one, as a founder.
     """
     return _tidy(_read(path))
 
@@ -71,7 +73,8 @@ def _columns(frame: pd.DataFrame) -> list[int]:
         if roles.count(parent) > 1:
             names = listing(name for name, role in zip(frame.columns, roles, strict=True) if role == parent)
             raise PyglmmError(f"The pedigree's columns {names} could each be the {parent}. Keep one of them.")
-    others = (i for i, role in enumerate(roles) if role is None and frame.columns[i] != "")
+    unnamed = ("", "index", "level_0", "Unnamed: 0")  # row numbers
+    others = (i for i, role in enumerate(roles) if role is None and frame.columns[i] not in unnamed)
     found = [roles.index(role) if role in roles else next(others, -1) for role in _NAMES]
     return [0, 1, 2] if -1 in found else found
 
@@ -79,8 +82,8 @@ def _columns(frame: pd.DataFrame) -> list[int]:
 def _tidy(frame: pd.DataFrame, groups: Sequence[str] = ()) -> pd.DataFrame:
     chosen = zip(_NAMES, _columns(frame), strict=True)
     pedigree = pd.DataFrame({role: as_ids(frame.iloc[:, i]) for role, i in chosen}, dtype=object)
-    # 0 is an unknown parent, unless an animal has that id.
-    unknown = [word for word in _UNKNOWN if word != "0" or not (pedigree["id"] == "0").any()]
+    taken = set(pedigree["id"][pedigree["id"].isin(_CODES)])
+    unknown = [word for word in _UNKNOWN if word not in taken]
     pedigree = pedigree.mask(pedigree.isin(unknown), None)
     if pedigree["id"].hasnans:
         raise PyglmmError(f"The pedigree has no id in {rows(pedigree['id'].isna())}. Fill those in or remove them.")
@@ -105,6 +108,6 @@ def _tidy(frame: pd.DataFrame, groups: Sequence[str] = ()) -> pd.DataFrame:
             )
         pedigree, parents = pedigree[~own], parents[~parents.isin(groups)]
     if len(founders := parents[~parents.isin(pedigree["id"])]):
-        warn(f"{len(founders)} parents have no row in the pedigree and were added as founders: {listing(founders)}.")
+        warn(f"Parents with no row in the pedigree were added as founders ({len(founders)}): {listing(founders)}.")
         pedigree = pd.concat([pd.DataFrame({"id": founders, "dam": None, "sire": None}, dtype=object), pedigree])
     return pedigree.reset_index(drop=True)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyglmm.errors import PyglmmError, listing
+from pyglmm.errors import PyglmmError, listing, warn
 from pyglmm.io.text import FilePath, decode, is_path, read_bytes
 
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL")
@@ -33,18 +33,25 @@ def read_table(path: FilePath) -> pd.DataFrame:
     names = [name if isinstance(name, str) else f"X{i + 1}" for i, name in enumerate(cells.iloc[0])]
     body = cells.iloc[1:].reset_index(drop=True).set_axis(names, axis=1)
     _check_names(body, repr(str(path)))
+    if pd.isna(cells.iloc[0, 0]) and body.iloc[:, 0].tolist() == [str(i + 1) for i in range(len(body))]:
+        names = names[1:]  # the row numbers that R's write.csv adds
     if str(last := body.iloc[-1, 0]).casefold() in _TOTALS and (body.iloc[:, 0] == last).sum() == 1:
         raise PyglmmError(f"The last row of {str(path)!r} begins with {last!r}, so it is not a record. Remove it.")
     return pd.DataFrame({name: _typed(body[name], decimal_comma, path) for name in names})
 
 
 def as_frame(source: Any, what: str) -> pd.DataFrame:
-    """A pandas frame with string column names and rows numbered from 0. The caller's own is left as it is."""
+    """A pandas frame with string column names and rows numbered from 0. A named index becomes its last column."""
     if is_path(source):
         return read_table(source)
     if not isinstance(source, pd.DataFrame):
         source = _foreign_frame(source, what)
-    frame = source.reset_index(drop=True).rename(columns=str)
+    if source.columns.nlevels > 1:
+        raise PyglmmError(f"{what} has columns in several levels. Give each column one name.")
+    ids = [name for name in source.index.names if name is not None and name not in source.columns]
+    frame = (
+        (source.reset_index(ids)[[*source.columns, *ids]] if ids else source).reset_index(drop=True).rename(columns=str)
+    )
     _check_names(frame, what)
     return frame
 
@@ -56,13 +63,18 @@ def _foreign_frame(source: Any, what: str) -> pd.DataFrame:
         if isinstance(source, Mapping):
             return pd.DataFrame(dict(source))
         frame = narwhals.from_native(source).lazy().collect()
-    except (TypeError, ValueError) as error:
-        raise PyglmmError(f"{what} must be a data frame or the path of a table: {error}") from None
+    except (TypeError, ValueError):
+        raise PyglmmError(
+            f"{what} must be a data frame, a dict of equally long columns, or the path of a table."
+        ) from None
     columns = {}
     for name, kind in frame.schema.items():
         values = frame[name].to_list()
         if kind == narwhals.Enum:
-            columns[name] = pd.Categorical(values, categories=list(frame[name].cat.get_categories()))
+            columns[name] = pd.Categorical(
+                values,
+                categories=list(kind.categories),  # type: ignore[attr-defined]
+            )
         else:
             columns[name] = pd.array(values, "Float64" if kind.is_float() or kind.is_decimal() else None)
     return pd.DataFrame(columns)
@@ -184,7 +196,18 @@ def _typed(cells: pd.Series, decimal_comma: bool, path: FilePath) -> pd.Series:
     if words.str.contains("_").any():  # Python reads 1_2 as twelve
         return cells
     if not words.str.fullmatch(r"[-+]?\d+").all():
-        return pd.Series(np.append(numbers, np.nan)[codes])
+        return _decimals(cells, words, numbers, codes, path)
     if np.abs(numbers).max(initial=0) >= 2**53 or len(np.unique(numbers)) < len(numbers):
         return cells  # long ids would lose digits, and 007 would become 7
     return pd.Series(np.append(numbers, np.nan)[codes] if cells.hasnans else numbers.astype(np.int64)[codes])
+
+
+def _decimals(cells: pd.Series, words: pd.Index, numbers: np.ndarray, codes: np.ndarray, path: FilePath) -> pd.Series:
+    """Ids such as 1.1 and 1.10 are one number. Measurements are seldom written both ways, and over and over."""
+    same = pd.Index(numbers).duplicated(keep=False) & (numbers != np.floor(numbers))
+    if same.any() and np.bincount(codes[codes >= 0])[same].min() > 1:
+        warn(
+            f"In column {cells.name!r} of {str(path)!r}, {listing(words[same], 4)} were read as numbers, and some are "
+            "then equal. If they are ids, put a letter in them."
+        )
+    return pd.Series(np.append(numbers, np.nan)[codes])

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import os
+import re
 import zlib
 from pathlib import Path
 
@@ -24,10 +25,12 @@ def is_path(source: object) -> bool:
 
 
 def read_bytes(path: FilePath) -> bytes:
+    if re.fullmatch(r"\s*~[^/\\]+", str(path)) and not Path(path).exists():
+        raise PyglmmError(f"{str(path)!r} is a formula, and a file is expected here. Give random terms as random=.")
     try:
         content = Path(path).expanduser().read_bytes()
         return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    except (OSError, EOFError, ValueError, zlib.error) as error:
+    except (OSError, EOFError, RuntimeError, ValueError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
         raise PyglmmError(f"Cannot read {str(path)!r}: {reason}. Check the path and the file.") from None
 

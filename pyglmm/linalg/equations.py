@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +20,8 @@ SOLVERS = ("auto", "builtin", "cholmod", "pcg")
 
 # Costs are in scattered multiply-adds, each about a nanosecond.
 _LARGEST_FACTOR = 5e10  # a dense tail of 14,000 unknowns, in 1.7 GB
+_SLOWEST_CHOSEN = 2e9  # "auto" takes no factor slower than this,
+_PATIENCE = 1.5e8  # nor one whose ordering looks at more links
 _CHOLMOD_FROM = 3e7  # updates outside the tail, past which CHOLMOD's supernodes win
 
 
@@ -77,9 +80,15 @@ class Analysis:
             sources.append(indices(share.sources[lower]))
         distinct, entry = np.unique(np.concatenate(keys), return_inverse=True)
         self.method = _choose(Pattern(indices(distinct % order), indices(distinct // order), nodes), solver, worth)
-        self.assembly = Sparse(
-            rows=self.method.positions[entry[order:]], columns=np.concatenate(sources), values=np.concatenate(weights)
+        self._entries, self._sources, self._weights = (
+            indices(entry[order:]),
+            np.concatenate(sources),
+            np.concatenate(weights),
         )
+
+    @cached_property
+    def assembly(self) -> Sparse:
+        return Sparse(rows=self.method.positions[self._entries], columns=self._sources, values=self._weights)
 
     @property
     def cost(self) -> float:
@@ -92,10 +101,14 @@ class Analysis:
 def _choose(pattern: Pattern, solver: str, worth: float) -> Method:
     if solver == "pcg":
         return ConjugateGradients(pattern)
-    budget = min(worth * usual_cost(pattern), _LARGEST_FACTOR) if solver == "auto" else _LARGEST_FACTOR
-    elimination = eliminate(pattern.node_graph(), np.bincount(pattern.nodes), budget)
+    limits = (
+        (min(worth * usual_cost(pattern), _SLOWEST_CHOSEN), _PATIENCE)
+        if solver == "auto"
+        else (_LARGEST_FACTOR, np.inf)
+    )
     if solver == "cholmod":
-        return cholmod.Cholmod(pattern, elimination.cost if elimination else budget)
+        return cholmod.Cholmod(pattern, 10.0 * len(pattern.rows))  # a guess, since it orders for itself
+    elimination = eliminate(pattern.node_graph(), np.bincount(pattern.nodes), *limits)
     if elimination is None:
         if solver == "auto":
             return ConjugateGradients(pattern)

@@ -58,15 +58,19 @@ class _Graph(Struct):
     visit: Integers  # the last step that met this node
     height: Integers  # in the elimination tree
     budget: float
+    patience: float
     updates: float
     remaining: int
 
 
-def eliminate(graph: sparse.csr_array, weight: np.ndarray, budget: float) -> Elimination | None:
-    """Order a symmetric graph without loops, or return None if a factorisation would cost more than `budget`."""
-    capacity = 2 * graph.nnz + 4 * len(weight)
+def eliminate(graph: sparse.csr_array, weight: np.ndarray, budget: float, patience: float) -> Elimination | None:
+    """Order a symmetric graph without loops, or return None if a factorisation would cost more than `budget`.
+
+    It also gives up once it has looked at more than `patience` links.
+    """
+    capacity = 8 * graph.nnz + 4 * len(weight)  # pages that are never written cost nothing
     while True:
-        state = _start(graph, weight, capacity, budget)
+        state = _start(graph, weight, capacity, budget, patience)
         outcome = _minimum_degree(state)
         if outcome != _FULL:
             break
@@ -88,7 +92,7 @@ def eliminate(graph: sparse.csr_array, weight: np.ndarray, budget: float) -> Eli
     return elimination if elimination.cost <= budget else None
 
 
-def _start(graph: sparse.csr_array, weight: np.ndarray, capacity: int, budget: float) -> _Graph:
+def _start(graph: sparse.csr_array, weight: np.ndarray, capacity: int, budget: float, patience: float) -> _Graph:
     n, length = len(weight), np.diff(graph.indptr)
     # A hub, such as an intercept, touches so many nodes that tracking its degree would take quadratic time.
     hub = length > 10 * math.sqrt(n)
@@ -103,6 +107,7 @@ def _start(graph: sparse.csr_array, weight: np.ndarray, capacity: int, budget: f
         first=np.full(weight.sum() + 1, _NONE, np.int64),
         members=np.empty(capacity, np.int64),
         budget=budget,
+        patience=patience,
         updates=0.0,
         remaining=weight.sum(),
         **{name: np.zeros(n, np.int64) for name in work},
@@ -131,7 +136,7 @@ def _minimum_degree(g: _Graph) -> int:
         g.status[pivot] = _ELEMENT
         g.remaining -= g.weight[pivot]
         g.updates += g.weight[pivot] * (rows + g.weight[pivot]) ** 2 / (2 * efficiency)
-        if g.updates > g.budget:
+        if g.updates > g.budget or g.patience < 0:
             return _TOO_COSTLY
         lowest = min(lowest, _update_degrees(g, pivot, step))
         used = g.end[pivot]
@@ -194,6 +199,7 @@ def _update_degrees(g: _Graph, pivot: int, step: int) -> int:
             g.links[kept] = link
             kept += 1
         g.links[kept] = pivot
+        g.patience -= g.length[node]
         g.length[node] = kept + 1 - g.start[node]
         _dequeue(g, node)
         g.degree[node] = min(degree, g.remaining)

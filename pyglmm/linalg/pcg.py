@@ -5,14 +5,15 @@ Gauss-Seidel, (I + E)(I + Eᵀ), which in Eisenstat's (1981) form costs no more 
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from pyglmm.compiled import Call, Constant, Cube, Struct, Vector, kernel, plain_loop, scratch, view
+from pyglmm.compiled import Call, Constant, Cube, Indices, Struct, Vector, kernel, plain_loop, scratch, view
 from pyglmm.linalg.dense import add_scaled, copy, dot, whitener
 from pyglmm.linalg.solver import Pattern, Solver, System
-from pyglmm.linalg.tiles import WIDTHS, Tiles, add_transposed, subtract_product, tile
+from pyglmm.linalg.tiles import WIDTHS, Tiles, Tiling, add_transposed, subtract_product, tile
 
 # On the squared length of the preconditioned residual. The posterior covariance is C⁻¹, so no combination of effects
 # is then off by more than √(TOLERANCE / λ) of its posterior sd, where λ is the least preconditioned eigenvalue.
@@ -38,15 +39,26 @@ class ConjugateGradients:
     factors = False
 
     def __init__(self, pattern: Pattern) -> None:
-        graph, weight = pattern.node_graph(), np.bincount(pattern.nodes)
+        self.pattern, self.cost = pattern, usual_cost(pattern)
+
+    @cached_property
+    def tiling(self) -> Tiling:
+        graph, weight = self.pattern.node_graph(), np.bincount(self.pattern.nodes)
         # With the least connected nodes first, the preconditioner is near to the true factor.
         order = np.argsort(np.ceil(np.log2(np.diff(graph.indptr) + 1) * 2), kind="stable")
         below = sparse.triu(graph[order][:, order], format="csr")
         below.sort_indices()
         spans = {width: -(-weight[order] // width) for width in WIDTHS}
         width = min(WIDTHS, key=lambda k: spans[k] @ (below @ spans[k] + spans[k]) * (2 + k * k))
-        self.tiling = tile(pattern, order, below, width)
-        self.positions, self.white, self.cost = self.tiling.positions, self.tiling.order, usual_cost(pattern)
+        return tile(self.pattern, order, below, width)
+
+    @property
+    def positions(self) -> Indices:
+        return self.tiling.positions
+
+    @property
+    def white(self) -> int:
+        return self.tiling.order
 
     def solver(self) -> Solver:
         tiling, k = self.tiling, self.tiling.width

@@ -67,7 +67,13 @@ class Method(Protocol):
     name: str
     factors: bool  # whether it makes L
     cost: float  # of solving once for a new C, in scattered multiply-adds
-    positions: Indices
-    white: int  # the length of `System.white`
+
+    @property
+    def positions(self) -> Indices:
+        """Where each entry of the pattern goes in `System.values`."""
+
+    @property
+    def white(self) -> int:
+        """The length of `System.white`."""
 
     def solver(self) -> Solver: ...

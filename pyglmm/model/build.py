@@ -15,6 +15,7 @@ from pyglmm.formula.syntax import Node
 from pyglmm.formula.values import Factor
 from pyglmm.formula.variance import Formulas, VarianceTerm, read_formulas, read_terms
 from pyglmm.io.tables import as_frame
+from pyglmm.io.text import is_path
 from pyglmm.model.combinations import check_combinations
 from pyglmm.model.effects import Effects, join, lay_out
 from pyglmm.model.families.base import Kind
@@ -53,7 +54,10 @@ def build_model(
     frame = as_frame(data, "data")
     if frame.empty:
         raise PyglmmError("The data have no rows.")
-    responses = read_responses(formulas.responses, frame, family)
+    by_trait = any(
+        node.text == "trait" for t in formulas.random + formulas.residual for term in t.inner.terms for node in term
+    )
+    responses = read_responses(formulas.responses, frame, family, by_trait)
     units = Factor(responses.row, numbered(len(frame)))
     stacked = Scope(frame, responses.row, {"trait": responses.trait, "units": units})
     scope = _yield_to_columns(stacked, formulas, responses)
@@ -65,13 +69,13 @@ def build_model(
 
     relationships = _relationships(pedigree, ginverse, formulas.random, scale, nodes)
     random_effects = [lay_out(written, scope, relationships) for written in formulas.random]
-    written_residual = formulas.residual or read_terms(default_rcov(responses), "rcov", STRUCTURES)
+    written_residual = formulas.residual or read_terms(default_rcov(responses, priors.get("R")), "rcov", STRUCTURES)
     residual_scope = replace(scope, reserved={**scope.reserved, "units": units}) if formulas.residual else stacked
     residual_effects = [lay_out(written, residual_scope, {}) for written in written_residual]
     check_partition(residual_effects, stacked)
     random_terms, residual_terms = _terms(random_effects, residual_effects, priors, responses, bool(formulas.residual))
     if mev is not None:
-        random_terms.append(sampling_errors(_sampling_variances(mev, frame, responses)))
+        random_terms.append(sampling_errors(_sampling_variances(_aligned(mev, data), frame, responses)))
 
     variation: Scaled | Categories | None = read_theta_scale(theta_scale, priors.get("S"), scope, fixed, random_terms)
     if misclassified:
@@ -142,7 +146,10 @@ def _relationships(
         if column not in groups:
             advice = suggestion(column, groups) if groups else f"Add random='~ {column}'."
             raise PyglmmError(f"ginverse has a matrix for {column!r}, but no random term is grouped by it. {advice}")
-    relationships = {column: from_inverse(source, f"ginverse[{column!r}]") for column, source in ginverse.items()}
+    relationships = {
+        column: inverse_a(source, scale=scale) if is_path(source) else from_inverse(source, f"ginverse[{column!r}]")
+        for column, source in ginverse.items()
+    }
     if pedigree is not None:
         if "animal" in relationships:
             raise PyglmmError("Both pedigree and ginverse apply to 'animal'. Give one of them.")
@@ -154,6 +161,12 @@ def _relationships(
         is_ready = isinstance(pedigree, Relationship)
         relationships["animal"] = pedigree if is_ready else inverse_a(pedigree, nodes=nodes, scale=scale)
     return relationships
+
+
+def _aligned(mev: Any, data: Any) -> Any:
+    """A series with the labels of the data's rows goes by those labels."""
+    labelled = isinstance(mev, pd.Series) and isinstance(data, pd.DataFrame) and mev.index.is_unique
+    return mev.loc[data.index] if labelled and len(mev) == len(data) and data.index.isin(mev.index).all() else mev
 
 
 def _sampling_variances(mev: Any, frame: pd.DataFrame, responses: Responses) -> np.ndarray:

@@ -12,7 +12,7 @@ from pyglmm.errors import PyglmmError, listing, warn
 from pyglmm.formula.design import Design
 from pyglmm.formula.scope import Scope
 from pyglmm.formula.syntax import Node
-from pyglmm.formula.values import Factor, sorted_levels
+from pyglmm.formula.values import Factor, cross, sorted_levels
 from pyglmm.formula.variance import VarianceTerm
 from pyglmm.io.ids import as_ids, locate
 from pyglmm.linalg.sparse import indicators, row_kronecker
@@ -54,7 +54,7 @@ def lay_out(written: VarianceTerm, scope: Scope, relationships: Mapping[str, Rel
     names = [node.value if node.kind == "name" else node.text for node in nodes]
     if not written.link:
         groups, names, signs = (
-            [reduce(_cross, groups, None) or Factor(np.zeros(len(scope), int), ["1"])],
+            [reduce(cross, groups) if groups else Factor(np.zeros(len(scope), int), ["1"])],
             [written.group],
             [1],
         )
@@ -94,16 +94,6 @@ def _prefix(written: VarianceTerm, column: str, group: str) -> str:
     return f"{column}.{group or 'NA'}" if written.structure else group
 
 
-def _cross(group: Factor | None, other: Factor) -> Factor:
-    """The observed combinations of two factors, the first varying fastest."""
-    if group is None:
-        return other
-    known, count = ~group.missing & ~other.missing, len(group.levels)
-    codes = np.full(len(known), -1)
-    pairs, codes[known] = np.unique(group.codes[known] + count * other.codes[known], return_inverse=True)
-    return Factor(codes, [f"{group.levels[pair % count]}.{other.levels[pair // count]}" for pair in pairs.tolist()])
-
-
 def _on_common_levels(groups: list[Factor]) -> list[Factor]:
     levels = sorted_levels([group.levels for group in groups])
     return [group.with_levels(levels) for group in groups]
@@ -132,9 +122,9 @@ def _match(group: Factor, relationship: Relationship, name: str, scope: Scope) -
     if (position < 0).any():
         absent = np.append(position < 0, False)[group.codes]
         raise PyglmmError(
-            f"{(position < 0).sum()} ids in the column {name!r} are not in its pedigree, tree or ginverse: "
-            f"{listing(np.asarray(group.levels, object)[position < 0])} ({scope.rows(absent)}). "
-            f"Its ids are {listing(relationship.ids, 3)}. Add those that are absent, or correct their spelling."
+            f"Ids in the column {name!r} are not in its pedigree, tree or ginverse: "
+            f"{listing(np.asarray(group.levels, object)[position < 0])} ({scope.rows(absent)}). Its ids are "
+            f"{listing(relationship.ids, 3)}. Add or respell those that are absent, or make them missing if unknown."
         )
     return Factor(np.append(position, -1)[group.codes], relationship.ids)
 
@@ -144,6 +134,8 @@ def join(random: Effects, residual: Effects) -> Effects:
     node: Node = residual.written.node
     if random.relationship is not None:
         raise node.error(f"covu cannot join {random.written.label}, which has a relationship matrix, to a residual.")
+    if len(residual.prefixes) == 1 and residual.structure.separate:
+        residual = replace(residual, structure=Structure(residual.written))
     if residual.structure.separate or not residual.structure.wishart:
         raise node.error("With covu the first residual term must be plain, us(), corg(), corgh() or cors().")
     if random.written.group != residual.written.group and set(random.levels) != set(residual.levels):

@@ -77,6 +77,7 @@ class Term:
     relationship: Relationship | None = None
     known: bool = False  # whether it is the sampling errors of a meta-analysis
     default_prior: bool = False
+    members: tuple[str, ...] = ()  # the factors of `str`, which take its columns in turn
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from pyglmm.errors import PyglmmError, listing, suggestion
@@ -157,6 +158,8 @@ class Entries:
     def covariance(self, key: str, names: Sequence[str]) -> np.ndarray:
         """A positive definite matrix, or its diagonal."""
         value, size = self.array(key), len(names)
+        if isinstance(frame := self.given[key], pd.DataFrame):
+            value = value[np.ix_(_order(frame.index, names), _order(frame.columns, names))]
         matrix = np.diag(value.ravel()) if value.ndim < 2 else value
         if matrix.shape != (size, size):
             shape = " × ".join(map(str, matrix.shape))
@@ -166,6 +169,15 @@ class Entries:
         if not np.allclose(unit, unit.T) or np.linalg.eigvalsh(unit)[0] <= 1e-14:
             raise self.error(f"must have a symmetric, positive definite {key}.")
         return (matrix + matrix.T) / 2
+
+
+def _order(labels: pd.Index, names: Sequence[str]) -> list[int]:
+    """A frame's rows or columns go by their labels if those are the names, or the traits in them."""
+    given = [str(label) for label in labels]
+    for wanted in (list(names), [name.removeprefix("trait") for name in names]):
+        if sorted(wanted) == sorted(given):
+            return [given.index(name) for name in wanted]
+    return list(range(len(given)))
 
 
 def match_terms(given: Any, letter: str, terms: Sequence[Named], what: str = "prior") -> list[Any]:
@@ -199,7 +211,7 @@ def _position(key: str, letter: str, terms: Sequence[Named], where: str) -> int:
         raise PyglmmError(f"In {where}, {key!r} could be {listing(terms[i].label for i in found)}. Write it in full.")
     if re.fullmatch(rf"{letter}\d+", key) or not terms:
         labels = listing((term.label for term in terms), 20) or "none"
-        raise PyglmmError(f"{where} has {key!r}, but the model has {len(terms)} such terms ({labels}). Remove it.")
+        raise PyglmmError(f"{where} has {key!r}, but the terms for it are {labels}. Remove it.")
     raise PyglmmError(f"{where} has the unknown key {key!r}. {suggestion(key, [t.group for t in terms] + positional)}")
 
 

@@ -1,6 +1,6 @@
 """Residual terms: the default structure, the rule that each record has one residual, and what the data can identify."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,19 +8,33 @@ from scipy import sparse
 
 from pyglmm.errors import PyglmmError, listing, warn
 from pyglmm.formula.scope import Scope
+from pyglmm.model.covariances.base import is_diagonal
 from pyglmm.model.effects import Effects
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Term
+from pyglmm.model.priors import as_array
 from pyglmm.model.responses import Responses
 from pyglmm.model.terms import with_prior
 
 
-def default_rcov(responses: Responses) -> str:
-    """The widest structure that the families identify."""
+def default_rcov(responses: Responses, prior: Any) -> str:
+    """The widest structure that the families identify, unless the user's prior has covariances of its own."""
     if len(responses.trait.levels) == 1:
         return "units"
     covarying = sum(sum(response.data.covaries) for response in responses.each)
-    return "us(trait):units" if covarying > 1 and not responses.long else "idh(trait):units"
+    return (
+        "us(trait):units" if (covarying > 1 or _has_covariances(prior)) and not responses.long else "idh(trait):units"
+    )
+
+
+def _has_covariances(prior: Any) -> bool:
+    if isinstance(prior, Mapping) and "V" not in prior:
+        return any(map(_has_covariances, prior.values()))
+    if isinstance(prior, list | tuple):
+        return any(map(_has_covariances, prior))
+    V = prior["V"] if isinstance(prior, Mapping) else getattr(prior, "V", 1)
+    matrix = as_array(V, "prior['R']: V")
+    return matrix.ndim == 2 and len(matrix) == len(matrix.T) and not is_diagonal(matrix)
 
 
 def check_partition(laid_out: Sequence[Effects], scope: Scope) -> None:

@@ -71,12 +71,16 @@ class Responses:
         return self.spread(scales)
 
 
-def read_responses(nodes: Sequence[Node], frame: pd.DataFrame, family: FamilyArgument) -> Responses:
+def read_responses(nodes: Sequence[Node], frame: pd.DataFrame, family: FamilyArgument, by_trait: bool) -> Responses:
+    """`by_trait` is whether some variance differs by `trait`: a column of that name then marks long format."""
     scope = Scope(frame, np.arange(len(frame)))
     columns = [_column(node, scope, in_cbind=len(nodes) > 1) for node in nodes]
     if family is None or isinstance(family, Mapping):
         return _long(columns, frame, family)
     _refuse_unmarked_long(frame, family)
+    if by_trait and "trait" in frame and len(columns) == 1 and isinstance(family, str):
+        levels = as_factor(from_series(frame["trait"])).without_unused().levels
+        return _long(columns, frame, dict.fromkeys(levels, family))
     each: list[Response] = []
     traits: list[str] = []
     for name, chosen in families.for_columns(family, len(columns)):

@@ -61,6 +61,7 @@ def with_prior(
         effects.prefixes,
         effects.relationship,
         default_prior=given is None,
+        members=tuple(written.columns) if effects.linked > 1 else (),
     )
 
 

@@ -80,7 +80,8 @@ class _Ancestry(Struct):
 
 
 def _inbreeding(dams: np.ndarray, sires: np.ndarray, generation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    order = np.lexsort((dams, sires, generation))  # full sibs become neighbours
+    childless = np.bincount(np.concatenate([dams, sires]) + 1, minlength=len(dams) + 1)[1:] == 0
+    order = np.lexsort((dams, sires, childless, generation))  # ancestors are close in memory, and full sibs neighbours
     number = np.append(np.argsort(order) + 1, 0)
     size = len(number)
     ancestry = _Ancestry(

@@ -131,7 +131,7 @@ class Fit:
         `term` is by default the one with a pedigree, tree or other relationship.
         """
         model = self._model
-        shares = genetics.variance_shares(model, self._genetic(term), self._stored(self._layout.covariances))
+        shares = genetics.variance_shares(model, self._genetic(term), term, self._stored(self._layout.covariances))
         return self._frame(shares, pd.Index(model.responses.trait.levels, name="trait"))
 
     def breeding_values(self, term: str | None = None) -> pd.DataFrame:
@@ -175,7 +175,9 @@ class Fit:
 
     def _term(self, name: str) -> Term:
         terms = self._model.terms
-        found = [terms[i] for i in matching(str(name), terms)]
+        found = [terms[i] for i in matching(str(name), terms)] or [t for t in terms if name in t.members]
+        if len(found) > 1 and found[-1] in self._model.residual and found[0].label == found[-1].label:
+            return found[-1]
         if not found:
             raise PyglmmError(
                 f"The model has no term {name!r}. {suggestion(name, [t.group or t.label for t in terms])}"

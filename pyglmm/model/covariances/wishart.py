@@ -74,9 +74,10 @@ class Wishart(CovariancePrior):
         return np.vstack([own[: self.free], fixed[self.free :]])
 
     def locate(self, matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        root = self._root(matrix) / scale[:, None]
-        np.fill_diagonal(root, np.log(np.diag(root)))
-        return root[np.triu_indices(self.size)][: self.dimension]
+        root = self._root(matrix)
+        point = np.arcsinh(root / np.diag(root)[:, None])
+        np.fill_diagonal(point, np.log(np.linalg.norm(root, axis=1) / scale))
+        return point[np.triu_indices(self.size)][: self.dimension]
 
     def parameters(self) -> "Parameters":
         alpha_V = self.alpha_V if self.collapsible else None
@@ -126,7 +127,8 @@ def log_density(prior: Parameters, matrix: Matrix) -> float:
 
 
 class _Cholesky(Struct):
-    """The coordinates are the free rows of U, in units of `scale`, with logs on the diagonal."""
+    """Each free row of U is its sd times (1, sinh x₁, sinh x₂, ...), normalised. Its coordinates are log(sd / scale)
+    and the x. With U's own elements, the density would have a funnel where a variance goes to zero."""
 
     chart: Chart
     prior: Parameters
@@ -139,10 +141,17 @@ def _place(c: _Cholesky) -> None:
     chart, size = c.chart, len(c.root)
     at, log_jacobian = 0, 0.0
     for i in range(c.prior.free):
-        log_jacobian += (i + 2) * chart.point[at]
+        log_sd, square, stretch = chart.point[at], 1.0, 1.0
+        c.root[i, i] = 1.0
+        for j in range(i + 1, size):
+            growth = math.exp(chart.point[at + j - i])
+            c.root[i, j] = (growth - 1 / growth) / 2
+            square, stretch = square + c.root[i, j] ** 2, stretch * (growth + 1 / growth) / 2
+        diagonal = c.scale[i] * math.exp(log_sd) / math.sqrt(square)
         for j in range(i, size):
-            c.root[i, j] = c.scale[i] * (math.exp(chart.point[at]) if i == j else chart.point[at])
-            at += 1
+            c.root[i, j] *= diagonal
+        log_jacobian += (size + 1) * math.log(diagonal) + math.log(stretch)
+        at += size - i
     outer(c.root, chart.matrix)
     for i in range(c.prior.free, size):
         for j in range(c.prior.free, size):

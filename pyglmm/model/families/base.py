@@ -137,6 +137,7 @@ class Given:
 class Family(ABC):
     columns: int = 1  # of data
     auxiliary: ClassVar[int] = 0  # how many of those, at the end, are known quantities and not outcomes
+    link_variance: ClassVar[float] = 0.0  # that a liability has beyond its latent variable
     measured: ClassVar[bool] = False  # whether the latent variable has the units of the data
 
     @abstractmethod

@@ -8,7 +8,8 @@ import scipy
 
 from pyglmm.compiled import kernel
 from pyglmm.compiled.special import log_normal_below, log_normal_between
-from pyglmm.errors import PyglmmError
+from pyglmm.errors import PyglmmError, listing, warn
+from pyglmm.formula.values import Factor
 from pyglmm.model.families.base import Column, Family, Given, Kernel, Kind, Likelihood, Observations, both_ways
 
 MOST_CATEGORIES = 200
@@ -50,6 +51,11 @@ class Threshold(Family):
             raise PyglmmError(
                 f"The ordered response {columns[0].name!r} has {len(factor.levels)} categories, and the limit is "
                 f"{MOST_CATEGORIES}. Merge some, or use a continuous family."
+            )
+        if isinstance(columns[0].value, Factor) and columns[0].value.from_text and len(factor.levels) > 2:
+            warn(
+                f"The categories of {columns[0].name!r} are text, and were put in alphabetical order: "
+                f"{listing(factor.levels, 10)}. To set their order, make the column a pandas Categorical."
             )
         counts = np.bincount(factor.codes[~factor.missing])
         shares = np.append(0, np.cumsum(counts)) / counts.sum()

@@ -8,8 +8,8 @@ import scipy
 
 from pyglmm.compiled import kernel
 from pyglmm.compiled.special import exp, log, softplus
-from pyglmm.errors import PyglmmError, listing
-from pyglmm.formula.values import Factor
+from pyglmm.errors import PyglmmError, listing, warn
+from pyglmm.formula.values import Factor, Numbers
 from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood, Observations, both_ways, whole_rows
 from pyglmm.model.families.links import log_any_success
 
@@ -126,6 +126,11 @@ class Categorical(Multinomial):
             raise PyglmmError(
                 f"The {column.family} response {column.name!r} has {count} distinct values ({listing(factor.levels)}), "
                 f"and at most {self.most} are allowed. For counts of trials, write cbind(successes, failures)."
+            )
+        if column.in_cbind and isinstance(column.value, Numbers) and count > 2:
+            warn(
+                f"Each of the {count} distinct numbers in {column.name!r} is taken as a category. If they are counts, "
+                'use family="binomial" or "multinomial"; if not, make the column a pandas Categorical.'
             )
         # R's cbind() turns a factor into its codes, and MCMCglmm names the traits after those.
         decayed = column.in_cbind and isinstance(column.value, Factor)
