@@ -97,6 +97,16 @@ STRUCTURES = {
 }
 
 
+STRUCTURES |= {
+    name: ("us(t)", entry, lambda rng, entry=entry: prior_draws(entry, COUNT, rng))
+    for name, entry in {
+        "us": {"V": V3, "nu": 5},
+        "us with fix": {"V": V3, "nu": 4, "fix": 2},
+        "half-t us": {"V": np.eye(3), "nu": 5, "alpha.V": np.diag([1, 2, 0.5])},
+    }.items()
+}
+
+
 def repeated(values):
     count = len(values)
     return pd.DataFrame(
@@ -141,6 +151,19 @@ def test_posterior(name, sampler, part, rng):
     draws = define(rng)
     weights = log_likelihood(values, draws + 0.3 * np.eye(3) * (part == "G"), 2)
     assert_weighted(fit.covariance("id").to_numpy().reshape(-1, 3, 3), draws, weights)
+
+
+@pytest.mark.parametrize("name", ["us with fix", "half-t us"])
+def test_posterior_with_gibbs_sweeps_between_marginal_moves(name, rng, monkeypatch):
+    monkeypatch.setattr("pyglmm.sampling.marginal.sampler._LITTLE_HEADWAY", np.inf)
+    test_posterior(name, "auto", "G", rng)
+
+
+def test_five_traits_mix_well(rng):
+    values = rng.normal(size=(30, 5))[np.arange(300) % 30] / 2 + rng.normal(size=(300, 5))
+    data = pd.DataFrame(values, columns=list("abcde")).assign(g=np.arange(300) % 30)
+    fit = sample("cbind(a, b, c, d, e) ~ trait - 1 + us(trait):g", data, "auto", 6000, burnin=2000)
+    assert effective_size(fit.VCV.to_numpy()[None]).min() > 300
 
 
 @pytest.mark.parametrize("family", ["poisson", "threshold"])

@@ -11,8 +11,9 @@ from pyglmm.sampling.marginal.coordinates import dimension
 from pyglmm.sampling.marginal.sampler import Marginal
 from pyglmm.sampling.scheme import Sampler
 
-# Past this many coordinates, proposals for all at once are no better than Gibbs draws.
-_MOST_COORDINATES = 45
+# Past this many coordinates, proposals for all at once are no better than Gibbs draws. Gaussian models have both.
+_MOST_COORDINATES = 30
+_MOST_GAUSSIAN_COORDINATES = 45
 # A marginal iteration is worth about this many Gibbs iterations, so a factor may cost as many iterative solves.
 _WORTH = 20.0
 # With pseudo-observations, each record's products of columns are stored.
@@ -35,11 +36,10 @@ def _suits_marginal(layout: Layout) -> bool:
         (entries[layout.record_slices[shape]].reshape(shape.records.shape)[: shape.seen].sum(axis=0) ** 2).sum()
         for shape in point.stand_in_shapes(layout)
     )
-    charted = all(component.prior.charted for component in layout.model.components)
-    charted &= not layout.model.paths and not layout.model.variation
-    return (
-        charted and layout.design.shape[1] > 0 and dimension(layout) <= _MOST_COORDINATES and products <= _MOST_PRODUCTS
-    )
+    model = layout.model
+    most = _MOST_COORDINATES if point.stand_in_shapes(layout) else _MOST_GAUSSIAN_COORDINATES
+    plain = all(component.prior.charted for component in model.components) and not model.paths and not model.variation
+    return plain and layout.design.shape[1] > 0 and dimension(layout) <= most and products <= _MOST_PRODUCTS
 
 
 SAMPLERS: dict[str, Callable[[Layout, str, bool], Sampler]] = {"auto": _auto, "gibbs": Gibbs}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, scratch
-from pyglmm.linalg.dense import dot, invert, outer
+from pyglmm.linalg.dense import cholesky, dot, invert, outer
 from pyglmm.model.covariances.base import Chart, CovariancePrior, is_diagonal, show
 
 
@@ -74,10 +74,9 @@ class Wishart(CovariancePrior):
         return np.vstack([own[: self.free], fixed[self.free :]])
 
     def locate(self, matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        root = self._root(matrix)
-        point = np.arcsinh(root / np.diag(root)[:, None])
-        np.fill_diagonal(point, np.log(np.linalg.norm(root, axis=1) / scale))
-        return point[np.triu_indices(self.size)][: self.dimension]
+        point = np.zeros(self.dimension)
+        locate(self.nearest(matrix, scale), scale, self.free, point)
+        return point
 
     def parameters(self) -> "Parameters":
         alpha_V = self.alpha_V if self.collapsible else None
@@ -157,3 +156,19 @@ def _place(c: _Cholesky) -> None:
         for j in range(c.prior.free, size):
             chart.matrix[i, j] = c.prior.V[i, j]
     chart.log_density = log_density(c.prior, chart.matrix) + log_jacobian
+
+
+@kernel
+def locate(matrix: Matrix, scale: Vector, free: int, point: Vector) -> None:
+    """The inverse of `_place`."""
+    size, root = len(matrix), scratch(matrix.shape)
+    last, at = size - 1, 0
+    for i in range(size):
+        for j in range(size):
+            root[i, j] = matrix[last - i, last - j]
+    cholesky(root, root)  # U, with its rows and columns reversed
+    for i in range(free):
+        point[at] = math.log(math.sqrt(matrix[i, i]) / scale[i])
+        for j in range(1, size - i):
+            point[at + j] = math.asinh(root[last - i, last - i - j] / root[last - i, last - i])
+        at += size - i

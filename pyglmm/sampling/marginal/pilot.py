@@ -98,23 +98,16 @@ def _settle(point: Point, learner: learning.Learner, pseudo: list[PseudoData], p
 
 def _climb(function: Callable[[np.ndarray], float], x: np.ndarray, tolerance: float) -> np.ndarray:
     """BFGS with bounded steps, until little is left to gain. It steps back from NaN, and needs no costly import."""
-    value, inverse, slope = function(x), None, np.zeros(0)
-    step = np.zeros(0)
-    for _ in range(200 if len(x) and np.isfinite(value) else 0):
-        previous, slope = slope, np.nan_to_num([(function(x + h) - value) / 1e-5 for h in 1e-5 * np.eye(len(x))])
-        if inverse is None:
-            bend = np.nan_to_num(
-                [
-                    2 * (value + 1e-2 * s - function(x + h)) / 1e-4
-                    for s, h in zip(slope, 1e-2 * np.eye(len(x)), strict=True)
-                ]
-            )
-            inverse = np.diag(1 / np.maximum(np.abs(bend), 1))
-        elif (agreement := step @ (previous - slope)) > 0:
-            turn = np.eye(len(x)) - np.outer(step, previous - slope) / agreement
-            inverse = turn @ inverse @ turn.T + np.outer(step, step) / agreement
-        else:
-            inverse = inverse * 2
+    value = function(x)
+    if not len(x) or not np.isfinite(value):
+        return x
+
+    def differences(h: float) -> np.ndarray:
+        return np.nan_to_num([(function(x + nudge) - value) / h for nudge in h * np.eye(len(x))])
+
+    slope = differences(1e-5)
+    inverse = np.diag(1 / np.maximum(np.abs(slope - differences(1e-2)) * 2 / 1e-2, 1))
+    for _ in range(200):
         step = inverse @ slope
         if step @ slope < tolerance / 10:
             break
@@ -125,7 +118,13 @@ def _climb(function: Callable[[np.ndarray], float], x: np.ndarray, tolerance: fl
             step /= 3
         else:
             break
-        x, value = x + step, reached
+        x, value, previous = x + step, reached, slope
+        slope = differences(1e-5)
+        if (agreement := step @ (previous - slope)) > 0:
+            turn = np.eye(len(x)) - np.outer(step, previous - slope) / agreement
+            inverse = turn @ inverse @ turn.T + np.outer(step, step) / agreement
+        else:
+            inverse *= 2
     return x
 
 

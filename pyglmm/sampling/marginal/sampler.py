@@ -1,6 +1,6 @@
 """The marginal sampler: φ moves with the effects and latent variables whitened, so that it is not tied to them."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from pyglmm.compiled.random import fill_normal
 from pyglmm.linalg.dense import copy
 from pyglmm.linalg.equations import Analysis
 from pyglmm.sampling.layout import Layout
-from pyglmm.sampling.marginal import learning, noise
+from pyglmm.sampling.marginal import centred, learning, noise
 from pyglmm.sampling.marginal.coordinates import locate
 from pyglmm.sampling.marginal.pilot import Pilot, record_scales
 from pyglmm.sampling.marginal.point import Pair, Point, factorise, here, new_point, noise_size, place
@@ -24,6 +24,7 @@ from pyglmm.sampling.steps.latents import draw_between
 
 _FIRST_WINDOW = 40
 _LONGEST_TUNING = 20_000
+_LITTLE_HEADWAY = 0.3
 _DISPERSION = 1.5  # of the chains' starting points, in posterior standard deviations
 
 
@@ -84,8 +85,19 @@ class _Chain:
         if self.pseudo:
             learning.refit(self.learner, self.pseudo, keep=0.3)
             self.recover()
+        self.choose_helpers()
+
+    def choose_helpers(self) -> None:
+        wanted = not self.pseudo and self.walk.headway[0] < _LITTLE_HEADWAY
+        self.walk.helpers = [self.sweep] if wanted else []
+
+    @cached_property
+    def sweep(self) -> Call:
+        fill_state = [Step(Call.of(_publish, self.pair)), *latents.missing(self.state)]
+        return centred.sweep(self.pair, self.layout, fill_state)
 
     def resume(self) -> None:
+        self.choose_helpers()
         factorise(self.point)
         place(self.point)
 

@@ -31,7 +31,7 @@ class Surrogate(Struct):
     projection: Matrix  # from the features to x, whose elements are uncorrelated with unit variance
     factors: Indices  # of each term: three places in (x, 1)
     coefficients: Vector
-    reach: Vector  # one number: |x|² at the edge of what was fitted, and 0 before any fit
+    reach: Vector  # one number: |x| at the edge of what was fitted, and 0 before any fit
     length: int  # of the short chain
 
 
@@ -98,7 +98,7 @@ def fit(surrogate: Surrogate, before: np.ndarray, after: np.ndarray, change: np.
     design = (values[:, len(change) :] - values[:, : len(change)]) * weight
     surrogate.coefficients[:] = 0
     surrogate.coefficients[:count] = np.linalg.solve(design @ design.T + np.eye(count), design @ (change * weight))
-    surrogate.reach[0] = 1.1 * (x[:size, : len(change)] ** 2).sum(axis=0).max()
+    surrogate.reach[0] = np.quantile(np.linalg.norm(x[:size, : len(change)], axis=0), 0.995)
 
 
 @kernel
@@ -148,8 +148,12 @@ def _evaluate(surrogate: Surrogate) -> float:
     x, value = scratch((size + 1,)), _describe(surrogate)
     for j in range(size):
         x[j] = dot(surrogate.projection[j], surrogate.features)
-    if not dot(x[:size], x) < surrogate.reach[0]:
-        return -math.inf
+    # A cubic cannot be trusted past its data. From there it falls in a straight line, so a chain can still come back.
+    distance, reach = math.sqrt(dot(x[:size], x)), surrogate.reach[0]
+    if distance > reach:
+        value -= reach / 2 * (distance - reach)
+        for j in range(size):
+            x[j] *= reach / distance
     x[size] = 1.0
     for t in range(len(surrogate.coefficients)):
         value += surrogate.coefficients[t] * x[factors[3 * t]] * x[factors[3 * t + 1]] * x[factors[3 * t + 2]]

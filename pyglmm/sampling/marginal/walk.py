@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel
+from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, run
 from pyglmm.compiled.random import accepts, uniform
 from pyglmm.linalg.dense import copy
 from pyglmm.sampling.marginal import surrogate
@@ -20,7 +20,7 @@ from pyglmm.sampling.scheme import Step
 # Each move's stride, and the t's degrees of freedom. One more move follows these: a proposal from the surrogate.
 _MENU = np.array([(1.0, 30), (1.0, 4), (0.75, 10), (0.45, 10), (0.2, 10), (0.05, 10)])
 _FIRST_SHARES = (0.3, 0.1, 0.2, 0.2, 0.1, 0.1, 0.0)
-_RESERVED = 0.1  # the share that is spread over all moves
+_RESERVED = 0.15  # the share that is spread over all moves
 
 # The columns of the log. φ before the move, and the proposal, follow.
 _MOVE, _CHANCE, _LIKELIHOOD_CHANGE, _PRIOR_CHANGE, _PHI = range(5)
@@ -31,16 +31,21 @@ class Walk(Struct):
     reference: Reference
     surrogate: Surrogate
     shares: Vector  # of each move
+    headway: Vector  # one number: the recent mean squared jump of a coordinate, which is 2 for independent draws
+    helpers: list[Call]  # that follow each move
     log: Matrix  # a row for each of the first iterations
 
     @classmethod
     def of(cls, pair: Pair, reference: Reference, imitation: Surrogate, logged: int) -> "Walk":
         log = np.zeros((logged, _PHI + 2 * len(reference.mean)))
-        return cls(pair=pair, reference=reference, surrogate=imitation, shares=np.array(_FIRST_SHARES), log=log)
+        shares, headway = np.array(_FIRST_SHARES), np.full(1, 2.0)
+        return cls(
+            pair=pair, reference=reference, surrogate=imitation, shares=shares, headway=headway, helpers=[], log=log
+        )
 
     def step(self) -> Step:
         fitted = self.reference.mean, self.reference.root, self.reference.whitener, *surrogate.memory(self.surrogate)
-        return Step(Call.of(_step, self), (self.shares, self.log, *fitted))
+        return Step(Call.of(_step, self), (self.shares, self.headway, self.log, *fitted))
 
 
 @kernel
@@ -70,6 +75,8 @@ def _step(walk: Walk) -> None:
         row[_LIKELIHOOD_CHANGE], row[_PRIOR_CHANGE] = change, spare.log_prior - point.log_prior
         copy(phi, row[_PHI : _PHI + len(phi)])
         copy(proposed, row[_PHI + len(phi) :])
+    for helper in walk.helpers:
+        run(helper)
 
 
 def retune(walk: Walk, end: int, last: bool) -> None:
@@ -94,6 +101,7 @@ def retune(walk: Walk, end: int, last: bool) -> None:
     surrogate.fit(walk.surrogate, before[usable], proposed[usable], log[usable, _LIKELIHOOD_CHANGE], weight)
 
     recent = slice(len(log) - end // 2, None)
+    walk.headway[0] = gains[recent].mean()
     walk.shares[:] = _shares(log[recent, _MOVE].astype(int), gains[recent], walk.surrogate.reach[0] > 0, last)
 
 

@@ -1,0 +1,59 @@
+"""A Gibbs sweep of the inverse-Wishart matrices, for Gaussian models in which the moves of φ make little headway.
+
+That happens when φ has many coordinates, or a narrow curved ridge. Gibbs draws mind neither.
+"""
+
+import math
+
+import numpy as np
+
+from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, run
+from pyglmm.linalg.dense import copy
+from pyglmm.model.covariances.wishart import Wishart, locate
+from pyglmm.model.model import slices
+from pyglmm.sampling.layout import Layout
+from pyglmm.sampling.marginal.point import Pair, factorise, here
+from pyglmm.sampling.scheme import Step
+from pyglmm.sampling.steps.covariances import covariance, sums_of_squares
+
+
+class _Drawn(Struct):
+    matrix: Matrix
+    scale: Vector
+    free: int
+    first: int  # of its coordinates in φ
+
+
+class _Sweep(Struct):
+    pair: Pair
+    steps: list[Call]
+    drawn: list[_Drawn]
+
+
+def sweep(pair: Pair, layout: Layout, fill_state: list[Step]) -> Call:
+    """`fill_state` draws the effects and missing records into the chain's state."""
+    model, state, squares = layout.model, pair.state, np.zeros_like(pair.state.covariances)
+    steps, drawn = [*fill_state, sums_of_squares(state, layout, squares)], []
+    for component, place in zip(model.components, slices([c.prior.dimension for c in model.components]), strict=True):
+        if isinstance(prior := component.prior, Wishart) and prior.free:
+            own, matrix = (
+                values[model.matrix_slices[component]].reshape(prior.size, -1)
+                for values in (squares, state.covariances)
+            )
+            levels = layout.informative_levels(component)
+            steps.append(covariance(state.rng, component, levels, own, matrix, np.ones(prior.size)))
+            drawn.append(_Drawn(matrix=matrix, scale=component.scale, free=prior.free, first=place.start))
+    return Call.of(_sweep, _Sweep(pair=pair, steps=[step.call for step in steps], drawn=drawn))
+
+
+@kernel
+def _sweep(step: _Sweep) -> None:
+    pair = step.pair
+    spare = pair.points[1 - int(pair.current[0])]
+    for call in step.steps:
+        run(call)
+    copy(here(pair).coordinates.phi, spare.coordinates.phi)
+    for drawn in step.drawn:
+        locate(drawn.matrix, drawn.scale, drawn.free, spare.coordinates.phi[drawn.first :])
+    if math.isfinite(factorise(spare)):
+        pair.current[0] = 1 - pair.current[0]
