@@ -6,7 +6,8 @@ from typing import Any
 from pyglmm.compiled import announcing
 from pyglmm.model.build import build_model
 from pyglmm.results.fit import Fit
-from pyglmm.sampling.driver import Job, sample
+from pyglmm.sampling.driver import sample
+from pyglmm.sampling.job import Job
 from pyglmm.sampling.settings import Settings
 from pyglmm.sampling.start import read_start
 
@@ -23,6 +24,7 @@ def fit(
     ginverse: Mapping[str, Any] | None = None,
     mev: Any = None,
     theta_scale: Mapping[str, Any] | None = None,
+    aggregate: str | Sequence[str] = (),
     nitt: int | None = None,
     burnin: int | None = None,
     thin: int | None = None,
@@ -68,6 +70,8 @@ def fit(
         Known sampling variances: an array, or the name of a column.
     theta_scale
         `{"factor", "level", "fixed", "random"}`: where `factor` has `level`, an unknown multiplies those effects.
+    aggregate
+        Names of covariates that differ by trait: `x` is stacked from the columns `x_<trait>`.
     nitt, burnin, thin
         For each chain: all iterations, those discarded, and the interval between stored ones. With `nitt`, the others
         are by default 3000 (at most 3/13 of `nitt`) and 10. Without it, sampling goes on until it has converged.
@@ -119,6 +123,7 @@ def fit(
             prior=prior,
             ginverse=ginverse,
             mev=mev,
+            aggregate=aggregate,
             theta_scale=theta_scale,
             scale=scale,
             nodes=nodes,

@@ -96,6 +96,11 @@ def test_aliased_columns_are_dropped_by_name(right, dropped, kept):
         assert build_model(f"cbind(y, y2) ~ {right}", DATA).fixed.names == kept
 
 
+def test_a_covariate_for_each_trait():
+    model = build_model("cbind(y, y2) ~ 0 + age", DATA.assign(age_y=DATA.x, age_y2=DATA.x + 10), aggregate="age")
+    np.testing.assert_array_equal(model.fixed.design.toarray().ravel(), [*DATA.x, *(DATA.x + 10)])
+
+
 def test_singular_ok_keeps_them():
     assert len(build_model("y ~ x + I(2 * x)", DATA, singular_ok=True, prior={"B": {"V": np.eye(3)}}).fixed.names) == 3
 
@@ -221,6 +226,7 @@ ONE = {"V": 1, "nu": 1}
         ({"random": "g", "prior": {"G": {"G2": ONE}}}, "has 'G2', but the terms for it are 'g'"),
         ({"random": "g + sex", "prior": {"G": [ONE]}}, "1 entries for 2 terms"),
         ({"random": "g + idh(x):g", "prior": {"G": {"g": ONE, "G1": ONE}}}, "two entries"),
+        ({"aggregate": "age"}, "the data lack 'age_y'"),
         ({"mev": "se"}, "column 'se'"),
         ({"mev": [1, 2]}, "2 values, and needs 8"),
         ({"mev": "y"}, "negative or infinite in rows 3, 7"),

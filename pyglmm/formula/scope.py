@@ -33,7 +33,7 @@ class Scope:
     row: np.ndarray  # of the frame, for each record
     reserved: Mapping[str, Factor] = field(default_factory=dict)  # `trait` and `units`
     memory: dict[str, Memory] = field(default_factory=dict)  # what each expression learned from the fitted data
-    known: Mapping[str, Value] = field(default_factory=dict)  # calls whose value is supplied, by their text
+    known: Mapping[str, Value] = field(default_factory=dict)  # expressions whose value is supplied, by their text
 
     def __len__(self) -> int:
         return len(self.row)
@@ -72,6 +72,8 @@ class Scope:
             raise node.error(str(error)) from None
 
     def evaluate(self, node: Node) -> Value:
+        if node.text in self.known:
+            return self.known[node.text]
         if node.kind == "number":
             return (float(node.value),)
         if node.kind == "string":
@@ -102,8 +104,6 @@ class Scope:
         )
 
     def _call(self, node: Node) -> Value:
-        if node.text in self.known:
-            return self.known[node.text]
         if node.is_call("mult.memb"):
             return self._memberships(node)
         if node.value not in FUNCTIONS:

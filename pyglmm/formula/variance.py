@@ -81,6 +81,11 @@ class Formulas:
     offsets: tuple[Node, ...]
     paths: tuple[Node, ...]
 
+    @property
+    def inner_variables(self) -> list[Node]:
+        """Those inside the variance functions."""
+        return [node for term in self.random + self.residual for inner in term.inner.terms for node in inner]
+
 
 def read_formulas(formula: str, random: str | None, rcov: str | None, structures: Collection[str]) -> Formulas:
     tree = parse(formula)

@@ -71,10 +71,7 @@ def _foreign_frame(source: Any, what: str) -> pd.DataFrame:
     for name, kind in frame.schema.items():
         values = frame[name].to_list()
         if kind == narwhals.Enum:
-            columns[name] = pd.Categorical(
-                values,
-                categories=list(kind.categories),  # type: ignore[attr-defined]
-            )
+            columns[name] = pd.Categorical(values, categories=list(kind.categories))
         else:
             columns[name] = pd.array(values, "Float64" if kind.is_float() or kind.is_decimal() else None)
     return pd.DataFrame(columns)

@@ -22,7 +22,7 @@ SOLVERS = ("auto", "builtin", "cholmod", "pcg")
 _LARGEST_FACTOR = 5e10  # a dense tail of 14,000 unknowns, in 1.7 GB
 _SLOWEST_CHOSEN = 2e9  # "auto" takes no factor slower than this,
 _PATIENCE = 1.5e8  # nor one whose ordering looks at more links
-_CHOLMOD_FROM = 3e7  # updates outside the tail, past which CHOLMOD's supernodes win
+_CHOLMOD_FROM = 3e7  # updates outside the tail, past which CHOLMOD's supernodes win, unless the tail matters more
 
 
 @dataclass(frozen=True)
@@ -115,6 +115,6 @@ def _choose(pattern: Pattern, solver: str, worth: float) -> Method:
         raise PyglmmError(
             f'The factor of these {pattern.order:,} equations fills in too much for solver="builtin". Use solver="pcg".'
         )
-    if solver == "auto" and elimination.updates > _CHOLMOD_FROM and cholmod.installed():
+    if solver == "auto" and elimination.updates > max(_CHOLMOD_FROM, elimination.tail**3 / 6) and cholmod.installed():
         return cholmod.Cholmod(pattern, elimination.cost)
     return Builtin(pattern, elimination)

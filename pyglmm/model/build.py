@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyglmm.errors import PyglmmError, rows, suggestion
+from pyglmm.errors import PyglmmError, listing, rows, suggestion
 from pyglmm.formula.design import model_matrix
 from pyglmm.formula.functions import numeric
 from pyglmm.formula.scope import Scope
 from pyglmm.formula.syntax import Node
-from pyglmm.formula.values import Factor
+from pyglmm.formula.values import Factor, Numbers, from_series
 from pyglmm.formula.variance import Formulas, VarianceTerm, read_formulas, read_terms
 from pyglmm.io.tables import as_frame
 from pyglmm.io.text import is_path
@@ -48,18 +48,20 @@ def build_model(
     nodes: str | Sequence[Any] = "ALL",
     singular_ok: bool = False,
     theta_scale: Mapping[str, Any] | None = None,
+    aggregate: str | Sequence[str] = (),
 ) -> Model:
     formulas = read_formulas(formula, random, rcov, STRUCTURES)
     priors = Entries({} if prior is None else prior, "prior", ("B", "G", "R", "S", "Lambda")).given
     frame = as_frame(data, "data")
     if frame.empty:
         raise PyglmmError("The data have no rows.")
-    by_trait = any(
-        node.text == "trait" for t in formulas.random + formulas.residual for term in t.inner.terms for node in term
-    )
+    by_trait = any(node.text == "trait" for node in formulas.inner_variables)
     responses = read_responses(formulas.responses, frame, family, by_trait)
     units = Factor(responses.row, numbered(len(frame)))
-    stacked = Scope(frame, responses.row, {"trait": responses.trait, "units": units})
+    known = {
+        name: _aggregated(name, frame, responses) for name in ([aggregate] if isinstance(aggregate, str) else aggregate)
+    }
+    stacked = Scope(frame, responses.row, {"trait": responses.trait, "units": units}, known=known)
     scope = _yield_to_columns(stacked, formulas, responses)
 
     misclassified = find_misclassified(formulas.fixed, scope)
@@ -110,6 +112,16 @@ def _terms(
     )
 
 
+def _aggregated(name: str, frame: pd.DataFrame, responses: Responses) -> Numbers | Factor:
+    """A covariate that each trait takes from its own column."""
+    columns = [f"{name}_{trait}" for trait in responses.trait.levels]
+    if (absent := [column for column in columns if column not in frame]) or name in frame:
+        fault = f"the data lack {listing(absent)}" if absent else f"the data already have a column {name!r}"
+        raise PyglmmError(f"aggregate builds {name!r} from the columns {listing(columns)}, but {fault}.")
+    stacked = pd.concat([frame[column] for column in columns], ignore_index=True)
+    return from_series(stacked).take(responses.trait.codes * len(frame) + responses.row)
+
+
 def _offset(node: Node, scope: Scope) -> np.ndarray:
     values = scope.apply(node, numeric, scope.measurement(node)).sum(axis=1)
     if not np.isfinite(values).all():
@@ -124,8 +136,7 @@ def _yield_to_columns(scope: Scope, formulas: Formulas, responses: Responses) ->
     reserved = dict(scope.reserved)
     if "trait" in scope.frame and not responses.long:
         del reserved["trait"]
-        inner = [term.inner for term in formulas.random + formulas.residual]
-        nodes = [node for terms in (formulas.fixed, *inner) for term in terms.terms for node in term]
+        nodes = [node for term in formulas.fixed.terms for node in term] + formulas.inner_variables
         nodes += [node for term in formulas.random + formulas.residual for node in term.factors]
         uses = [part for node in nodes for part in node.walk() if part.kind == "name" and part.value == "trait"]
         if uses and len(responses.trait.levels) > 1:

@@ -85,7 +85,7 @@ class Misclassified:
     def design(self, terms: Terms, scope: Scope, values: np.ndarray) -> Design:
         """With these values for the indicators of the categories."""
         values = np.broadcast_to(values, (len(scope), len(self.names)))
-        return model_matrix(terms, replace(scope, known={self.node.text: Numbers(values, self.names)}))
+        return model_matrix(terms, replace(scope, known={**scope.known, self.node.text: Numbers(values, self.names)}))
 
     def typical(self, terms: Terms, scope: Scope) -> Design:
         """With the categories drawn from their prior, to see which columns can be estimated."""

@@ -13,7 +13,7 @@ from pyglmm.results import genetics
 from pyglmm.results.arviz import to_arviz
 from pyglmm.results.criteria import deviance_at
 from pyglmm.results.summary import Summary, summarise
-from pyglmm.sampling.driver import Job, Run
+from pyglmm.sampling.job import Job, Run
 
 
 class Fit:

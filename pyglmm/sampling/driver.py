@@ -1,13 +1,12 @@
 """Running chains side by side, for a set number of iterations or until they have converged."""
 
-import math
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from dataclasses import replace
+from functools import cache
 from itertools import repeat
 from typing import Any
 
@@ -15,17 +14,10 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from pyglmm.compiled import Indices
 from pyglmm.errors import PyglmmError, warn
-from pyglmm.linalg.sparse import indices
-from pyglmm.model.model import Model
 from pyglmm.sampling.chain import Chain, Progress
 from pyglmm.sampling.diagnostics import effective_size, r_hat, within
-from pyglmm.sampling.layout import Layout
-from pyglmm.sampling.samplers import SAMPLERS
-from pyglmm.sampling.scheme import Sampler
-from pyglmm.sampling.settings import Settings
-from pyglmm.sampling.start import Start
+from pyglmm.sampling.job import Job, Run
 
 MOST_ITERATIONS = 200_000  # of each chain after burn-in, when running until converged
 R_HAT_LIMIT = 1.01
@@ -33,99 +25,13 @@ _FIRST_ROUND = 500
 _MOST_DRAWS = 5000  # of each chain; past that they are thinned, unless the user set `thin`
 
 
-@dataclass(frozen=True, eq=False)
-class Job:
-    """All that decides the draws. It can be sent to another process, which works out the rest for itself."""
-
-    model: Model
-    settings: Settings
-    start: Start
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model, "settings": self.settings, "start": self.start}
-
-    @cached_property
-    def layout(self) -> Layout:
-        """That of the first tree, if there are several. They all store their values alike."""
-        return Layout(self.model)
-
-    @cached_property
-    def sampler(self) -> Sampler:
-        return self._sampler(self.layout)
-
-    def _sampler(self, layout: Layout) -> Sampler:
-        return SAMPLERS[self.settings.sampler](layout, self.settings.solver, self.settings.slice)
-
-    @property
-    def chains(self) -> int:
-        """Several trees take turns, and each gets as many chains."""
-        return math.ceil(self.settings.chains / self.model.variants) * self.model.variants
-
-    @property
-    def burnin(self) -> int:
-        return self.sampler.burnin if self.settings.burnin is None else self.settings.burnin
-
-    @property
-    def parameters(self) -> int:
-        """How many of a chain's first values are the deviance, the covariances, the cutpoints, the scalars and β."""
-        return self.layout.effects.start + len(self.model.fixed.names)
-
-    def monitored(self, draws: np.ndarray) -> np.ndarray:
-        """The stored values that must converge: those of VCV, and all that follow up to the end of β."""
-        model, layout = self.model, self.layout
-        cells = {
-            cells[e.row, e.column]
-            for term in model.terms
-            for cells in [model.cells(term)]
-            for e in term.entries.values()
-        }
-        return draws[
-            :,
-            :,
-            [*(layout.covariances.start + cell for cell in cells), *range(layout.cutpoints.start, self.parameters)],
-        ]
-
-    @cached_property
-    def kept(self) -> Indices:
-        """The values that are stored."""
-        layout = self.layout
-        latent = layout.latent.start + layout.record_places if self.settings.pl else []
-        return indices(np.append(np.arange(layout.reported.stop if self.settings.pr else self.parameters), latent))
-
-    def chain(self, number: int) -> Chain:
-        seed = np.random.SeedSequence(self.settings.seed, spawn_key=(number,))
-        layout = Layout(self.model, variant) if (variant := number % self.model.variants) else self.layout
-        return Chain(
-            layout, self._sampler(layout) if variant else self.sampler, self.start, seed, self.burnin, self.kept
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    chains: list[Progress]
-    burnin: int
-    thin: int
-    sampler: str
-    complete: bool = True
-
-    @property
-    def nitt(self) -> int:
-        return min(chain.iteration for chain in self.chains)
-
-    @property
-    def draws(self) -> np.ndarray:
-        """Chains × draws × stored values."""
-        count = min(len(chain.draws) for chain in self.chains)
-        return np.array([chain.draws[:count] for chain in self.chains])
-
-
 def sample(job: Job, executor: Any, verbose: bool) -> Run:
     settings = job.settings
     with _one_blas_thread():
         pool = _Threads(job) if executor is None else _Workers(job, executor)
         run = Run([], job.burnin, settings.thin or 1, job.sampler.description)
-        with tqdm(desc="Sampling", unit="it", disable=not verbose, file=sys.stderr) as bar:
-            until = settings.nitt or job.burnin + max(_FIRST_ROUND, 20 * run.thin)
+        until = settings.nitt or job.burnin + max(_FIRST_ROUND, 20 * run.thin)
+        with _progress_bar(until * job.chains, verbose) as bar:
             while until:
                 settings.check_memory(job.chains, len(job.kept), (until - run.burnin) // run.thin)
                 bar.total = until * job.chains
@@ -135,6 +41,11 @@ def sample(job: Job, executor: Any, verbose: bool) -> Run:
                 until, run = _next_round(job, run)
     _report_trouble(job, run)
     return run
+
+
+def _progress_bar(total: int, verbose: bool) -> tqdm:
+    watched = sys.stderr.isatty() or "ipykernel" in sys.modules  # a log file wants few lines
+    return tqdm(desc="Sampling", total=total, disable=not verbose, mininterval=0.1 if watched else 10)
 
 
 def _next_round(job: Job, run: Run) -> tuple[int, Run]:

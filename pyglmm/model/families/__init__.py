@@ -66,14 +66,14 @@ def by_name(name: str) -> Family | None:
 
 def for_columns(names: str | Sequence[str], columns: int) -> list[tuple[str, Family]]:
     """The families that take up so many response columns, from left to right. A single name serves all."""
-    if isinstance(names, str):
-        names = [names]
-    if not isinstance(names, list | tuple) or not names:
+    names = [names] if isinstance(names, str) else list(names) if isinstance(names, list | tuple) else []
+    if not names:
         raise PyglmmError("family must be a name, or a list with a name for each response.")
     known = [by_name(name) for name in names]
     if len(names) == 1:
         width = known[0].columns if known[0] else min(columns, 2) if names[0].lower() == "binomial" else columns
-        names, known = (list(items) * max(columns // width, 1) for items in (names, known))  # type: ignore[assignment]
+        copies = max(columns // width, 1)
+        names, known = names * copies, known * copies
     share = (columns - sum(family.columns for family in known if family)) // max(known.count(None), 1)
     families = [family or SIZED[name.strip().lower()](max(share, 1)) for name, family in zip(names, known, strict=True)]
     chosen = [(name, family) for name, family in zip(names, families, strict=True) if family]

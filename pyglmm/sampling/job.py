@@ -1,0 +1,100 @@
+"""What is to be sampled, and what came of it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyglmm.compiled import Indices
+from pyglmm.linalg.sparse import indices
+from pyglmm.model.model import Model
+from pyglmm.sampling.chain import Chain, Progress
+from pyglmm.sampling.layout import Layout
+from pyglmm.sampling.samplers import SAMPLERS
+from pyglmm.sampling.scheme import Sampler
+from pyglmm.sampling.settings import Settings
+from pyglmm.sampling.start import Start
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All that decides the draws. It can be sent to another process, which works out the rest for itself."""
+
+    model: Model
+    settings: Settings
+    start: Start
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"model": self.model, "settings": self.settings, "start": self.start}
+
+    @cached_property
+    def layout(self) -> Layout:
+        """That of the first tree, if there are several. They all store their values alike."""
+        return Layout(self.model)
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        return self._sampler(self.layout)
+
+    def _sampler(self, layout: Layout) -> Sampler:
+        return SAMPLERS[self.settings.sampler](layout, self.settings.solver, self.settings.slice)
+
+    @property
+    def chains(self) -> int:
+        """Several trees take turns, and each gets as many chains."""
+        return math.ceil(self.settings.chains / self.model.variants) * self.model.variants
+
+    @property
+    def burnin(self) -> int:
+        return self.sampler.burnin if self.settings.burnin is None else self.settings.burnin
+
+    @property
+    def parameters(self) -> int:
+        """How many of a chain's first values are the deviance, the covariances, the cutpoints, the scalars and β."""
+        return self.layout.effects.start + len(self.model.fixed.names)
+
+    def monitored(self, draws: np.ndarray) -> np.ndarray:
+        """What must converge, from the stored values: the (co)variances, the cutpoints, the scalars and β."""
+        model, layout = self.model, self.layout
+        places = set(range(layout.cutpoints.start, layout.effects.start))
+        for term in model.terms:
+            cells = layout.covariances.start + model.cells(term)
+            places.update(cells[entry.row, entry.column] for entry in term.entries.values())
+        fixed = [layout.fixed_effects(chain[:, layout.effects]) for chain in draws]
+        return np.concatenate([draws[:, :, sorted(places)], fixed], axis=2)
+
+    @cached_property
+    def kept(self) -> Indices:
+        """The values that are stored."""
+        layout = self.layout
+        latent = layout.latent.start + layout.record_places if self.settings.pl else []
+        return indices(np.append(np.arange(layout.reported.stop if self.settings.pr else self.parameters), latent))
+
+    def chain(self, number: int) -> Chain:
+        seed = np.random.SeedSequence(self.settings.seed, spawn_key=(number,))
+        layout, sampler = self.layout, self.sampler
+        if variant := number % self.model.variants:
+            layout = Layout(self.model, variant)
+            sampler = self._sampler(layout)
+        return Chain(layout, sampler, self.start, seed, self.burnin, self.kept)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    chains: list[Progress]
+    burnin: int
+    thin: int
+    sampler: str
+    complete: bool = True
+
+    @property
+    def nitt(self) -> int:
+        return min(chain.iteration for chain in self.chains)
+
+    @property
+    def draws(self) -> np.ndarray:
+        """Chains × draws × stored values."""
+        count = min(len(chain.draws) for chain in self.chains)
+        return np.array([chain.draws[:count] for chain in self.chains])
