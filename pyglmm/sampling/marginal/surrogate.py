@@ -44,7 +44,7 @@ def new_surrogate(layout: Layout, cost: float) -> Surrogate:
     )
     features += len(own.cutpoints) + 1
     terms = _terms(size)
-    step_cost = 300 * (1 + len(sizes)) + sum(30 * k**2 + k**3 for k in sizes) + 3 * size**2 + 2 * len(terms)
+    step_cost = 300 * (1 + len(sizes)) + sum(30 * k**2 + k**3 for k in sizes) + (3 * size + 40) * size + 2 * len(terms)
     return Surrogate(
         coordinates=own,
         offsets=np.zeros(sum(k * k for k in sizes)),
@@ -98,7 +98,8 @@ def fit(surrogate: Surrogate, before: np.ndarray, after: np.ndarray, change: np.
     design = (values[:, len(change) :] - values[:, : len(change)]) * weight
     surrogate.coefficients[:] = 0
     surrogate.coefficients[:count] = np.linalg.solve(design @ design.T + np.eye(count), design @ (change * weight))
-    surrogate.reach[0] = np.quantile(np.linalg.norm(x[:size, : len(change)], axis=0), 0.995)
+    trusted = np.append(np.ones(len(change), bool), weight > 0.02)
+    surrogate.reach[0] = np.quantile(np.linalg.norm(x[:size, trusted], axis=0), 0.998)
 
 
 @kernel
@@ -151,7 +152,7 @@ def _evaluate(surrogate: Surrogate) -> float:
     # A cubic cannot be trusted past its data. From there it falls in a straight line, so a chain can still come back.
     distance, reach = math.sqrt(dot(x[:size], x)), surrogate.reach[0]
     if distance > reach:
-        value -= reach / 2 * (distance - reach)
+        value -= reach / 4 * (distance - reach)
         for j in range(size):
             x[j] *= reach / distance
     x[size] = 1.0
@@ -172,7 +173,7 @@ def wander(surrogate: Surrogate, rng: Random, reference: Reference, phi: Vector,
     for step in range(surrogate.length):
         # The strides read the same backwards, which keeps the chain reversible.
         stride = _STRIDES[min(step, surrogate.length - 1 - step) % len(_STRIDES)]
-        log_ratio = propose(rng, reference, stride, 8.0, out, trial)
+        log_ratio = propose(rng, reference, stride, 6.0, out, trial)
         proposed = _evaluate(surrogate)
         if math.isfinite(proposed) and accepts(rng, log_ratio + proposed - density):
             density = proposed

@@ -44,7 +44,7 @@ class Walk(Struct):
         )
 
     def step(self) -> Step:
-        fitted = self.reference.mean, self.reference.root, self.reference.whitener, *surrogate.memory(self.surrogate)
+        fitted = *self.reference.memory, *surrogate.memory(self.surrogate)
         return Step(Call.of(_step, self), (self.shares, self.headway, self.log, *fitted))
 
 
@@ -86,13 +86,7 @@ def retune(walk: Walk, end: int, last: bool) -> None:
     before, proposed = log[:, _PHI : _PHI + size], log[:, _PHI + size :]
     gains = chance * np.minimum((((proposed - before) @ reference.whitener.T) ** 2).mean(axis=1), 4)
 
-    points, weights = np.vstack([before, proposed]), np.append(1 - chance, chance)
-    spread = np.atleast_2d(np.cov(points.T, aweights=weights, ddof=0))
-    effective = gains.sum() / 3
-    trust = effective / (effective + 2 * size + 5)
-    shift = np.average(points, axis=0, weights=weights) - reference.mean
-    covariance = trust * spread + (1 - trust) * reference.root @ reference.root.T
-    reference.update(reference.mean + (effective + 1) / (effective + 3) * shift, covariance)
+    reference.refit(np.vstack([before, proposed]), np.append(1 - chance, chance), effective=gains.sum() / 3)
 
     # A proposal far below the posterior says little about its bulk.
     fall = -(log[:, _LIKELIHOOD_CHANGE] + log[:, _PRIOR_CHANGE])
