@@ -42,20 +42,14 @@ def largest_gap(ours: pd.DataFrame, theirs: pd.DataFrame) -> float:
     return float(((ours[free].mean() - theirs[free].mean()).abs() / np.sqrt(errors)).max())
 
 
+def _shown(cell: object) -> str:
+    if isinstance(cell, float):
+        return f"{cell:.3g}" if cell < 100 else f"{cell:,.0f}"
+    return str(cell)
+
+
 def row(*cells: object) -> None:
-    print(
-        "| "
-        + " | ".join(
-            f"{cell:,.3g}"
-            if isinstance(cell, float) and cell < 100
-            else f"{cell:,.0f}"
-            if isinstance(cell, float)
-            else str(cell)
-            for cell in cells
-        )
-        + " |",
-        flush=True,
-    )
+    print(f"| {' | '.join(map(_shown, cells))} |", flush=True)
 
 
 def header(*names: str) -> None:

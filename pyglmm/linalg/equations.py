@@ -80,11 +80,8 @@ class Analysis:
             sources.append(indices(share.sources[lower]))
         distinct, entry = np.unique(np.concatenate(keys), return_inverse=True)
         self.method = _choose(Pattern(indices(distinct % order), indices(distinct // order), nodes), solver, worth)
-        self._entries, self._sources, self._weights = (
-            indices(entry[order:]),
-            np.concatenate(sources),
-            np.concatenate(weights),
-        )
+        self._entries = indices(entry[order:])
+        self._sources, self._weights = np.concatenate(sources), np.concatenate(weights)
 
     @cached_property
     def assembly(self) -> Sparse:
@@ -101,14 +98,12 @@ class Analysis:
 def _choose(pattern: Pattern, solver: str, worth: float) -> Method:
     if solver == "pcg":
         return ConjugateGradients(pattern)
-    limits = (
-        (min(worth * usual_cost(pattern), _SLOWEST_CHOSEN), _PATIENCE)
-        if solver == "auto"
-        else (_LARGEST_FACTOR, np.inf)
-    )
     if solver == "cholmod":
         return cholmod.Cholmod(pattern, 10.0 * len(pattern.rows))  # a guess, since it orders for itself
-    elimination = eliminate(pattern.node_graph(), np.bincount(pattern.nodes), *limits)
+    budget, patience = _LARGEST_FACTOR, np.inf
+    if solver == "auto":
+        budget, patience = min(worth * usual_cost(pattern), _SLOWEST_CHOSEN), _PATIENCE
+    elimination = eliminate(pattern.node_graph(), np.bincount(pattern.nodes), budget, patience)
     if elimination is None:
         if solver == "auto":
             return ConjugateGradients(pattern)

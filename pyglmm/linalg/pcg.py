@@ -116,14 +116,9 @@ def _iterate(it: _Iteration) -> None:
     residual[:] = 0.0
     for j in range(len(it.tiles.places)):
         direction[it.tiles.places[j]] = it.system.rhs[j]
+    scales = view(it.scales, 0, (it.scales.size,))  # as tiles, they are the transposes
     for column in range(len(it.scales)):
-        add_transposed(
-            it,
-            view(it.scales, 0, (it.scales.size,)),
-            column,
-            view(direction, column * k, (k,)),
-            view(residual, column * k, (k,)),
-        )
+        add_transposed(it, scales, column, view(direction, column * k, (k,)), view(residual, column * k, (k,)))
     _sweep_down(it, residual)
     copy(residual, direction)
     square = dot(residual, residual)
@@ -176,15 +171,9 @@ def _sweep_down(it: _Iteration, x: Vector) -> None:
 
 @kernel
 def _unscale(it: _Iteration) -> None:
-    k, x = it.k, it.residual
+    k, x, scales = it.k, it.residual, view(it.scales, 0, (it.scales.size,))
     x[:] = 0.0
     for column in range(len(it.scales)):
-        subtract_product(
-            it,
-            view(it.scales, 0, (it.scales.size,)),
-            column,
-            view(it.system.white, column * k, (k,)),
-            view(x, column * k, (k,)),
-        )
+        subtract_product(it, scales, column, view(it.system.white, column * k, (k,)), view(x, column * k, (k,)))
     for j in range(len(it.tiles.places)):
         it.system.solution[j] = -x[it.tiles.places[j]]

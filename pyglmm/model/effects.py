@@ -45,24 +45,10 @@ class Effects:
 
 
 def lay_out(written: VarianceTerm, scope: Scope, relationships: Mapping[str, Relationship]) -> Effects:
-    structure = structure_of(written)
-    signs, nodes = written.members()
-    relationship = _relationship(written, relationships)
     if (as_link := written.as_link()) and _relationship(as_link, relationships):
-        return lay_out(as_link, scope, relationships)
-    groups = [scope.grouping(node) for node in nodes]
-    names = [node.value if node.kind == "name" else node.text for node in nodes]
-    if not written.link:
-        groups, names, signs = (
-            [reduce(cross, groups) if groups else Factor(np.zeros(len(scope), int), ["1"])],
-            [written.group],
-            [1],
-        )
-    for group, name in zip(groups, names, strict=True):
-        if group.missing.all():
-            raise written.node.error(f"{name} is missing in every row.")
-        if group.missing.any() and written.link != "mm":
-            warn(f"{name} is missing in {scope.rows(group.missing)}, which get no effect from {written.label}.")
+        written = as_link
+    structure, relationship = structure_of(written), _relationship(written, relationships)
+    names, signs, groups = _groups(written, scope)
     inner = structure.inner(scope)
     grouped = np.any([~group.missing for group in groups], axis=0)
     inner = inner.select(np.flatnonzero(abs(inner.matrix).T @ grouped))
@@ -88,6 +74,21 @@ def lay_out(written: VarianceTerm, scope: Scope, relationships: Mapping[str, Rel
     design = row_kronecker(inner.matrix, sparse.hstack(incidences, format="csr"))
     columns = present.times(inner) if written.structure else present
     return Effects(written, structure, columns, prefixes, levels, design, relationship, linked=len(names))
+
+
+def _groups(written: VarianceTerm, scope: Scope) -> tuple[list[str], list[int], list[Factor]]:
+    """The name, sign and values of each factor of `mm` or `str`. Any other term has one: its factors, crossed."""
+    signs, nodes = written.members()
+    names, groups = written.columns, [scope.grouping(node) for node in nodes]
+    if not written.link:
+        crossed = reduce(cross, groups) if groups else Factor(np.zeros(len(scope), int), ["1"])
+        names, signs, groups = [written.group], [1], [crossed]
+    for group, name in zip(groups, names, strict=True):
+        if group.missing.all():
+            raise written.node.error(f"{name} is missing in every row.")
+        if group.missing.any() and written.link != "mm":
+            warn(f"{name} is missing in {scope.rows(group.missing)}, which get no effect from {written.label}.")
+    return names, signs, groups
 
 
 def _prefix(written: VarianceTerm, column: str, group: str) -> str:

@@ -14,7 +14,7 @@ from pyglmm.formula.syntax import Node
 from pyglmm.formula.terms import Terms, one_sided
 from pyglmm.formula.values import Factor, Numbers, as_factor, from_series
 from pyglmm.io.ids import label
-from pyglmm.model.model import Categories, FixedEffects, Scaled, Term
+from pyglmm.model.model import Categories, Component, FixedEffects, Scaled, Term
 from pyglmm.model.priors import Entries
 
 
@@ -40,17 +40,20 @@ def read_theta_scale(
     columns = [_chosen(entries, "fixed", fixed.names)]
     for term in random:
         own = np.array([not term.known and next(chosen) for _ in term.columns])
-        for component in term.components:
-            order = component.rows >= 0
-            each = own[component.effects // len(term.levels)]
-            columns.append(
-                each if component.loadings is None else np.repeat(own[order], component.design.shape[1] // order.sum())
-            )
+        columns += [_unknowns(component, own, len(term.levels)) for component in term.components]
     if not any(part.any() for part in columns):
         raise entries.error("needs 'fixed' or 'random': the effects that are scaled.")
     variance = normal.covariance("V", ["theta_scale"]).item() if "V" in normal else 1e10
     records = factor.codes == factor.levels.index(level)
     return Scaled(records, np.concatenate(columns), normal.vector("mu", ["theta_scale"]).item(), variance)
+
+
+def _unknowns(component: Component, chosen: np.ndarray, levels: int) -> np.ndarray:
+    """From a term's chosen columns, the chosen unknowns of one of its components."""
+    if component.loadings is None:
+        return chosen[component.effects // levels]
+    own = chosen[component.rows >= 0]
+    return np.repeat(own, component.design.shape[1] // len(own))
 
 
 def _chosen(entries: Entries, key: str, names: list[str]) -> np.ndarray:

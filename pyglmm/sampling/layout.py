@@ -39,6 +39,7 @@ class Layout:
         given = np.concatenate([shape.effects.ravel() for shape in self.shapes])
         if (given >= 0).any():  # as if 0 were observed, with the predictor -u and so the residual u
             self.design = self.design - indicators(given, self.design.shape[1])
+        self.design.sort_indices()  # now, and not behind the back of whoever holds its entries in order
         self.offset = self.arrange(model.offset + fixed.design @ self.centre)
         self.prior_pull = self.fixed_root.T @ (fixed.root @ (fixed.mean - self.centre))
         self.paths = [arranged @ matrix @ arranged.T for matrix in model.paths.matrices] if model.paths else []

@@ -24,7 +24,6 @@ from pyglmm.sampling.steps.latents import draw_between
 
 _FIRST_WINDOW = 40
 _LONGEST_TUNING = 20_000
-_LITTLE_HEADWAY = 0.3
 _DISPERSION = 1.5  # of the chains' starting points, in posterior standard deviations
 
 
@@ -88,8 +87,7 @@ class _Chain:
         self.choose_helpers()
 
     def choose_helpers(self) -> None:
-        wanted = not self.pseudo and self.walk.headway[0] < _LITTLE_HEADWAY
-        self.walk.helpers = [self.sweep] if wanted else []
+        self.walk.helpers = [self.sweep] if self.walk.stalled[0] and not self.pseudo else []
 
     @cached_property
     def sweep(self) -> Call:

@@ -21,6 +21,7 @@ from pyglmm.sampling.scheme import Step
 _MENU = np.array([(1.0, 30), (1.0, 4), (0.75, 10), (0.45, 10), (0.2, 10), (0.05, 10)])
 _FIRST_SHARES = (0.3, 0.1, 0.2, 0.2, 0.1, 0.1, 0.0)
 _RESERVED = 0.15  # the share that is spread over all moves
+_LITTLE_HEADWAY = 0.6  # as the mean squared jump of a standardised coordinate, which is 2 for independent draws
 
 # The columns of the log. φ before the move, and the proposal, follow.
 _MOVE, _CHANCE, _LIKELIHOOD_CHANGE, _PRIOR_CHANGE, _PHI = range(5)
@@ -31,21 +32,21 @@ class Walk(Struct):
     reference: Reference
     surrogate: Surrogate
     shares: Vector  # of each move
-    headway: Vector  # one number: the recent mean squared jump of a coordinate, which is 2 for independent draws
+    stalled: Vector  # one number: 1 if the moves make little headway
     helpers: list[Call]  # that follow each move
     log: Matrix  # a row for each of the first iterations
 
     @classmethod
     def of(cls, pair: Pair, reference: Reference, imitation: Surrogate, logged: int) -> "Walk":
         log = np.zeros((logged, _PHI + 2 * len(reference.mean)))
-        shares, headway = np.array(_FIRST_SHARES), np.full(1, 2.0)
+        shares, stalled = np.array(_FIRST_SHARES), np.zeros(1)
         return cls(
-            pair=pair, reference=reference, surrogate=imitation, shares=shares, headway=headway, helpers=[], log=log
+            pair=pair, reference=reference, surrogate=imitation, shares=shares, stalled=stalled, helpers=[], log=log
         )
 
     def step(self) -> Step:
         fitted = *self.reference.memory, *surrogate.memory(self.surrogate)
-        return Step(Call.of(_step, self), (self.shares, self.headway, self.log, *fitted))
+        return Step(Call.of(_step, self), (self.shares, self.stalled, self.log, *fitted))
 
 
 @kernel
@@ -95,7 +96,7 @@ def retune(walk: Walk, end: int, last: bool) -> None:
     surrogate.fit(walk.surrogate, before[usable], proposed[usable], log[usable, _LIKELIHOOD_CHANGE], weight)
 
     recent = slice(len(log) - end // 2, None)
-    walk.headway[0] = gains[recent].mean()
+    walk.stalled[0] = gains[recent].mean() < (_LITTLE_HEADWAY if last else _LITTLE_HEADWAY / 3)  # they still improve
     walk.shares[:] = _shares(log[recent, _MOVE].astype(int), gains[recent], walk.surrogate.reach[0] > 0, last)
 
 
