@@ -2,19 +2,15 @@
 
 import numpy as np
 
-from pyglmm.model.covariances.wishart import Wishart
-from pyglmm.model.model import Component
 from pyglmm.sampling.layout import Layout
 from pyglmm.sampling.scheme import Scheme, Step
 from pyglmm.sampling.start import Start
 from pyglmm.sampling.state import State, set_bounds
 from pyglmm.sampling.steps import latents, paths
-from pyglmm.sampling.steps.covariances import covariance, sums_of_squares
 from pyglmm.sampling.steps.cutpoints import cutpoints
 from pyglmm.sampling.steps.location import analyse, location
 from pyglmm.sampling.steps.multipliers import multipliers
-from pyglmm.sampling.steps.regression import Regression
-from pyglmm.sampling.steps.scaling import scaling
+from pyglmm.sampling.steps.sweep import covariance_steps, matrix_of
 from pyglmm.sampling.varying import VaryingDesign
 
 
@@ -32,11 +28,16 @@ class Gibbs:
         layout = self.layout
         if start.latent is not None:
             state.latent[:] = layout.arrange(start.latent)
+        for component in layout.model.components:
+            first = start.matrix(component, layout.model, state.rng)
+            matrix_of(component, layout, state.covariances)[:] = component.prior.nearest(first, component.scale)
         values = np.zeros(self.varying.count if self.varying else 0)
         structural, refresh = self._structural_steps(state, values)
         impute = latents.missing(state)
         steps = [location(state, layout, self.analysis, self.varying, values)] if self.analysis else []
-        steps += structural + impute + self._covariance_steps(state, start) + impute
+        steps += (
+            structural + impute + covariance_steps(state, layout, layout.model.components, self.interweave) + impute
+        )
         steps += [step for response in range(len(layout.cutpoint_slices)) for step in cutpoints(state, response)]
         for step in self._latent_steps(state):
             steps += [step, *refresh] if layout.paths else [step]
@@ -60,28 +61,6 @@ class Gibbs:
             return [multipliers(state, self.varying, model.variation, values), *refresh], refresh
         refresh = paths.refresh(state, self.layout)
         return (paths.coefficients(state, self.layout, model.paths) if model.paths else []) + refresh, refresh
-
-    def _covariance_steps(self, state: State, start: Start) -> list[Step]:
-        model, squares = self.layout.model, np.zeros_like(state.covariances)
-        stretched = [component for component in model.random_components if self._stretches(component)]
-        work = Regression.of(state, max((component.size for component in stretched), default=0))
-        draws, stretches = [], []
-        for component in model.components:
-            own, shape = model.matrix_slices[component], (component.size,) * 2
-            matrix, alpha = state.covariances[own].reshape(shape), np.ones(component.size)
-            matrix[:] = component.prior.nearest(start.matrix(component, model, state.rng), component.scale)
-            if component.prior.dimension:
-                levels = self.layout.informative_levels(component)
-                draws.append(covariance(state.rng, component, levels, squares[own].reshape(shape), matrix, alpha))
-            if component in stretched:
-                stretches.append(scaling(state, self.layout, component, matrix, alpha, work))
-        return [sums_of_squares(state, self.layout, squares)] * bool(draws) + draws + stretches
-
-    def _stretches(self, component: Component) -> bool:
-        prior = component.prior
-        if self.varying or component.rank < component.levels:  # such a prior is half-t, and needs no stretch
-            return False
-        return isinstance(prior, Wishart) and (prior.expanded or (self.interweave and prior.free == prior.size))
 
     def _latent_steps(self, state: State) -> list[Step]:
         steps = []

@@ -5,8 +5,6 @@ That happens when φ has many coordinates, or a narrow curved ridge. Gibbs draws
 
 import math
 
-import numpy as np
-
 from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, run
 from pyglmm.linalg.dense import copy
 from pyglmm.model.covariances.wishart import Wishart, locate
@@ -14,7 +12,7 @@ from pyglmm.model.model import slices
 from pyglmm.sampling.layout import Layout
 from pyglmm.sampling.marginal.point import Pair, factorise, here
 from pyglmm.sampling.scheme import Step
-from pyglmm.sampling.steps.covariances import covariance, sums_of_squares
+from pyglmm.sampling.steps.sweep import covariance_steps, matrix_of
 
 
 class _Drawn(Struct):
@@ -32,18 +30,13 @@ class _Sweep(Struct):
 
 def sweep(pair: Pair, layout: Layout, fill_state: list[Step]) -> Call:
     """`fill_state` draws the effects and missing records into the chain's state."""
-    model, state, squares = layout.model, pair.state, np.zeros_like(pair.state.covariances)
-    steps, drawn = [*fill_state, sums_of_squares(state, layout, squares)], []
-    for component, place in zip(model.components, slices([c.prior.dimension for c in model.components]), strict=True):
-        if isinstance(prior := component.prior, Wishart) and prior.free:
-            own, matrix = (
-                values[model.matrix_slices[component]].reshape(prior.size, -1)
-                for values in (squares, state.covariances)
-            )
-            levels = layout.informative_levels(component)
-            steps.append(covariance(state.rng, component, levels, own, matrix, np.ones(prior.size)))
-            drawn.append(_Drawn(matrix=matrix, scale=component.scale, free=prior.free, first=place.start))
-    return Call.of(_sweep, _Sweep(pair=pair, steps=[step.call for step in steps], drawn=drawn))
+    components, drawn = layout.model.components, {}
+    for component, place in zip(components, slices([c.prior.dimension for c in components]), strict=True):
+        if isinstance(prior := component.prior, Wishart):
+            matrix = matrix_of(component, layout, pair.state.covariances)
+            drawn[component] = _Drawn(matrix=matrix, scale=component.scale, free=prior.free, first=place.start)
+    steps = fill_state + covariance_steps(pair.state, layout, list(drawn), interweave=True)
+    return Call.of(_sweep, _Sweep(pair=pair, steps=[step.call for step in steps], drawn=list(drawn.values())))
 
 
 @kernel
