@@ -35,9 +35,8 @@ class Gibbs:
         structural, refresh = self._structural_steps(state, values)
         impute = latents.missing(state)
         steps = [location(state, layout, self.analysis, self.varying, values)] if self.analysis else []
-        steps += (
-            structural + impute + covariance_steps(state, layout, layout.model.components, self.interweave) + impute
-        )
+        covariances = covariance_steps(state, layout, layout.model.components, self.interweave)
+        steps += structural + impute + covariances + impute
         steps += [step for response in range(len(layout.cutpoint_slices)) for step in cutpoints(state, response)]
         for step in self._latent_steps(state):
             steps += [step, *refresh] if layout.paths else [step]
