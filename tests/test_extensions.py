@@ -99,7 +99,7 @@ def test_sir_among_the_members_of_a_group(rng):
 
 
 def test_theta_scale(rng):
-    """The residuals are correlated and of unequal variance, which MCMCglmm's update ignores (D11)."""
+    """The residuals are correlated and of unequal variance, which MCMCglmm's update ignores."""
     group, x = np.arange(16) % 4, rng.normal(size=16)
     shared = x + rng.normal(size=4)[group]
     values = np.outer(shared, [1, 0.6]) + rng.multivariate_normal([0, 0], R, 16)

@@ -286,7 +286,6 @@ def test_an_uncentred_year_and_its_square(solver, rng):
 
 @both_samplers
 def test_start_does_not_move_a_fixed_variance(sampler):
-    """MCMCglmm's defect D12."""
     fit = quick(
         "tarsus ~ 1", random="dam", prior={"R": {"V": 1, "fix": 1}}, start={"R": 3, "G": {"G1": 50}}, sampler=sampler
     )

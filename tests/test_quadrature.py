@@ -75,7 +75,7 @@ def test_families_with_two_latent_variables(name, sampler):
 @both_samplers
 @pytest.mark.parametrize("rcov", ["idh(trait):units", "idv(trait):units"])
 def test_a_residual_variance_beside_a_second_latent_variable(rcov, sampler):
-    """MCMCglmm's defects D6 and D13."""
+    """MCMCglmm adds 2 to nu under idh, and ignores the data under idv."""
     case, pooled = CASES["hupoisson"], rcov.startswith("idv")
     nodes, weights = normal_nodes(14)
     first, second = np.array(np.meshgrid(nodes, nodes)).reshape(2, -1)
@@ -99,7 +99,7 @@ def category_chances(mean, cutpoints, sd=1.0):
 @both_samplers
 @pytest.mark.parametrize(("family", "sd"), [("threshold", 1.0), ("ordinal", 2**0.5)])
 def test_a_narrow_ordered_category(family, sd, sampler):
-    """MCMCglmm's defect D1. The rows are split over two residual variances, as in D14."""
+    """A cutpoint move must be reversible, and rows under two residual variances must share their cutpoints."""
     counts = np.array([8, 6, 1, 8])
 
     def log_density(x):
@@ -116,7 +116,7 @@ def test_a_narrow_ordered_category(family, sd, sampler):
 
 @both_samplers
 def test_a_threshold_trait_correlated_with_a_gaussian_one(sampler, rng):
-    """MCMCglmm's defect D2, with some of each trait missing."""
+    """The cutpoint must be conditioned on the other trait. Some of each trait is missing."""
     R = np.array([[1, 0.9], [0.9, 1]])
     latent = rng.multivariate_normal([0, 0.5], R, 40)
     data = pd.DataFrame({"g": latent[:, 0], "t": np.searchsorted([0, 1], latent[:, 1]).astype(float)})
@@ -151,7 +151,7 @@ def from_table(counts):
 
 @both_samplers
 def test_two_ordered_traits(sampler):
-    """MCMCglmm's defect D7: a binary trait, and then one of four categories."""
+    """A binary trait, and then one of four categories, whose cutpoints do not move in MCMCglmm."""
     counts = np.array([[9, 5, 3, 2], [3, 4, 6, 8]])
 
     def log_density(x):
@@ -197,7 +197,7 @@ def test_one_ordered_trait_twice_in_a_block(sampler):
 
 @both_samplers
 def test_interval_censored_gaussian_data(sampler):
-    """MCMCglmm's defect D9, and D21: censored records count in the deviance."""
+    """Censored records also count in the deviance."""
     rows = [(0, 4), (0, 4), (-1, 1), (1.2, 1.2), (2, INF), (-INF, 0.5), (0.3, 0.3), (1, 1.1), (-2, 0), (0.5, 3)]
 
     def log_likelihood(x):
