@@ -6,12 +6,16 @@ The names here are the public interface. Modules below them are internal.
 from pyglmm import datasets
 from pyglmm.errors import PyglmmError, PyglmmWarning
 from pyglmm.fitting import fit
+from pyglmm.io.genotypes import Genotypes, read_genotypes
 from pyglmm.io.pedigrees import read_pedigree
 from pyglmm.io.tables import read_table
 from pyglmm.io.trees import Tree, read_tree, read_trees
 from pyglmm.model.gelman import gelman_prior
+from pyglmm.model.markers import BayesA, BayesB, BayesC, Ridge
 from pyglmm.model.priors import IG, IW, F, Fixed, HalfT, InverseWishart, tSD
 from pyglmm.relatedness import Relationship, inverse_a
+from pyglmm.relatedness.dominance import dominance
+from pyglmm.relatedness.genomic import genomic_relationship
 from pyglmm.relatedness.matrices import relationship
 from pyglmm.relatedness.tools import prune_ped, rbv
 from pyglmm.results.criteria import compare
@@ -23,23 +27,31 @@ __version__ = "0.1.0"
 __all__ = [
     "IG",
     "IW",
+    "BayesA",
+    "BayesB",
+    "BayesC",
     "F",
     "Fit",
     "Fixed",
+    "Genotypes",
     "HalfT",
     "InverseWishart",
     "PyglmmError",
     "PyglmmWarning",
     "Relationship",
+    "Ridge",
     "Summary",
     "Tree",
     "compare",
     "datasets",
+    "dominance",
     "fit",
     "gelman_prior",
+    "genomic_relationship",
     "inverse_a",
     "prune_ped",
     "rbv",
+    "read_genotypes",
     "read_pedigree",
     "read_table",
     "read_tree",

@@ -6,7 +6,7 @@ from typing import Any
 from pyglmm.compiled import announcing
 from pyglmm.model.build import build_model
 from pyglmm.results.fit import Fit
-from pyglmm.sampling.driver import sample
+from pyglmm.sampling.driver import first_round, sample
 from pyglmm.sampling.job import Job
 from pyglmm.sampling.settings import Settings
 from pyglmm.sampling.start import read_start
@@ -23,6 +23,7 @@ def fit(
     prior: Mapping[str, Any] | None = None,
     ginverse: Mapping[str, Any] | None = None,
     mev: Any = None,
+    markers: Any = None,
     theta_scale: Mapping[str, Any] | None = None,
     aggregate: str | Sequence[str] = (),
     nitt: int | None = None,
@@ -123,6 +124,7 @@ def fit(
             prior=prior,
             ginverse=ginverse,
             mev=mev,
+            markers=markers,
             aggregate=aggregate,
             theta_scale=theta_scale,
             scale=scale,
@@ -130,4 +132,4 @@ def fit(
             singular_ok=singular_ok,
         )
         job = Job(model, settings, read_start(start, model))
-        return Fit(job, sample(job, executor, verbose))
+        return Fit(job, sample(job, first_round(job), executor, verbose))

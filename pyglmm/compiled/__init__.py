@@ -2,9 +2,10 @@
 
 from pyglmm.compiled.intrinsics import plain_loop, scratch, view
 from pyglmm.compiled.kernels import announcing, inline, kernel
-from pyglmm.compiled.structs import Call, Constant, Cube, Indices, Integers, Matrix, Struct, Vector, Words, run
+from pyglmm.compiled.structs import Bytes, Call, Constant, Cube, Indices, Integers, Matrix, Struct, Vector, Words, run
 
 __all__ = [
+    "Bytes",
     "Call",
     "Constant",
     "Cube",

@@ -34,6 +34,7 @@ Vector = Annotated[NDArray[np.float64], types.float64[::1]]
 Matrix = Annotated[NDArray[np.float64], types.float64[:, ::1]]
 Cube = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
 Integers = Annotated[NDArray[np.int64], types.int64[::1]]
+Bytes = Annotated[NDArray[np.uint8], types.uint8[:, ::1]]
 Words = Annotated[NDArray[np.uint64], types.uint64[::1]]
 # Unsigned, so that indexing with them skips the test for a negative index.
 Indices = Annotated[NDArray[np.uint32], types.uint32[::1]]

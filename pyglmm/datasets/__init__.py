@@ -5,16 +5,18 @@ from pathlib import Path
 import pandas as pd
 
 from pyglmm.errors import PyglmmError, suggestion
+from pyglmm.io.genotypes import Genotypes, read_genotypes
 from pyglmm.io.pedigrees import read_pedigree
 from pyglmm.io.tables import read_table
 from pyglmm.io.trees import Tree, read_tree
 
-__all__ = ["cross_fostering", "herd", "path", "species"]
+__all__ = ["cross_fostering", "factorial", "herd", "orchard", "path", "rabbits", "species"]
 
 
 def path(name: str) -> Path:
-    """The file of one table, pedigree or tree, such as "herd" or "herd_pedigree"."""
-    files = {file.stem: file for file in sorted(Path(__file__).parent.iterdir()) if file.suffix in (".csv", ".nwk")}
+    """The file of one table, pedigree, tree or set of genotypes, such as "herd" or "herd_pedigree"."""
+    kinds = ".csv", ".nwk", ".bed"
+    files = {file.stem: file for file in sorted(Path(__file__).parent.iterdir()) if file.suffix in kinds}
     if name not in files:
         raise PyglmmError(f"There is no example called {name!r}. {suggestion(name, files)}")
     return files[name]
@@ -46,3 +48,31 @@ def species() -> tuple[pd.DataFrame, Tree]:
     The phylogenetic and residual variances are 1 and 0.25 for `log_mass`, and 0.3 and 0.04 for the count `clutch`.
     """
     return read_table(path("species")), read_tree(path("species_tree"))
+
+
+def factorial(parents: int = 20) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Simulated crosses of every dam with every sire, in the designs of Mathew et al. (2012), and their pedigree.
+
+    There are 20 × 20 crosses of 9 offspring, or 25 × 25 of 5. `y` has additive, dominance and residual variances 800,
+    600 and 3025. The column `dom` is a copy of `animal`, for the dominance term.
+    """
+    file = path(f"factorial_{parents}")
+    data = read_table(file)
+    return data[["animal", "y"]].assign(dom=data["animal"]), read_pedigree(file)
+
+
+def rabbits() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """2,996 simulated litter sizes shaped like those of Waagepetersen et al. (2008), and a pedigree of 1,161.
+
+    The genetic variances of the mean and of the log residual variance are 0.82 and 0.16, with correlation -0.74. The
+    permanent environmental ones, of the column `pe`, are 0.45 and 0.12. The sizes are normal, and not whole numbers.
+    """
+    return read_table(path("rabbits")), read_pedigree(path("rabbits_pedigree"))
+
+
+def orchard() -> tuple[pd.DataFrame, Genotypes]:
+    """500 simulated trees, 400 of them with a `height`, and their genotypes at 1,000 markers on five chromosomes.
+
+    Twelve markers have effects. Their sum is `true_value`, whose variance is 1, as is that of the residual.
+    """
+    return read_table(path("orchard")), read_genotypes(path("orchard_genotypes"))

@@ -83,7 +83,7 @@ def _check_names(frame: pd.DataFrame, what: str) -> None:
         raise PyglmmError(f"{what} has more than one column called {repeated}. Give each its own name.")
 
 
-def read_cells(path: FilePath) -> tuple[pd.DataFrame, bool]:
+def read_cells(path: FilePath, row_names: bool = False) -> tuple[pd.DataFrame, bool]:
     """A file's cells as trimmed text, from the header down, and whether a comma may be its decimal mark.
 
     A Parquet file has names and types of its own, and comes back with them.
@@ -95,7 +95,7 @@ def read_cells(path: FilePath) -> tuple[pd.DataFrame, bool]:
         if content.startswith(b"PK\x03\x04"):
             cells = pd.read_excel(io.BytesIO(content), header=None, dtype=str, keep_default_na=False)
         else:
-            cells, separator = _split(decode(content, path))
+            cells, separator = _split(decode(content, path), row_names)
     except ImportError as error:
         raise PyglmmError(f"Reading {str(path)!r} needs another package: {error}") from None
     except Exception as error:  # each reader has its own errors for a damaged file
@@ -113,7 +113,7 @@ def read_cells(path: FilePath) -> tuple[pd.DataFrame, bool]:
     return pd.concat([header, body.mask(body.isin(MISSING))]), separator != ","
 
 
-def _split(text: str) -> tuple[pd.DataFrame, str]:
+def _split(text: str, keep_row_names: bool) -> tuple[pd.DataFrame, str]:
     text = re.sub(r"\Asep=.\n", "\n", text)  # Excel's hint
     sample = text.split("\n", _SAMPLE)[:_SAMPLE]
     widths = {separator: [_width(line, separator) for line in sample] for separator in _SEPARATORS}
@@ -132,7 +132,7 @@ def _split(text: str) -> tuple[pd.DataFrame, str]:
     _check_widths(lines, separator, first)
     options = {"sep": r"\s+"} if separator == " " else {"sep": separator, "skipinitialspace": separator != "\t"}
     cells = pd.read_csv(io.StringIO(lines), header=None, dtype=str, keep_default_na=False, **options)
-    return cells.iloc[:, int(row_names) :], separator
+    return cells.iloc[:, int(row_names and not keep_row_names) :], separator
 
 
 def _fields(line: str, separator: str) -> list[str]:

@@ -2,10 +2,14 @@
 
 import codecs
 import gzip
+import io
 import os
 import re
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO, cast
 
 from pyglmm.errors import PyglmmError, warn
 
@@ -24,22 +28,46 @@ def is_path(source: object) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def read_bytes(path: FilePath) -> bytes:
+@contextmanager
+def _opened(path: FilePath) -> Iterator[IO[bytes]]:
     if re.fullmatch(r"\s*~[^/\\]+", str(path)) and not Path(path).exists():
         raise PyglmmError(f"{str(path)!r} is a formula, and a file is expected here. Give random terms as random=.")
     try:
-        content = Path(path).expanduser().read_bytes()
-        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+        with Path(path).expanduser().open("rb") as file:
+            yield cast(IO[bytes], gzip.GzipFile(fileobj=file)) if file.peek(2).startswith(b"\x1f\x8b") else file
     except (OSError, EOFError, RuntimeError, ValueError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
         raise PyglmmError(f"Cannot read {str(path)!r}: {reason}. Check the path and the file.") from None
 
 
-def decode(content: bytes, path: FilePath) -> str:
-    """The text, with every line ending as a line feed."""
+def read_bytes(path: FilePath, most: int = -1) -> bytes:
+    with _opened(path) as file:
+        return file.read(most)
+
+
+def read_start(path: FilePath) -> str:
+    """The ASCII among a file's first characters, from which its format can be told."""
+    return read_bytes(path, 10_000).decode("ascii", errors="ignore").replace("\0", "").lstrip()
+
+
+def read_lines(path: FilePath) -> Iterator[str]:
+    """Of a file that may be too large to hold."""
+    encoding = _encoding(read_bytes(path, 200))
+    with _opened(path) as file:
+        yield from io.TextIOWrapper(file, encoding or "utf-8", errors="backslashreplace")
+
+
+def _encoding(content: bytes) -> str | None:
+    """That which the first bytes mark, if any."""
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and b"\0" in content[:200]:
-        encoding = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+        return "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+    return encoding
+
+
+def decode(content: bytes, path: FilePath) -> str:
+    """The text, with every line ending as a line feed."""
+    encoding = _encoding(content)
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:

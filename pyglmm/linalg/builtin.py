@@ -29,7 +29,7 @@ from pyglmm.compiled.special import log
 from pyglmm.linalg.ordering import Elimination
 from pyglmm.linalg.solver import Pattern, Solver, System
 from pyglmm.linalg.sparse import indices
-from pyglmm.linalg.tiles import WIDTHS, Tiles, add_transposed, subtract_product, tile
+from pyglmm.linalg.tiles import WIDTHS, Tiles, subtract_product, sum_below, tile
 
 
 class _Factor(Struct):
@@ -203,7 +203,7 @@ def _forward(f: _Factor) -> None:
 
 @kernel
 def _backward(f: _Factor) -> None:
-    k, values, white, x, starts, rows = f.k, f.system.values, f.system.white, f.work, f.tiles.starts, f.tiles.rows
+    k, values, white, x, starts = f.k, f.system.values, f.system.white, f.work, f.tiles.starts
     sums, head = scratch((k,)), len(x) - len(f.tail)
     for j in range(len(f.tail) - 1, -1, -1):
         value, below, rest = white[head + j], f.tail[j, j + 1 :], x[head + j + 1 :]
@@ -213,11 +213,7 @@ def _backward(f: _Factor) -> None:
     for j in range(head):
         x[j] = white[j] * f.scales[j]
     for column in range(len(f.splits) - 1, -1, -1):
-        for j in range(k):
-            sums[j] = 0.0
-        for t in range(np.uint32(starts[column] + 1), starts[column + 1]):
-            plain_loop()
-            add_transposed(f, values, t, view(x, rows[t] * k, (k,)), sums)
+        sum_below(f, values, column, x, sums)
         own, diagonal = view(x, column * k, (k,)), view(values, starts[column] * k * k, (k, k))
         for j in range(k - 1, -1, -1):
             own[j] -= sums[j] * view(f.reciprocals, column * k, (k,))[j]

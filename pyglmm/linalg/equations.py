@@ -15,6 +15,7 @@ from pyglmm.linalg.ordering import eliminate
 from pyglmm.linalg.pcg import ConjugateGradients, usual_cost
 from pyglmm.linalg.solver import Method, Pattern, Solver
 from pyglmm.linalg.sparse import Sparse, add_product, indices, row_kronecker
+from pyglmm.linalg.sweeps import SingleSite
 
 SOLVERS = ("auto", "builtin", "cholmod", "pcg")
 
@@ -46,6 +47,13 @@ class Share:
         pairs = row_kronecker(left, right).tocoo()
         rows, columns = np.divmod(pairs.col, right.shape[1])
         return cls(rows, columns, pairs.data, source + pairs.row)
+
+    def among(self, unknowns: np.ndarray, order: int) -> "Share":
+        """Its part in the equations of some of the unknowns."""
+        place = np.full(order, -1)
+        place[unknowns] = np.arange(len(unknowns))
+        kept = (place[self.rows] >= 0) & (place[self.columns] >= 0)
+        return Share(place[self.rows[kept]], place[self.columns[kept]], self.weights[kept], self.sources[kept])
 
 
 class Equations(Struct):
@@ -98,6 +106,8 @@ class Analysis:
 def _choose(pattern: Pattern, solver: str, worth: float) -> Method:
     if solver == "pcg":
         return ConjugateGradients(pattern)
+    if solver == SingleSite.name:
+        return SingleSite(pattern)
     if solver == "cholmod":
         return cholmod.Cholmod(pattern, 10.0 * len(pattern.rows))  # a guess, since it orders for itself
     budget, patience = _LARGEST_FACTOR, np.inf

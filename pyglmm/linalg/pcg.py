@@ -13,7 +13,7 @@ from scipy import sparse
 from pyglmm.compiled import Call, Constant, Cube, Indices, Struct, Vector, kernel, plain_loop, scratch, view
 from pyglmm.linalg.dense import add_scaled, copy, dot, whitener
 from pyglmm.linalg.solver import Pattern, Solver, System
-from pyglmm.linalg.tiles import WIDTHS, Tiles, Tiling, add_transposed, subtract_product, tile
+from pyglmm.linalg.tiles import WIDTHS, Tiles, Tiling, add_transposed, subtract_product, sum_below, tile
 
 # On the squared length of the preconditioned residual. The posterior covariance is C⁻¹, so no combination of effects
 # is then off by more than √(TOLERANCE / λ) of its posterior sd, where λ is the least preconditioned eigenvalue.
@@ -31,7 +31,6 @@ class _Iteration(Struct):
     direction: Vector
     lifted: Vector  # (I + Eᵀ)⁻¹ direction
     product: Vector
-    steps: int  # of the last solve
 
 
 class ConjugateGradients:
@@ -68,7 +67,6 @@ class ConjugateGradients:
             tiles=tiling.tiles,
             system=system,
             scales=np.zeros((tiling.order // k, k, k)),
-            steps=0,
             **{name: np.zeros(tiling.order) for name in ("residual", "direction", "lifted", "product")},
         )
         prepare, forward, backward = (Call.of(step, iteration) for step in (_scale, _iterate, _unscale))
@@ -122,8 +120,7 @@ def _iterate(it: _Iteration) -> None:
     _sweep_down(it, residual)
     copy(residual, direction)
     square = dot(residual, residual)
-    for step in range(_MOST_STEPS):
-        it.steps = step
+    for _ in range(_MOST_STEPS):
         if square < TOLERANCE:
             return
         _multiply(it)
@@ -141,14 +138,10 @@ def _iterate(it: _Iteration) -> None:
 @kernel
 def _multiply(it: _Iteration) -> None:
     """product = (I + E)⁻¹ C (I + Eᵀ)⁻¹ direction, using C = (I + E) + (I + Eᵀ) - I."""
-    k, values, starts, rows, lifted = it.k, it.system.values, it.tiles.starts, it.tiles.rows, it.lifted
+    k, values, lifted = it.k, it.system.values, it.lifted
     sums = scratch((k,))
     for column in range(len(it.scales) - 1, -1, -1):
-        for j in range(k):
-            sums[j] = 0.0
-        for t in range(np.uint32(starts[column] + 1), starts[column + 1]):
-            plain_loop()
-            add_transposed(it, values, t, view(lifted, rows[t] * k, (k,)), sums)
+        sum_below(it, values, column, lifted, sums)
         for j in range(k):
             at = np.uint64(column * k + j)
             lifted[at], it.product[at] = it.direction[at] - sums[j], sums[j]

@@ -13,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic
 from scipy import sparse
 
-from pyglmm.compiled import Indices, Struct, Vector, inline, view
+from pyglmm.compiled import Indices, Struct, Vector, inline, plain_loop, view
 from pyglmm.compiled.intrinsics import WORD
 from pyglmm.linalg.solver import Pattern
 from pyglmm.linalg.sparse import indices
@@ -87,6 +87,7 @@ class Tiled(Protocol):
     """A struct with the width of the tiles as a `Constant`."""
 
     k: int
+    tiles: Tiles
 
 
 @intrinsic
@@ -121,3 +122,13 @@ def add_transposed(s: Tiled, values: Vector, t: int, x: Vector, out: Vector) -> 
     for j in range(s.k):
         for i in range(s.k):
             out[j] += entries[j, i] * x[i]
+
+
+@inline
+def sum_below(s: Tiled, values: Vector, column: int, x: Vector, out: Vector) -> None:
+    """out = the transpose of a column's tiles below the diagonal, times their rows of x."""
+    for j in range(s.k):
+        out[j] = 0.0
+    for t in range(np.uint32(s.tiles.starts[column] + 1), s.tiles.starts[column + 1]):
+        plain_loop()
+        add_transposed(s, values, t, view(x, s.tiles.rows[t] * s.k, (s.k,)), out)

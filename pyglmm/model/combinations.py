@@ -14,10 +14,12 @@ def check_combinations(model: Model) -> None:
         raise PyglmmError("The terms have different numbers of trees to pool over. Give each the same number, or one.")
     for term in model.random:
         grouped = any(component.rank < component.levels for component in term.components)
-        if (grouped or model.variation) and not all(component.prior.charted for component in term.components):
+        if (grouped or model.variation or model.responses.direct) and not all(
+            component.prior.charted for component in term.components
+        ):
             raise PyglmmError(
-                f"Beside genetic groups, theta_scale or me(), {term.label} can be parameter-expanded only as a half-t: "
-                "with alpha.mu = 0, diagonal V and alpha.V, and no fix."
+                f"Beside genetic groups, hetgaussian, theta_scale or me(), {term.label} can be parameter-expanded only "
+                "as a half-t: with alpha.mu = 0, diagonal V and alpha.V, and no fix."
             )
         if grouped:
             _check_groups(model, term)
@@ -26,8 +28,24 @@ def check_combinations(model: Model) -> None:
         raise PyglmmError("covu cannot be used with theta_scale or me().")
     if model.paths and model.variation:
         raise PyglmmError("path() and sir() cannot be used with theta_scale or me().")
+    if (model.markers or model.responses.direct) and (model.paths or model.variation):
+        raise PyglmmError("Marker effects and hetgaussian cannot be used with path(), sir(), theta_scale or me().")
+    if model.responses.direct:
+        _check_log_variance(model)
     if isinstance(model.variation, Categories):
         _check_blocks_within_groups(model, model.variation)
+
+
+def _check_log_variance(model: Model) -> None:
+    if model.markers:
+        raise PyglmmError("Marker effects cannot be used with hetgaussian. Use genomic_relationship as a ginverse.")
+    for response in model.responses.each:
+        mean, log_variance = (model.fixed.design[records] for records in response.records)
+        if not model.fixed.names or not (mean != log_variance).nnz:
+            raise PyglmmError(
+                f"The traits {listing(response.data.traits)} of hetgaussian are a mean and a log variance, and have no "
+                "fixed effect to tell them apart. Cross the terms with trait: y ~ trait - 1 + trait:x."
+            )
 
 
 def _check_groups(model: Model, term: Term) -> None:

@@ -1,14 +1,16 @@
 """The model: l = offset + Xβ + Σ Z u + e, and y follows its family given l."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from pyglmm.formula.variance import VarianceTerm
 from pyglmm.model.covariances.base import CovariancePrior
+from pyglmm.model.markers import MarkerTerm
 from pyglmm.model.responses import Responses
 from pyglmm.relatedness import Relationship
 
@@ -78,6 +80,7 @@ class Term:
     known: bool = False  # whether it is the sampling errors of a meta-analysis
     default_prior: bool = False
     members: tuple[str, ...] = ()  # the factors of `str`, which take its columns in turn
+    written: VarianceTerm | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +137,9 @@ class Model:
     residual: tuple[Term, ...]
     paths: Paths | None = None
     variation: Scaled | Categories | None = None  # of the design
+    markers: tuple[MarkerTerm, ...] = ()
+    recipe: Mapping[str, Any] = field(default_factory=dict)  # arguments that build it again, without any file
+    memory: Mapping[str, Any] = field(default_factory=dict)  # what its formulas learned from the data
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -154,7 +160,7 @@ class Model:
     @property
     def variants(self) -> int:
         """How many trees the fit is pooled over."""
-        return max(len(component.roots) for component in self.components)
+        return max(len(component.roots) for component in self.components) if self.components else 1
 
     @cached_property
     def effect_slices(self) -> dict[Component, slice]:
@@ -186,7 +192,7 @@ class Model:
 
     @property
     def zero_cell(self) -> int:
-        return self.matrix_slices[self.components[-1]].stop
+        return sum(component.size**2 for component in self.components)
 
     def cells(self, term: Term) -> np.ndarray:
         """Where each element of a term's columns × columns covariance matrix is, among all components' matrices."""

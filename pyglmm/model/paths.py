@@ -29,6 +29,8 @@ def read_paths(
         if entries.given:
             raise entries.error("is for path() and sir(), and the formula has neither.")
         return None
+    if not residual:
+        raise nodes[0].error("path() and sir() cannot be used with hetgaussian.")
     matrices = [_sir(node, scope) if node.is_call("sir") else _path(node, scope, residual) for node in nodes]
     kind = responses.kind
     for node, matrix in zip(nodes, matrices, strict=True):

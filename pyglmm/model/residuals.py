@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pyglmm.errors import PyglmmError, listing, warn
 from pyglmm.formula.scope import Scope
+from pyglmm.formula.variance import Formulas
 from pyglmm.model.covariances.base import is_diagonal
 from pyglmm.model.effects import Effects
 from pyglmm.model.families.base import Kind
@@ -35,6 +36,18 @@ def _has_covariances(prior: Any) -> bool:
     V = prior["V"] if isinstance(prior, Mapping) else getattr(prior, "V", 1)
     matrix = as_array(V, "prior['R']: V")
     return matrix.ndim == 2 and len(matrix) == len(matrix.T) and not is_diagonal(matrix)
+
+
+def check_direct(responses: Responses, formulas: Formulas, priors: Mapping[str, Any]) -> None:
+    if not any(response.family.direct for response in responses.each):
+        return
+    if not responses.direct:
+        raise PyglmmError("hetgaussian has no residual term, so it cannot go with other families. Fit it on its own.")
+    if formulas.residual or "R" in priors:
+        raise PyglmmError(
+            "hetgaussian has no residual term: its residual variance is the exponential of the trait "
+            f"{responses.trait.levels[1]!r}. Remove rcov and prior['R'], and put terms on that trait instead."
+        )
 
 
 def check_partition(laid_out: Sequence[Effects], scope: Scope) -> None:

@@ -44,6 +44,19 @@ class Responses:
     trait: Factor
     long: bool = False  # whether the data came with a row for each record
 
+    @property
+    def direct(self) -> bool:
+        """Whether the model has no residual term."""
+        return all(response.family.direct for response in self.each)
+
+    def without(self, rows: np.ndarray) -> "Responses":
+        """With the responses in these rows of the data missing. Their categories stay as they are."""
+        each = [
+            replace(r, data=replace(r.data, y=np.where(rows[self.row[r.records[0]]], np.nan, r.data.y)))
+            for r in self.each
+        ]
+        return replace(self, each=tuple(each))
+
     def spread(self, values: Sequence[np.ndarray | tuple[int, ...] | float]) -> np.ndarray:
         """Each response's values, laid out by record."""
         out = np.empty(len(self.row), np.result_type(*map(np.asarray, values)))
@@ -66,7 +79,8 @@ class Responses:
         """The trait's standard deviation on the latent scale, roughly. Default priors are scaled to it."""
         scales = []
         for response in self.each:
-            spread = response.data.start[:, response.kind != Kind.MISSING].std(axis=1, keepdims=True)
+            start = response.data.start[:, response.kind != Kind.MISSING]
+            spread = (start - start[:, :1]).std(axis=1, keepdims=True)
             scales.append(np.where(spread > 0, spread, 1.0) if response.family.measured else np.maximum(spread, 1.0))
         return self.spread(scales)
 

@@ -62,6 +62,7 @@ def with_prior(
         effects.relationship,
         default_prior=given is None,
         members=tuple(written.columns) if effects.linked > 1 else (),
+        written=written,
     )
 
 

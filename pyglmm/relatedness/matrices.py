@@ -73,13 +73,15 @@ def relationship(matrix: Any, ids: Sequence[Any] | None = None) -> Relationship:
             f"{what} has a negative eigenvalue, so it is not a covariance matrix. If it was rounded, save it with more "
             "digits or add a little to its diagonal."
         )
-    root, variance = lapack.dtrtri(factor[basis], lower=1)[0], np.diag(covariance).mean()
+    root, diagonal = lapack.dtrtri(factor[basis], lower=1)[0], np.diag(covariance).copy()
     if not len(rest):
-        return Relationship(index, (sparse.csr_array(root[:, np.argsort(basis)]),), variance=variance)
+        return Relationship(
+            index, (sparse.csr_array(root[:, np.argsort(basis)]),), None, diagonal.mean(), None, diagonal
+        )
     loadings = np.zeros((len(index), rank))
     loadings[basis, np.arange(rank)], loadings[rest] = 1, factor[rest] @ root
     loadings[np.abs(loadings) < 1e-10] = 0
-    return Relationship(index, (sparse.csr_array(root),), variance=variance, loadings=sparse.csr_array(loadings))
+    return Relationship(index, (sparse.csr_array(root),), None, diagonal.mean(), sparse.csr_array(loadings), diagonal)
 
 
 def _labelled(matrix: Any, ids: Any, what: str) -> tuple[sparse.csc_array, pd.Index]:

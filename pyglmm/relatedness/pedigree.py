@@ -34,12 +34,14 @@ def from_pedigree(pedigree: pd.DataFrame, groups: Sequence[str] = ()) -> Relatio
         free = groups if pedigree[["dam", "sire"]].isna().any(axis=None) else groups[1:]
         ids = ids.append(pd.Index(free, dtype=object))
         dams, sires = (ids.get_indexer(pedigree[parent]) for parent in ("dam", "sire"))
-        generation, inbreeding = (np.pad(values, (0, len(free))) for values in (generation, inbreeding))
+        inbreeding = np.pad(inbreeding, (0, len(free)))
     rows, columns = np.tile(np.arange(count), 3), np.concatenate([np.arange(count), dams, sires])
     values = np.repeat([1.0, -0.5, -0.5], count) / np.sqrt(variances[rows])
     known = columns >= 0
     root = sparse.csr_array((values[known], (rows[known], columns[known])), (len(ids), len(ids)))
-    return Relationship(ids, (root,), pd.Series(inbreeding, ids, name="inbreeding"), descent=np.argsort(generation))
+    diagonal = np.where(np.arange(len(ids)) < count, 1 + inbreeding, np.nan)
+    inbreeding = pd.Series(inbreeding, ids, name="inbreeding")
+    return Relationship(ids, (root,), inbreeding, known_diagonal=diagonal, kind="pedigree")
 
 
 def generations(dams: np.ndarray, sires: np.ndarray, ids: pd.Index) -> np.ndarray:

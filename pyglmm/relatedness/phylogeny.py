@@ -37,7 +37,7 @@ def from_tree(tree: Tree, scale: bool) -> Relationship:
                 f"The tree is not ultrametric: its tips lie from {low:.6g} to {high:.6g} from the root. "
                 "Pass scale=False to use the branch lengths as they are."
             )
-        lengths = lengths / depth[is_tip].mean()
+        lengths, depth = lengths / depth[is_tip].mean(), depth / depth[is_tip].mean()
     kept = np.flatnonzero(~merged)[1:]
     kept = kept[np.lexsort((parents[kept] != 0, is_tip[kept]))]
     size = len(kept)
@@ -48,7 +48,8 @@ def from_tree(tree: Tree, scale: bool) -> Relationship:
     steps = sparse.eye_array(size) - sparse.csr_array((np.ones(len(inner)), (inner, above[inner])), (size, size))
     root = sparse.csr_array(sparse.diags_array(lengths[kept] ** -0.5) @ steps)
     variance = 1.0 if scale else depth[is_tip].mean()
-    return Relationship(pd.Index(names[kept], dtype=object), (root,), variance=variance, descent=np.argsort(kept))
+    ids = pd.Index(names[kept], dtype=object)
+    return Relationship(ids, (root,), variance=variance, known_diagonal=depth[kept], kind="tree")
 
 
 def from_trees(trees: Sequence[Tree], scale: bool) -> Relationship:
@@ -66,8 +67,9 @@ def from_trees(trees: Sequence[Tree], scale: bool) -> Relationship:
         root = own.roots[0][:, np.append(first, np.setdiff1d(np.arange(len(own.ids)), first))]
         roots.append(sparse.block_diag([root, sparse.eye_array(size - len(own.ids))], format="csr"))
     variance = float(np.mean([own.variance for own in each]))
+    diagonal = np.mean([own.diagonal()[own.ids.get_indexer(common)] for own in each], axis=0)
     return Relationship(
-        common, tuple(roots), variance=variance, loadings=sparse.eye_array(len(common), size, format="csr")
+        common, tuple(roots), None, variance, sparse.eye_array(len(common), size, format="csr"), diagonal, "tree"
     )
 
 

@@ -1,7 +1,7 @@
 """A relationship matrix A among labelled individuals, held as a root of its inverse."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,8 @@ from scipy import sparse
 
 from pyglmm.errors import PyglmmError, listing
 from pyglmm.io.ids import as_ids, locate
+from pyglmm.linalg.sparse import indicators
+from pyglmm.linalg.triangular import Triangular, solve, solve_transposed
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,16 +27,26 @@ class Relationship:
     roots: tuple[sparse.csr_array, ...]  # one for each tree, when there are several
     inbreeding: pd.Series | None = None  # for a pedigree
     variance: float = 1.0  # a typical diagonal element of A: 1 for a pedigree, and for a tree its mean depth
-    loadings: sparse.csr_array | None = None  # for a singular A, or several trees
-    descent: np.ndarray | None = None  # an order of x in which the root is lower triangular, parents first
+    loadings: sparse.csr_array | None = None  # for a singular A, several trees, or some of the ids
+    known_diagonal: np.ndarray | None = None  # of A, with NaN where it would have to be solved for
+    kind: str = "matrix"  # or "pedigree", "tree", "dominance" or "genomic"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __repr__(self) -> str:
+        return f"<Relationship among {len(self.ids)} ids>"
 
     @cached_property
     def inverse(self) -> sparse.csc_array:
         """A⁻¹, in the order of `ids`."""
-        if self.loadings is not None:
+        if self.loadings is None:
+            return sparse.csc_array(self.roots[0].T @ self.roots[0])
+        if len(self.roots) > 1 or len(self.ids) > self.loadings.shape[1]:
             reason = "pools several trees" if len(self.roots) > 1 else "is singular"
             raise PyglmmError(f"This relationship {reason}, so it has no one inverse. Pass it whole to fit.")
-        return sparse.csc_array(self.roots[0].T @ self.roots[0])
+        every = np.arange(len(self.ids))
+        return sparse.csc_array(np.linalg.inv(self.between(every, every)))
 
     def same_as(self, other: "Relationship") -> bool:
         mine, theirs = ([m for m in (*r.roots, r.loadings) if m is not None] for r in (self, other))
@@ -47,43 +59,64 @@ class Relationship:
         kept = locate(wanted, self.ids)
         if (kept < 0).any() or not len(kept):
             raise PyglmmError(f'nodes must be "ALL", "TIPS" or a list of known ids, not {listing(wanted[kept < 0])}.')
-        loadings = sparse.eye_array(len(self.ids), format="csr") if self.loadings is None else self.loadings
-        inbreeding = None if self.inbreeding is None else self.inbreeding.iloc[kept]
-        return _Subset(self.ids[kept], self.roots, inbreeding, self.variance, loadings[kept], self.descent)
+        return replace(
+            self,
+            ids=self.ids[kept],
+            inbreeding=None if self.inbreeding is None else self.inbreeding.iloc[kept],
+            loadings=self._loadings[kept],
+            known_diagonal=None if self.known_diagonal is None else self.known_diagonal[kept],
+        )
 
-    def pass_down(self, sources: np.ndarray) -> np.ndarray:
-        """The x with B x = `sources`, for a pedigree or tree. A genetic group's own value is its source."""
-        from scipy.sparse.linalg import spsolve_triangular
+    def pass_down(self, sources: np.ndarray, variant: int = 0) -> np.ndarray:
+        """The effects for which B x is each column of `sources`. A genetic group's own value is its source."""
+        values = np.zeros(sources.shape[::-1])
+        for source, out in zip(np.ascontiguousarray(sources.T), values, strict=True):
+            solve(self._triangular[variant % len(self.roots)], source, out)
+        return self._loadings @ values.T
 
-        assert self.descent is not None
-        root = self.roots[0] + sparse.diags_array(1.0 * self._is_group)
-        ordered = spsolve_triangular(root[self.descent][:, self.descent], sources[self.descent])
-        return ordered[np.argsort(self.descent)]
+    def between(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """A block of A, given the genetic groups' means."""
+        block = np.zeros((len(rows), len(columns)))
+        for j, column in enumerate(columns):
+            block[:, j] = self._column(column)[rows]
+        return block
+
+    def diagonal(self) -> np.ndarray:
+        """A's diagonal, with NaN for ids that stand for no individual."""
+        every = np.arange(len(self.ids))
+        return self.entries(every, every) if self.known_diagonal is None else self.known_diagonal
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """A at each row and its column."""
+        values = np.full(len(rows), np.nan)
+        if self.known_diagonal is not None:
+            values = np.where(rows == columns, self.known_diagonal[rows], np.nan)
+        unknown = np.flatnonzero(np.isnan(values))
+        for column, own in pd.Series(unknown).groupby(columns[unknown]):
+            values[own] = self._column(column)[rows[own]]
+        return values
 
     @property
-    def _is_group(self) -> np.ndarray:
+    def is_group(self) -> np.ndarray:
+        """For each unknown, whether it is the mean of a genetic group."""
         return np.diff(self.roots[0].indptr) == 0
 
     def group_shares(self) -> pd.DataFrame:
         """The share of each id's genes that comes from each genetic group."""
-        groups = np.flatnonzero(self._is_group)
-        return pd.DataFrame(
-            self.pass_down(1.0 * (np.arange(len(self.ids))[:, None] == groups)), self.ids, self.ids[groups]
-        )
+        groups = np.flatnonzero(self.is_group)
+        shares = self.pass_down(indicators(groups, len(self.is_group)).T.toarray())
+        return pd.DataFrame(shares, self.ids, self.ids[groups])
 
-    def __repr__(self) -> str:
-        return f"<Relationship among {len(self.ids)} ids>"
+    def _column(self, column: int) -> np.ndarray:
+        unit = self._loadings[[column]].toarray().ravel()
+        sources = np.zeros(len(unit))
+        solve_transposed(self._triangular[0], unit, sources)
+        return self.pass_down((sources * ~self.is_group)[:, None])[:, 0]
 
-
-class _Subset(Relationship):
     @cached_property
-    def inverse(self) -> sparse.csc_array:
-        """A⁻¹ among the chosen ids, which is dense."""
-        from scipy.sparse.linalg import splu
+    def _loadings(self) -> sparse.csr_array:
+        return sparse.eye_array(len(self.ids), format="csr") if self.loadings is None else self.loadings
 
-        assert self.loadings is not None
-        if len(self.roots) > 1:
-            return super().inverse
-        whole = self.roots[0]
-        covariance = self.loadings @ splu(sparse.csc_array(whole.T @ whole)).solve(self.loadings.T.toarray())
-        return sparse.csc_array(np.linalg.inv(covariance))
+    @cached_property
+    def _triangular(self) -> list[Triangular]:
+        return [Triangular.of(root + sparse.diags_array(1.0 * self.is_group)) for root in self.roots]

@@ -71,5 +71,4 @@ def rbv(
         means = np.array([np.broadcast_to((gmeans or {})[group], len(root)) for group in ggroups])
         sources += steps.sum(axis=1)[:, None] * means  # a row's sum is its unknown parents' share
     values = relationship.pass_down(sources)
-    values = values if relationship.loadings is None else relationship.loadings @ values
     return pd.DataFrame(values, relationship.ids.rename("id"), G.columns if isinstance(G, pd.DataFrame) else None)

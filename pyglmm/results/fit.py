@@ -59,7 +59,7 @@ class Fit:
             for name, (i, j, correlation) in term.entries.items():
                 names.append(name)
                 values.append(stored[:, cells[i, j]] / (stored[:, cells[i, i]] if correlation else 1))
-        return self._frame(np.column_stack(values), names)
+        return self._frame(np.reshape(values, (len(names), len(stored))).T, names)
 
     @cached_property
     def Lambda(self) -> pd.DataFrame | None:

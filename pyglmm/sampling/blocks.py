@@ -80,6 +80,9 @@ def _describe(model: Model) -> pd.DataFrame:
         )
         parts.append(np.array([record, effect, links + level, index, cell, column, tie]))
         links += component.levels
+    if model.responses.direct:  # as if each record had a residual of its own, with no variance
+        record, zero = np.arange(len(model.responses.row)), np.full(len(model.responses.row), model.zero_cell)
+        parts.append(np.array([record, 0 * record - 1, record, 0 * record, zero, zero, record]))
     table = dict(zip(("record", "effect", "link", "index", "cell", "column", "tie"), np.hstack(parts), strict=True))
     responses = model.responses
     by_record = {

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, kernel, run
 from pyglmm.compiled.random import Random
-from pyglmm.linalg.dense import total
+from pyglmm.linalg.dense import copy, total
 from pyglmm.sampling.layout import Layout
 from pyglmm.sampling.scheme import Sampler
 from pyglmm.sampling.start import Start
@@ -25,7 +25,9 @@ class Progress:
     """All that is needed to report on a chain, or to carry it on to the same draws."""
 
     iteration: int
+    thin: int
     draws: np.ndarray  # a row for each stored iteration
+    samples: np.ndarray  # fewer rows, evenly spaced, that have every effect too
     sums: np.ndarray  # of the chain's values, over every iteration after burn-in
     squares: np.ndarray  # likewise, of the squares of the effects
     memory: tuple[np.ndarray, ...]
@@ -45,11 +47,21 @@ class _Loop(Struct):
     kept: Indices
     draws: Matrix
     stored: int = 0
+    samples: Matrix  # when it is full, every other row is dropped
+    sampled: int = 0
+    spacing: int = 1
 
 
 class Chain:
     def __init__(
-        self, layout: Layout, sampler: Sampler, start: Start, seed: np.random.SeedSequence, burnin: int, kept: Indices
+        self,
+        layout: Layout,
+        sampler: Sampler,
+        start: Start,
+        seed: np.random.SeedSequence,
+        burnin: int,
+        kept: Indices,
+        samples: int,
     ) -> None:
         state = self.state = new_state(layout, Random.seeded(seed))
         self.scheme = sampler.bind(state, start, burnin)
@@ -65,6 +77,7 @@ class Chain:
             squares=np.zeros(len(state.values[layout.reported])),
             kept=kept,
             draws=np.zeros((0, len(kept))),
+            samples=np.empty((samples, layout.reported.stop)),
         )
         remembered = (array for step in self.scheme.steps + completion for array in step.memory)
         self.memory = (state.rng.state, state.values, *remembered)
@@ -90,7 +103,10 @@ class Chain:
         """`thin` may be a multiple of what it was, and the draws so far are then thinned to match."""
         loop = self.loop
         earlier = loop.draws[: loop.stored : max(thin // loop.thin, 1)]
-        draws = np.empty((max(-((loop.burnin - until) // thin), len(earlier)), len(loop.kept)))
+        needed = max(-((loop.burnin - until) // thin), len(earlier))
+        if thin == loop.thin and needed <= len(loop.draws):
+            return
+        draws = np.empty((needed, len(loop.kept)))
         draws[: len(earlier)] = earlier
         loop.draws, loop.stored, loop.thin = draws, len(earlier), thin
 
@@ -98,15 +114,23 @@ class Chain:
         """A snapshot. The stored draws are not copied, since they never change."""
         loop, memory = self.loop, tuple(array.copy() for array in self.memory)
         draws, sums, squares = loop.draws[: loop.stored], loop.sums.copy(), loop.squares.copy()
-        return Progress(self.state.iteration, draws, sums, squares, memory, self.failed)
+        samples = loop.samples[: loop.sampled].copy()
+        return Progress(self.state.iteration, loop.thin, draws, samples, sums, squares, memory, self.failed)
 
-    def restore(self, progress: Progress, thin: int) -> None:
+    def fits(self, progress: Progress) -> bool:
+        """Whether a snapshot's memory is laid out as this sampler's."""
+        return [own.shape for own in self.memory] == [saved.shape for saved in progress.memory]
+
+    def restore(self, progress: Progress) -> None:
         loop = self.loop
         for own, saved in zip(self.memory, progress.memory, strict=True):
             own[...] = saved
         loop.sums[:], loop.squares[:] = progress.sums, progress.squares
-        loop.draws, loop.stored, loop.thin = np.array(progress.draws), len(progress.draws), thin
-        self.state.iteration = progress.iteration
+        loop.draws, loop.stored, loop.thin = np.array(progress.draws), len(progress.draws), progress.thin
+        loop.samples[: len(progress.samples)], loop.sampled, loop.spacing = progress.samples, len(progress.samples), 1
+        while len(loop.samples) and loop.spacing * len(loop.samples) < progress.iteration - loop.burnin:
+            loop.spacing *= 2
+        self.state.iteration, self.failed = progress.iteration, progress.failed
         self.scheme.resume()
 
 
@@ -140,3 +164,10 @@ def _record(loop: _Loop) -> None:
         for j in range(len(loop.kept)):
             loop.draws[loop.stored, j] = values[loop.kept[j]]
         loop.stored += 1
+    if len(loop.samples) and (loop.state.iteration - loop.burnin) % loop.spacing == 0:
+        if loop.sampled == len(loop.samples):
+            loop.sampled, loop.spacing = loop.sampled // 2, loop.spacing * 2
+            for row in range(1, loop.sampled):
+                copy(loop.samples[2 * row], loop.samples[row])
+        copy(values, loop.samples[loop.sampled])
+        loop.sampled += 1

@@ -1,154 +1,119 @@
 """Running chains side by side, for a set number of iterations or until they have converged."""
 
+import math
 import sys
-import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+import time
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
-from itertools import repeat
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from pyglmm.errors import PyglmmError, warn
-from pyglmm.sampling.chain import Chain, Progress
+from pyglmm.limits import check_memory
 from pyglmm.sampling.diagnostics import effective_size, r_hat, within
 from pyglmm.sampling.job import Job, Run
+from pyglmm.sampling.pools import Threads, Workers, one_blas_thread
 
 MOST_ITERATIONS = 200_000  # of each chain after burn-in, when running until converged
 R_HAT_LIMIT = 1.01
 _FIRST_ROUND = 500
 _MOST_DRAWS = 5000  # of each chain; past that they are thinned, unless the user set `thin`
+_CHECKPOINT_EVERY = 2.0  # seconds at first. Later ones are further apart,
+_LONGEST_GAP = 300.0  # up to this, unless writing them would take more than a twentieth of the time
 
 
-def sample(job: Job, executor: Any, verbose: bool) -> Run:
+def first_round(job: Job) -> Run:
     settings = job.settings
-    with _one_blas_thread():
-        pool = _Threads(job) if executor is None else _Workers(job, executor)
-        run = Run([], job.burnin, settings.thin or 1, job.sampler.description)
-        until = settings.nitt or job.burnin + max(_FIRST_ROUND, 20 * run.thin)
-        with _progress_bar(until * job.chains, verbose) as bar:
-            while until:
-                settings.check_memory(job.chains, len(job.kept), (until - run.burnin) // run.thin)
-                bar.total = until * job.chains
-                run = pool.advance(run, until, bar.update)
-                if settings.nitt or not run.complete:
-                    break
-                until, run = _next_round(job, run)
-    _report_trouble(job, run)
+    with one_blas_thread():
+        thin, description = settings.thin or 1, job.sampler.description
+    until = settings.nitt or job.burnin + max(_FIRST_ROUND, 20 * thin)
+    return Run([], job.burnin, thin, description, until, open_ended=settings.nitt is None)
+
+
+def sample(job: Job, run: Run, executor: Any, verbose: bool, keep: Callable[[Run], None] | None = None) -> Run:
+    """Carry a run on to its end. `keep` is given it now and then, and when it stops."""
+    trouble, began, gap = None, time.monotonic(), _CHECKPOINT_EVERY if keep else math.inf
+    _check_memory(job, run)
+    with one_blas_thread():
+        pool = Threads(job, run) if executor is None else Workers(job, executor)
+        due = time.monotonic() + gap
+        with _progress_bar(job, run, verbose) as bar:
+            while not (run.complete or run.failed or trouble):
+                try:
+                    chains, trouble = pool.advance(run, due - time.monotonic(), bar.update)
+                    run = replace(run, chains=chains)
+                    if run.nitt == run.until and not run.failed:
+                        run = _next_round(job, run) if run.open_ended else replace(run, complete=True)
+                        bar.total = run.until * job.chains
+                    if keep and (paused := time.monotonic()) >= due:
+                        keep(run)
+                        now = time.monotonic()
+                        due = now + max(gap, min((now - began) / 10, _LONGEST_GAP), 20 * (now - paused))
+                except KeyboardInterrupt as interrupt:
+                    trouble = interrupt
+    if keep and run.chains:
+        keep(run)
+    if not run.complete:
+        _report_trouble(run, trouble)
     return run
 
 
-def _progress_bar(total: int, verbose: bool) -> tqdm:
+def _check_memory(job: Job, run: Run) -> None:
+    draws, columns = (run.until - run.burnin) // run.thin, len(job.kept)
+    check_memory(
+        8 * 3 * job.chains * draws * columns,  # the chains' own, all of them together, and the frames
+        f"Storing {draws:,} draws of {columns:,} values from {job.chains} chains",
+        "Raise thin, or leave pr and pl off: breeding_values() and predict() do not need them.",
+    )
+
+
+def _progress_bar(job: Job, run: Run, verbose: bool) -> tqdm:
     watched = sys.stderr.isatty() or "ipykernel" in sys.modules  # a log file wants few lines
-    return tqdm(desc="Sampling", total=total, disable=not verbose, mininterval=0.1 if watched else 10)
+    total, done = run.until * job.chains, sum(chain.iteration for chain in run.chains)
+    return tqdm(desc="Sampling", total=total, initial=done, disable=not verbose, mininterval=0.1 if watched else 10)
 
 
-def _next_round(job: Job, run: Run) -> tuple[int, Run]:
-    """The iteration to go on to, or 0 if there is no more to do."""
+def _next_round(job: Job, run: Run) -> Run:
+    """With a later goal, or complete."""
     draws, done = within(job.monitored(run.draws), job.model.variants), run.nitt - run.burnin
     draws = draws[:, :, np.ptp(draws, axis=(0, 1)) > 0]
     size, worst = np.nanmin(effective_size(draws), initial=np.inf), np.nanmax(r_hat(draws), initial=1)
-    if size >= job.settings.target_ess and worst < R_HAT_LIMIT:
-        return 0, run
+    if size >= job.settings.target_ess and worst < R_HAT_LIMIT and draws.shape[1] >= 20:
+        return replace(run, complete=True)
+    stopped = f"the least effective sample size is {size:.0f}, and the largest R-hat {worst:.3f}"
     if done >= MOST_ITERATIONS:
         warn(
-            f"The chains have not converged after {run.nitt:,} iterations: the least effective sample size is "
-            f"{size:.0f}, and the largest R-hat {worst:.3f}. See summary(); set a larger nitt, or give the slowest "
-            "parameters a more informative prior."
+            f"The chains have not converged after {run.nitt:,} iterations: {stopped}. See summary(); extend() the fit, "
+            "or give the slowest parameters a more informative prior."
         )
-        return 0, run
-    wanted = min(int(done * np.clip(1.15 * job.settings.target_ess / size, 1.4, 4)), MOST_ITERATIONS)
-    thin = run.thin
+        return replace(run, complete=True)
+    growth = np.clip(1.15 * job.settings.target_ess / size, 1.4, 4)
+    wanted, thin = min(max(int(done * growth), 20 * run.thin), max(MOST_ITERATIONS, done + 1)), run.thin
     while job.settings.thin is None and wanted > thin * max(_MOST_DRAWS, 2 * job.settings.target_ess):
         thin *= 2
-    return run.burnin + wanted, replace(run, thin=thin)
+    longer = replace(run, until=run.burnin + wanted, thin=thin)
+    try:
+        _check_memory(job, longer)
+    except PyglmmError as error:
+        warn(f"The chains stopped before they had converged: {stopped}. {error}")
+        return replace(run, complete=True)
+    return longer
 
 
-def _report_trouble(job: Job, run: Run) -> None:
-    if run.complete:
-        return
-    failed = [f"chain {i} at iteration {chain.iteration + 1}" for i, chain in enumerate(run.chains) if chain.failed]
-    if not failed and not run.draws.size:
-        raise KeyboardInterrupt
-    cause = (
-        f"A value that is not finite arose in {', '.join(failed)}. An improper prior, a variance that the data push to "
-        "zero, or separation can cause that: give those terms proper priors."
-        if failed
-        else "Sampling was interrupted."
-    )
+def _report_trouble(run: Run, trouble: BaseException | None) -> None:
+    if run.failed:
+        where = (f"chain {i} at iteration {chain.iteration + 1}" for i, chain in enumerate(run.chains) if chain.failed)
+        cause = (
+            f"A value that is not finite arose in {', '.join(where)}. An improper prior, a variance that the data push "
+            "to zero, or separation can cause that: give those terms proper priors."
+        )
+    elif isinstance(trouble, KeyboardInterrupt):
+        cause = "Sampling was interrupted."
+    else:
+        cause = f"The executor failed: {trouble!r}."
     if not run.draws.size:
-        raise PyglmmError(cause)
-    warn(f"{cause} The fit is incomplete, with {run.draws.shape[1]} draws from each chain.")
-
-
-class _Threads:
-    """Kernels release the GIL, so threads run in parallel, from a notebook or a script alike."""
-
-    def __init__(self, job: Job) -> None:
-        self.chains = [job.chain(number) for number in range(job.chains)]
-
-    def advance(self, run: Run, until: int, report: Callable[[int], Any]) -> Run:
-        stop, lock = threading.Event(), threading.Lock()
-
-        def work(chain: Chain) -> None:
-            for done in chain.advance(until, run.thin):
-                with lock:
-                    report(done)
-                if stop.is_set():
-                    break
-
-        with ThreadPoolExecutor(len(self.chains)) as threads:
-            try:
-                list(threads.map(work, self.chains))
-            except KeyboardInterrupt:
-                pass
-            finally:
-                stop.set()
-        chains = [chain.progress() for chain in self.chains]
-        return replace(run, chains=chains, complete=all(chain.iteration == until for chain in chains))
-
-
-class _Workers:
-    """Any executor. A chain goes out with its progress and comes back with more, so no worker keeps anything."""
-
-    def __init__(self, job: Job, executor: Any) -> None:
-        if not hasattr(executor, "submit"):
-            raise PyglmmError("executor must be a concurrent.futures.Executor or a Dask client.")
-        self.job, self.executor, self.thin = job, executor, 1
-
-    def advance(self, run: Run, until: int, report: Callable[[int], Any]) -> Run:
-        earlier = run.chains or repeat(None, self.job.chains)
-        tasks = [(self.job, number, progress, self.thin, until, run.thin) for number, progress in enumerate(earlier)]
-        chains = []
-        for future in [self.executor.submit(_carry_on, *task) for task in tasks]:
-            chains.append(future.result())
-            report(until - (run.nitt if run.chains else 0))
-        self.thin = run.thin
-        return replace(run, chains=chains, complete=not any(chain.failed for chain in chains))
-
-
-def _carry_on(job: Job, number: int, progress: Progress | None, thinned: int, until: int, thin: int) -> Progress:
-    with _one_blas_thread():
-        chain = job.chain(number)
-        if progress is not None:
-            chain.restore(progress, thinned)
-        for _ in chain.advance(until, thin):
-            pass
-    return chain.progress()
-
-
-@contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """Chains and BLAS would fight for cores, and the draws would depend on how many there are."""
-    with _blas("sksparse.cholmod" in sys.modules).limit(limits=1):
-        yield
-
-
-@cache
-def _blas(_with_cholmod: bool) -> ThreadpoolController:
-    return ThreadpoolController()
+        raise PyglmmError(cause) if run.failed or trouble is None else trouble
+    advice = "" if run.failed else " extend() carries it on."
+    warn(f"{cause} The fit is incomplete, with {run.draws.shape[1]} draws from each chain.{advice}")

@@ -1,26 +1,36 @@
-"""The sampler of Hadfield (2010)."""
+"""The sampler of Hadfield (2010), and its hybrid with single-site updates (Mathew et al. 2012)."""
 
 import numpy as np
 
+from pyglmm.linalg.equations import Analysis
+from pyglmm.linalg.sweeps import SingleSite
 from pyglmm.sampling.layout import Layout
 from pyglmm.sampling.scheme import Scheme, Step
 from pyglmm.sampling.start import Start
 from pyglmm.sampling.state import State, set_bounds
-from pyglmm.sampling.steps import latents, paths
+from pyglmm.sampling.steps import latents, markers, paths
 from pyglmm.sampling.steps.cutpoints import cutpoints
 from pyglmm.sampling.steps.location import analyse, location
 from pyglmm.sampling.steps.multipliers import multipliers
+from pyglmm.sampling.steps.schedule import in_turn
 from pyglmm.sampling.steps.sweep import covariance_steps, matrix_of
 from pyglmm.sampling.varying import VaryingDesign
+
+_BLOCK_EVERY = 50
 
 
 class Gibbs:
     burnin = 3000
 
+    @staticmethod
+    def obstacle(layout: Layout, solver: str) -> str | None:
+        return "the family hetgaussian" if layout.model.responses.direct else None
+
     def __init__(self, layout: Layout, solver: str, slice_binary: bool = False, interweave: bool = False) -> None:
         self.layout, self.slice_binary, self.interweave = layout, slice_binary, interweave
         self.varying = VaryingDesign(layout, layout.model.variation) if layout.model.variation else None
         self.analysis = analyse(layout, solver, self.varying) if layout.design.shape[1] else None
+        self.markers = [markers.Design(term, layout) for term in layout.model.markers]
         self.description = "Gibbs" + " with interweaving" * interweave
         self.description += f", {self.analysis.method.name} solver" if self.analysis else ""
 
@@ -34,7 +44,7 @@ class Gibbs:
         values = np.zeros(self.varying.count if self.varying else 0)
         structural, refresh = self._structural_steps(state, values)
         impute = latents.missing(state)
-        steps = [location(state, layout, self.analysis, self.varying, values)] if self.analysis else []
+        steps = [self._location(state, self.analysis, values)] if self.analysis else []
         covariances = covariance_steps(state, layout, layout.model.components, self.interweave)
         steps += structural + impute + covariances + impute
         steps += [step for response in range(len(layout.cutpoint_slices)) for step in cutpoints(state, response)]
@@ -52,9 +62,15 @@ class Gibbs:
             resume()
         return Scheme(steps, resume=resume)
 
+    def _location(self, state: State, analysis: Analysis, values: np.ndarray) -> Step:
+        return location(state, self.layout, analysis, self.varying, values)
+
     def _structural_steps(self, state: State, values: np.ndarray) -> tuple[list[Step], list[Step]]:
-        """The steps for `path`, `theta_scale` or `me`, and the one of them that brings the predictor up to date."""
+        """The steps for markers, `path`, `theta_scale` or `me`, and the one that brings the predictor up to date."""
         model = self.layout.model
+        if self.markers:
+            refresh = [markers.refresh(state, self.layout, self.markers)]
+            return [step for design in self.markers for step in (markers.sweep(state, design), *refresh)], refresh
         if self.varying and model.variation:
             refresh = [self.varying.refresh(state, values)]
             return [multipliers(state, self.varying, model.variation, values), *refresh], refresh
@@ -74,3 +90,17 @@ class Gibbs:
             if walks:
                 steps.append(latents.metropolis(state, group))
         return steps
+
+
+class Hybrid(Gibbs):
+    """One location effect at a time, and all in a block in every 50th iteration."""
+
+    def __init__(self, layout: Layout, solver: str, slice_binary: bool = False) -> None:
+        super().__init__(layout, solver, slice_binary)
+        self.sweeps = analyse(layout, SingleSite.name, self.varying) if self.analysis else None
+        self.description = f"hybrid {self.description}"
+
+    def _location(self, state: State, analysis: Analysis, values: np.ndarray) -> Step:
+        assert self.sweeps is not None
+        block, single_site = (Gibbs._location(self, state, own, values) for own in (analysis, self.sweeps))
+        return in_turn(state, [block], [single_site], period=_BLOCK_EVERY)

@@ -12,10 +12,13 @@ from pyglmm.linalg.sparse import indices
 from pyglmm.model.model import Model
 from pyglmm.sampling.chain import Chain, Progress
 from pyglmm.sampling.layout import Layout
-from pyglmm.sampling.samplers import SAMPLERS
+from pyglmm.sampling.samplers import choose
 from pyglmm.sampling.scheme import Sampler
 from pyglmm.sampling.settings import Settings
 from pyglmm.sampling.start import Start
+
+_SAMPLES = 1600  # from all chains together
+_SAMPLE_BYTES = 48_000_000  # for each chain
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,7 @@ class Job:
         return self._sampler(self.layout)
 
     def _sampler(self, layout: Layout) -> Sampler:
-        return SAMPLERS[self.settings.sampler](layout, self.settings.solver, self.settings.slice)
+        return choose(self.settings.sampler, layout, self.settings.solver, self.settings.slice)
 
     @property
     def chains(self) -> int:
@@ -72,13 +75,22 @@ class Job:
         latent = layout.latent.start + layout.record_places if self.settings.pl else []
         return indices(np.append(np.arange(layout.reported.stop if self.settings.pr else self.parameters), latent))
 
-    def chain(self, number: int) -> Chain:
+    @property
+    def samples(self) -> int:
+        """How many draws of every effect each chain has room for, when they are not all stored. It is even."""
+        wanted = min(max(_SAMPLES // self.chains, 64), max(_SAMPLE_BYTES // (8 * self.layout.reported.stop), 16))
+        return 0 if self.settings.pr else wanted // 2 * 2
+
+    def chain(self, number: int, progress: Progress | None = None) -> Chain:
         seed = np.random.SeedSequence(self.settings.seed, spawn_key=(number,))
         layout, sampler = self.layout, self.sampler
         if variant := number % self.model.variants:
             layout = Layout(self.model, variant)
             sampler = self._sampler(layout)
-        return Chain(layout, sampler, self.start, seed, self.burnin, self.kept)
+        chain = Chain(layout, sampler, self.start, seed, self.burnin, self.kept, self.samples)
+        if progress is not None:
+            chain.restore(progress)
+        return chain
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,14 +99,21 @@ class Run:
     burnin: int
     thin: int
     sampler: str
-    complete: bool = True
+    until: int  # the iteration that the chains are to reach
+    open_ended: bool  # whether they go on from there unless they have converged
+    complete: bool = False
 
     @property
     def nitt(self) -> int:
-        return min(chain.iteration for chain in self.chains)
+        return min((chain.iteration for chain in self.chains), default=0)
+
+    @property
+    def failed(self) -> bool:
+        return any(chain.failed for chain in self.chains)
 
     @property
     def draws(self) -> np.ndarray:
         """Chains × draws × stored values."""
-        count = min(len(chain.draws) for chain in self.chains)
-        return np.array([chain.draws[:count] for chain in self.chains])
+        each = [chain.draws[:: self.thin // chain.thin] for chain in self.chains]
+        count = min(map(len, each), default=0)
+        return np.array([own[:count] for own in each])

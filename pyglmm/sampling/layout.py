@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,11 +15,22 @@ from pyglmm.sampling.basis import rebase
 from pyglmm.sampling.blocks import Shape, group_records
 
 
+class MarkerPlaces(NamedTuple):
+    """Where a marker term is among a chain's values."""
+
+    parameters: slice  # the genomic variance, π and the scale
+    effects: slice
+    values: slice  # of each genotyped id
+    included: slice
+
+
 class Layout:
     """Records are in the order of their groups. β is rebased, and its centre's share is moved to `offset`.
 
     A chain's values are one vector: the deviance, the covariance matrices, the cutpoints, the scalars of `path` or
-    `theta_scale`, θ, the effects that follow from it through loadings, the latent variables and their predictor.
+    `theta_scale`, the marker terms' parameters, θ, the effects that follow from it through loadings, the marker effects
+    and genomic values, the latent variables, their predictor, and whether each marker is in the model. Saved fits hold
+    these vectors, so their order is part of the file format.
     """
 
     def __init__(self, model: Model, variant: int = 0) -> None:
@@ -48,10 +60,17 @@ class Layout:
         self.cutpoint_slices = slices(free)
         scalars = len(self.paths) + isinstance(model.variation, Scaled)
         derived = sum(len(component.effects) for component in model.components if component.loadings is not None)
-        head = slices([1, model.zero_cell + 1, sum(free), scalars, self.design.shape[1], derived])
-        self.deviance, self.covariances, self.cutpoints, self.scalars, self.effects, self.derived = head
-        self.latent, self.predictor = slices([len(self.records)] * 2, self.derived.stop)
-        self.reported = slice(self.effects.start, self.derived.stop)
+        head = slices(
+            [1, model.zero_cell + 1, sum(free), scalars, 3 * len(model.markers), self.design.shape[1], derived]
+        )
+        self.deviance, self.covariances, self.cutpoints, self.scalars, self.genomic, self.effects, self.derived = head
+        counts = [len(term.genotypes.markers) for term in model.markers]
+        sizes = [*counts, *(len(term.genotypes.ids) for term in model.markers), *[len(self.records)] * 2, *counts]
+        tail, terms = slices(sizes, self.derived.stop), len(counts)
+        self.latent, self.predictor = tail[2 * terms : 2 * terms + 2]
+        self.reported, self.size = slice(self.effects.start, self.latent.start), tail[-1].stop
+        places = slices([3] * terms, self.genomic.start), tail, tail[terms:], tail[2 * terms + 2 :]
+        self.markers = {term: MarkerPlaces(*own) for term, *own in zip(model.markers, *places, strict=False)}
 
     def arrange(self, values: np.ndarray) -> np.ndarray:
         """From the model's order of records to this one."""

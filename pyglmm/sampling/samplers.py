@@ -1,15 +1,29 @@
 """The samplers by name, and how "auto" chooses."""
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from pyglmm.sampling.gibbs import Gibbs
+from pyglmm.errors import PyglmmError, listing
+from pyglmm.sampling.adaptive import Adaptive
+from pyglmm.sampling.direct.samplers import Alternating, Langevin, Normal
+from pyglmm.sampling.gibbs import Gibbs, Hybrid
 from pyglmm.sampling.layout import Layout
 from pyglmm.sampling.marginal import pilot, point
 from pyglmm.sampling.marginal.coordinates import dimension
 from pyglmm.sampling.marginal.sampler import Marginal
 from pyglmm.sampling.scheme import Sampler
+
+# Each is made from a layout, a solver's name and `slice`, and has an `obstacle` that says what it cannot fit.
+_PUBLISHED: dict[str, Any] = {
+    "gibbs": Gibbs,
+    "hybrid": Hybrid,
+    "adaptive": Adaptive,
+    "lh": Langevin,
+    "nx": Normal,
+    "nxlh": Alternating,
+}
+SAMPLERS = ("auto", *_PUBLISHED)
 
 # Past this many coordinates, proposals for all at once are no better than Gibbs draws. Gaussian models have both.
 _MOST_COORDINATES = 30
@@ -20,14 +34,27 @@ _WORTH = 20.0
 _MOST_PRODUCTS = 1e8
 
 
+def choose(name: str, layout: Layout, solver: str, slice_binary: bool) -> Sampler:
+    if name == "auto":
+        return _auto(layout, solver, slice_binary)
+    if obstacle := _PUBLISHED[name].obstacle(layout, solver):
+        able = ["auto", *(other for other, kind in _PUBLISHED.items() if not kind.obstacle(layout, solver))]
+        raise PyglmmError(f'sampler="{name}" cannot fit a model with {obstacle}. These can: {listing(able, 10)}.')
+    return _PUBLISHED[name](layout, solver, slice_binary)
+
+
 def _auto(layout: Layout, solver: str, slice_binary: bool) -> Sampler:
-    if solver != "pcg" and _suits_marginal(layout):
+    if not point.obstacle(layout, solver) and _suits_marginal(layout):
         analysis = point.analyse(layout, solver, _WORTH)
         if not analysis.method.factors:
             solver = "pcg"
         elif first := pilot.fly(layout, analysis):
             return Marginal(layout, analysis, first)
-    return Gibbs(layout, solver, slice_binary, interweave=True)
+    if not layout.model.responses.direct:
+        return Gibbs(layout, solver, slice_binary, interweave=True)
+    if obstacle := Langevin.obstacle(layout, solver):
+        raise PyglmmError(f"A hetgaussian model with {obstacle} needs equations that can be factored. Simplify it.")
+    return (Langevin if solver == "pcg" else Alternating)(layout, solver, slice_binary)
 
 
 def _suits_marginal(layout: Layout) -> bool:
@@ -36,10 +63,5 @@ def _suits_marginal(layout: Layout) -> bool:
         (entries[layout.record_slices[shape]].reshape(shape.records.shape)[: shape.seen].sum(axis=0) ** 2).sum()
         for shape in point.stand_in_shapes(layout)
     )
-    model = layout.model
     most = _MOST_COORDINATES if point.stand_in_shapes(layout) else _MOST_GAUSSIAN_COORDINATES
-    plain = all(component.prior.charted for component in model.components) and not model.paths and not model.variation
-    return plain and layout.design.shape[1] > 0 and dimension(layout) <= most and products <= _MOST_PRODUCTS
-
-
-SAMPLERS: dict[str, Callable[[Layout, str, bool], Sampler]] = {"auto": _auto, "gibbs": Gibbs}
+    return dimension(layout) <= most and products <= _MOST_PRODUCTS

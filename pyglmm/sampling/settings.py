@@ -1,7 +1,6 @@
 """The options of `fit` that concern sampling, checked."""
 
 import numbers
-import os
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
@@ -33,33 +32,27 @@ class Settings:
     def checked(
         cls, *, nitt: Any, burnin: Any, thin: Any, chains: Any, seed: Any, target_ess: Any, **rest: Any
     ) -> "Settings":
-        nitt, burnin, thin = _whole(nitt, "nitt", 1), _whole(burnin, "burnin", 0), _whole(thin, "thin", 1)
+        nitt, burnin, thin = (
+            whole_number(nitt, "nitt", 1),
+            whole_number(burnin, "burnin", 0),
+            whole_number(thin, "thin", 1),
+        )
         if nitt is not None:
             burnin = min(3000, nitt * 3 // 13) if burnin is None else burnin
             thin = thin or 10
             if burnin >= nitt:
                 raise PyglmmError(f"nitt = {nitt} includes burnin = {burnin}, so no draw would be kept. Raise nitt.")
-        if _whole(chains, "chains", 1) not in range(MOST_CHAINS + 1):
+        if whole_number(chains, "chains", 1) not in range(MOST_CHAINS + 1):
             raise PyglmmError(f"chains must be a number from 1 to {MOST_CHAINS}.")
         if not isinstance(target_ess, numbers.Real) or not 0 < float(target_ess) < np.inf:
             raise PyglmmError(f"target_ess must be a positive number, not {target_ess!r}.")
         _one_of(rest["sampler"], "sampler", SAMPLERS)
         _one_of(rest["solver"], "solver", SOLVERS)
-        seed = int(np.random.default_rng().integers(2**63)) if seed is None else _whole(seed, "seed", 0)
+        seed = int(np.random.default_rng().integers(2**63)) if seed is None else whole_number(seed, "seed", 0)
         return cls(nitt, burnin, thin, int(chains), seed, target_ess=float(target_ess), **rest)
 
-    @staticmethod
-    def check_memory(chains: int, columns: int, draws: int) -> None:
-        needed = 8 * 3 * chains * draws * columns  # the chains' own, all of them together, and the frames
-        if hasattr(os, "sysconf") and needed > (memory := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
-            raise PyglmmError(
-                f"Storing {draws:,} draws of {columns:,} values from {chains} chains needs "
-                f"{needed / 1e9:,.0f} GB, and this machine has {memory / 1e9:.0f} GB. Raise thin, or leave pr and pl "
-                "off: breeding_values() does not need them."
-            )
 
-
-def _whole(value: Any, name: str, least: int) -> Any:
+def whole_number(value: Any, name: str, least: int) -> Any:
     if value is None:
         return None
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value < least or value % 1 != 0:

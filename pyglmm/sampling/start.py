@@ -27,7 +27,11 @@ class Start:
         spread = np.zeros(component.size)
         if rng is not None:
             fill_normal(rng, spread)
-        return np.diag(component.scale**2 * np.exp(spread / 2) / len(model.terms))
+        return np.diag(
+            component.scale**2
+            * np.exp(spread / 2)
+            / (len(model.terms) + len(model.markers) + 2 * model.responses.direct)
+        )
 
 
 def read_start(start: Any, model: Model) -> Start:

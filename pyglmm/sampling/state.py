@@ -32,6 +32,7 @@ class Group(Struct):
     active: int  # those with a likelihood,
     observed: int  # the observed ones,
     seen: int  # and the given ones; the rest are missing
+    direct: int  # whether it has no residuals
     cells: Indices
     covariances: Vector
     latent: Matrix
@@ -72,7 +73,7 @@ class State(Struct):
 
 
 def new_state(layout: Layout, rng: Random) -> State:
-    model, values = layout.model, np.zeros(layout.predictor.stop)
+    model, values = layout.model, np.zeros(layout.size)
     names = "deviance", "covariances", "cutpoints", "scalars", "effects", "latent", "predictor"
     parts = {name: values[getattr(layout, name)] for name in names}
     parts["predictor"][:] = layout.offset
@@ -92,7 +93,7 @@ def new_state(layout: Layout, rng: Random) -> State:
     return State(
         rng=rng,
         values=values,
-        offset=layout.offset.copy() if layout.paths else layout.offset,
+        offset=layout.offset.copy() if layout.paths or model.markers else layout.offset,
         design=layout.sparse_design,
         random=random,
         groups=[_group(layout, shape, parts) for shape in layout.shapes],
@@ -110,6 +111,7 @@ def _group(layout: Layout, shape: Shape, parts: dict[str, Vector]) -> Group:
         active=shape.active,
         observed=shape.observed,
         seen=shape.seen,
+        direct=layout.model.responses.direct,
         cells=indices(shape.cells.ravel()),
         covariances=parts["covariances"],
         latent=parts["latent"][own].reshape(size),

@@ -14,6 +14,7 @@ from pyglmm.model.families.continuous import (
     ShiftedT,
 )
 from pyglmm.model.families.counts import CensoredPoisson, Geometric, Poisson, TruncatedPoisson
+from pyglmm.model.families.heterogeneous import HeterogeneousGaussian
 from pyglmm.model.families.ordered import Ordinal, Threshold
 from pyglmm.model.families.trials import Categorical, Multinomial, NonZeroBinomial
 from pyglmm.model.families.truncated import TruncatedBernoulli, TruncatedMultinomial
@@ -22,6 +23,7 @@ from pyglmm.model.families.zeros import Altered, Hurdle, Inflated
 FAMILIES: dict[str, Family] = {
     "gaussian": Gaussian(),
     "normal": Gaussian(),
+    "hetgaussian": HeterogeneousGaussian(),
     "cengaussian": CensoredGaussian(),
     "exponential": Exponential(),
     "cenexponential": CensoredExponential(),

@@ -139,6 +139,7 @@ class Family(ABC):
     auxiliary: ClassVar[int] = 0  # how many of those, at the end, are known quantities and not outcomes
     link_variance: ClassVar[float] = 0.0  # that a liability has beyond its latent variable
     measured: ClassVar[bool] = False  # whether the latent variable has the units of the data
+    direct: ClassVar[bool] = False  # whether the latent variables are the linear predictors, with no residual
 
     @abstractmethod
     def read(self, columns: Sequence[Column]) -> Observations:

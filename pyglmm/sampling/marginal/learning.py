@@ -26,6 +26,7 @@ class Moments(Struct):
     curvature: Cube
     delta: Vector
     scale: Matrix  # each record's trait's, which is no sum
+    direct: int  # whether its slots are a mean and a log variance
 
 
 class Learner(Struct):
@@ -33,7 +34,7 @@ class Learner(Struct):
     count: Vector  # one number
 
 
-def new_learner(scales: list[np.ndarray]) -> Learner:
+def new_learner(scales: list[np.ndarray], direct: bool) -> Learner:
     moments = [
         Moments(
             latent=np.zeros(scale.shape),
@@ -41,6 +42,7 @@ def new_learner(scales: list[np.ndarray]) -> Learner:
             curvature=np.zeros((len(scale), *scale.shape)),
             delta=np.zeros(len(scale)),
             scale=scale,
+            direct=direct,
         )
         for scale in scales
     ]
@@ -91,7 +93,8 @@ def refit(learner: Learner, pseudo: list[PseudoData], keep: float = 0.0) -> None
     for moments, data in zip(learner.moments, pseudo, strict=True):
         units = moments.scale[:, None] * moments.scale
         with np.errstate(all="ignore"):
-            variance = _inverse(np.nan_to_num(moments.curvature * units / count), units)
+            weight = np.nan_to_num(moments.curvature * units / count)
+            variance = _inverse(_definite(weight) if moments.direct else weight, units)
             centre = (moments.latent + np.einsum("ijb,jb->ib", variance, moments.slope)) / count
         for j in np.flatnonzero(moments.delta):
             variance[j, j] = np.maximum(variance[j, j] - moments.delta[j] / count, 0)
@@ -100,6 +103,17 @@ def refit(learner: Learner, pseudo: list[PseudoData], keep: float = 0.0) -> None
         np.copyto(data.variance, variance, where=sound)
     for array in _sums(learner):
         array *= keep
+
+
+def _definite(weight: np.ndarray) -> np.ndarray:
+    import os
+
+    a, b = map(float, os.environ.get("HET", "0,0").split(","))
+    weight[1, 1] = (1 - a) * np.maximum(weight[1, 1], 0.05) + a * 0.5
+    weight[0, 1] = weight[1, 0] = np.clip(
+        weight[0, 1] * b, -0.9 * np.sqrt(weight[0, 0] * weight[1, 1]), 0.9 * np.sqrt(weight[0, 0] * weight[1, 1])
+    )
+    return weight
 
 
 def _inverse(weight: np.ndarray, units: np.ndarray) -> np.ndarray:

@@ -48,7 +48,7 @@ def fly(layout: Layout, analysis: Analysis) -> Pilot | None:
         for s in scales
     ]
     point = new_point(layout, analysis, Random.seeded(0), pseudo, np.zeros(noise_size(layout, analysis)))
-    learner, phi = learning.new_learner(scales), locate(layout, Start())
+    learner, phi = learning.new_learner(scales, layout.model.responses.direct), locate(layout, Start())
     draw = np.zeros(len(point.noise))
     fill_normal(point.state.rng, draw)
 

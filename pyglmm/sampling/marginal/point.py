@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, run, view
-from pyglmm.compiled.random import Random
+from pyglmm.compiled.random import Random, fill_normal
 from pyglmm.linalg.dense import add_scaled, copy, dot, invert, multiply, total
 from pyglmm.linalg.equations import Analysis, Equations, prepare
 from pyglmm.linalg.sparse import add_transposed_product
@@ -85,8 +85,23 @@ def stand_in_shapes(layout: Layout) -> list[Shape]:
     return [shape for shape in layout.shapes if shape.active]
 
 
+def obstacle(layout: Layout, solver: str) -> str | None:
+    """Why there is no marginal likelihood to compute, if there is none."""
+    model = layout.model
+    reasons = {
+        'solver="pcg"': solver == "pcg",
+        "marker effects": bool(model.markers),
+        "path() or sir()": model.paths is not None,
+        "theta_scale or me()": model.variation is not None,
+        "parameter expansion that is not a half-t": not all(c.prior.charted for c in model.components),
+        "no fixed or random effects": not layout.design.shape[1],
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
 def noise_size(layout: Layout, analysis: Analysis) -> int:
-    return analysis.method.white + sum(shape.active * shape.records.shape[1] for shape in layout.shapes)
+    residuals = sum(shape.active * shape.records.shape[1] for shape in layout.shapes)
+    return analysis.method.white + (0 if layout.model.responses.direct else residuals)
 
 
 def new_point(layout: Layout, analysis: Analysis, rng: Random, pseudo: list[PseudoData], noise: Vector) -> Point:
@@ -102,21 +117,22 @@ def new_point(layout: Layout, analysis: Analysis, rng: Random, pseudo: list[Pseu
             for vector in (target, records, layout.offset)
         )
         if active:
-            own, used = slice(used, used + active * blocks), used + active * blocks
+            noisy, precision = 0 if group.direct else active, precisions[source].reshape(seen, seen, blocks)
+            own, used = slice(used, used + noisy * blocks), used + noisy * blocks
             sites = Sites(
                 group=group,
                 pseudo=pseudo[len(stand_ins)],
                 offset=offset,
                 target=own_target,
-                precision=precisions[source].reshape(seen, seen, blocks),
-                weight=np.zeros((active, active, blocks)),
-                gain=np.zeros((active, seen, blocks)),
-                spread=np.zeros((active, active, blocks)),
+                precision=precision,
+                weight=precision if group.direct else np.zeros((active, active, blocks)),
+                gain=np.zeros((noisy, seen, blocks)),
+                spread=np.zeros((noisy, noisy, blocks)),
                 work=np.zeros((seen, seen, blocks)),
-                noise=noise[own].reshape(active, blocks),
+                noise=noise[own].reshape(noisy, blocks),
                 records=own_records,
                 slope=np.zeros((active, blocks)),
-                force=force[own].reshape(active, blocks),
+                force=force[own].reshape(noisy, blocks),
                 remainder=np.zeros(blocks),
             )
             calls = {name: Call.of(getattr(stand_in, name), sites) for name in ("weigh", "place", "pull")}
@@ -212,3 +228,15 @@ class Pair(Struct):
 @kernel
 def here(pair: Pair) -> Point:
     return pair.points[int(pair.current[0])]
+
+
+@kernel
+def publish(pair: Pair) -> None:
+    """Put the point into the chain's state."""
+    point = here(pair)
+    if not len(point.stand_ins):
+        fill_normal(pair.state.rng, point.noise)
+        point.placed = False
+    if not point.placed:
+        place(point)
+    copy(point.state.values, pair.state.values)

@@ -6,13 +6,12 @@ import numpy as np
 
 from pyglmm.compiled import Call, kernel
 from pyglmm.compiled.random import fill_normal
-from pyglmm.linalg.dense import copy
 from pyglmm.linalg.equations import Analysis
 from pyglmm.sampling.layout import Layout
 from pyglmm.sampling.marginal import centred, learning, noise
 from pyglmm.sampling.marginal.coordinates import locate
 from pyglmm.sampling.marginal.pilot import Pilot, record_scales
-from pyglmm.sampling.marginal.point import Pair, Point, factorise, here, new_point, noise_size, place
+from pyglmm.sampling.marginal.point import Pair, Point, factorise, here, new_point, noise_size, place, publish
 from pyglmm.sampling.marginal.reference import Reference
 from pyglmm.sampling.marginal.surrogate import new_surrogate
 from pyglmm.sampling.marginal.walk import Walk, retune
@@ -50,7 +49,7 @@ class _Chain:
         cost = 2 * analysis.cost + (100 if self.pseudo else 10) * len(state.latent)
         reference = Reference.of(self.pilot.mode, self.pilot.covariance)
         self.walk = Walk.of(self.pair, reference, new_surrogate(layout, cost), max(windows, default=0))
-        self.learner = learning.new_learner(record_scales(layout))
+        self.learner = learning.new_learner(record_scales(layout), layout.model.responses.direct)
 
     @property
     def point(self) -> Point:
@@ -59,12 +58,13 @@ class _Chain:
     def scheme(self, start: Start) -> Scheme:
         pair, state = self.pair, self.state
         self.begin(start)
-        steps = [noise.local(pair), noise.hamiltonian(pair), learning.watch(pair, self.learner)] if self.pseudo else []
+        steps = [noise.local(pair)] if self.pseudo and not self.layout.model.responses.direct else []
+        steps += [noise.hamiltonian(pair), learning.watch(pair, self.learner)] if self.pseudo else []
         if len(self.pilot.mode):
             steps.append(self.walk.step())
         memory = [pair.current, self.noise, *(point.coordinates.phi for point in pair.points)]
         memory += [array for data in self.pseudo for array in (data.centre, data.variance)]
-        completion = [Step(Call.of(_publish, pair), tuple(memory))]
+        completion = [Step(Call.of(publish, pair), tuple(memory))]
         if any(group.intervals for group in state.groups):
             completion.append(Step(Call.of(_draw_liabilities, pair)))
         tuning = {end: partial(self.tune, end) for end in self.windows}
@@ -91,7 +91,7 @@ class _Chain:
 
     @cached_property
     def sweep(self) -> Call:
-        fill_state = [Step(Call.of(_publish, self.pair)), *latents.missing(self.state)]
+        fill_state = [Step(Call.of(publish, self.pair)), *latents.missing(self.state)]
         return centred.sweep(self.pair, self.layout, fill_state)
 
     def resume(self) -> None:
@@ -114,18 +114,6 @@ def _window_ends(burnin: int) -> list[int]:
     while ends[0] >= 2 * _FIRST_WINDOW:
         ends.insert(0, ends[0] // 2)
     return ends if ends[0] >= _FIRST_WINDOW else []
-
-
-@kernel
-def _publish(pair: Pair) -> None:
-    """Put the point into the chain's state."""
-    point = here(pair)
-    if not len(point.stand_ins):
-        fill_normal(pair.state.rng, point.noise)
-        point.placed = False
-    if not point.placed:
-        place(point)
-    copy(point.state.values, pair.state.values)
 
 
 @kernel

@@ -6,6 +6,8 @@ remainder r = log f(y | l) - log N(z; l, D), so the posterior stays exact whatev
 A liability between bounds has a likelihood of 0 or 1. So the largest independent part of its residual, with variance δ,
 is integrated out: the rest, l, has the smooth likelihood of a probit with scale √δ. Then D is δ plus a constant, and z
 moves with the cutpoints.
+
+Records without a residual have l = η, and no ε of their own.
 """
 
 import math
@@ -64,7 +66,11 @@ def weigh(sites: Sites) -> None:
             bound += abs(precision[i, j]) * math.sqrt(precision[j, j] / precision[i, i])
         delta[j, j] = _ALMOST / bound
         group.outcomes[j].data.scale = math.sqrt(delta[j, j])
-    if seen == 1:
+    if group.direct:
+        add_shared(sites.pseudo.variance, covariance, sites.work)
+        whiten_each(sites.work)
+        square_each(sites.work, sites.precision)
+    elif seen == 1:
         _weigh_single(sites, covariance[0, 0], delta[0, 0])
     else:
         _weigh_blocks(sites, covariance, delta)

@@ -19,7 +19,9 @@ def missing(state: State) -> list[Step]:
 @kernel
 def _impute(state: State) -> None:
     for group in state.groups:
-        if group.seen < len(group.latent):
+        if group.direct and not group.seen:
+            copy(group.predictor[0], group.latent[0])
+        elif group.seen < len(group.latent):
             _impute_group(state, group)
 
 

@@ -3,6 +3,8 @@
 Solving C θ = Wᵀ R⁻¹ (l + e⋆) + G⁻¹ θ⋆, with e⋆ and θ⋆ drawn from their priors, gives a draw of θ from its conditional
 distribution. It needs no factor of C, so it serves every solver. Missing records are integrated out, so they must be
 imputed before any step conditions on them.
+
+A single-site sweep uses the same equations, without the draws from the priors.
 """
 
 import math
@@ -15,6 +17,7 @@ from pyglmm.compiled.random import fill_normal
 from pyglmm.linalg.dense import copy, multiply, outer, whitener
 from pyglmm.linalg.equations import Analysis, Equations, prepare
 from pyglmm.linalg.sparse import Sparse, add_transposed_product
+from pyglmm.linalg.sweeps import SingleSite
 from pyglmm.model.model import slices
 from pyglmm.sampling.layout import Layout
 from pyglmm.sampling.scheme import Step
@@ -24,6 +27,7 @@ from pyglmm.sampling.varying import VaryingDesign
 
 class _Location(Struct):
     state: State
+    single_site: int
     equations: Equations
     extras: list[Call]  # that fill in further precisions
     roots: Sparse
@@ -47,6 +51,7 @@ def location(
     length = len(state.effects) + len(state.latent)
     step = _Location(
         state=state,
+        single_site=isinstance(analysis.method, SingleSite),
         equations=analysis.equations(precisions),
         extras=[varying.multiply_precisions(precisions, multipliers)] if varying else [],
         roots=layout.roots,
@@ -62,7 +67,12 @@ def location(
 def _draw(step: _Location) -> None:
     state, solver = step.state, step.equations.solver
     system, fixed, count = solver.system, len(step.prior_pull), len(state.effects)
-    fill_normal(state.rng, step.noise)
+    if step.single_site:
+        step.noise[:] = 0.0
+        fill_normal(state.rng, system.white)
+        copy(state.effects, system.solution)
+    else:
+        fill_normal(state.rng, step.noise)
     copy(step.noise, step.scaled[:fixed])
     for effect in state.random:
         _perturb_prior(step, effect.cell, effect.first, effect.size, effect.levels)

@@ -1,0 +1,52 @@
+"""Putting new genotypes in the terms of those that were fitted: by the markers' names, and their counted alleles."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pyglmm.errors import PyglmmError, listing, warn
+from pyglmm.io.genotypes.store import ABSENT, Genotypes, chunks
+
+
+def recentred(new: Genotypes, fitted: Genotypes) -> Iterator[tuple[slice, np.ndarray]]:
+    """Runs of the fitted markers, with the new ids' genotypes less the fitted means. A missing call is 0."""
+    offered = pd.concat([new.markers, new.dropped])  # among a few new ids, many markers do not vary
+    place = offered.index.get_indexer(fitted.markers.index)
+    if (place < 0).any():
+        raise PyglmmError(
+            f"The new genotypes lack {np.count_nonzero(place < 0):,} of the fitted markers: "
+            f"{listing(fitted.markers.index[place < 0])}. Add them, as missing calls if they were not typed."
+        )
+    offered = offered.iloc[place]
+    sign = np.where(_swapped(offered, fitted.markers), -1, 1)
+    shift = 1 + sign * (offered["mean"].to_numpy() - 1) - fitted.markers["mean"].to_numpy()
+    if missing := offered["missing"].sum():
+        warn(f"{missing:,} missing calls in the new genotypes were given their marker's mean in the fitted ones.")
+    codes = np.vstack([new.codes, new.gaps]) if len(new.dropped) else new.codes
+    centres, steps = (np.pad(values, (0, len(new.dropped))) for values in (new.centres, new.steps))
+    for own in chunks(len(place), len(new.ids)):
+        at = place[own]
+        values = (sign[own] * steps[at])[:, None] * (codes[at] - centres[at, None]) + shift[own, None]
+        yield own, np.where(codes[at] == ABSENT, 0.0, values)
+
+
+def _swapped(new: pd.DataFrame, fitted: pd.DataFrame) -> np.ndarray:
+    """Where the other allele is counted. An empty allele is one that its file does not name."""
+    (a, b), (c, d) = (table[["counted", "other"]].to_numpy(str).T for table in (new, fitted))
+
+    def differ(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return (first != second) & (first != "") & (second != "")
+
+    def agree(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return (first == second) & (first != "")
+
+    straight = ~(differ(a, c) | differ(b, d) | agree(a, d) | agree(b, c))
+    swapped = ~(differ(a, d) | differ(b, c) | agree(a, c) | agree(b, d))
+    if (bad := ~straight & ~swapped).any():
+        j = bad.argmax()
+        raise PyglmmError(
+            f"The markers {listing(fitted.index[bad])} have other alleles than in the fit: the first has {a[j]}/{b[j]} "
+            f"and had {c[j]}/{d[j]}. Put both sets of genotypes on the same strand and reference."
+        )
+    return ~straight

@@ -1,0 +1,39 @@
+"""Measurements whose residual variance has a model of its own (Waagepetersen et al. 2008)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyglmm.compiled import kernel
+from pyglmm.compiled.special import LOG_2PI, exp
+from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood, Observations
+
+
+@kernel
+def _normal(data: Likelihood) -> None:
+    for i in range(len(data.log_density)):
+        residual, log_variance = data.y[0, i] - data.latent[0, i], data.latent[1, i]
+        pull = residual * exp(-log_variance)
+        data.log_density[i] = -0.5 * (LOG_2PI + log_variance + residual * pull)
+        data.slope[0, i], data.slope[1, i] = pull, 0.5 * (residual * pull - 1)
+
+
+class HeterogeneousGaussian(Family):
+    """The two linear predictors are the mean and the log variance."""
+
+    measured = True
+    direct = True
+
+    def read(self, columns: Sequence[Column]) -> Observations:
+        y, name = columns[0].numbers(), columns[0].name
+        start = np.array([y, np.full(len(y), np.log(np.nanvar(y)))])
+        return Observations(y[None], start, np.zeros_like(start), (name, f"logvar_{name}"), (True,) * 2, (False,) * 2)
+
+    def density(self, observations: Observations) -> Kernel:
+        return _normal
+
+    def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
+        return rng.normal(given.latent[:1], np.exp(given.latent[1:] / 2))
+
+    def expect(self, given: Given) -> np.ndarray:
+        return given.latent[:1]

@@ -1,0 +1,283 @@
+"""Marker effects one at a time, by the three Gibbs samplers of Cheng et al. (2015).
+
+The records enter through a weight and a weighted residual for each individual. Missing ones are integrated out.
+
+A marker that is out of the model has a variance and an effect on which nothing else depends, so they are drawn only
+when it is visited. That also makes the pseudo-prior exact: it is drawn from given the other markers as they are then.
+
+A marker that is out is visited with probability q, and one that is in always. Given the visit, its prior odds are
+divided by q. That is Gibbs sampling with the visit as one more unknown, so any q leaves the posterior as it is.
+"""
+
+import math
+
+import numpy as np
+
+from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, inline, kernel, scratch
+from pyglmm.compiled.random import Random, accepts, chi_square, normal, uniform
+from pyglmm.errors import PyglmmError
+from pyglmm.io.genotypes.store import ABSENT
+from pyglmm.linalg.codes import Codes, add_row, row_times, weighted_squares
+from pyglmm.linalg.dense import add_scaled, copy, dot, invert
+from pyglmm.linalg.sparse import Sparse, add_product, indicators, indices
+from pyglmm.model.markers import PI_PRIOR, UPDATES, MarkerTerm, mean_variance
+from pyglmm.sampling.layout import Layout
+from pyglmm.sampling.scheme import Step
+from pyglmm.sampling.state import Group, State, gather, predict
+
+_JOINT, _SINGLE_SITE, _PSEUDO_PRIOR = range(3)
+_VARIANCE, _PI, _SCALE = range(3)
+_REBUILD_EVERY = 64  # iterations, after which the genomic values are summed afresh
+
+
+class Design:
+    """What chains share. Individuals with records come first, and products with the residuals stop after them."""
+
+    def __init__(self, term: MarkerTerm, layout: Layout) -> None:
+        self.term, self.places, genotypes = term, layout.markers[term], term.genotypes
+        individual, count = np.append(term.individual, -1)[layout.records], len(genotypes.ids)
+        self.incidence = Sparse.of(indicators(individual, count))
+        slots = {}  # the records of one slot of one group have one precision
+        for index, shape in enumerate(layout.shapes):
+            own = individual[layout.record_slices[shape]].reshape(shape.records.shape)[: shape.seen]
+            if ((own >= 0).sum(axis=0) > 1).any():
+                raise PyglmmError("Marker effects cannot go with an rcov that correlates records of their own trait.")
+            slots |= {(index, slot): row for slot, row in enumerate(own) if (row >= 0).any()}
+        counts = np.array([np.bincount(row + 1, minlength=count + 1)[1:] for row in slots.values()], float)
+        order = np.argsort(~counts.any(axis=0), kind="stable")
+        self.order, self.recorded = indices(order), int(counts.any(axis=0).sum())
+        self.slots = {key: indices(np.append(np.argsort(order), count)[row]) for key, row in slots.items()}
+
+        codes = genotypes.codes if (np.diff(order) > 0).all() else genotypes.codes.take(order, axis=1)
+        self.matrix = Codes(
+            codes=codes,
+            centres=genotypes.centres,
+            steps=genotypes.steps,
+            starts=indices(np.append(0, np.cumsum(genotypes.markers["missing"]))),
+            gaps=np.concatenate([indices(np.nonzero(codes[own] == ABSENT)[1]) for own in genotypes.chunks()]),
+        )
+        self.squares = np.zeros((len(slots), len(codes)))
+        for weights, out in zip(counts, self.squares, strict=True):
+            weighted_squares(self.matrix, weights[order], np.zeros(count), out)
+
+
+class _Slot(Struct):
+    group: Group
+    slot: int
+    individuals: Indices  # for each block; one past the last if its record is of another trait
+
+
+class _Sweep(Struct):
+    state: State
+    rng: Random
+    matrix: Codes
+    order: Indices
+    recorded: int
+    slots: list[_Slot]
+    squares: Matrix  # slots × markers
+    update: int
+    common: int
+    skip: float
+    nu: float
+    mean_variance: float  # of a marker, over the scale
+    free_pi: int
+    scale_prior: float  # its mean, or 0 if the scale is fixed
+    parameters: Vector
+    effects: Vector
+    values: Vector
+    included: Vector
+    variances: Vector  # of the markers in the model; the first serves all if they have one in common
+    presence: Vector  # the share of burn-in that each marker has spent in the model
+    precisions: Vector  # of each slot
+    weights: Vector
+    residuals: Vector  # times the weights
+    before: Vector
+
+
+def sweep(state: State, design: Design) -> Step:
+    term, given = design.term, design.term.given
+    own = {name: state.values[place] for name, place in design.places._asdict().items()}
+    own["parameters"][_PI] = PI_PRIOR[0] / sum(PI_PRIOR) if term.pi is None else term.pi
+    own["parameters"][_SCALE] = given.scale or term.typical_scale * math.exp(-2 * uniform(state.rng))
+    step = _Sweep(
+        state=state,
+        rng=state.rng,
+        matrix=design.matrix,
+        order=design.order,
+        recorded=design.recorded,
+        slots=[_Slot(group=state.groups[i], slot=j, individuals=rows) for (i, j), rows in design.slots.items()],
+        squares=design.squares,
+        update=UPDATES.index(given.update),
+        common=given.common,
+        skip=float(__import__("os").environ.get("SKIP", 3)) if given.skip else math.inf,
+        nu=given.nu,
+        mean_variance=mean_variance(given.nu),
+        free_pi=term.pi is None,
+        scale_prior=0.0 if given.scale else term.typical_scale,
+        variances=np.full(1 if given.common else len(own["effects"]), own["parameters"][_SCALE]),
+        presence=np.zeros(len(own["effects"])),
+        precisions=np.zeros(len(design.slots)),
+        **{name: np.zeros(len(design.order) + 1) for name in ("weights", "residuals", "before")},
+        **own,
+    )
+    return Step(Call.of(_sweep, step), (step.variances, step.presence))
+
+
+@kernel
+def _sweep(s: _Sweep) -> None:
+    count = len(s.order)
+    s.weights[:] = 0.0
+    s.residuals[:] = 0.0
+    for index in range(len(s.slots)):
+        s.precisions[index] = _add_records(s, s.slots[index])
+    s.weights[s.recorded :] = 1.0  # so that these residuals follow the genomic values too
+    copy(s.residuals, s.before)
+
+    odds = (1 - s.parameters[_PI]) / s.parameters[_PI]
+    for j in range(len(s.effects)):
+        chance = min(s.skip * max(odds, s.presence[j]), 1.0)
+        if s.included[j] or chance == 1 or uniform(s.rng) < chance:
+            _visit(s, j, odds / chance)
+    if s.state.tuning:
+        rate = 2 / (s.state.iteration + 20)
+        for j in range(len(s.effects)):
+            s.presence[j] += rate * (s.included[j] - s.presence[j])
+    for i in range(count):
+        s.values[s.order[i]] -= (s.residuals[i] - s.before[i]) / s.weights[i]
+
+    _draw_parameters(s)
+    if s.scale_prior or s.common:
+        _stretch(s)
+    if s.state.iteration % _REBUILD_EVERY == 0:
+        _rebuild(s)
+    mean, square = 0.0, 0.0
+    for i in s.order[: s.recorded]:
+        mean, square = mean + s.values[i] / s.recorded, square + s.values[i] ** 2 / s.recorded
+    s.parameters[_VARIANCE] = square - mean * mean
+
+
+@kernel
+def _add_records(s: _Sweep, own: _Slot) -> float:
+    """Given the rest of their blocks. Returns their precision."""
+    group = own.group
+    precision = scratch((group.seen, group.seen))
+    gather(group, 0, precision)
+    invert(precision, precision)
+    for j in range(group.seen):
+        for b in range(len(own.individuals)):
+            s.residuals[own.individuals[b]] += precision[own.slot, j] * (group.latent[j, b] - group.predictor[j, b])
+    for i in own.individuals:
+        s.weights[i] += precision[own.slot, own.slot]
+    return precision[own.slot, own.slot]
+
+
+@inline
+def _visit(s: _Sweep, j: int, prior_odds: float) -> None:
+    rng, old, belief = s.rng, s.effects[j], s.nu * s.parameters[_SCALE]
+    variance = s.variances[0] if s.common else s.variances[j] if s.included[j] else belief / chi_square(rng, s.nu)
+    information = 0.0
+    for slot in range(len(s.precisions)):
+        information += s.precisions[slot] * s.squares[slot, j]
+    pull = row_times(s.matrix, j, s.residuals[: s.recorded]) + information * old
+    precision = information + 1 / variance
+
+    if prior_odds == math.inf:
+        against = 0.0  # the likelihood ratio of no effect
+    elif s.update == _JOINT:
+        against = math.sqrt(variance * precision) * math.exp(-0.5 * pull * pull / precision)
+    elif s.update == _SINGLE_SITE:
+        effect = old if s.included[j] else math.sqrt(variance) * normal(rng)
+        against = math.exp(effect * (0.5 * information * effect - pull))
+    else:
+        guess = information + 1 / (s.mean_variance * s.parameters[_SCALE])
+        effect = old if s.included[j] else pull / guess + normal(rng) / math.sqrt(guess)
+        exponent = effect * (0.5 * precision * effect - pull) - 0.5 * guess * (effect - pull / guess) ** 2
+        against = math.sqrt(variance * guess) * math.exp(exponent)
+
+    new = 0.0
+    s.included[j] = not against or uniform(rng) * (prior_odds + against) < prior_odds
+    if s.included[j]:
+        new = pull / precision + normal(rng) / math.sqrt(precision)
+        if not s.common:
+            s.variances[j] = (belief + new * new) / chi_square(rng, s.nu + 1)
+    if new != old:
+        add_row(s.matrix, j, old - new, s.weights, s.residuals[: len(s.order)])
+        s.effects[j] = new
+
+
+@kernel
+def _draw_parameters(s: _Sweep) -> None:
+    """The markers that are out of the model are integrated out, which lets the scale move much further."""
+    rng, count, variances, reciprocals = s.rng, dot(s.included, s.included), 1.0, 0.0
+    if s.free_pi:
+        out = chi_square(rng, 2 * (PI_PRIOR[0] + len(s.effects) - count))
+        s.parameters[_PI] = out / (out + chi_square(rng, 2 * (PI_PRIOR[1] + count)))
+    if s.common:
+        s.variances[0] = (s.nu * s.parameters[_SCALE] + dot(s.effects, s.effects)) / chi_square(rng, s.nu + count)
+        reciprocals = 1 / s.variances[0]
+    elif s.scale_prior:
+        variances = count
+        for j in range(len(s.effects)):
+            reciprocals += s.included[j] / s.variances[j]
+    if s.scale_prior:
+        s.parameters[_SCALE] = chi_square(rng, 1 + s.nu * variances) / (1 / s.scale_prior + s.nu * reciprocals)
+
+
+@kernel
+def _stretch(s: _Sweep) -> None:
+    """Multiply all effects by one c, and their variances and any free scale by c². The records regress on it."""
+    information, pull = s.parameters[_SCALE] / s.scale_prior if s.scale_prior else 0.0, 0.0
+    for i in range(s.recorded):
+        value = s.values[s.order[i]]
+        information += s.weights[i] * value * value
+        pull += (s.residuals[i] + s.weights[i] * value) * value
+    if not dot(s.effects, s.effects) > 0 < information:
+        return
+    c = pull / information + normal(s.rng) / math.sqrt(information)
+    if s.scale_prior:
+        s.parameters[_SCALE] *= c * c
+    else:
+        fall = 0.5 * s.nu * s.parameters[_SCALE] / s.variances[0] * (1 / (c * c) - 1)
+        if not accepts(s.rng, -(s.nu + 1) * math.log(abs(c)) - fall):
+            return
+    add_scaled(c - 1, s.effects, s.effects)
+    add_scaled(c - 1, s.values, s.values)
+    for j in range(len(s.variances)):
+        s.variances[j] = s.variances[j] * c * c if s.common or s.included[j] else 1.0
+
+
+@kernel
+def _rebuild(s: _Sweep) -> None:
+    """So that rounding errors do not build up. The residuals are made from the genomic values at every sweep."""
+    s.weights[:] = 1.0
+    s.before[:] = 0.0
+    for j in range(len(s.effects)):
+        if s.included[j]:
+            add_row(s.matrix, j, s.effects[j], s.weights, s.before[: len(s.order)])
+    for i in range(len(s.order)):
+        s.values[s.order[i]] = s.before[i]
+
+
+class _Values(Struct):
+    incidence: Sparse
+    values: Vector
+
+
+class _Offset(Struct):
+    state: State
+    base: Vector
+    terms: list[_Values]
+
+
+def refresh(state: State, layout: Layout, designs: list[Design]) -> Step:
+    """The other steps see the genomic values as part of the offset."""
+    terms = [_Values(incidence=design.incidence, values=state.values[design.places.values]) for design in designs]
+    return Step(Call.of(_refresh, _Offset(state=state, base=layout.offset, terms=terms)))
+
+
+@kernel
+def _refresh(step: _Offset) -> None:
+    copy(step.base, step.state.offset)
+    for term in step.terms:
+        add_product(term.incidence, term.values, step.state.offset)
+    predict(step.state)
