@@ -5,7 +5,7 @@ The names here are the public interface. Modules below them are internal.
 
 from pyglmm import datasets
 from pyglmm.errors import PyglmmError, PyglmmWarning
-from pyglmm.fitting import fit
+from pyglmm.fitting import fit, fit_all
 from pyglmm.io.genotypes import Genotypes, read_genotypes
 from pyglmm.io.pedigrees import read_pedigree
 from pyglmm.io.tables import read_table
@@ -21,6 +21,8 @@ from pyglmm.relatedness.tools import prune_ped, rbv
 from pyglmm.results.criteria import compare
 from pyglmm.results.fit import Fit
 from pyglmm.results.summary import Summary
+from pyglmm.results.validation import Validation
+from pyglmm.storage.fits import load
 
 __version__ = "0.1.0"
 
@@ -42,13 +44,16 @@ __all__ = [
     "Ridge",
     "Summary",
     "Tree",
+    "Validation",
     "compare",
     "datasets",
     "dominance",
     "fit",
+    "fit_all",
     "gelman_prior",
     "genomic_relationship",
     "inverse_a",
+    "load",
     "prune_ped",
     "rbv",
     "read_genotypes",

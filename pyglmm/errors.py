@@ -2,11 +2,13 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from itertools import islice
+from numbers import Real
 from pathlib import Path
 from sys import _getframe
 from types import FrameType
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,3 +53,17 @@ def suggestion(word: object, known: Iterable[object]) -> str:
     folded = {item.casefold(): item for item in words}
     close = difflib.get_close_matches(str(word).casefold(), folded, n=1)
     return f"Did you mean {folded[close[0]]!r}?" if close else f"Choose from {listing(words, 30)}."
+
+
+def whole_number(value: Any, name: str, least: int) -> Any:
+    """An argument as an int, or None if it was left out."""
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real) or value < least or value % 1 != 0:
+        raise PyglmmError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+    return int(value)  # type: ignore[call-overload]
+
+
+def one_of(value: Any, name: str, known: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in known:
+        raise PyglmmError(f"There is no {name} {value!r}. {suggestion(value, known)}")

@@ -1,15 +1,21 @@
 """The front door."""
 
+import inspect
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from functools import partial
 from typing import Any
 
 from pyglmm.compiled import announcing
+from pyglmm.errors import PyglmmError
+from pyglmm.io.text import FilePath
 from pyglmm.model.build import build_model
 from pyglmm.results.fit import Fit
-from pyglmm.sampling.driver import first_round, sample
+from pyglmm.sampling.driver import first_round, sample, sample_all
 from pyglmm.sampling.job import Job
 from pyglmm.sampling.settings import Settings
 from pyglmm.sampling.start import read_start
+from pyglmm.storage.fits import resume, save
 
 
 def fit(
@@ -35,6 +41,7 @@ def fit(
     sampler: str = "auto",
     solver: str = "auto",
     executor: Any = None,
+    checkpoint: FilePath | None = None,
     pr: bool = False,
     pl: bool = False,
     scale: bool = True,
@@ -65,10 +72,12 @@ def fit(
         keyed by name, and given a `HalfT`, `InverseWishart` or `Fixed`. Whatever is left out gets a proper default,
         scaled to the data.
     ginverse
-        From a column to its relationship: the result of `inverse_a` or `relationship`, a labelled inverse matrix, or a
-        pair of a sparse inverse and its ids.
+        From a column to its relationship: the result of `inverse_a`, `dominance`, `genomic_relationship` or
+        `relationship`; a labelled inverse matrix; or a pair of a sparse inverse and its ids.
     mev
         Known sampling variances: an array, or the name of a column.
+    markers
+        A term of marker effects, such as `BayesB(genotypes, id="id")`, or a list of them.
     theta_scale
         `{"factor", "level", "fixed", "random"}`: where `factor` has `level`, an unknown multiplies those effects.
     aggregate
@@ -82,11 +91,15 @@ def fit(
     chains, seed
         Chains run in parallel. A seed gives the same draws whatever the number of cores or workers.
     sampler
-        `"auto"`, the fastest exact scheme for the model, or `"gibbs"`, that of Hadfield (2010).
+        `"auto"`, the fastest exact scheme for the model; `"gibbs"` (Hadfield 2010); `"hybrid"` or `"adaptive"` (Mathew
+        et al. 2012); or for hetgaussian `"lh"`, `"nx"` or `"nxlh"` (Waagepetersen et al. 2008).
     solver
         `"auto"`, `"builtin"`, `"cholmod"` or `"pcg"`.
     executor
         A `concurrent.futures.Executor` or a Dask client to run the chains on. By default they run on threads.
+    checkpoint
+        A file to save the fit to as it goes. If it is there already, the same call carries on from it, to the same
+        draws as a run that was never stopped.
     pr, pl
         Whether to store the draws of the random effects, and of the latent variables.
     scale, nodes
@@ -100,36 +113,45 @@ def fit(
     verbose
         Whether to show progress.
     """
-    settings = Settings.checked(
-        nitt=nitt,
-        burnin=burnin,
-        thin=thin,
-        target_ess=target_ess,
-        chains=chains,
-        seed=seed,
-        sampler=sampler,
-        solver=solver,
-        pr=bool(pr),
-        pl=bool(pl),
-        slice=bool(slice),
-    )
+    arguments = dict(locals())
     with announcing(verbose):
-        model = build_model(
-            formula,
-            data,
-            pedigree,
-            random=random,
-            rcov=rcov,
-            family=family,
-            prior=prior,
-            ginverse=ginverse,
-            mev=mev,
-            markers=markers,
-            aggregate=aggregate,
-            theta_scale=theta_scale,
-            scale=scale,
-            nodes=nodes,
-            singular_ok=singular_ok,
-        )
-        job = Job(model, settings, read_start(start, model))
-        return Fit(job, sample(job, first_round(job), executor, verbose))
+        job, run, keep = _job(arguments), None, None
+        if checkpoint is not None:
+            job, run = resume(job, checkpoint, seeded=seed is not None)
+            keep = partial(save, job, path=checkpoint)
+        return Fit(job, sample(job, run or first_round(job), executor, verbose, keep))
+
+
+def fit_all(
+    models: Mapping[str, Mapping[str, Any]], *, executor: Any = None, verbose: bool = True, **shared: Any
+) -> dict[str, Fit]:
+    """Fit several models, ready for `compare`. With an executor, all their chains run on it at once.
+
+    `models` is a dict from a name to the arguments of `fit` that are that model's own. The rest are `shared`.
+    """
+    if not isinstance(models, Mapping) or not all(isinstance(own, Mapping) for own in models.values()):
+        raise PyglmmError("fit_all takes a dict from names to dicts of arguments: {'nest': {'random': 'nest'}}.")
+    jobs = []
+    with announcing(verbose):
+        for name, own in models.items():  # every fault is found before any sampling
+            try:
+                if misplaced := {"executor", "verbose", "checkpoint"}.intersection([*own, *shared]):
+                    raise PyglmmError(f"{min(misplaced)} cannot be set for one of several models. Call fit for it.")
+                arguments = inspect.signature(fit).bind(**{**shared, **own})
+                arguments.apply_defaults()
+                jobs.append(_job(arguments.arguments))
+            except (PyglmmError, TypeError) as error:
+                raise PyglmmError(f"In the model {name!r}: {error}") from None
+        return {
+            name: Fit(job, run)
+            for name, job, run in zip(models, jobs, sample_all(jobs, executor, verbose), strict=True)
+        }
+
+
+def _job(arguments: Mapping[str, Any]) -> Job:
+    """From the arguments of `fit`."""
+    settings = Settings.checked(**{field.name: arguments[field.name] for field in fields(Settings)})
+    model = build_model(
+        **{name: arguments[name] for name in inspect.signature(build_model).parameters if name in arguments}
+    )
+    return Job(model, settings, read_start(arguments["start"], model))

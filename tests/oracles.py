@@ -116,3 +116,13 @@ def sample(formula, data, sampler, nitt=None, **options):
 
 def normal_prior(size, variance=2.0):
     return {"mu": np.zeros(size), "V": variance * np.eye(size)}
+
+
+def quick(formula, data, pedigree=None, **options):
+    defaults = {"nitt": 300, "burnin": 100, "thin": 1, "chains": 1, "seed": 1, "verbose": False}
+    return pyglmm.fit(formula, data, pedigree, **defaults | options)
+
+
+def pinned(mean):
+    """A prior that holds the fixed effects at these values."""
+    return {"mu": mean, "V": 1e-14 * np.eye(len(mean))}

@@ -107,7 +107,10 @@ def small():
 
 def fit_small(data, sampler, **options):
     vague, pedigree = pyglmm.InverseWishart(1, 4), data[["id", "dam", "sire"]]
-    options |= {"ginverse": {"dom": pyglmm.dominance(pedigree)}, "prior": {"B": normal_prior(1), "G": vague, "R": vague}}
+    options |= {
+        "ginverse": {"dom": pyglmm.dominance(pedigree)},
+        "prior": {"B": normal_prior(1), "G": vague, "R": vague},
+    }
     return sample("y ~ 1", data, sampler, 80_000, pedigree=pedigree, random="animal + dom", **options)
 
 

@@ -7,6 +7,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
+import oracles
 import pandas as pd
 import polars
 import pytest
@@ -16,8 +17,7 @@ from test_linalg import SOLVERS
 
 import pyglmm
 from pyglmm import PyglmmError, PyglmmWarning
-from pyglmm.results.arviz import by_chain
-from pyglmm.results.summary import highest_density
+from pyglmm.results.posterior import by_chain, highest_density
 from pyglmm.sampling import chain, driver
 from pyglmm.sampling.diagnostics import effective_size, r_hat
 
@@ -26,8 +26,7 @@ BIVARIATE = "cbind(tarsus, back) ~ trait - 1 + trait:sex"
 
 
 def quick(formula, data=CHICKS, pedigree=None, **options):
-    defaults = {"nitt": 300, "burnin": 100, "thin": 1, "chains": 1, "seed": 1, "verbose": False}
-    return pyglmm.fit(formula, data, pedigree, **defaults | options)
+    return oracles.quick(formula, data, pedigree, **options)
 
 
 @pytest.fixture(scope="module")
@@ -65,7 +64,7 @@ def test_derived_quantities(bivariate):
     np.testing.assert_array_equal(bivariate.covariance("us(trait):units"), vcv.iloc[:, 8:])
     expected = vcv.iloc[:, 1] / np.sqrt(tarsus.iloc[:, 0] * back.iloc[:, 0])
     np.testing.assert_allclose(bivariate.correlation("animal")["tarsus", "back"], expected)
-    assert bivariate.breeding_values()["back"].shape == (len(PEDIGREE), 2)
+    assert bivariate.breeding_values()["back"].shape == (len(PEDIGREE), 3)
     with pytest.raises(PyglmmError, match="Did you mean 'animal'"):
         bivariate.covariance("aminal")
 
@@ -109,7 +108,7 @@ def test_breeding_values_need_no_stored_draws():
     values, draws = plain.breeding_values(), stored.Sol.iloc[:, 2:]
     assert plain.Sol.shape[1] == 2
     assert ("animal." + values.index).tolist() == draws.columns.tolist()
-    np.testing.assert_allclose(values, np.column_stack([draws.mean(), draws.std(ddof=0)]), atol=1e-12)
+    np.testing.assert_allclose(values[["mean", "sd"]], np.column_stack([draws.mean(), draws.std(ddof=0)]), atol=1e-12)
 
 
 def test_the_summary_as_text_and_html():
@@ -354,5 +353,7 @@ def test_progress_is_shown_only_if_asked(capsys):
 
 
 def test_heavy_packages_are_imported_only_when_needed():
-    code = "import sys, pyglmm; print({'arviz', 'dendropy', 'matplotlib', 'scipy.special'} & set(sys.modules))"
+    code = (
+        "import sys, pyglmm; print({'arviz', 'bed_reader', 'h5py', 'matplotlib', 'scipy.special'} & set(sys.modules))"
+    )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "set()"

@@ -1,8 +1,20 @@
 """Products with a matrix of one-byte codes, whose rows are centred as they are read."""
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from pyglmm.compiled import Bytes, Indices, Struct, Vector, kernel
+from pyglmm.compiled.intrinsics import WORD
+
+# numba leaves these loops at a few lanes. LLVM splits so wide a vector into as many registers as the machine needs.
+_LANES = 32
+_FLOATS = ir.VectorType(ir.DoubleType(), _LANES)
+_FUSED = ["contract"]
 
 
 class Codes(Struct):
@@ -15,12 +27,81 @@ class Codes(Struct):
     gaps: Indices
 
 
+def _repeated(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(_FLOATS(ir.Undefined), value, WORD(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), _LANES)([0] * _LANES))
+
+
+def _run_of(builder: Any, array: Any, index: Any) -> Any:
+    """A pointer to one vector's worth of an array."""
+    start = builder.gep(array.data, [builder.mul(index, WORD(_LANES))])
+    return builder.bitcast(start, ir.VectorType(start.type.pointee, _LANES).as_pointer())
+
+
+def _widened(builder: Any, row: Any, index: Any) -> Any:
+    codes = builder.load(_run_of(builder, row, index), align=1)
+    return builder.sitofp(builder.zext(codes, ir.VectorType(ir.IntType(32), _LANES)), _FLOATS)
+
+
+def _prefetch(builder: Any, address: Any) -> None:
+    flag = ir.IntType(32)
+    prototype = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+    function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+    builder.call(function, [address, flag(0), flag(2), flag(1)])  # to read, into the second cache, as data
+
+
+@intrinsic
+def _dot_runs(_context: Any, row: Any, x: Any, centre: Any, runs: Any, ahead: Any) -> Any:
+    """Σ (row - centre) x, over so many whole runs. Meanwhile `ahead` is fetched into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        row, x, ahead = (context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 1, 4))
+        centre, sums = _repeated(builder, arguments[2]), cgutils.alloca_once_value(builder, _FLOATS([0.0] * _LANES))
+        with cgutils.for_range(builder, arguments[3]) as loop:
+            _prefetch(builder, builder.gep(ahead.data, [builder.mul(loop.index, WORD(_LANES))]))
+            centred = builder.fsub(_widened(builder, row, loop.index), centre)
+            product = builder.fmul(centred, builder.load(_run_of(builder, x, loop.index), align=8), flags=_FUSED)
+            builder.store(builder.fadd(builder.load(sums), product, flags=_FUSED), sums)
+        prototype = ir.FunctionType(ir.DoubleType(), [ir.DoubleType(), _FLOATS])
+        reduce = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.vector.reduce.fadd.v{_LANES}f64")
+        return builder.call(reduce, [ir.DoubleType()(0), builder.load(sums)], fastmath=("reassoc",))
+
+    return types.float64(row, x, types.float64, types.int64, ahead), generate
+
+
+@intrinsic
+def _add_runs(_context: Any, row: Any, weights: Any, out: Any, slope: Any, shift: Any, runs: Any) -> Any:
+    """out += weights (slope row + shift), over so many whole runs."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        row, weights, out = (context.make_array(signature.args[i])(context, builder, arguments[i]) for i in range(3))
+        slope, shift = (_repeated(builder, value) for value in arguments[3:5])
+        with cgutils.for_range(builder, arguments[5]) as loop:
+            value = builder.fadd(
+                builder.fmul(_widened(builder, row, loop.index), slope, flags=_FUSED), shift, flags=_FUSED
+            )
+            value = builder.fmul(value, builder.load(_run_of(builder, weights, loop.index), align=8), flags=_FUSED)
+            target = _run_of(builder, out, loop.index)
+            builder.store(builder.fadd(builder.load(target, align=8), value, flags=_FUSED), target, align=8)
+        return context.get_dummy_value()
+
+    return types.none(row, weights, out, types.float64, types.float64, types.int64), generate
+
+
+def aligned_zeros(length: int) -> Vector:
+    """It starts on a cache line, so that no vector load straddles two."""
+    memory = np.zeros(length + 7)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + length]
+
+
 @kernel
-def row_times(matrix: Codes, j: int, x: Vector) -> float:
-    """With as many of the row's first elements as x has."""
-    row, centre, value = matrix.codes[j], matrix.centres[j], 0.0
-    for i in range(len(x)):
-        value += (np.int32(row[i]) - centre) * x[i]
+def row_times(matrix: Codes, j: int, x: Vector, following: int) -> float:
+    """With as many of the row's first elements as x has. `following` is the row that will be wanted next."""
+    row, centre, runs = matrix.codes[j], matrix.centres[j], len(x) // _LANES
+    value = _dot_runs(row, x, centre, runs, matrix.codes[following])
+    for i in range(np.uint64(runs * _LANES), np.uint64(len(x))):
+        value += (row[i] - centre) * x[i]
     for i in matrix.gaps[matrix.starts[j] : matrix.starts[j + 1]]:
         if i < len(x):
             value -= (row[i] - centre) * x[i]
@@ -30,10 +111,11 @@ def row_times(matrix: Codes, j: int, x: Vector) -> float:
 @kernel
 def add_row(matrix: Codes, j: int, factor: float, weights: Vector, out: Vector) -> None:
     """out += factor × weights × the row."""
-    row, slope = matrix.codes[j], factor * matrix.steps[j]
+    row, slope, runs = matrix.codes[j], factor * matrix.steps[j], len(out) // _LANES
     shift = -slope * matrix.centres[j]
-    for i in range(len(out)):
-        out[i] += weights[i] * (slope * np.int32(row[i]) + shift)
+    _add_runs(row, weights, out, slope, shift, runs)
+    for i in range(np.uint64(runs * _LANES), np.uint64(len(out))):
+        out[i] += weights[i] * (slope * row[i] + shift)
     for i in matrix.gaps[matrix.starts[j] : matrix.starts[j + 1]]:
         out[i] -= weights[i] * (slope * row[i] + shift)
 
@@ -44,4 +126,4 @@ def weighted_squares(matrix: Codes, weights: Vector, work: Vector, out: Vector) 
     for j in range(len(out)):
         work[:] = 0.0
         add_row(matrix, j, 1.0, weights, work)
-        out[j] = row_times(matrix, j, work)
+        out[j] = row_times(matrix, j, work, min(j + 1, len(out) - 1))

@@ -90,7 +90,7 @@ def build_model(
     marker_terms = read_markers(markers, scope, responses)
     recipe = {
         "formula": formula,
-        "data": frame.copy(),
+        "data": frame.set_axis(data.index if isinstance(data, pd.DataFrame) else frame.index).copy(),
         "ginverse": relationships,
         "markers": [term.given for term in marker_terms],
         "mev": mev,

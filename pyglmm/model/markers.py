@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from pyglmm.errors import PyglmmError, listing, suggestion
+from pyglmm.errors import PyglmmError, listing, one_of, suggestion
 from pyglmm.formula.scope import Scope
 from pyglmm.io.genotypes import Genotypes, as_genotypes
 from pyglmm.io.ids import as_ids, locate
@@ -66,8 +66,7 @@ class BayesB:
         for name, value in (("nu", self.nu), ("scale", 1 if self.scale is None else self.scale)):
             if not (isinstance(value, Real) and 0 < float(value) < math.inf):
                 raise PyglmmError(f"{kind}'s {name} must be a positive number, not {value!r}.")
-        if self.update not in UPDATES:
-            raise PyglmmError(f"There is no update {self.update!r}. {suggestion(self.update, UPDATES)}")
+        one_of(self.update, "update", UPDATES)
         object.__setattr__(self, "genotypes", as_genotypes(self.genotypes))
         if self.genotypes.markers.empty:
             raise PyglmmError(

@@ -75,12 +75,12 @@ class HalfT(Prior):
 
 def IW(V: float = 1.0, nu: float = 0.002) -> Prior:
     """Every variance is inverse-gamma with shape nu/2 and scale nu V/2, whatever the size of its matrix."""
-    return _Marginal(_positive(V, "IW's V"), _positive(nu, "IW's nu"))
+    return Marginal(_positive(V, "IW's V"), _positive(nu, "IW's nu"))
 
 
 def IG(shape: float = 0.001, scale: float = 0.001) -> Prior:
     """Every variance is inverse-gamma with this shape and scale, whatever the size of its matrix."""
-    return _Marginal(_positive(scale, "IG's scale") / _positive(shape, "IG's shape"), 2 * shape)
+    return Marginal(_positive(scale, "IG's scale") / _positive(shape, "IG's shape"), 2 * shape)
 
 
 def F(df2: float = 1.0, scale: float = 1000.0) -> Prior:
@@ -94,7 +94,9 @@ def tSD(df: float = 1.0, scale: float = 1000**0.5) -> Prior:
 
 
 @dataclass(frozen=True)
-class _Marginal(Prior):
+class Marginal(Prior):
+    """What `IW` and `IG` give."""
+
     V: float
     nu: float
 

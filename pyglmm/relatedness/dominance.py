@@ -1,6 +1,5 @@
 """Dominance relationships: an animal's deviation is half the effect of its pair of parents, plus a part of its own."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg import lapack
 
-from pyglmm.errors import PyglmmError, listing, warn
+from pyglmm.errors import PyglmmError, listing, warn, whole_number
 from pyglmm.io.pedigrees import as_pedigree
 from pyglmm.linalg.sparse import indicators
 from pyglmm.relatedness import pedigree as additive
@@ -36,8 +35,7 @@ def dominance(pedigree: Any, *, generations: int | None = None) -> Relationship:
         too. By default there is no limit, unless the pedigree is so large and deep that D's inverse would not be sparse.
         A warning then gives the limit that was taken.
     """
-    if generations is not None and not (isinstance(generations, Integral) and generations >= 0):
-        raise PyglmmError(f"generations must be a whole number, at least 0, not {generations!r}.")
+    generations = whole_number(generations, "generations", 0)
     frame = as_pedigree(pedigree)
     related, (ids, dams, sires) = additive.from_pedigree(frame), additive.parent_places(frame)
     own, bred = related.diagonal(), (dams >= 0) & (sires >= 0)

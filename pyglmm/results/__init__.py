@@ -1,1 +1,1 @@
-"""Draws, summaries and comparisons."""
+"""Draws, summaries, predictions, comparisons and plots."""

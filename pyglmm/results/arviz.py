@@ -1,40 +1,61 @@
 """The one module that knows ArviZ, whose interface changed at version 1."""
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from pyglmm.results.posterior import by_chain
+
 if TYPE_CHECKING:
     from pyglmm.results.fit import Fit
 
-_DIMENSIONS = {
+DIMENSIONS = {
     "Sol": "effect",
     "VCV": "component",
     "CP": "cutpoint",
     "Lambda": "path",
     "ThetaS": "multiplier",
+    "Markers": "marker_parameter",
     "Liab": "record",
 }
 
 
-def by_chain(frame: pd.DataFrame | pd.Series) -> np.ndarray:
-    """Chains × draws, then the columns if there are any."""
-    return frame.to_numpy().reshape(*frame.index.levshape, *frame.shape[1:])
+def frames(fit: "Fit") -> dict[str, pd.DataFrame]:
+    """The variables of the posterior. Users' names label their last dimension, where any text is allowed."""
+    return {name: frame for name in DIMENSIONS if (frame := getattr(fit, name)) is not None and frame.shape[1]}
 
 
-def to_arviz(fit: "Fit") -> Any:
-    import arviz
-
-    frames = {name: frame for name in _DIMENSIONS if (frame := getattr(fit, name)) is not None and frame.shape[1]}
+def to_arviz(fit: "Fit", log_likelihood: bool) -> Any:
+    variables = frames(fit)
     groups = {
-        "posterior": {name: by_chain(frame) for name, frame in frames.items()},
+        "posterior": {name: by_chain(frame) for name, frame in variables.items()},
         "sample_stats": {"Deviance": by_chain(fit.Deviance)},
     }
-    labels = {
-        "dims": {name: [_DIMENSIONS[name]] for name in frames},
-        "coords": {_DIMENSIONS[name]: frame.columns.tolist() for name, frame in frames.items()},
-    }
-    return (
-        arviz.from_dict(**groups, **labels) if arviz.__version__.startswith("0.") else arviz.from_dict(groups, **labels)
-    )
+    if log_likelihood:
+        groups["log_likelihood"] = {"y": by_chain(fit.log_likelihood())}
+    coordinates = {DIMENSIONS[name]: frame.columns.tolist() for name, frame in variables.items()}
+    return _from_dict(groups, dims={name: [DIMENSIONS[name]] for name in variables}, coords=coordinates)
+
+
+def pareto_smoothed(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
+    """From chains × draws × rows, each row's log predictive density when it is left out, and its Pareto k."""
+    with warnings.catch_warnings(action="ignore"):  # the caller says the same, with a remedy
+        data = _from_dict({"posterior": {"x": log_likelihood[:, :, 0]}, "log_likelihood": {"y": log_likelihood}})
+        import arviz
+
+        result = arviz.loo(data, pointwise=True, reff=efficiency)
+    return np.asarray(result.loo_i if _is_old() else result.elpd_i), np.asarray(result.pareto_k)
+
+
+def _is_old() -> bool:
+    import arviz
+
+    return arviz.__version__.startswith("0.")
+
+
+def _from_dict(groups: dict[str, Any], **labels: Any) -> Any:
+    import arviz
+
+    return arviz.from_dict(**groups, **labels) if _is_old() else arviz.from_dict(groups, **labels)

@@ -1,15 +1,17 @@
-"""Comparing fits by the deviance information criterion."""
+"""Comparing fits by the deviance information criterion, or by cross-validation."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pyglmm.compiled.random import Random
-from pyglmm.errors import PyglmmError, listing, warn
+from pyglmm.errors import PyglmmError, listing, one_of, warn
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Model
+from pyglmm.results import pointwise, validation
+from pyglmm.results.posterior import Posterior
 from pyglmm.sampling.diagnostics import effective_size
 from pyglmm.sampling.layout import Layout
 from pyglmm.sampling.state import new_state
@@ -27,51 +29,101 @@ def deviance_at(layout: Layout, values: np.ndarray) -> float:
     return state.deviance[0]
 
 
-def compare(fits: "Mapping[str, Fit]") -> pd.DataFrame:
-    """Rank fits of the same data by DIC, the best first.
+def compare(
+    fits: "Mapping[str, Fit]",
+    criterion: str = "DIC",
+    *,
+    folds: int = 10,
+    group: str | None = None,
+    seed: int | None = 0,
+    executor: Any = None,
+    verbose: bool = True,
+) -> pd.DataFrame:
+    """Rank fits of the same data, the best first.
 
-    The columns are `DIC`; `delta`, its excess over the best; `pD`, the effective number of parameters; and `mcse`, the
+    The columns are `DIC`; `delta`, its excess over the least; `pD`, the effective number of parameters; and `mcse`, the
     Monte Carlo standard error of the DIC.
+
+    With `criterion="loo"` or `"kfold"`, the rank is by `elpd`, the log predictive density of rows that are left out.
+    `se` is its standard error, and `elpd_diff` and `se_diff` are for its difference from the best. `"loo"` counts the
+    rows for which it is `unreliable`. The other arguments are those of `Fit.kfold`.
     """
     from pyglmm.results.fit import Fit
 
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise PyglmmError("compare takes a dict from names to fits: compare({'full': fit, 'reduced': other}).")
-    _check_comparable({name: fit._model for name, fit in fits.items()})
+    one_of(criterion, "criterion", ("DIC", "loo", "kfold"))
+    _check_same_data({name: fit._model for name, fit in fits.items()})
     table = pd.DataFrame(
         [(fit.DIC, fit.pD, _monte_carlo_error(fit)) for fit in fits.values()],
         pd.Index(list(fits), name="model", tupleize_cols=False),
         ["DIC", "pD", "mcse"],
     )
     table.insert(1, "delta", table["DIC"] - table["DIC"].min())
-    return table.sort_values("DIC", kind="stable")
+    if criterion == "DIC":
+        _warn_unless_comparable([fit._model for fit in fits.values()])
+        return table.sort_values("DIC", kind="stable")
+
+    posteriors = [fit._posterior for fit in fits.values()]
+    _check_same_rows(posteriors)
+    if criterion == "loo":
+        results = [validation.leave_one_out(posterior) for posterior in posteriors]
+    else:
+        results = validation.cross_validate(posteriors, folds, group, seed, executor, verbose)
+    each = np.array([result.pointwise["elpd"] for result in results])
+    gaps = each - each[each.sum(axis=1).argmax()]
+    scores = {"elpd": each.sum(axis=1), "se": [result.se for result in results], "elpd_diff": gaps.sum(axis=1)}
+    scores["se_diff"] = list(map(validation.standard_error, gaps))
+    if criterion == "loo":
+        scores["unreliable"] = [(result.pointwise["pareto_k"] > validation.PARETO_LIMIT).sum() for result in results]
+    return pd.concat([pd.DataFrame(scores, table.index), table], axis=1).sort_values("elpd", ascending=False)
 
 
 def _monte_carlo_error(fit: "Fit") -> float:
     """Twice that of the mean deviance. The deviance at the means varies much less, and the other way."""
-    draws = fit._draws[:, :, :1]
+    draws = fit._posterior.draws[:, :, :1]
     return float(2 * draws.std() / np.sqrt(effective_size(draws, ranked=False)[0]))
 
 
-def _check_comparable(models: Mapping[str, Model]) -> None:
+def _check_same_data(models: Mapping[str, Model]) -> None:
     (first, model), *others = models.items()
     if different := [name for name, other in others if not _same_data(model, other)]:
         raise PyglmmError(
-            f"{listing(different)} and {first!r} were fitted to different responses or rows, so their DICs cannot be "
+            f"{listing(different)} and {first!r} were fitted to different responses or rows, so they cannot be "
             "compared. Fit each model to the same data."
         )
-    families = {tuple(sorted(type(r.family).__name__ for r in m.responses.each)) for m in models.values()}
-    if len(families) > 1:
-        warn(
-            "These fits have different families, and the DIC of each is conditional on its own latent variables. "
-            "Do not rank them by it."
+
+
+def _check_same_rows(posteriors: list[Posterior]) -> None:
+    def rows(posterior: Posterior) -> np.ndarray:
+        responses, unit = posterior.model.responses, pointwise.units(posterior.layout)
+        outcomes = responses.spread([np.where(r.kind == Kind.MISSING, 0, r.outcome) for r in responses.each])
+        firsts = np.concatenate([r.records[0] for r in responses.each])
+        return np.array([unit, np.bincount(responses.row[firsts], np.arcsinh(np.nan_to_num(outcomes[firsts])))])
+
+    first, *others = map(rows, posteriors)
+    if not all(first.shape == other.shape and np.allclose(first, other, atol=0) for other in others):
+        raise PyglmmError(
+            "Cross-validation compares fits row by row. These have their rows in different orders, or their residual "
+            "terms join different rows. Fit them to one table, or compare the totals from loo() or kfold()."
         )
-    elif any((m.responses.kind != Kind.OBSERVED).any() for m in models.values()) and (
-        len({tuple(term.label for term in m.residual) for m in models.values()}) > 1
+    if len({frozenset(r.family.measured for r in p.model.responses.each) for p in posteriors}) > 1:
+        warn("Some of these families give densities, and others probabilities. Those compare only for whole numbers.")
+
+
+def _warn_unless_comparable(models: list[Model]) -> None:
+    advice = 'Do not rank them by it: use criterion="loo" or "kfold".'
+    if len({tuple(sorted(type(r.family).__name__ for r in m.responses.each)) for m in models}) > 1:
+        warn(
+            f"These fits have different families, and the DIC of each is conditional on its own latent variables. {advice}"
+        )
+    elif len({any(term.known for term in m.random) for m in models}) > 1:
+        warn(f"Only some of these fits have mev, and DIC is conditional on its sampling errors. {advice}")
+    elif any((m.responses.kind != Kind.OBSERVED).any() for m in models) and (
+        len({tuple(term.label for term in m.residual) for m in models}) > 1
     ):
         warn(
-            "These fits have different residual structures, and DIC is conditional on their latent or "
-            "imputed values. Do not rank them by it."
+            f"These fits have different residual structures, and DIC is conditional on their latent or imputed values. {advice}"
         )
 
 

@@ -1,33 +1,47 @@
-"""A fitted model."""
+"""A fitted model. The work behind each method is in the modules beside this one."""
 
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pyglmm.errors import PyglmmError, listing, suggestion
+from pyglmm.compiled import announcing
+from pyglmm.errors import PyglmmError, one_of, whole_number
+from pyglmm.io.text import FilePath
+from pyglmm.model.markers import MarkerTerm
 from pyglmm.model.model import Scaled, Term
-from pyglmm.model.priors import matching
-from pyglmm.results import genetics
+from pyglmm.results import genetics, genomic, observed, prediction, validation
 from pyglmm.results.arviz import to_arviz
 from pyglmm.results.criteria import deviance_at
+from pyglmm.results.posterior import AnyTerm, Posterior
 from pyglmm.results.summary import Summary, summarise
+from pyglmm.results.tables import covariance_table, solution_table
+from pyglmm.sampling.driver import sample
 from pyglmm.sampling.job import Job, Run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Fit:
-    """The result of `pyglmm.fit`. Frames of draws are indexed by (chain, draw), and named as MCMCglmm names them."""
+    """The result of `pyglmm.fit`. Frames of draws are indexed by (chain, draw), and named as MCMCglmm names them.
+
+    A `term` is a grouping column such as "animal" or "units", or the whole term as it was written. Where it may be left
+    out, it is the marker term, or else the one with a pedigree, tree or other additive relationship.
+    """
 
     def __init__(self, job: Job, run: Run) -> None:
-        self._job, self._run = job, run
+        self._job, self._run, self._posterior = job, run, Posterior(job, run)
         self._model, self._layout = job.model, job.layout
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Fit, (self._job, self._run)
 
     def __repr__(self) -> str:
-        chains, draws = self._draws.shape[:2]
+        chains, draws = self._posterior.draws.shape[:2]
         return f"<Fit of {self._model.formula}: {chains} × {draws} draws. See summary().>"
 
     @property
@@ -40,161 +54,295 @@ class Fit:
         """False if sampling was interrupted, or met a value that was not finite."""
         return self._run.complete
 
+    # Draws
+
     @cached_property
     def Sol(self) -> pd.DataFrame:
-        """The fixed effects, and with `pr=True` the random ones."""
-        model, stored = self._model, self._stored(self._layout.reported)
-        names, values = list(model.fixed.names), [self._layout.fixed_effects(stored)]
-        for term in model.terms if self._job.settings.pr else ():
-            names += model.effect_names(term)
-            values.append(stored[:, model.reported(term)[1]])
-        return self._frame(np.hstack(values), names)
+        """The fixed effects, and with `pr=True` the random ones and those of markers."""
+        return self._posterior.frame(*solution_table(self._posterior))
 
     @cached_property
     def VCV(self) -> pd.DataFrame:
         """The (co)variances of the random terms, and then of the residual ones."""
-        names, values, stored = [], [], self._stored(self._layout.covariances)
-        for term in self._model.terms:
-            cells = self._model.cells(term)
-            for name, (i, j, correlation) in term.entries.items():
-                names.append(name)
-                values.append(stored[:, cells[i, j]] / (stored[:, cells[i, i]] if correlation else 1))
-        return self._frame(np.reshape(values, (len(names), len(stored))).T, names)
+        return self._posterior.frame(*covariance_table(self._model, self._posterior.stored(self._layout.covariances)))
 
     @cached_property
     def Lambda(self) -> pd.DataFrame | None:
         """The coefficients of `path` and `sir`."""
-        paths = self._model.paths
-        return self._frame(self._stored(self._layout.scalars), paths.names) if paths else None
+        return self._optional(self._layout.scalars, self._model.paths.names if self._model.paths else [])
 
     @cached_property
     def ThetaS(self) -> pd.DataFrame | None:
         """The multiplier of `theta_scale`."""
-        scaled = isinstance(self._model.variation, Scaled)
-        return self._frame(self._stored(self._layout.scalars), ["theta_scale"]) if scaled else None
+        return self._optional(self._layout.scalars, ["theta_scale"] * isinstance(self._model.variation, Scaled))
+
+    @cached_property
+    def Markers(self) -> pd.DataFrame | None:
+        """For each marker term, the variance of its genomic values among the ids with records, its pi and its scale."""
+        names = [f"{term.label}.{name}" for term in self._model.markers for name in ("variance", "pi", "scale")]
+        return self._optional(self._layout.genomic, names)
 
     @cached_property
     def CP(self) -> pd.DataFrame | None:
         """The cutpoints above the first, which is 0."""
-        responses = self._model.responses.each
-        names = [
-            f"cutpoint.trait{r.data.traits[0]}.{j}" for r in responses for j in range(1, len(r.data.cutpoints) - 2)
-        ]
-        return self._frame(self._stored(self._layout.cutpoints), names) if names else None
+        each = (response.data for response in self._model.responses.each)
+        names = [f"cutpoint.trait{data.traits[0]}.{j}" for data in each for j in range(1, len(data.cutpoints) - 2)]
+        return self._optional(self._layout.cutpoints, names)
 
     @cached_property
     def Liab(self) -> pd.DataFrame | None:
         """With `pl=True`, the latent variable of each record: all rows of one trait, and then of the next."""
         count = len(self._model.responses.row)
-        return self._frame(self._stored(slice(-count, None)), pd.RangeIndex(count)) if self._job.settings.pl else None
+        return self._optional(slice(-count, None), pd.RangeIndex(count * self._job.settings.pl))
 
     @cached_property
     def Deviance(self) -> pd.Series:
-        return self._frame(self._stored(self._layout.deviance), ["Deviance"])["Deviance"]
-
-    @cached_property
-    def pD(self) -> float:
-        """The effective number of parameters: the mean deviance less the deviance at the posterior means."""
-        return float(self._means[0] - deviance_at(self._layout, self._means))
-
-    @property
-    def DIC(self) -> float:
-        return float(self._means[0]) + self.pD
+        return self._posterior.frame(self._posterior.stored(self._layout.deviance), ["Deviance"])["Deviance"]
 
     def summary(self) -> Summary:
-        """Means, 95% intervals and diagnostics, with the priors that were used."""
+        """Means, 95% intervals and diagnostics, with the priors that were used.
+
+        It warns of two variances that cannot be told apart, and of one whose posterior has two modes.
+        """
         return summarise(self)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self, log_likelihood: bool = False) -> Any:
         """The draws for the installed ArviZ: an InferenceData before version 1, and a DataTree since."""
-        return to_arviz(self)
+        return to_arviz(self, log_likelihood)
 
-    def covariance(self, term: str) -> pd.DataFrame:
+    def plot(self, kind: str = "trace", which: Any = None, **options: Any) -> "Figure":
+        """A matplotlib figure.
+
+        Parameters
+        ----------
+        kind
+            `"trace"`, with densities; `"forest"`; `"pair"`, of two variances; `"prior"`, against the posterior;
+            `"covariance"`, a term's matrix; `"predictive"`, replicates against the data; or `"manhattan"`.
+        which
+            For the first four, columns of the draws by name, or a frame of draws such as `heritability()`. For
+            `"predictive"`, traits; it also takes `marginal`, `nsim` and `seed`. For the other two, a term.
+        """
+        from pyglmm.results.plots import KINDS
+
+        one_of(kind, "plot", KINDS)
+        return KINDS[kind](self, which, **options)
+
+    # Genetics
+
+    def covariance(self, term: str | None = None) -> pd.DataFrame:
         """Draws of a term's covariance matrix, with a pair of labels for each column.
 
-        `term` is a grouping column such as "animal" or "units", or the whole term as it was written.
         `fit.covariance("animal").mean().unstack(sort=False)` is the posterior mean matrix.
         """
-        found = self._term(term)
+        found = self._posterior.structured(term)
         return self._by_pair(self._matrices(found), found)
 
-    def correlation(self, term: str) -> pd.DataFrame:
+    def correlation(self, term: str | None = None) -> pd.DataFrame:
         """Draws of a term's correlation matrix, laid out as by `covariance`."""
-        found = self._term(term)
+        found = self._posterior.structured(term)
         matrices = self._matrices(found)
         sd = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
         return self._by_pair(matrices / sd[:, :, None] / sd[:, None, :], found)
 
-    def heritability(self, term: str | None = None) -> pd.DataFrame:
-        """Draws of a term's share of each trait's latent variance, given the fixed effects.
+    def heritability(
+        self,
+        term: str | Sequence[str] | None = None,
+        *,
+        scale: str = "latent",
+        broad: bool = False,
+        averaged_over: Mapping[str, float] | None = None,
+    ) -> pd.DataFrame:
+        """Draws of the share of each trait's variance that is due to a term, or to a list of terms.
 
-        `term` is by default the one with a pedigree, tree or other relationship.
+        Parameters
+        ----------
+        scale
+            `"latent"`, given the fixed effects; or `"observed"`, after de Villemereuil et al. (2016), where the
+            variance due to the fixed effects is part of the whole.
+        broad
+            Whether to add the dominance variance.
+        averaged_over
+            For the heritability of an entry's mean, how many effects of each term that mean is over. With 3 sites and 2
+            plots in each, it is `{"line:site": 3, "units": 6}`.
         """
-        model = self._model
-        shares = genetics.variance_shares(model, self._genetic(term), term, self._stored(self._layout.covariances))
-        return self._frame(shares, pd.Index(model.responses.trait.levels, name="trait"))
+        return self._shares(genetics.chosen_terms(self._posterior, term, broad), scale, averaged_over)
 
-    def breeding_values(self, term: str | None = None) -> pd.DataFrame:
-        """The posterior `mean` and `sd` of a random term's effects, by id. Several traits each have both columns.
+    def repeatability(self, term: str | None = None, *, scale: str = "latent") -> pd.DataFrame:
+        """Draws of the share of variance due to all the terms that are constant within an individual.
 
-        `term` is by default the one with a pedigree, tree or other relationship. `pr=True` is not needed.
+        `term` is the one whose levels are the individuals. It may be left out if it is the only random term, too.
         """
-        found = self._genetic(term)
-        if not any(component.located for component in found.components):
-            raise PyglmmError(f"{found.label} is a residual term. Name a random one.")
-        mean = self._means[self._layout.reported]
-        variance = (sum(chain.squares for chain in self._run.chains) / self._iterations - mean**2).clip(0)
-        return genetics.effect_table(self._model, found, mean, np.sqrt(variance))
+        return self._shares(genetics.terms_of_individuals(self._posterior, term), scale, None)
+
+    def phylogenetic_signal(self, *, scale: str = "latent") -> pd.DataFrame:
+        """Draws of the share of variance that follows a tree. On the latent scale it is Pagel's λ."""
+        trees = [term for term in self._model.random if term.relationship and term.relationship.kind == "tree"]
+        if not trees:
+            raise PyglmmError("No term has a tree. For a matrix of your own, use heritability(term).")
+        return self._shares([(term, None) for term in trees], scale, None)
+
+    def breeding_values(self, term: str | None = None, *, genotypes: Any = None) -> pd.DataFrame:
+        """The posterior `mean` and `sd` of a term's effects, and their `reliability`, by id and for each trait.
+
+        `pr=True` is not needed. For a marker term they are the genomic values of every genotyped id, or of new
+        `genotypes`, whose markers and counted alleles are matched by name.
+        """
+        found = self._posterior.genetic(term) if genotypes is None else self._posterior.marker_term(term)
+        if isinstance(found, MarkerTerm):
+            return genomic.genomic_values(self._posterior, found, genotypes)
+        return genetics.breeding_values(self._posterior, found)
+
+    def marker_effects(self, term: str | None = None) -> pd.DataFrame:
+        """By marker, the `mean` and `sd` of the counted allele's effect, and the probability of its `inclusion`."""
+        return genomic.marker_effects(self._posterior, self._posterior.marker_term(term))
+
+    def window_variances(
+        self, term: str | None = None, *, markers: int | None = None, length: int | None = None
+    ) -> pd.DataFrame:
+        """The genomic variance in windows of so many `markers`, by default 20, or of a `length` in base pairs.
+
+        `share` is of the whole genomic variance, `above_1%` the probability that it passes 0.01, and `inclusion` the
+        probability that any marker in the window has an effect.
+        """
+        return genomic.window_variances(self._posterior, self._posterior.marker_term(term), markers, length)
+
+    # Prediction
+
+    def predict(
+        self,
+        newdata: Any = None,
+        *,
+        marginal: bool | str | Sequence[str] | None = True,
+        type: str = "response",
+        interval: str | None = None,
+        level: float = 0.95,
+        genotypes: Any = None,
+        seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """The posterior mean of each row's expected response, in the column `fit`. Several traits are stacked.
+
+        Parameters
+        ----------
+        newdata
+            A frame or the path of a table; by default the fitted data. It needs no responses. Numbers of trials are
+            taken from them if they are there, and are otherwise 1.
+        marginal
+            The random terms to average over: True for all, None for none, or some as a list or as `"~ animal"`. New
+            levels are always averaged over, and marker effects only if they are named.
+        type
+            `"response"`, or `"link"` (MCMCglmm's `"terms"`) for the latent scale.
+        interval, level
+            `"confidence"` adds `lwr` and `upr`, the highest-density interval of the expected response; `"prediction"`,
+            that of a new response, simulated from `seed`.
+        genotypes
+            For ids that were not among the fitted genotypes.
+        """
+        return prediction.predict(
+            prediction.Outputs(self._posterior, newdata, marginal, type, genotypes), interval, level, seed
+        )
+
+    def simulate(
+        self,
+        nsim: int = 1,
+        newdata: Any = None,
+        *,
+        marginal: bool | str | Sequence[str] | None = True,
+        type: str = "response",
+        genotypes: Any = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """New responses, a column for each replicate. The terms in `marginal` and the residuals are drawn afresh.
+
+        Ordered categories count from 0, and no censoring is applied. The arguments are those of `predict`.
+        """
+        return prediction.simulate(prediction.Outputs(self._posterior, newdata, marginal, type, genotypes), nsim, seed)
+
+    def residuals(self, type: str = "response", *, marginal: bool | str | Sequence[str] | None = None) -> pd.Series:
+        """Each response less its prediction, or with `type="pearson"` in predictive standard deviations."""
+        return prediction.residuals(prediction.Outputs(self._posterior, None, marginal, "response"), type)
+
+    def predictive_check(
+        self,
+        statistics: Mapping[str, Callable[[np.ndarray], Any]] | None = None,
+        *,
+        marginal: bool | str | Sequence[str] | None = True,
+        nsim: int = 500,
+        seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """Statistics of each trait beside those of its replicates. `p` is the share of replicates above the data."""
+        outputs = prediction.Outputs(self._posterior, None, marginal, "response")
+        return prediction.check(prediction.replicates(outputs, nsim, seed), statistics)
+
+    # Comparison
 
     @cached_property
-    def _draws(self) -> np.ndarray:
-        return self._run.draws
+    def pD(self) -> float:
+        """The effective number of parameters: the mean deviance less the deviance at the posterior means."""
+        return float(self._posterior.means[0] - deviance_at(self._layout, self._posterior.means))
 
     @property
-    def _iterations(self) -> int:
-        return sum(chain.iteration - self._run.burnin for chain in self._run.chains)
+    def DIC(self) -> float:
+        return float(self._posterior.means[0]) + self.pD
 
-    @cached_property
-    def _means(self) -> np.ndarray:
-        """Of all the chains' values, over every iteration after burn-in."""
-        return np.sum([chain.sums for chain in self._run.chains], axis=0) / self._iterations
+    def log_likelihood(self) -> pd.DataFrame:
+        """Draws of each row's log likelihood, given the random effects, with its own residuals integrated out."""
+        return validation.log_likelihood(self._posterior)
 
-    def _stored(self, values: slice) -> np.ndarray:
-        return self._draws.reshape(-1, self._draws.shape[2])[:, values]
+    def loo(self) -> validation.Validation:
+        """Leave-one-out cross-validation, by ArviZ's Pareto-smoothed importance sampling."""
+        return validation.leave_one_out(self._posterior)
 
-    def _frame(self, values: np.ndarray, columns: Any) -> pd.DataFrame:
-        index = pd.MultiIndex.from_product(map(range, self._draws.shape[:2]), names=["chain", "draw"])
-        return pd.DataFrame(values, index, columns, copy=True)
+    def kfold(
+        self,
+        folds: int = 10,
+        group: str | None = None,
+        *,
+        seed: int | None = 0,
+        executor: Any = None,
+        verbose: bool = True,
+    ) -> validation.Validation:
+        """Cross-validation that fits the model again without each fold. Rows with the same `group` stay together."""
+        return validation.cross_validate([self._posterior], folds, group, seed, executor, verbose)[0]
+
+    # Keeping and carrying on
+
+    def save(self, path: FilePath) -> None:
+        """Write the fit, with its data, to one netCDF file, which `pyglmm.load` and ArviZ open."""
+        from pyglmm.storage.fits import save
+
+        save(self._job, self._run, path)
+
+    def extend(self, nitt: int | None = None, *, executor: Any = None, verbose: bool = True) -> "Fit":
+        """A new fit whose chains have gone on for `nitt` more iterations, to the same draws as one longer run.
+
+        Without `nitt`, an incomplete fit goes on to its planned end, and a complete one until it has converged.
+        """
+        run, more = self._run, whole_number(nitt, "nitt", 1)
+        if run.failed:
+            raise PyglmmError("This fit stopped at a value that is not finite, so it cannot go on. Change its priors.")
+        if more:
+            run = replace(run, until=max(chain.iteration for chain in run.chains) + more, open_ended=False)
+        with announcing(verbose):
+            planned = replace(run, open_ended=run.open_ended or (run.complete and not more), complete=False)
+            return Fit(self._job, sample(self._job, planned, executor, verbose))
+
+    def _optional(self, values: slice, names: Any) -> pd.DataFrame | None:
+        return self._posterior.frame(self._posterior.stored(values), names) if len(names) else None
 
     def _matrices(self, term: Term) -> np.ndarray:
-        return self._stored(self._layout.covariances)[:, self._model.cells(term)]
+        return self._posterior.stored(self._layout.covariances)[:, self._model.cells(term)]
 
     def _by_pair(self, matrices: np.ndarray, term: Term) -> pd.DataFrame:
         labels = genetics.column_labels(self._model, term)
-        return self._frame(matrices.reshape(len(matrices), -1), pd.MultiIndex.from_product([labels, labels]))
+        return self._posterior.frame(matrices.reshape(len(matrices), -1), pd.MultiIndex.from_product([labels, labels]))
 
-    def _term(self, name: str) -> Term:
-        terms = self._model.terms
-        found = [terms[i] for i in matching(str(name), terms)] or [t for t in terms if name in t.members]
-        if len(found) > 1 and found[-1] in self._model.residual and found[0].label == found[-1].label:
-            return found[-1]
-        if not found:
-            raise PyglmmError(
-                f"The model has no term {name!r}. {suggestion(name, [t.group or t.label for t in terms])}"
-            )
-        if len(found) > 1:
-            raise PyglmmError(f"{name!r} could be {listing(term.label for term in found)}. Write the term in full.")
-        return found[0]
-
-    def _genetic(self, name: str | None) -> Term:
-        if name is not None:
-            return self._term(name)
-        random = [term for term in self._model.random if not term.known]
-        related = [term for term in random if term.relationship]
-        found = [term for term in related if term.group == "animal"] or related
-        if len(found) != 1:
-            fault = "Several terms have a relationship matrix" if found else "No term has a pedigree, tree or ginverse"
-            raise PyglmmError(
-                f"{fault}. Say which term is meant, from: {listing(t.label for t in found or random) or 'none'}."
-            )
-        return found[0]
+    def _shares(
+        self, chosen: list[tuple[AnyTerm, str | None]], scale: str, averaged_over: Mapping[str, float] | None
+    ) -> pd.DataFrame:
+        one_of(scale, "scale", ("latent", "observed"))
+        if scale == "latent":
+            shares = genetics.variance_shares(self._posterior, chosen, averaged_over or {})
+            return self._posterior.frame(shares, pd.Index(self._model.responses.trait.levels, name="trait"))
+        if averaged_over:
+            raise PyglmmError("averaged_over applies to the latent scale. Leave scale out.")
+        return observed.shares(self._posterior, [term for term, _ in chosen])

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pyglmm.errors import listing
+from pyglmm.errors import listing, warn
 from pyglmm.model.covariances.base import show
 from pyglmm.model.model import Model, Scaled
-from pyglmm.results.arviz import by_chain
+from pyglmm.results.identifiability import doubts, free_variances
+from pyglmm.results.posterior import by_chain, highest_density
 from pyglmm.sampling.diagnostics import effective_size, r_hat, within
 from pyglmm.sampling.driver import R_HAT_LIMIT
 
@@ -29,6 +30,7 @@ class Summary:
     random: pd.DataFrame
     residual: pd.DataFrame
     cutpoints: pd.DataFrame
+    markers: pd.DataFrame
     priors: pd.Series
     DIC: float
     _header: list[str]
@@ -36,7 +38,7 @@ class Summary:
     _notes: list[str]
 
     def _sections(self) -> list[tuple[str, pd.DataFrame]]:
-        tables = self.random, self.residual, self.fixed, self.cutpoints
+        tables = self.random, self.markers, self.residual, self.fixed, self.cutpoints
         return [(title, _formatted(table)) for title, table in zip(self._titles, tables, strict=True) if len(table)]
 
     def __repr__(self) -> str:
@@ -65,9 +67,11 @@ def summarise(fit: "Fit") -> Summary:
     fixed, variances = describe(solutions, model.variants), describe(fit.VCV, model.variants)
     above = (solutions.to_numpy() > 0).mean(axis=0)
     fixed["pMCMC"] = 2 * np.maximum(0.5 / len(solutions), np.minimum(above, 1 - above))
-    cutpoints = variances.iloc[:0] if fit.CP is None else describe(fit.CP, model.variants)
+    cutpoints, markers = (
+        variances.iloc[:0] if f is None else describe(f, model.variants) for f in (fit.CP, fit.Markers)
+    )
     split = sum(len(term.entries) for term in model.random)
-    chains, draws = fit._draws.shape[:2]
+    chains, draws = fit._posterior.draws.shape[:2]
     header = [
         f"Family: {', '.join(response.family_name for response in model.responses.each)}",
         f"Iterations = {run.burnin + 1}:{run.burnin + 1 + (draws - 1) * run.thin}, thinning interval = {run.thin}",
@@ -78,14 +82,17 @@ def summarise(fit: "Fit") -> Summary:
         header.insert(3, f"Pooled over {model.variants} trees; eff.samp and R-hat are within trees")
     titles = [
         f"G-structure: ~{' + '.join(term.label for term in model.random)}",
+        "Marker terms:",
         f"R-structure: ~{' + '.join(term.label for term in model.residual)}",
         f"Location effects: {model.formula}",
         "Cutpoints:",
     ]
-    notes = _notes(pd.concat([variances, fixed, cutpoints]), fit.complete)
-    return Summary(
-        fixed, variances.iloc[:split], variances.iloc[split:], cutpoints, _priors(model), fit.DIC, header, titles, notes
-    )
+    notes = _notes(pd.concat([variances, markers, fixed, cutpoints]), fit.complete)
+    for doubt in doubts(free_variances(model, fit.VCV)):
+        warn(doubt)
+        notes.append(doubt)
+    tables = fixed, variances.iloc[:split], variances.iloc[split:], cutpoints, markers
+    return Summary(*tables, _priors(model), fit.DIC, header, titles, notes)
 
 
 def describe(frame: pd.DataFrame, variants: int) -> pd.DataFrame:
@@ -99,14 +106,6 @@ def describe(frame: pd.DataFrame, variants: int) -> pd.DataFrame:
     return pd.DataFrame(table, frame.columns)
 
 
-def highest_density(values: np.ndarray, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-    """For each column, the shortest interval that holds this share of the draws."""
-    ordered, count = np.sort(values, axis=0), len(values)
-    gap = min(max(round(level * count), 1), count - 1)
-    low, columns = (ordered[gap:] - ordered[: count - gap]).argmin(axis=0), np.arange(values.shape[1])
-    return ordered[low, columns], ordered[low + gap, columns]
-
-
 def _priors(model: Model) -> pd.Series:
     priors = {"fixed effects": model.fixed.description} if model.fixed.names else {}
     for term in model.terms:
@@ -114,6 +113,7 @@ def _priors(model: Model) -> pd.Series:
             columns = ", ".join(np.array(term.columns)[component.rows >= 0])
             name = term.label if len(term.components) == 1 else f"{term.label} [{columns}]"
             priors[name] = component.prior.describe() + " [default]" * term.default_prior
+    priors |= {term.label: term.describe() for term in model.markers}
     if model.paths:
         precision = model.paths.precision
         normal = precision.any() and f"normal, mu = {show(model.paths.mean)}, V = {show(np.linalg.inv(precision))}"
@@ -128,6 +128,6 @@ def _notes(table: pd.DataFrame, complete: bool) -> list[str]:
     if len(doubtful := table.index[(table["R-hat"] >= R_HAT_LIMIT) | (table["eff.samp"] < _FEW_DRAWS)]):
         notes.append(
             f"Not converged: R-hat is {R_HAT_LIMIT} or more, or eff.samp is below {_FEW_DRAWS}, for "
-            f"{listing(doubtful)}. Raise nitt, or leave it out to run until converged."
+            f"{listing(doubtful)}. extend() the fit, or leave nitt out to run until converged."
         )
     return notes

@@ -3,7 +3,8 @@
 import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -14,12 +15,13 @@ from pyglmm.errors import PyglmmError, warn
 from pyglmm.limits import check_memory
 from pyglmm.sampling.diagnostics import effective_size, r_hat, within
 from pyglmm.sampling.job import Job, Run
-from pyglmm.sampling.pools import Threads, Workers, one_blas_thread
+from pyglmm.sampling.pools import Threads, Workers, check_executor, one_blas_thread
 
 MOST_ITERATIONS = 200_000  # of each chain after burn-in, when running until converged
 R_HAT_LIMIT = 1.01
 _FIRST_ROUND = 500
 _MOST_DRAWS = 5000  # of each chain; past that they are thinned, unless the user set `thin`
+_MOST_AT_ONCE = 64  # fits that wait on an executor
 _CHECKPOINT_EVERY = 2.0  # seconds at first. Later ones are further apart,
 _LONGEST_GAP = 300.0  # up to this, unless writing them would take more than a twentieth of the time
 
@@ -58,6 +60,27 @@ def sample(job: Job, run: Run, executor: Any, verbose: bool, keep: Callable[[Run
     if not run.complete:
         _report_trouble(run, trouble)
     return run
+
+
+def sample_all(jobs: Sequence[Job], executor: Any, verbose: bool) -> list[Run]:
+    """One after another, or with an executor all at once."""
+    check_executor(executor)
+    with tqdm(desc="Fitting", total=len(jobs), disable=not verbose) as bar:
+
+        def work(job: Job) -> Run:
+            run = sample(job, first_round(job), executor, verbose=False)
+            bar.update()
+            if executor is None and not (run.complete or run.failed):
+                raise KeyboardInterrupt
+            return run
+
+        if executor is None:
+            return list(map(work, jobs))
+        threads = ThreadPoolExecutor(_MOST_AT_ONCE)
+        try:
+            return list(threads.map(work, jobs))
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
 
 
 def _check_memory(job: Job, run: Run) -> None:

@@ -1,13 +1,14 @@
 """What is to be sampled, and what came of it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pyglmm.compiled import Indices
+from pyglmm.errors import warn
 from pyglmm.linalg.sparse import indices
 from pyglmm.model.model import Model
 from pyglmm.sampling.chain import Chain, Progress
@@ -88,6 +89,11 @@ class Job:
             layout = Layout(self.model, variant)
             sampler = self._sampler(layout)
         chain = Chain(layout, sampler, self.start, seed, self.burnin, self.kept, self.samples)
+        if progress is not None and not chain.fits(progress):  # it was saved where "auto" chose another solver
+            warn(f"The sampler here ({sampler.description}) is not the one that was saved, so burn-in is run again.")
+            for _ in chain.advance(min(self.burnin, progress.iteration), progress.thin):
+                pass
+            progress = replace(progress, memory=(progress.memory[0], *chain.progress().memory[1:]))
         if progress is not None:
             chain.restore(progress)
         return chain

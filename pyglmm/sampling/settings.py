@@ -1,13 +1,12 @@
 """The options of `fit` that concern sampling, checked."""
 
 import numbers
-from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pyglmm.errors import PyglmmError, suggestion
+from pyglmm.errors import PyglmmError, one_of, whole_number
 from pyglmm.linalg.equations import SOLVERS
 from pyglmm.sampling.samplers import SAMPLERS
 
@@ -46,20 +45,8 @@ class Settings:
             raise PyglmmError(f"chains must be a number from 1 to {MOST_CHAINS}.")
         if not isinstance(target_ess, numbers.Real) or not 0 < float(target_ess) < np.inf:
             raise PyglmmError(f"target_ess must be a positive number, not {target_ess!r}.")
-        _one_of(rest["sampler"], "sampler", SAMPLERS)
-        _one_of(rest["solver"], "solver", SOLVERS)
+        one_of(rest["sampler"], "sampler", SAMPLERS)
+        one_of(rest["solver"], "solver", SOLVERS)
         seed = int(np.random.default_rng().integers(2**63)) if seed is None else whole_number(seed, "seed", 0)
+        rest |= {name: bool(rest[name]) for name in ("pr", "pl", "slice")}
         return cls(nitt, burnin, thin, int(chains), seed, target_ess=float(target_ess), **rest)
-
-
-def whole_number(value: Any, name: str, least: int) -> Any:
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value < least or value % 1 != 0:
-        raise PyglmmError(f"{name} must be a whole number, at least {least}, not {value!r}.")
-    return int(value)  # type: ignore[call-overload]
-
-
-def _one_of(value: Any, name: str, known: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in known:
-        raise PyglmmError(f"There is no {name} {value!r}. {suggestion(value, known)}")

@@ -11,6 +11,9 @@ import numpy as np
 from pyglmm.compiled import Matrix, Struct, Vector
 from pyglmm.errors import PyglmmError, listing, rows
 from pyglmm.formula.values import Factor, Numbers, as_factor, stray_text
+from pyglmm.model.families.quadrature import normal_nodes, roots
+
+_AT_ONCE = 100_000  # values of an integrand
 
 
 class Kind(IntEnum):
@@ -140,6 +143,8 @@ class Family(ABC):
     link_variance: ClassVar[float] = 0.0  # that a liability has beyond its latent variable
     measured: ClassVar[bool] = False  # whether the latent variable has the units of the data
     direct: ClassVar[bool] = False  # whether the latent variables are the linear predictors, with no residual
+    outcomes: ClassVar[int | None] = None  # how many of its traits have a response of their own, if not all
+    closed_form: ClassVar[bool] = False  # whether `average` needs no quadrature
 
     @abstractmethod
     def read(self, columns: Sequence[Column]) -> Observations:
@@ -156,6 +161,43 @@ class Family(ABC):
     @abstractmethod
     def expect(self, given: Given) -> np.ndarray:
         """The mean response, given the latent variables."""
+
+    @abstractmethod
+    def variance(self, given: Given) -> np.ndarray:
+        """Of the response, likewise."""
+
+    def observed(self, observations: Observations) -> np.ndarray:
+        """The responses as `simulate` gives them, with NaN for censored ones."""
+        return observations.y[:1]
+
+    def conditions(self, columns: np.ndarray) -> np.ndarray:
+        """`Given.y` for new rows, from the response's columns, which are NaN where they are unknown."""
+        return columns
+
+    def nodes(self, latents: int) -> int:
+        """The cost of `average` for one row."""
+        return 1 if self.closed_form else len(normal_nodes(latents, wide=True)[1])
+
+    def average(self, given: Given, covariance: np.ndarray) -> np.ndarray:
+        """The mean response, when each row's latent variables are normal about those given."""
+        return integrate(self.expect, given, covariance)
+
+    def spread(self, given: Given, covariance: np.ndarray) -> np.ndarray:
+        """The variance of the response, likewise."""
+        square = integrate(lambda own: self.variance(own) + self.expect(own) ** 2, given, covariance)
+        return square - self.average(given, covariance) ** 2
+
+
+def integrate(function: Callable[[Given], np.ndarray], given: Given, covariance: np.ndarray) -> np.ndarray:
+    """The average of a function over normal latent variables. `covariance` has a matrix for each row."""
+    (nodes, weights), root, parts = normal_nodes(len(given.latent), wide=True), roots(covariance), []
+    for own in np.array_split(np.arange(len(root)), 1 + len(root) * len(weights) // _AT_ONCE):
+        latent = given.latent[:, own, None] + (root[own] @ nodes).transpose(1, 0, 2)
+        values = function(
+            Given(latent.reshape(len(latent), -1), given.y[:, own].repeat(len(weights), 1), given.cutpoints)
+        )
+        parts.append(values.reshape(len(values), len(own), len(weights)) @ weights)
+    return np.hstack(parts)
 
 
 def both_ways(falls: np.ndarray, rises: np.ndarray | bool = False) -> np.ndarray:

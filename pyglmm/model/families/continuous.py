@@ -37,8 +37,17 @@ def inside(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return (np.where(np.isinf(low), high, low) + np.where(np.isinf(high), low, high)) / 2
 
 
+def exact(y: np.ndarray) -> np.ndarray:
+    """Those that are not censored."""
+    return np.where(y[:1] == y[-1:], y[:1], np.nan)
+
+
+def log_normal_mean(log_median: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    return np.exp(log_median + covariance[:, -1, -1] / 2)
+
+
 class Gaussian(Family):
-    measured = True
+    measured = closed_form = True
 
     def read(self, columns: Sequence[Column]) -> Observations:
         y = np.tile(columns[0].numbers(), (2, 1))
@@ -53,6 +62,18 @@ class Gaussian(Family):
 
     def expect(self, given: Given) -> np.ndarray:
         return given.latent
+
+    def variance(self, given: Given) -> np.ndarray:
+        return np.zeros_like(given.latent)
+
+    def observed(self, observations: Observations) -> np.ndarray:
+        return exact(observations.y)
+
+    def average(self, given: Given, covariance: np.ndarray) -> np.ndarray:
+        return given.latent
+
+    def spread(self, given: Given, covariance: np.ndarray) -> np.ndarray:
+        return covariance[None, :, 0, 0]
 
 
 class CensoredGaussian(Gaussian):
@@ -89,6 +110,8 @@ def _log_rate(times: np.ndarray) -> np.ndarray:
 
 
 class Exponential(Family):
+    closed_form = True
+
     def read(self, columns: Sequence[Column]) -> Observations:
         y = columns[0].at_least(0)
         if (y == 0).any():
@@ -107,6 +130,18 @@ class Exponential(Family):
 
     def expect(self, given: Given) -> np.ndarray:
         return np.exp(-given.latent)
+
+    def variance(self, given: Given) -> np.ndarray:
+        return self.expect(given) ** 2
+
+    def observed(self, observations: Observations) -> np.ndarray:
+        return exact(observations.y)
+
+    def average(self, given: Given, covariance: np.ndarray) -> np.ndarray:
+        return log_normal_mean(-given.latent, covariance)
+
+    def spread(self, given: Given, covariance: np.ndarray) -> np.ndarray:
+        return self.average(given, covariance) ** 2 * (2 * np.exp(covariance[:, 0, 0]) - 1)
 
 
 def from_zero(column: Column) -> np.ndarray:
@@ -163,7 +198,7 @@ def _noncentral_t(data: Likelihood) -> None:
 class ShiftedT(Family):
     columns = 3
     auxiliary = 2
-    measured = True
+    measured = closed_form = True
 
     def read(self, columns: Sequence[Column]) -> Observations:
         y, scale, df = (column.numbers() for column in columns)
@@ -185,6 +220,16 @@ class ShiftedT(Family):
     def expect(self, given: Given) -> np.ndarray:
         return np.where(given.y[2] > 1, given.latent, np.nan)
 
+    def variance(self, given: Given) -> np.ndarray:
+        return given.y[1:2] ** 2 * _t_variance(given.y[2])
+
+    def average(self, given: Given, covariance: np.ndarray) -> np.ndarray:
+        return self.expect(given)  # which is linear
+
+
+def _t_variance(df: np.ndarray) -> np.ndarray:
+    return df / np.where(df > 2, df - 2, np.nan)
+
 
 class NoncentralT(ShiftedT):
     def constant(self, t: np.ndarray, df: np.ndarray) -> np.ndarray:
@@ -200,7 +245,7 @@ class NoncentralT(ShiftedT):
         return _noncentral_t
 
     def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
-        _, scale, df, _ = given.y
+        scale, df = given.y[1:3]
         return rng.normal(given.latent, scale) / np.sqrt(rng.chisquare(df) / df)
 
     def expect(self, given: Given) -> np.ndarray:
@@ -208,3 +253,6 @@ class NoncentralT(ShiftedT):
         return (
             given.latent * np.sqrt(df / 2) * np.exp(scipy.special.gammaln((df - 1) / 2) - scipy.special.gammaln(df / 2))
         )
+
+    def variance(self, given: Given) -> np.ndarray:
+        return (given.latent**2 + given.y[1] ** 2) * _t_variance(given.y[2]) - self.expect(given) ** 2

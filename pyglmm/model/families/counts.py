@@ -9,7 +9,7 @@ import scipy
 from pyglmm.compiled import kernel
 from pyglmm.compiled.special import exp
 from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood, Observations, both_ways
-from pyglmm.model.families.continuous import bounds, from_zero, inside
+from pyglmm.model.families.continuous import bounds, exact, from_zero, inside, log_normal_mean
 from pyglmm.model.families.links import log_nonzero
 from pyglmm.model.families.trials import binomial
 
@@ -59,6 +59,7 @@ def _censored_poisson(data: Likelihood) -> None:
 
 class Poisson(Family):
     least = 0
+    closed_form = True
 
     def read(self, columns: Sequence[Column]) -> Observations:
         y = columns[0].counts(self.least)
@@ -78,6 +79,16 @@ class Poisson(Family):
     def expect(self, given: Given) -> np.ndarray:
         return np.exp(given.latent)
 
+    def variance(self, given: Given) -> np.ndarray:
+        return np.exp(given.latent)
+
+    def average(self, given: Given, covariance: np.ndarray) -> np.ndarray:
+        return log_normal_mean(given.latent, covariance)
+
+    def spread(self, given: Given, covariance: np.ndarray) -> np.ndarray:
+        mean = self.average(given, covariance)
+        return mean + mean**2 * np.expm1(covariance[:, 0, 0])
+
     def simulate_positive(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         """The first event, given that there is one, and then those in the time that is left."""
         rate = np.exp(given.latent)
@@ -88,11 +99,17 @@ class Poisson(Family):
         rate = np.exp(np.maximum(given.latent, -700))
         return rate / -np.expm1(-rate)
 
+    def variance_positive(self, given: Given) -> np.ndarray:
+        mean = self.expect_positive(given)
+        return mean * (1 + np.exp(given.latent) - mean)
+
 
 class TruncatedPoisson(Poisson):
     least = 1
     simulate = Poisson.simulate_positive
     expect = Poisson.expect_positive
+    variance = Poisson.variance_positive
+    closed_form, average, spread = False, Family.average, Family.spread
 
     def density(self, observations: Observations) -> Kernel:
         return truncated_poisson
@@ -111,9 +128,14 @@ class CensoredPoisson(Poisson):
     def density(self, observations: Observations) -> Kernel:
         return _censored_poisson
 
+    def observed(self, observations: Observations) -> np.ndarray:
+        return exact(observations.y)
+
 
 class Geometric(Family):
     """The failures before the first success: one success in y + 1 trials, in a known order."""
+
+    closed_form = True
 
     def read(self, columns: Sequence[Column]) -> Observations:
         y = columns[0].counts()
@@ -128,3 +150,12 @@ class Geometric(Family):
 
     def expect(self, given: Given) -> np.ndarray:
         return np.exp(-given.latent)
+
+    def variance(self, given: Given) -> np.ndarray:
+        return self.expect(given) * (1 + self.expect(given))
+
+    def observed(self, observations: Observations) -> np.ndarray:
+        return observations.y[1:2] - 1
+
+    def average(self, given: Given, covariance: np.ndarray) -> np.ndarray:
+        return log_normal_mean(-given.latent, covariance)

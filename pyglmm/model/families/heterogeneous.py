@@ -7,6 +7,7 @@ import numpy as np
 from pyglmm.compiled import kernel
 from pyglmm.compiled.special import LOG_2PI, exp
 from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood, Observations
+from pyglmm.model.families.continuous import log_normal_mean
 
 
 @kernel
@@ -21,8 +22,8 @@ def _normal(data: Likelihood) -> None:
 class HeterogeneousGaussian(Family):
     """The two linear predictors are the mean and the log variance."""
 
-    measured = True
-    direct = True
+    measured = direct = closed_form = True
+    outcomes = 1
 
     def read(self, columns: Sequence[Column]) -> Observations:
         y, name = columns[0].numbers(), columns[0].name
@@ -37,3 +38,12 @@ class HeterogeneousGaussian(Family):
 
     def expect(self, given: Given) -> np.ndarray:
         return given.latent[:1]
+
+    def variance(self, given: Given) -> np.ndarray:
+        return np.exp(given.latent[1:])
+
+    def average(self, given: Given, covariance: np.ndarray) -> np.ndarray:
+        return given.latent[:1]
+
+    def spread(self, given: Given, covariance: np.ndarray) -> np.ndarray:
+        return covariance[:, 0, 0] + log_normal_mean(given.latent[1:], covariance)

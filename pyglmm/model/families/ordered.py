@@ -44,6 +44,7 @@ class Threshold(Family):
 
     kind = Kind.INTERVAL
     link_variance = 0.0
+    closed_form = True
 
     def read(self, columns: Sequence[Column]) -> Observations:
         factor = columns[0].categories()
@@ -85,7 +86,25 @@ class Threshold(Family):
         return np.searchsorted(given.cutpoints[1:-1], liability).astype(float)
 
     def expect(self, given: Given) -> np.ndarray:
-        return np.searchsorted(given.cutpoints[1:-1], given.latent).astype(float)
+        return self.average(given, np.zeros((1, 1, 1)))
+
+    def variance(self, given: Given) -> np.ndarray:
+        return self.spread(given, np.zeros((1, 1, 1)))
+
+    def observed(self, observations: Observations) -> np.ndarray:
+        return np.array([observations.category], float)
+
+    def average(self, given: Given, covariance: np.ndarray) -> np.ndarray:
+        return self._above(given, covariance).sum(axis=-1)
+
+    def spread(self, given: Given, covariance: np.ndarray) -> np.ndarray:
+        above = self._above(given, covariance)
+        return above @ (2 * np.arange(above.shape[-1]) + 1) - above.sum(axis=-1) ** 2
+
+    def _above(self, given: Given, covariance: np.ndarray) -> np.ndarray:
+        """The chance of passing each cutpoint."""
+        sd = np.sqrt(np.maximum(covariance[:, 0] + self.link_variance, 1e-200))
+        return scipy.special.ndtr((given.latent[..., None] - given.cutpoints[1:-1]) / sd)
 
 
 class Ordinal(Threshold):
@@ -93,6 +112,3 @@ class Ordinal(Threshold):
 
     kind = Kind.LATENT
     link_variance = 1.0
-
-    def expect(self, given: Given) -> np.ndarray:
-        return scipy.special.ndtr(given.latent[..., None] - given.cutpoints[1:-1]).sum(axis=-1)

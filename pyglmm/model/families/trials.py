@@ -100,6 +100,17 @@ class Multinomial(Family):
     def expect(self, given: Given) -> np.ndarray:
         return given.y[-2] * chances(given.latent)[:-1]
 
+    def variance(self, given: Given) -> np.ndarray:
+        chance = chances(given.latent)[:-1]
+        return given.y[-2] * chance * (1 - chance)
+
+    def observed(self, observations: Observations) -> np.ndarray:
+        return observations.y[:-2]
+
+    def conditions(self, columns: np.ndarray) -> np.ndarray:
+        """A row without counts has one trial."""
+        return np.vstack([columns[:-1], np.nan_to_num(columns.sum(axis=0), nan=1), 0 * columns[0]])
+
     def simulate_positive(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         """For two classes: the first success, given that there is one, and then those in the trials that are left."""
         trials, hazard = given.y[-2], np.logaddexp(0, np.maximum(given.latent, -700))
@@ -111,6 +122,10 @@ class Multinomial(Family):
     def expect_positive(self, given: Given) -> np.ndarray:
         trials, logit = given.y[-2], np.maximum(given.latent, -700)
         return trials * scipy.special.expit(logit) / -np.expm1(-np.maximum(trials, 1) * np.logaddexp(0, logit))
+
+    def variance_positive(self, given: Given) -> np.ndarray:
+        mean = self.expect_positive(given)
+        return mean * (1 + (given.y[-2] - 1) * scipy.special.expit(given.latent) - mean)
 
 
 class Categorical(Multinomial):
@@ -171,3 +186,6 @@ class NonZeroBinomial(Family):
 
     def expect(self, given: Given) -> np.ndarray:
         return -np.expm1(-given.y[1] * np.logaddexp(0, given.latent))
+
+    def variance(self, given: Given) -> np.ndarray:
+        return self.expect(given) * (1 - self.expect(given))

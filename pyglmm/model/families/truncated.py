@@ -61,6 +61,12 @@ class TruncatedBernoulli(Family):
     def expect(self, given: Given) -> np.ndarray:
         return _given_some(given.latent)
 
+    def variance(self, given: Given) -> np.ndarray:
+        return self.expect(given) * (1 - self.expect(given))
+
+    def observed(self, observations: Observations) -> np.ndarray:
+        return observations.y
+
 
 def _given_some(logits: np.ndarray) -> np.ndarray:
     return scipy.special.expit(logits) / -np.expm1(-np.logaddexp(0, logits).sum(axis=0))
@@ -149,7 +155,7 @@ class TruncatedMultinomial(Multinomial):
     def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         """Class by class, each count from its distribution given those before."""
         y = np.full(given.latent.shape, np.nan)
-        for i in np.flatnonzero(~np.isnan(given.y[0])):
+        for i in np.flatnonzero(~np.isnan(given.y[0]) & (given.y[-2] > 0)):
             available = np.flatnonzero(_available(given.y[:, i]))
             left, counts = int(whole(given.y[-2, i])), np.zeros(len(y) + 1)
             weights = _count_weights(chances(given.latent[:, i : i + 1])[available, 0], left)
@@ -163,10 +169,21 @@ class TruncatedMultinomial(Multinomial):
 
     def expect(self, given: Given) -> np.ndarray:
         """The score of an exponential family is the observation less its mean."""
-        data = Likelihood.of(np.nan_to_num(given.y, nan=1.0), len(given.latent))
-        data.latent[:] = given.latent
+        known = ~np.isnan(given.y[0]) & (given.y[-2] > 0)
+        data, mean = Likelihood.of(given.y[:, known], len(given.latent)), np.full(given.latent.shape, np.nan)
+        data.latent[:] = given.latent[:, known]
         _truncated_multinomial(data)
-        return given.y[:-2] - data.slope + 0 * given.y[0]
+        mean[:, known] = data.y[:-2] - data.slope
+        return mean
+
+    def variance(self, given: Given) -> np.ndarray:
+        """And the slope of its mean is its variance."""
+        nudges = 1e-4 * np.eye(len(given.latent))[:, :, None]
+        up, down = (
+            [self.expect(replace(given, latent=given.latent + n))[j] for j, n in enumerate(side)]
+            for side in (nudges, -nudges)
+        )
+        return (np.array(up) - down) / 2e-4
 
 
 def _available(y: np.ndarray) -> np.ndarray:

@@ -80,6 +80,7 @@ class Inflated(Family):
     """The second latent variable is the logit of an extra zero."""
 
     prefix = "zi"
+    outcomes = 1
     towards_zero = 1  # the sign of its effect on the chance of a zero
     kernels = _zipoisson, _zibinomial
 
@@ -117,11 +118,21 @@ class Inflated(Family):
     def expect(self, given: Given) -> np.ndarray:
         return self.chance_of_count(given.latent[1]) * self.expect_count(_first(given))
 
+    def variance(self, given: Given) -> np.ndarray:
+        chance, count = self.chance_of_count(given.latent[1]), _first(given)
+        return chance * (self.variance_count(count) + (1 - chance) * self.expect_count(count) ** 2)
+
+    def conditions(self, columns: np.ndarray) -> np.ndarray:
+        return self.count.conditions(columns)
+
     def simulate_count(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         return self.count.simulate(given, rng)
 
     def expect_count(self, given: Given) -> np.ndarray:
         return self.count.expect(given)
+
+    def variance_count(self, given: Given) -> np.ndarray:
+        return self.count.variance(given)
 
 
 class Hurdle(Inflated):
@@ -138,6 +149,9 @@ class Hurdle(Inflated):
 
     def expect_count(self, given: Given) -> np.ndarray:
         return self.count.expect_positive(given)
+
+    def variance_count(self, given: Given) -> np.ndarray:
+        return self.count.variance_positive(given)
 
 
 class Altered(Hurdle):

@@ -106,13 +106,10 @@ def refit(learner: Learner, pseudo: list[PseudoData], keep: float = 0.0) -> None
 
 
 def _definite(weight: np.ndarray) -> np.ndarray:
-    import os
-
-    a, b = map(float, os.environ.get("HET", "0,0").split(","))
-    weight[1, 1] = (1 - a) * np.maximum(weight[1, 1], 0.05) + a * 0.5
-    weight[0, 1] = weight[1, 0] = np.clip(
-        weight[0, 1] * b, -0.9 * np.sqrt(weight[0, 0] * weight[1, 1]), 0.9 * np.sqrt(weight[0, 0] * weight[1, 1])
-    )
+    """One record's curvature by its mean and log variance is never positive definite. The expected curvature by the log
+    variance, a half, leaves room for most of the cross term."""
+    weight[1, 1], most = 0.5, 0.9 * np.sqrt(np.abs(weight[0, 0]) / 2)
+    weight[0, 1] = weight[1, 0] = np.clip(weight[0, 1], -most, most)
     return weight
 
 

@@ -30,7 +30,7 @@ class Marginal:
     def __init__(self, layout: Layout, analysis: Analysis, pilot: Pilot) -> None:
         self.layout, self.analysis, self.pilot = layout, analysis, pilot
         self.description = f"marginal, {analysis.method.name} solver"
-        self.burnin = min(500 + 75 * len(pilot.mode), 3000)
+        self.burnin = min((1500 if layout.model.responses.direct else 500) + 75 * len(pilot.mode), 3000)
 
     def bind(self, state: State, start: Start, burnin: int) -> Scheme:
         return _Chain(self, state, _window_ends(burnin)).scheme(start)

@@ -17,7 +17,7 @@ from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, inline, kerne
 from pyglmm.compiled.random import Random, accepts, chi_square, normal, uniform
 from pyglmm.errors import PyglmmError
 from pyglmm.io.genotypes.store import ABSENT
-from pyglmm.linalg.codes import Codes, add_row, row_times, weighted_squares
+from pyglmm.linalg.codes import Codes, add_row, aligned_zeros, row_times, weighted_squares
 from pyglmm.linalg.dense import add_scaled, copy, dot, invert
 from pyglmm.linalg.sparse import Sparse, add_product, indicators, indices
 from pyglmm.model.markers import PI_PRIOR, UPDATES, MarkerTerm, mean_variance
@@ -27,6 +27,7 @@ from pyglmm.sampling.state import Group, State, gather, predict
 
 _JOINT, _SINGLE_SITE, _PSEUDO_PRIOR = range(3)
 _VARIANCE, _PI, _SCALE = range(3)
+_EAGERNESS = 2.5  # q over the odds of being in the model. Past this, visits cost more than they gain
 _REBUILD_EVERY = 64  # iterations, after which the genomic values are summed afresh
 
 
@@ -77,7 +78,7 @@ class _Sweep(Struct):
     squares: Matrix  # slots × markers
     update: int
     common: int
-    skip: float
+    eagerness: float
     nu: float
     mean_variance: float  # of a marker, over the scale
     free_pi: int
@@ -88,6 +89,7 @@ class _Sweep(Struct):
     included: Vector
     variances: Vector  # of the markers in the model; the first serves all if they have one in common
     presence: Vector  # the share of burn-in that each marker has spent in the model
+    visits: Indices
     precisions: Vector  # of each slot
     weights: Vector
     residuals: Vector  # times the weights
@@ -109,15 +111,16 @@ def sweep(state: State, design: Design) -> Step:
         squares=design.squares,
         update=UPDATES.index(given.update),
         common=given.common,
-        skip=float(__import__("os").environ.get("SKIP", 3)) if given.skip else math.inf,
+        eagerness=_EAGERNESS if given.skip else math.inf,
         nu=given.nu,
         mean_variance=mean_variance(given.nu),
         free_pi=term.pi is None,
         scale_prior=0.0 if given.scale else term.typical_scale,
         variances=np.full(1 if given.common else len(own["effects"]), own["parameters"][_SCALE]),
         presence=np.zeros(len(own["effects"])),
+        visits=np.zeros(len(own["effects"]), np.uint32),
         precisions=np.zeros(len(design.slots)),
-        **{name: np.zeros(len(design.order) + 1) for name in ("weights", "residuals", "before")},
+        **{name: aligned_zeros(len(design.order) + 1) for name in ("weights", "residuals", "before")},
         **own,
     )
     return Step(Call.of(_sweep, step), (step.variances, step.presence))
@@ -133,11 +136,12 @@ def _sweep(s: _Sweep) -> None:
     s.weights[s.recorded :] = 1.0  # so that these residuals follow the genomic values too
     copy(s.residuals, s.before)
 
-    odds = (1 - s.parameters[_PI]) / s.parameters[_PI]
-    for j in range(len(s.effects)):
-        chance = min(s.skip * max(odds, s.presence[j]), 1.0)
-        if s.included[j] or chance == 1 or uniform(s.rng) < chance:
-            _visit(s, j, odds / chance)
+    odds, planned = (1 - s.parameters[_PI]) / s.parameters[_PI], 0
+    for j in range(len(s.effects)):  # only its own visit changes a marker, so all can be planned now
+        s.visits[planned] = j
+        planned += (uniform(s.rng) < _chance(s, j, odds)) | (s.included[j] > 0)
+    for k in range(planned):
+        _visit(s, s.visits[k], odds / _chance(s, s.visits[k], odds), s.visits[min(k + 1, planned - 1)])
     if s.state.tuning:
         rate = 2 / (s.state.iteration + 20)
         for j in range(len(s.effects)):
@@ -172,13 +176,19 @@ def _add_records(s: _Sweep, own: _Slot) -> float:
 
 
 @inline
-def _visit(s: _Sweep, j: int, prior_odds: float) -> None:
+def _chance(s: _Sweep, j: int, prior_odds: float) -> float:
+    """q, the probability of a visit while the marker is out of the model."""
+    return min(s.eagerness * max(prior_odds, s.presence[j]), 1.0)
+
+
+@inline
+def _visit(s: _Sweep, j: int, prior_odds: float, following: int) -> None:
     rng, old, belief = s.rng, s.effects[j], s.nu * s.parameters[_SCALE]
     variance = s.variances[0] if s.common else s.variances[j] if s.included[j] else belief / chi_square(rng, s.nu)
     information = 0.0
     for slot in range(len(s.precisions)):
         information += s.precisions[slot] * s.squares[slot, j]
-    pull = row_times(s.matrix, j, s.residuals[: s.recorded]) + information * old
+    pull = row_times(s.matrix, j, s.residuals[: s.recorded], following) + information * old
     precision = information + 1 / variance
 
     if prior_odds == math.inf:

@@ -1,0 +1,203 @@
+"""A model's designs for the rows of any table, with the fit's own levels and bases."""
+
+import warnings
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pyglmm.errors import PyglmmError, PyglmmWarning, listing, rows, suggestion, warn
+from pyglmm.formula.design import model_matrix
+from pyglmm.formula.scope import Scope
+from pyglmm.formula.syntax import Node
+from pyglmm.formula.values import Factor, Numbers, as_factor, from_series
+from pyglmm.formula.variance import read_formulas
+from pyglmm.io.ids import as_ids, label, locate
+from pyglmm.io.tables import as_frame
+from pyglmm.linalg.sparse import indicators
+from pyglmm.model.effects import lay_out
+from pyglmm.model.model import Model, Term
+from pyglmm.model.records import named_columns, offset, residual_scope, sampling_variances, stack, yield_to_columns
+from pyglmm.model.structures import STRUCTURES
+
+_STRANGER = "\0"  # begins a made-up level
+
+
+@dataclass(frozen=True, eq=False)
+class TermDesign:
+    """Records × (columns × levels), apart for the levels of the fit and for new ones."""
+
+    fitted: sparse.csr_array
+    new: sparse.csr_array
+
+
+class Table:
+    """The fitted data. Its records are stacked trait by trait, unless the data are in long format."""
+
+    def __init__(self, model: Model) -> None:
+        features = {
+            "path() or sir()": model.paths,
+            "theta_scale or me()": model.variation,
+            "covu": any(component.located for component in model.residual_components),
+        }
+        if refused := [name for name, present in features.items() if present]:
+            raise PyglmmError(f"A model with {refused[0]} has no predictions. Work from its draws, with pr=True.")
+        recipe, responses = model.recipe, model.responses
+        self.model, self.formulas = model, read_formulas(model.formula, recipe["random"], recipe["rcov"], STRUCTURES)
+        self.frame, self.index = recipe["data"].reset_index(drop=True), recipe["data"].index
+        self.row, self.trait = responses.row, responses.trait
+        self.records = [response.records for response in responses.each]
+        self.fixed, self.offset = model.fixed.design, model.offset
+
+    def design(self, term: Term, marginal: bool) -> TermDesign:
+        return TermDesign(term.design, term.design[:, :0])
+
+    @cached_property
+    def conditions(self) -> list[np.ndarray]:
+        """For each response, what its family must be told of each row, such as the number of trials."""
+        scope, nodes, found = Scope(self.frame, np.arange(len(self.frame))), list(self.formulas.responses), []
+        for response, records in zip(self.model.responses.each, self.records, strict=True):
+            family, values = response.family, np.full((response.family.columns, records.shape[1]), np.nan)
+            own, nodes = nodes[: family.columns], nodes[family.columns :]
+            for j, node in enumerate(own if family.columns > 1 else []):
+                if j >= family.columns - family.auxiliary or not self._absent([node]):
+                    value = scope.variable(node.arguments[1] if node.is_operator("=") else node)
+                    values[j] = value.values[:, 0] if isinstance(value, Numbers) else np.nan
+            found.append(family.conditions(values))
+        return found
+
+    def _absent(self, nodes: list[Node]) -> list[str]:
+        """The fitted data's columns that these use, and that this table lacks."""
+        names = dict.fromkeys(part.value for node in nodes for part in node.walk() if part.kind == "name")
+        return [name for name in names if name in self.model.recipe["data"] and name not in self.frame]
+
+
+class NewTable(Table):
+    """Formulas are evaluated on the new rows followed by the fitted ones, so that every factor has its fitted levels."""
+
+    def __init__(self, model: Model, newdata: Any) -> None:
+        super().__init__(model)
+        self.fitted, self.frame = self.frame, as_frame(newdata, "newdata")
+        if self.frame.empty:
+            raise PyglmmError("newdata has no rows.")
+        self.index = newdata.index if isinstance(newdata, pd.DataFrame) else self.frame.index
+        self._stack()
+        terms = self.formulas.fixed
+        scope = self._scope([*(node for term in terms.terms for node in term), *self.formulas.offsets], [])[0]
+        whole = model_matrix(terms, scope)
+        matrix = whole.matrix[:, self._among(model.fixed.names, whole.names, "the fixed effects")]
+        self.fixed, self.offset = matrix[: len(self.row)], offset(self.formulas, scope)[: len(self.row)]
+        change = abs(matrix[len(self.row) :] - model.fixed.design)
+        if (changed := change.sum(axis=0) > 1e-9 * abs(model.fixed.design).sum(axis=0)).any():
+            names = listing(np.array(model.fixed.names)[changed])
+            raise PyglmmError(f"newdata has levels that the fitted data lacked, in {names}. Remove those rows.")
+
+    def _stack(self) -> None:
+        responses, count = self.model.responses, len(self.frame)
+        traits = responses.trait.levels
+        if not responses.long:
+            self.row, self.trait = (
+                np.tile(np.arange(count), len(traits)),
+                Factor(np.arange(len(traits)).repeat(count), traits),
+            )
+            self.records = [responses.trait.codes[own[:, :1]] * count + np.arange(count) for own in self.records]
+            return
+        if "trait" not in self.frame:
+            raise PyglmmError(f"newdata needs a column 'trait', with values from {listing(traits, 20)}.")
+        self.row, self.trait = np.arange(count), as_factor(from_series(self.frame["trait"])).with_levels(traits)
+        if self.trait.missing.any():
+            raise PyglmmError(f"In {rows(self.trait.missing)} of newdata, trait is not one of {listing(traits, 20)}.")
+        self.records = [np.flatnonzero(self.trait.codes == code)[None] for code in range(len(traits))]
+
+    def _scope(self, nodes: list[Node], optional: list[str]) -> tuple[Scope, Scope]:
+        """For most terms, and for residual ones. An `optional` column that is absent gives each row a new level."""
+        responses, recipe = self.model.responses, self.model.recipe
+        if absent := [name for name in self._absent(nodes) if name not in optional]:
+            advice = suggestion(absent[0], self.frame) if len(absent) == 1 else "Add them."
+            raise PyglmmError(f"newdata lacks {listing(absent)}, which the prediction depends on. {advice}")
+        names = {part.value for node in nodes for part in node.walk()}
+        names |= {f"{name}_{trait}" for name in recipe["aggregate"] for trait in self.trait.levels}
+        both = {}
+        for name in (name for name in self.fitted if name in names):
+            if name in self.frame:
+                both[name] = _joined(self.frame[name], self.fitted[name])
+            elif name in optional:
+                both[name] = np.append([f"{_STRANGER}{name}{i}" for i in self.frame.index], as_ids(self.fitted[name]))
+        frame = pd.DataFrame(both, pd.RangeIndex(len(self.frame) + len(self.fitted)))
+        row = np.append(self.row, len(self.frame) + responses.row)
+        trait = Factor(np.append(self.trait.codes, responses.trait.codes), self.trait.levels)
+        stacked = replace(stack(frame, row, trait, recipe["aggregate"]), memory=deepcopy(dict(self.model.memory)))
+        scope = yield_to_columns(stacked, self.formulas, responses)
+        return scope, residual_scope(self.formulas, scope, stacked)
+
+    @staticmethod
+    def _among(names: list[str], known: list[str], what: str) -> np.ndarray:
+        places = Factor(np.arange(len(names)), names).with_levels(list(dict.fromkeys(known))).codes
+        if (places < 0).any() or len(set(known)) < len(known):
+            if names == known:
+                return np.arange(len(names))
+            raise PyglmmError(
+                f"In {what}, newdata and the fitted data differ in {listing(np.array(names)[places < 0])}. Give each "
+                "column the type and the levels that it had."
+            )
+        return places
+
+    def design(self, term: Term, marginal: bool) -> TermDesign:
+        count, written = len(self.row), term.written
+        if written is None:  # the known sampling errors
+            names, variances = named_columns(self.model.recipe["mev"]), np.zeros(count)
+            if names and all(name in self.frame for name in names):
+                variances = sampling_variances(names, self.frame, self.row, np.zeros(count, bool))
+            return TermDesign(
+                sparse.csr_array((count, term.design.shape[1])), sparse.diags_array(np.sqrt(variances), format="csr")
+            )
+        inner, residual = [node for own in written.inner.terms for node in own], term in self.model.residual
+        inside = {part.value for node in inner for part in node.walk()}
+        optional = [name for name in written.columns if name not in inside] if marginal else []
+        factors = [node for node in written.factors if not (residual and node.text == "units")]
+        scope = self._scope([*inner, *factors], optional)[residual]
+        with warnings.catch_warnings(action="ignore", category=PyglmmWarning):  # they would be about the fitted rows
+            effects = lay_out(written, scope, {})
+        column = self._among(effects.inner.names, term.columns, term.label)
+        entries = effects.design[:count].tocoo()
+        if (ungrouped := self.frame[[name for name in written.columns if name in self.frame]].isna().any(axis=1)).any():
+            warn(f"{term.group} is missing in {rows(ungrouped)} of newdata, which get no effect from {term.label}.")
+        j, level = np.divmod(entries.col, len(effects.levels))
+        used, level = np.unique(level, return_inverse=True)
+        labels = np.array(effects.levels, object)[used]
+        place = np.full(len(used), -1) if residual else _find(labels, term)
+        number = np.where(place < 0, np.cumsum(place < 0) - 1, -1)
+        gather = sparse.csr_array((entries.data, (entries.row, np.arange(entries.nnz))), (count, entries.nnz))
+        return TermDesign(
+            *(
+                gather @ indicators(np.where(at[level] < 0, -1, column[j] * size + at[level]), len(term.columns) * size)
+                for at, size in ((place, len(term.levels)), (number, np.count_nonzero(place < 0)))
+            )
+        )
+
+
+def _joined(new: pd.Series, fitted: pd.Series) -> pd.Series:
+    """With the fitted column's type, if that is a factor."""
+    if isinstance(fitted.dtype, pd.CategoricalDtype):
+        levels = [label(level) for level in fitted.cat.categories]
+        labels = pd.concat([new.astype(object), fitted.astype(object)], ignore_index=True).map(label, "ignore")
+        return labels.astype(pd.CategoricalDtype(list(dict.fromkeys([*levels, *labels.dropna()])), fitted.cat.ordered))
+    if new.isna().all():
+        return fitted.set_axis(fitted.index + len(new)).reindex(range(len(new) + len(fitted)))
+    if pd.api.types.is_bool_dtype(new) != pd.api.types.is_bool_dtype(fitted) or new.dtype == "category":
+        new = new.astype(object)
+    return pd.concat([new, fitted], ignore_index=True)
+
+
+def _find(labels: np.ndarray, term: Term) -> np.ndarray:
+    """The place of each label among the term's levels, or -1 for a new one."""
+    if term.relationship is None:
+        return pd.Index(term.levels, dtype=object).get_indexer(labels)
+    place = locate(as_ids(labels), term.relationship.ids)
+    if strangers := [name for name in labels[place < 0] if not name.startswith(_STRANGER)]:
+        warn(f"{listing(strangers)} are not in the relationship of {term.label}, and were taken as unrelated to all.")
+    return place

@@ -1,0 +1,84 @@
+"""Variances that the data cannot tell apart, and posteriors with two modes."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from pyglmm.model.model import Model
+from pyglmm.results.posterior import by_chain
+from pyglmm.sampling.diagnostics import effective_size
+
+_OPPOSED = -0.8  # a correlation between two variances,
+_UNSPLIT = 0.5  # and the width of the 95% interval of one's share of their sum
+_FEWEST = 30  # effective draws, below which nothing can be said
+_VALLEY = 0.6  # of the lower peak's height
+_SMALLEST_MODE = 0.03  # of the draws
+
+
+def free_variances(model: Model, vcv: pd.DataFrame) -> pd.DataFrame:
+    entries = [entry for term in model.terms for entry in term.entries.values()]
+    diagonal = vcv.loc[:, [entry.row == entry.column for entry in entries]]
+    return diagonal.loc[:, (diagonal.max() > diagonal.min()).to_numpy() & (diagonal.min() > 0).to_numpy()]
+
+
+def most_opposed(variances: pd.DataFrame) -> tuple[int, int]:
+    correlation = np.corrcoef(variances.to_numpy().T)
+    return min(combinations(range(len(correlation)), 2), key=lambda pair: correlation[pair])
+
+
+def doubts(variances: pd.DataFrame) -> list[str]:
+    if len(variances) < _FEWEST or not variances.shape[1]:
+        return []
+    values, names, found = variances.to_numpy(), variances.columns, []
+    sizes, correlation = effective_size(by_chain(variances)), np.atleast_2d(np.corrcoef(values.T))
+    for i, j in np.argwhere(np.triu(correlation < _OPPOSED)):
+        low, high = np.quantile(values[:, i] / (values[:, i] + values[:, j]), [0.025, 0.975])
+        if high - low > _UNSPLIT and min(sizes[i], sizes[j]) >= _FEWEST:
+            found.append(
+                f"The variances {names[i]!r} and {names[j]!r} cannot be told apart: their correlation is "
+                f"{correlation[i, j]:.2f}, and the first is from {low:.0%} to {high:.0%} of their sum. Report the sum, or "
+                f"drop one term. {_see(names[i], names[j])}"
+            )
+    for i in np.flatnonzero(sizes >= _FEWEST):
+        if modes := two_modes(np.log(values[:, i]), sizes[i]):
+            j = correlation[i].argmin()
+            found.append(
+                f"The posterior of the variance {names[i]!r} has two modes, near {np.exp(modes[0]):.3g} and "
+                f"{np.exp(modes[1]):.3g}, so its mean and interval mislead. The lower one is usually the prior's: try "
+                f"another. {_see(names[i], names[j]) * int(i != j)}".strip()
+            )
+    return found
+
+
+def _see(first: str, second: str) -> str:
+    return f"See plot('pair', [{first!r}, {second!r}])."
+
+
+def density(values: np.ndarray, size: float, points: int = 256) -> tuple[np.ndarray, np.ndarray, float]:
+    """A kernel estimate from draws worth `size` independent ones: its grid, its heights and its bandwidth."""
+    low, high = np.quantile(values, [0.001, 0.999])
+    width = max(
+        0.9 * min(values.std(), np.ptp(np.quantile(values, [0.25, 0.75])) / 1.34) * size**-0.2, (high - low) / 150
+    )
+    counts, edges = np.histogram(values, points, (low - 2 * width, high + 2 * width))
+    grid = (edges[1:] + edges[:-1]) / 2
+    kernel = np.exp(-0.5 * ((grid[:, None] - grid) / width) ** 2) / (width * np.sqrt(2 * np.pi))
+    return grid, kernel @ counts / len(values), width
+
+
+def two_modes(values: np.ndarray, size: float) -> tuple[float, float] | None:
+    """They must have a valley between them that is deep, and deeper than chance would make it."""
+    # A long, low mode needs a wider kernel than a sharp one, so several are tried.
+    for smoothing in (1, 1e-2, 1e-4):
+        grid, height, width = density(values, size * smoothing)
+        left, right = np.maximum.accumulate(height), np.maximum.accumulate(height[::-1])[::-1]
+        peak, below = np.minimum(left, right), np.cumsum(height) / height.sum()
+        error = np.sqrt((peak + height) / (2 * np.sqrt(np.pi) * width * size))
+        valley = (
+            (height < _VALLEY * peak) & (peak - height > 3.5 * error) & (np.minimum(below, 1 - below) > _SMALLEST_MODE)
+        )
+        if valley.any():
+            split = np.where(valley, height, np.inf).argmin()
+            return grid[height[:split].argmax()], grid[split + height[split:].argmax()]
+    return None

@@ -1,0 +1,145 @@
+"""The distribution of a table's latent variables at one draw: a mean from the effects that are kept, and the noise of
+those that are not."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyglmm.formula.scope import Scope
+from pyglmm.linalg.sparse import indicators, row_kronecker
+from pyglmm.model.families.base import Given
+from pyglmm.model.families.quadrature import roots
+from pyglmm.model.markers import MarkerTerm, find_individuals
+from pyglmm.model.model import Term
+from pyglmm.model.newdata import Table
+from pyglmm.relatedness import Relationship
+from pyglmm.results.genomic import values_for
+from pyglmm.results.posterior import AnyTerm, Posterior, evenly
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Effects with covariance Σ ⊗ A that are averaged over."""
+
+    term: AnyTerm
+    design: sparse.csr_array  # records × (columns × levels)
+    cells: np.ndarray  # where Σ is among a draw's values
+    relationship: Relationship | None = None
+
+    def weights(self, first: np.ndarray, second: np.ndarray, values: int) -> sparse.csr_array:
+        """The covariance of each pair of records, as weights on a draw's values."""
+        products, width = row_kronecker(self.design[first], self.design[second]).tocoo(), self.design.shape[1]
+        (i, j), (left, right) = np.divmod(np.divmod(products.col, width), width // len(self.cells))
+        related = self.relationship.entries(left, right) if self.relationship else left == right
+        return sparse.csr_array((products.data * related, (products.row, self.cells[i, j])), (len(first), values))
+
+    def draw(self, values: np.ndarray, variant: int, rng: np.random.Generator) -> np.ndarray:
+        size, related = len(self.cells), self.relationship
+        effects = rng.standard_normal((len(related.is_group) if related else self.design.shape[1] // size, size))
+        if related:
+            effects = related.pass_down(effects * ~related.is_group[:, None], variant)
+        matrix = values[self.cells]
+        sd = np.sqrt(matrix.diagonal())
+        if np.count_nonzero(matrix) > size:
+            effects = effects @ roots((matrix / np.outer(sd, sd))[None])[0].T
+        return self.design @ (effects * sd).T.ravel()
+
+
+class Latent:
+    """`marginal` are the random terms that are averaged over. Residuals, and levels that are new, always are."""
+
+    def __init__(
+        self, posterior: Posterior, table: Table, marginal: Collection[AnyTerm], genotypes: Any = None
+    ) -> None:
+        self.posterior, self.table, self.model, self.layout = posterior, table, posterior.model, posterior.layout
+        self.noise: list[Noise] = []
+        self._kept: list[tuple[sparse.csr_array, np.ndarray]] = []  # a design, and the values that it multiplies
+        self._outside: list[tuple[sparse.csr_array, np.ndarray]] = []  # or the genomic values in each sample
+        for term in self.model.terms:
+            self._add(term, term in marginal or term.known or term in self.model.residual)
+        for markers in self.model.markers:
+            self._add_markers(markers, markers in marginal, genotypes)
+        draws = posterior.samples if self._kept or self._outside else posterior.draws
+        self.values, self._length = draws.reshape(-1, draws.shape[2]), draws.shape[1]
+
+    def _add(self, term: Term, marginal: bool) -> None:
+        design, related = self.table.design(term, marginal), term.relationship
+        cells, columns = self.layout.covariances.start + self.model.cells(term), len(term.columns)
+        noise = [Noise(term, design.new * (related.variance**0.5 if related else 1), cells)]
+        if marginal:
+            noise.append(Noise(term, design.fitted, cells, related))
+        if not marginal or (related and related.is_group.any()):
+            places, stored = self.model.reported(term)
+            kept = design.fitted
+            if marginal and related:  # the means of genetic groups are not random
+                shares = sparse.csr_array(related.group_shares()) @ indicators(
+                    np.flatnonzero(related.is_group), len(related.ids)
+                )
+                kept = kept @ sparse.block_diag([shares] * columns, format="csr")
+            self._kept.append((kept[:, places], self.layout.effects.start + stored))
+            unseen = np.isin(np.arange(kept.shape[1]), places, invert=True)
+            noise.append(Noise(term, design.fitted @ sparse.diags_array(1.0 * unseen), cells))
+        self.noise += [part for part in noise if part.design.count_nonzero()]
+
+    def _add_markers(self, term: MarkerTerm, marginal: bool, genotypes: Any) -> None:
+        table, places, ids = self.table, self.layout.markers[term], term.genotypes.ids
+        own = table.trait.codes == term.trait
+        if marginal:
+            design = indicators(np.where(own, table.row, -1), len(table.frame))
+            self.noise.append(Noise(term, design, np.array([[places.parameters.start]])))
+            return
+        samples = self.posterior.samples.reshape(-1, self.layout.reported.stop)
+        values = samples[:, places.values]
+        if genotypes is not None:
+            new, more = values_for(term, genotypes, samples[:, places.effects])
+            known = ~ids.isin(new)
+            ids, values = ids[known].append(new), np.hstack([values[:, known], more])
+        individual = find_individuals(term.given.id, ids, Scope(table.frame, table.row), own)
+        self._outside.append((indicators(individual, len(ids)), values))
+
+    def chosen(self, count: int) -> np.ndarray:
+        """At most so many of the draws, evenly spaced."""
+        return evenly(len(self.values), count)
+
+    def mean(self, draw: int) -> np.ndarray:
+        values = self.values[draw]
+        mean = self._offset + self._fixed @ values[self.layout.effects][: len(self.layout.centre)]
+        for design, places in self._kept:
+            mean += design @ values[places]
+        for design, genomic in self._outside:
+            mean += design @ genomic[draw]
+        return mean
+
+    @cached_property
+    def _fixed(self) -> sparse.csr_array:
+        return self.table.fixed @ self.layout.basis
+
+    @cached_property
+    def _offset(self) -> np.ndarray:
+        return self.table.offset + self.table.fixed @ self.layout.centre
+
+    def weights(self, records: np.ndarray, terms: Collection[AnyTerm] | None = None) -> sparse.csr_array:
+        """Times a draw's parameters, they give a matrix for each column of `records`, from some terms or from all."""
+        size, parameters = len(records), self.layout.effects.start
+        first, second = np.repeat(records.T, size, axis=1).ravel(), np.tile(records.T, size).ravel()
+        parts = (part.weights(first, second, parameters) for part in self.noise if terms is None or part.term in terms)
+        return sum(parts, sparse.csr_array((len(first), parameters)))
+
+    def covariance(self, weights: sparse.csr_array, draw: int, size: int) -> np.ndarray:
+        return (weights @ self.values[draw, : weights.shape[1]]).reshape(-1, size, size)
+
+    def simulate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
+        return self.mean(draw) + sum(part.draw(self.values[draw], draw // self._length, rng) for part in self.noise)
+
+    def given(self, response: int, latent: np.ndarray, draw: int) -> Given:
+        """From a value for each record."""
+        table = self.table
+        return Given(latent[table.records[response]], table.conditions[response], self.cutpoints(response, draw))
+
+    def cutpoints(self, response: int, draw: int) -> np.ndarray:
+        free = self.values[draw, self.layout.cutpoints][self.layout.cutpoint_slices[response]]
+        return np.concatenate([[-np.inf, 0], free, [np.inf]])

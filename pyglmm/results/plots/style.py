@@ -1,0 +1,77 @@
+"""What the figures share."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+from pyglmm.errors import PyglmmError, suggestion, warn
+
+if TYPE_CHECKING:
+    from pyglmm.results.fit import Fit
+
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")  # Okabe and Ito's, for any colour vision
+MAIN, GREY = COLOURS[0], "#8c8c8c"
+Names = str | Sequence[str] | None
+
+
+def panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, np.ndarray]:
+    """Each is so many inches wide and high."""
+    size = width * columns, height * rows + 0.3
+    figure, grid = pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained", **options)
+    for axes in grid.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=8)
+    return figure, grid
+
+
+def wrapped_panels(count: int) -> tuple[Figure, np.ndarray]:
+    columns = min(count, 2 if count == 4 else 3)
+    figure, grid = panels(math.ceil(count / columns), columns, 3.6 if count == 1 else 2.7, 2.2)
+    for spare in grid.flat[count:]:
+        spare.remove()
+    return figure, grid.ravel()[:count]
+
+
+def plain(name: object, width: int = 200) -> str:
+    """matplotlib would read a name with dollar signs as mathematics."""
+    return "\n".join(textwrap.wrap(str(name), width)).replace("$", r"\$")
+
+
+def distinct_covariances(fit: "Fit") -> pd.DataFrame:
+    """The columns of VCV that vary, with each covariance once."""
+    entries = [entry for term in fit._model.terms for entry in term.entries.values()]
+    frame = fit.VCV.loc[:, [entry.row >= entry.column or entry.correlation for entry in entries]]
+    return varying(frame)
+
+
+def varying(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.loc[:, (frame.max() > frame.min()).to_numpy()]
+
+
+def select(fit: "Fit", names: Names | pd.DataFrame, default: pd.DataFrame, most: int) -> pd.DataFrame:
+    """Columns by name, a whole frame of the fit by its name, or the user's own frame of draws."""
+    frames = {name: getattr(fit, name) for name in ("Sol", "VCV", "CP", "Lambda", "ThetaS", "Markers", "Deviance")}
+    if isinstance(names, pd.DataFrame | pd.Series):
+        chosen = pd.DataFrame(names)
+        chosen.columns = [":".join(map(str, name)) if isinstance(name, tuple) else name for name in chosen]
+    elif names is None or (isinstance(names, str) and frames.get(names) is not None):
+        chosen = (
+            default if names is None else distinct_covariances(fit) if names == "VCV" else pd.DataFrame(frames[names])
+        )
+        if chosen.shape[1] > most:
+            warn(f"The plot shows the first {most} of {chosen.shape[1]} parameters. Name those that you want.")
+        chosen = chosen.iloc[:, :most]
+    else:
+        every, wanted = pd.concat(frames.values(), axis=1), [names] if isinstance(names, str) else list(names)
+        if absent := [name for name in wanted if name not in every]:
+            raise PyglmmError(f"There is no parameter {absent[0]!r}. {suggestion(absent[0], every)}")
+        chosen = every[wanted]
+    if not varying(chosen).shape[1]:
+        raise PyglmmError("None of these parameters varies, so there is nothing to plot.")
+    return varying(chosen)

@@ -1,0 +1,121 @@
+"""The chains' values, as the rest of the results read them."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyglmm.errors import PyglmmError, listing, suggestion
+from pyglmm.model.markers import MarkerTerm
+from pyglmm.model.model import Term
+from pyglmm.model.priors import matching
+from pyglmm.sampling.job import Job, Run
+
+AnyTerm = Term | MarkerTerm
+
+
+class Posterior:
+    """Each row of values is laid out as `layout` says."""
+
+    def __init__(self, job: Job, run: Run) -> None:
+        self.job, self.run, self.model, self.layout = job, run, job.model, job.layout
+
+    @cached_property
+    def draws(self) -> np.ndarray:
+        """Chains × draws × the stored values."""
+        return self.run.draws
+
+    @cached_property
+    def samples(self) -> np.ndarray:
+        """Like `draws`, with every effect. Without `pr=True` there are fewer."""
+        if self.job.settings.pr:
+            return self.draws[:, :, : self.layout.reported.stop]
+        count = min(len(chain.samples) for chain in self.run.chains)
+        return np.array([chain.samples[evenly(len(chain.samples), count)] for chain in self.run.chains])
+
+    def stored(self, values: slice) -> np.ndarray:
+        return self.draws.reshape(-1, self.draws.shape[2])[:, values]
+
+    def frame(self, values: np.ndarray, columns: Any) -> pd.DataFrame:
+        index = pd.MultiIndex.from_product(map(range, self.draws.shape[:2]), names=["chain", "draw"])
+        return pd.DataFrame(values, index, columns, copy=True)
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        """Of all the chains' values, over every iteration after burn-in."""
+        return np.sum([chain.sums for chain in self.run.chains], axis=0) / self._iterations
+
+    @cached_property
+    def deviations(self) -> np.ndarray:
+        """Likewise their standard deviations, as far as the effects."""
+        own, variances = self.layout.reported, np.zeros(self.layout.reported.stop)
+        variances[own] = sum(chain.squares for chain in self.run.chains) / self._iterations - self.means[own] ** 2
+        return np.sqrt(variances.clip(0))
+
+    @property
+    def _iterations(self) -> int:
+        return sum(chain.iteration - self.run.burnin for chain in self.run.chains)
+
+    def term(self, name: str) -> AnyTerm:
+        """By its label, its grouping column, or a factor of `str`."""
+        terms: list[AnyTerm] = [*self.model.markers, *self.model.terms]
+        found = [terms[i] for i in matching(str(name), terms)] or [t for t in self.model.terms if name in t.members]
+        if len(found) > 1 and found[-1] in self.model.residual and found[0].label == found[-1].label:
+            return found[-1]
+        if not found:
+            raise PyglmmError(
+                f"The model has no term {name!r}. {suggestion(name, [t.group or t.label for t in terms])}"
+            )
+        if len(found) > 1:
+            raise PyglmmError(f"{name!r} could be {listing(term.label for term in found)}. Write the term in full.")
+        return found[0]
+
+    def genetic(self, name: str | None) -> AnyTerm:
+        """The named term, or else the markers, or else the additive term."""
+        if name is not None:
+            return self.term(name)
+        random = [term for term in self.model.random if not term.known]
+        related = [term for term in random if term.relationship]
+        additive = [term for term in related if is_additive(term)] or related
+        animal = [term for term in additive if term.group == "animal"] or additive
+        found = self.model.markers or [term for term in animal if term.label == term.group] or animal
+        if len(found) != 1:
+            fault = "Several terms are genetic" if found else "No term has a pedigree, tree or ginverse"
+            raise PyglmmError(
+                f"{fault}. Say which term is meant, from: {listing(t.label for t in found or random) or 'none'}."
+            )
+        return found[0]
+
+    def structured(self, name: str | None) -> Term:
+        """The same, where it must have a covariance matrix."""
+        if isinstance(term := self.genetic(name), MarkerTerm):
+            raise PyglmmError(f"{term.label} has no covariance matrix. Its variance is in fit.Markers.")
+        return term
+
+    def marker_term(self, name: str | None) -> MarkerTerm:
+        if not self.model.markers or not isinstance(term := self.genetic(name), MarkerTerm):
+            raise PyglmmError("This needs a term of marker effects, from fit(..., markers=pyglmm.BayesB(...)).")
+        return term
+
+
+def is_additive(term: AnyTerm) -> bool:
+    return isinstance(term, MarkerTerm) or (term.relationship is not None and term.relationship.kind != "dominance")
+
+
+def evenly(length: int, count: int) -> np.ndarray:
+    """At most so many places, spread over a length."""
+    return ((np.arange(min(count, length)) + 0.5) * length / min(count, length)).astype(int)
+
+
+def by_chain(frame: pd.DataFrame | pd.Series) -> np.ndarray:
+    """Chains × draws, then the columns if there are any."""
+    return frame.to_numpy().reshape(*frame.index.levshape, *frame.shape[1:])
+
+
+def highest_density(values: np.ndarray, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+    """For each column, the shortest interval that holds this share of the draws."""
+    ordered, count = np.sort(values, axis=0), len(values)
+    gap = min(max(round(level * count), 1), count - 1)
+    low, columns = (ordered[gap:] - ordered[: count - gap]).argmin(axis=0), np.arange(values.shape[1])
+    return ordered[low, columns], ordered[low + gap, columns]

@@ -1,0 +1,166 @@
+"""Predictions, simulations, residuals and posterior predictive checks."""
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyglmm.errors import PyglmmError, one_of, whole_number
+from pyglmm.formula.syntax import parse
+from pyglmm.limits import check_memory
+from pyglmm.model.families.base import Kind
+from pyglmm.model.newdata import NewTable, Table
+from pyglmm.results.latent import Latent
+from pyglmm.results.posterior import AnyTerm, Posterior, highest_density
+
+_TYPES = ("response", "link", "terms")
+_EFFORT = 6e7  # records × draws × quadrature nodes, past which fewer draws are used,
+_FEWEST_DRAWS = 200  # down to this
+_STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
+    "mean": np.mean,
+    "sd": np.std,
+    "min": np.min,
+    "max": np.max,
+    "zeros": lambda y: np.mean(y == 0),
+}
+
+
+class Outputs:
+    """A table's responses, or on the link scale its latent variables, as one vector."""
+
+    def __init__(self, posterior: Posterior, newdata: Any, marginal: Any, type: str, genotypes: Any = None) -> None:
+        one_of(type, "type", _TYPES)
+        model, self.link = posterior.model, type != "response"
+        if genotypes is not None and not model.markers:
+            raise PyglmmError("genotypes are for a fit with marker effects, and this has none.")
+        table = self.table = Table(model) if newdata is None else NewTable(model, newdata)
+        self.latent = Latent(posterior, table, _marginal_terms(posterior, marginal), genotypes)
+        self.families = [response.family for response in model.responses.each]
+        self.records = [
+            own if self.link else own[: f.outcomes] for own, f in zip(table.records, self.families, strict=True)
+        ]
+        self.order = np.argsort(np.concatenate([own.ravel() for own in self.records]))
+
+    @property
+    def index(self) -> pd.Index:
+        """The table's own, under the trait if it has several."""
+        table, records = self.table, np.sort(np.concatenate([own.ravel() for own in self.records]))
+        if len(records) == len(table.frame):
+            return table.index
+        labels = table.index.to_flat_index()[table.row[records]]
+        traits = np.array(table.trait.levels, object)[table.trait.codes[records]]
+        return pd.MultiIndex.from_arrays([traits, labels], names=["trait", table.index.name or "row"])
+
+    def join(self, each: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate([values.ravel() for values in each])[self.order]
+
+    def observed(self) -> np.ndarray:
+        responses = self.latent.model.responses.each
+        return self.join([np.where(r.kind == Kind.MISSING, np.nan, r.family.observed(r.data)) for r in responses])
+
+    def expected(self, variance: bool = False) -> np.ndarray:
+        """Draws × outputs: the mean of the response, or its variance."""
+        latent, records = self.latent, self.table.records
+        nodes = 1 if self.link else max(f.nodes(len(own)) for f, own in zip(self.families, records, strict=True))
+        draws = latent.chosen(self.affordable(nodes))
+        weights, out = [] if self.link else [latent.weights(own) for own in records], self._room(len(draws))
+        for row, draw in zip(out, draws, strict=True):
+            mean = latent.mean(draw)
+            each = [
+                (family.spread if variance else family.average)(
+                    latent.given(j, mean, draw), latent.covariance(weights[j], draw, len(records[j]))
+                )
+                for j, family in enumerate([] if self.link else self.families)
+            ]
+            row[:] = mean if self.link else self.join(each)
+        return out
+
+    def simulated(self, count: int, seed: Any) -> np.ndarray:
+        """Replicates × outputs. Each has a draw of its own, for as long as they last."""
+        latent, out, rng = self.latent, self._room(count), np.random.default_rng(seed)
+        for row, draw in zip(out, np.resize(rng.permutation(len(latent.values)), count), strict=True):
+            values = latent.simulate(draw, rng)
+            each = [
+                f.simulate(latent.given(j, values, draw), rng) for j, f in enumerate([] if self.link else self.families)
+            ]
+            row[:] = values if self.link else self.join(each)
+        return out
+
+    def affordable(self, cost: int) -> int:
+        return max(int(_EFFORT / cost / len(self.order)), _FEWEST_DRAWS)
+
+    def _room(self, count: int) -> np.ndarray:
+        check_memory(
+            24 * count * len(self.order), f"{count:,} draws of {len(self.order):,} values", "Take fewer at a time."
+        )
+        return np.empty((count, len(self.order)))
+
+
+def _marginal_terms(posterior: Posterior, marginal: Any) -> list[AnyTerm]:
+    if marginal is True:
+        return list(posterior.model.random)
+    if isinstance(marginal, str):
+        tree = parse(marginal, "marginal")
+        parts = (tree.arguments[-1] if tree.is_operator("~") else tree).chain("+")
+        marginal = [node.value if node.kind == "name" else node.text for _, node in parts]
+    if marginal and not isinstance(marginal, list | tuple):
+        raise PyglmmError("marginal must be True, None, a formula such as '~ animal + nest', or a list of terms.")
+    return [posterior.term(name) for name in marginal or ()]
+
+
+def predict(outputs: Outputs, interval: str | None, level: float, seed: Any) -> pd.DataFrame:
+    one_of(interval or "none", "interval", ("none", "confidence", "prediction"))
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise PyglmmError(f"level must be a number between 0 and 1, not {level!r}.")
+    draws = outputs.expected()
+    table = {"fit": draws.mean(axis=0)}
+    if interval == "prediction":
+        draws = outputs.simulated(min(outputs.affordable(5), 4000), seed)
+    if interval in ("confidence", "prediction"):
+        table["lwr"], table["upr"] = highest_density(draws, level)
+    return pd.DataFrame(table, outputs.index)
+
+
+def simulate(outputs: Outputs, nsim: int, seed: Any) -> pd.DataFrame:
+    values = outputs.simulated(whole_number(nsim, "nsim", 1), seed)
+    return pd.DataFrame(values.T, outputs.index, pd.RangeIndex(len(values), name="replicate"))
+
+
+def residuals(outputs: Outputs, type: str) -> pd.Series:
+    one_of(type, "type", ("response", "pearson"))
+    means = outputs.expected()
+    sd = np.sqrt(outputs.expected(variance=True).mean(axis=0) + means.var(axis=0)) if type == "pearson" else 1
+    return pd.Series((outputs.observed() - means.mean(axis=0)) / sd, outputs.index, name="residual")
+
+
+def replicates(outputs: Outputs, nsim: int, seed: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """For each trait that has no censored records, its observed values and their replicates."""
+    table, observed = outputs.table, outputs.observed()
+    simulated, found = outputs.simulated(whole_number(nsim, "nsim", 1), seed), {}
+    records = np.sort(np.concatenate([own.ravel() for own in outputs.records]))
+    present = outputs.latent.model.responses.kind[records] != Kind.MISSING
+    for code in np.unique(table.trait.codes[records]):
+        own = present & (table.trait.codes[records] == code)
+        if not np.isnan(observed[own]).any():
+            found[table.trait.levels[code]] = observed[own], simulated[:, own]
+    if not found:
+        raise PyglmmError(
+            "Censored records cannot be compared with replicates. Use simulate(), and censor those yourself."
+        )
+    return found
+
+
+def check(
+    found: dict[str, tuple[np.ndarray, np.ndarray]], statistics: Mapping[str, Callable[[np.ndarray], Any]] | None
+) -> pd.DataFrame:
+    table = {}
+    for trait, (observed, simulated) in found.items():
+        for name, statistic in (statistics or _STATISTICS).items():
+            own, others = statistic(observed), np.array([statistic(values) for values in simulated], float)
+            if statistics or own or others.any():
+                beyond = np.mean(others > own) + np.mean(others == own) / 2
+                table[trait, name] = own, others.mean(), *np.quantile(others, [0.025, 0.975]), beyond
+    index = pd.MultiIndex.from_tuples(table, names=["trait", "statistic"])
+    return pd.DataFrame(list(table.values()), index, ["observed", "replicated", "lwr", "upr", "p"])

@@ -1,0 +1,1 @@
+"""Saved fits and checkpoints: one netCDF file, which holds data and never code."""

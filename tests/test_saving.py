@@ -1,0 +1,242 @@
+"""Saving, loading, extending and resuming."""
+
+import datetime
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import quick
+
+import pyglmm
+from pyglmm import PyglmmError, PyglmmWarning
+from pyglmm.sampling import chain, driver
+from pyglmm.storage import netcdf
+from pyglmm.storage.codec import Encoder, decode
+
+CHICKS, PEDIGREE = pyglmm.datasets.cross_fostering()
+ORCHARD, TREES = pyglmm.datasets.orchard()
+FEW = CHICKS[:80].assign(score=pd.Categorical(CHICKS.ticks[:80] % 3, [2, 0, 1], ordered=True), v=0.1)
+MODELS = {
+    "mixed": {
+        "formula": "cbind(tarsus, score) ~ trait - 1 + trait:poly(hatchdate, 2) + us(trait):animal",
+        "pedigree": PEDIGREE,
+        "family": ["gaussian", "threshold"],
+        "prior": {"G": {"animal": pyglmm.IW(1, 3)}},
+        "pl": True,
+    },
+    "gibbs": {
+        "formula": "ticks ~ sex + (1 | dam)",
+        "family": "poisson",
+        "sampler": "gibbs",
+        "start": {"G": 2},
+        "pr": True,
+    },
+    "adaptive": {"formula": "tarsus ~ sex + (1 | dam)", "sampler": "adaptive", "mev": "v"},
+    "nxlh": {"formula": "tarsus ~ trait + us(trait):dam", "family": "hetgaussian", "sampler": "nxlh"},
+    "hetgaussian": {"formula": "tarsus ~ trait + idh(trait):dam", "family": "hetgaussian"},
+    "markers": {"formula": "height ~ site", "data": ORCHARD[:60], "markers": pyglmm.BayesB(TREES)},
+}
+
+
+def run(name, **options):
+    return quick(**{"data": FEW, "chains": 2, "thin": 3} | MODELS[name] | options)
+
+
+def everything(fit):
+    return pd.concat([fit.Sol, fit.VCV, fit.CP, fit.Markers, fit.Liab, fit.Deviance], axis=1).assign(DIC=fit.DIC)
+
+
+def assert_same(first, second):
+    pd.testing.assert_frame_equal(everything(first), everything(second), check_exact=True)
+    pd.testing.assert_frame_equal(*(fit.predict(marginal=None) for fit in (first, second)), check_exact=True)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_loaded_fit_predicts_and_extends_to_the_draws_of_a_longer_run(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("pyglmm.sampling.job._SAMPLES", 0)  # so that the samples of the effects are thinned on the way
+    short = run(name, nitt=200)
+    short.save(tmp_path / "fit.nc")
+    loaded = pyglmm.load(tmp_path / "fit.nc")
+    assert_same(loaded, short)
+    assert_same(loaded.extend(200, verbose=False), run(name, nitt=400))
+    assert_same(loaded, short)
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
+
+
+def test_a_fit_extends_until_it_has_converged():
+    assert run("gibbs", nitt=110).extend(verbose=False).summary().fixed["eff.samp"].min() >= 400
+
+
+def test_a_fit_goes_on_where_its_sampler_is_laid_out_otherwise():
+    fit = run("mixed", nitt=200)
+    object.__setattr__(fit._run.chains[0], "memory", fit._run.chains[0].memory[:-1])
+    with pytest.warns(PyglmmWarning, match="burn-in is run again"):
+        longer = fit.extend(30, verbose=False)
+    pd.testing.assert_frame_equal(longer.VCV.loc[0][:34], fit.VCV.loc[0])
+
+
+def test_arviz_opens_the_file_whatever_the_names(tmp_path):
+    import arviz
+
+    data = FEW.assign(g=np.where(FEW.sex == "Fem", "!", "a/b <é>"))
+    fit = quick("tarsus ~ g", data)
+    fit.save(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(
+        arviz.from_netcdf(tmp_path / "fit.nc").posterior["Sol"].sel(effect="ga/b <é>")[0], fit.Sol.iloc[:, 1]
+    )
+
+
+@pytest.mark.parametrize("path", sorted(Path(__file__).with_name("saved").glob("*.nc")), ids=lambda path: path.name)
+def test_fits_saved_by_earlier_releases_open_whole(path):
+    """These files are never written again. A new format adds its own beside them."""
+    fit, expected = pyglmm.load(path), json.loads(path.with_suffix(".json").read_text())
+    np.testing.assert_allclose(everything(fit).mean(), expected["means"], rtol=1e-6)
+    np.testing.assert_allclose(fit.predict(marginal=None)["fit"][:5], expected["predictions"], rtol=1e-6)
+    np.testing.assert_allclose(fit.breeding_values()[:2], expected["breeding_values"], rtol=1e-6)
+    assert len(fit.extend(30, verbose=False).Sol) > len(fit.Sol)
+
+
+def test_every_kind_of_column_comes_back():
+    frame = pd.DataFrame(
+        {
+            "text": pd.array(["a", None], "string"),
+            "count": pd.array([2**62 + 1, None], "Int64"),
+            "flag": pd.array([True, None], "boolean"),
+            "day": [datetime.date(2020, 1, 2), None],
+            "time": pd.to_datetime(["2020-01-02 03:00", None], utc=True),
+            "span": pd.to_timedelta([1, None], "D"),
+            "bins": pd.cut([1, 5], 2),
+            "mixed": [1.5, "x"],
+        },
+        pd.MultiIndex.from_tuples([("a", 1), ("b", 2)]),
+    )
+    encoder = Encoder()
+    manifest = json.dumps(encoder.encode(frame))
+    back = decode(json.loads(manifest), memoryview(b"".join(encoder.parts)))
+    assert back.index.equals(frame.index)
+    assert (back.isna() == frame.isna()).all(axis=None)
+    assert back.iloc[0].tolist() == [
+        "a",
+        2**62 + 1,
+        True,
+        pd.Timestamp(2020, 1, 2),
+        *frame.iloc[0, 4:6],
+        "(0.996, 3.0]",
+        1.5,
+    ]
+
+
+@pytest.fixture
+def saved(tmp_path):
+    run("gibbs").save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+def test_damaged_files(saved):
+    content = saved.read_bytes()
+    with h5py.File(saved) as file:
+        places = [file[name].id.get_offset() + 9 for name in ("posterior/VCV", "pyglmm/payload", "pyglmm/manifest")]
+    flipped = (content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :] for at in places)
+    for damaged in (b"", b"y,x\n1,2\n", content[: len(content) // 2], *flipped):
+        saved.write_bytes(damaged)
+        with pytest.raises(PyglmmError, match="is damaged"):
+            pyglmm.load(saved)
+    with pytest.raises(PyglmmError, match="No such file"):
+        pyglmm.load(saved.with_name("other.nc"))
+
+
+def test_a_file_of_a_later_format(saved):
+    with h5py.File(saved, "r+") as file:
+        file.attrs["pyglmm_format"] = netcdf.FORMAT + 1
+    with pytest.raises(PyglmmError, match="has format 2.*Upgrade pyglmm"):
+        pyglmm.load(saved)
+
+
+def test_a_file_holds_no_code_and_names_no_other_file(saved):
+    for item in (["eval", "1"], ["array", "O", [1], 0, 8, False]):
+        with pytest.raises((KeyError, ValueError)):
+            decode(item, memoryview(bytes(8)))
+    draws, content = netcdf.read(saved)
+    for change in ({"formula": "ticks ~ __import__('os')"}, {"data": str(pyglmm.datasets.path("cross_fostering"))}):
+        job = content["job"] | {"recipe": content["job"]["recipe"] | change}
+        netcdf.write(saved, {"sample_stats": {"Deviance": (draws["Deviance"], None, [])}}, content | {"job": job})
+        with pytest.raises(PyglmmError, match=r"no function __import__|names a file"):
+            pyglmm.load(saved)
+
+
+def test_a_failed_save_loses_nothing(saved, monkeypatch):
+    def full(_):
+        raise OSError("No space left on device")
+
+    before, other = saved.read_bytes(), saved.with_name("records.csv")
+    other.write_text("y\n1\n")
+    with pytest.raises(PyglmmError, match="not a saved fit, so it was left alone"):
+        run("gibbs").save(other)
+    monkeypatch.setattr(netcdf.os, "fsync", full)
+    with pytest.raises(PyglmmError, match="No space left"):
+        run("adaptive").save(saved)
+    assert saved.read_bytes() == before
+    assert sorted(saved.parent.iterdir()) == [saved, other]
+
+
+@pytest.mark.parametrize("stop", [30, 100, 137, 650])
+@pytest.mark.parametrize("name", ["mixed", "adaptive"])
+def test_an_interrupted_run_resumes_from_its_checkpoint(name, stop, tmp_path, monkeypatch):
+    """In burn-in, at its end, after it, and in a later round of running until converged."""
+    monkeypatch.setattr(driver, "MOST_ITERATIONS", 900)
+    monkeypatch.setattr(driver, "_MOST_DRAWS", 300)
+    monkeypatch.setattr(driver, "R_HAT_LIMIT", 0)
+    options, advance = {"nitt": None, "thin": None, "chains": 1, "target_ess": 100}, chain.Chain.advance
+
+    def interrupted(self, until, thin):
+        yield from advance(self, min(stop, until), thin)
+        if until > stop:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(chain.Chain, "advance", interrupted)
+        with pytest.raises(KeyboardInterrupt) if stop <= 100 else pytest.warns(PyglmmWarning, match="interrupted"):
+            run(name, checkpoint=tmp_path / "run.nc", **options)
+    assert stop <= 100 or not pyglmm.load(tmp_path / "run.nc").complete
+    with pytest.warns(PyglmmWarning, match="not converged"):
+        assert_same(run(name, checkpoint=tmp_path / "run.nc", **options | {"seed": None}), run(name, **options))
+    assert pyglmm.load(tmp_path / "run.nc").complete
+
+
+def test_a_checkpoint_of_another_fit_is_left_alone(saved):
+    before = saved.read_bytes()
+    for change, message in (({"seed": 2}, "other settings"), ({"data": FEW[1:]}, "other data")):
+        with pytest.raises(PyglmmError, match=message):
+            run("gibbs", checkpoint=saved, **change)
+    assert saved.read_bytes() == before
+
+
+SCRIPT = """
+import sys, time
+import pyglmm
+from pyglmm.sampling import chain, driver
+
+driver._CHECKPOINT_EVERY, advance = 0.01, chain.Chain.advance
+chain.Chain.advance = lambda *arguments: (time.sleep(0.5) or done for done in advance(*arguments))
+data = pyglmm.datasets.cross_fostering()[0]
+pyglmm.fit("tarsus ~ sex", data, random="dam", nitt=20_000, chains=2, seed=1, checkpoint=sys.argv[1])
+"""
+
+
+def test_a_killed_script_resumes_to_the_same_draws(tmp_path):
+    """It runs its chains in parallel without a `__main__` guard, and is slowed so that the kill finds it running."""
+    path, options = tmp_path / "run.nc", {"random": "dam", "nitt": 20_000, "chains": 2, "seed": 1, "verbose": False}
+    whole = pyglmm.fit("tarsus ~ sex", CHICKS, **options)
+    (tmp_path / "script.py").write_text(SCRIPT)
+    with subprocess.Popen([sys.executable, tmp_path / "script.py", path], stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not path.exists():
+            time.sleep(0.02)
+        process.kill()
+    assert not netcdf.read(path)[1]["run"].complete
+    assert_same(pyglmm.fit("tarsus ~ sex", CHICKS, checkpoint=path, **options), whole)
