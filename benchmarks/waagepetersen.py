@@ -23,7 +23,7 @@ def main() -> None:
         nitt, model = int(longer * length), options | {"sampler": sampler}
         pyglmm.fit(FORMULA, data[:100], pedigree, nitt=2, burnin=1, **model)
         fit, seconds = timed(lambda: pyglmm.fit(FORMULA, data, pedigree, nitt=nitt, burnin=nitt // 6, **model))  # noqa: B023
-        draws = fit.covariance("animal").iloc[:, [0, 3]].assign(rho=fit.correlation("animal").iloc[:, 1])
+        draws = fit.VCV.iloc[:, [0, 3]].assign(rho=fit.correlation("animal").iloc[:, 1])
         size = np.array([slowest(draws.iloc[:, [j]]) for j in range(3)])
         costs[sampler] = seconds / size
         times, ratios = (", ".join(f"{x:.3g}" for x in xs) for xs in (len(draws) / size, costs["lh"] / costs[sampler]))

@@ -7,9 +7,10 @@ from pyglmm import datasets
 from pyglmm.errors import PyglmmError, PyglmmWarning
 from pyglmm.fitting import fit, fit_all
 from pyglmm.io.genotypes import Genotypes, read_genotypes
+from pyglmm.io.newick import Tree
 from pyglmm.io.pedigrees import read_pedigree
 from pyglmm.io.tables import read_table
-from pyglmm.io.trees import Tree, read_tree, read_trees
+from pyglmm.io.trees import read_tree, read_trees
 from pyglmm.model.gelman import gelman_prior
 from pyglmm.model.markers import BayesA, BayesB, BayesC, Ridge
 from pyglmm.model.priors import IG, IW, F, Fixed, HalfT, InverseWishart, tSD

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from pyglmm.errors import PyglmmError
 from pyglmm.io.text import decode, read_bytes
 
 _EXAMPLE = "example:"
+_MARKER_TERMS = {term.__name__: term for term in (pyglmm.BayesA, pyglmm.BayesB, pyglmm.BayesC, pyglmm.Ridge)}
 _NUMBERS = {
     "nitt": "iterations of each chain (default: until converged)",
     "burnin": "iterations discarded",
@@ -47,12 +49,20 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--prior", metavar="JSON", help="the prior as JSON, or a file of it")
     fit.add_argument("--mev", metavar="COLUMN[,COLUMN]", help="known sampling variances")
+    fit.add_argument("--markers", metavar="FILE", help="genotypes, matched to the records by their column 'id'")
+    fit.add_argument(
+        "--marker-prior", metavar="NAME", choices=_MARKER_TERMS, help="BayesB (default), BayesA, BayesC or Ridge"
+    )
+    fit.add_argument(
+        "--pi", metavar="P", type=float, help="the probability that a marker has no effect (default: estimated)"
+    )
     for name, text in _NUMBERS.items():
         fit.add_argument(f"--{name}", metavar="N", type=int, help=text)
-    fit.add_argument("--sampler", metavar="NAME", help="auto (default) or gibbs")
+    fit.add_argument("--sampler", metavar="NAME", help="auto (default), gibbs, hybrid, adaptive, lh, nx or nxlh")
     fit.add_argument("--solver", metavar="NAME", help="auto (default), builtin, cholmod or pcg")
     fit.add_argument("--pr", action="store_true", help="store the draws of the random effects")
     fit.add_argument("--output", metavar="FOLDER", type=Path, help="a new or empty folder for the draws and results")
+    fit.add_argument("--checkpoint", metavar="FILE", help="save the fit here as it goes, and resume from here")
     fit.add_argument("--quiet", dest="verbose", action="store_false", help="show no progress")
     return parser
 
@@ -68,10 +78,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if output:
                 _claim(output)
             fit = pyglmm.fit(**_arguments(options))
+            summary = str(fit.summary())
         except PyglmmError as error:
             print(f"pyglmm: error: {error}", file=sys.stderr)
             return 2
-    summary = str(fit.summary())
     print(summary)
     if output:
         _write(fit, summary, output)
@@ -87,6 +97,11 @@ def _arguments(options: dict[str, Any]) -> dict[str, Any]:
     if "family" in options:
         names = options["family"].split(",")
         options["family"] = None if names == ["long"] else names
+    if "markers" in options:
+        term = _MARKER_TERMS[options.pop("marker_prior", "BayesB")]
+        options["markers"] = term(_file(options["markers"]), pi=options.pop("pi", None))
+    elif "pi" in options or "marker_prior" in options:
+        raise PyglmmError("--pi and --marker-prior need --markers.")
     if "mev" in options:
         options["mev"] = options["mev"].split(",")
     if "ginverse" in options:
@@ -121,10 +136,22 @@ def _claim(folder: Path) -> None:
 
 def _write(fit: pyglmm.Fit, summary: str, folder: Path) -> None:
     (folder / "summary.txt").write_text(summary + "\n", encoding="utf-8")
-    pd.concat([fit.Sol, fit.VCV, fit.CP, fit.Lambda, fit.Deviance], axis=1).to_csv(folder / "draws.csv")
-    related = [term for term in fit._model.random if term.relationship]
-    for number, term in enumerate(related, start=1):
-        table = fit.breeding_values(term.label)
-        if table.columns.nlevels > 1:
-            table.columns = [".".join(pair) for pair in table.columns]
-        table.to_csv(folder / f"breeding_values{f'_{number}' if len(related) > 1 else ''}.csv")
+    _to_csv(
+        pd.concat([fit.Sol, fit.VCV, fit.Markers, fit.CP, fit.Lambda, fit.ThetaS, fit.Deviance], axis=1),
+        folder / "draws.csv",
+    )
+    genetic = [term.label for term in (*fit._model.markers, *(term for term in fit._model.random if term.relationship))]
+    for number, term in enumerate(genetic, start=1):
+        _to_csv(fit.breeding_values(term), folder / f"breeding_values{f'_{number}' if len(genetic) > 1 else ''}.csv")
+    if fit.Markers is not None:
+        _to_csv(fit.marker_effects(), folder / "marker_effects.csv")
+
+
+def _to_csv(table: pd.DataFrame, path: Path) -> None:
+    names = [".".join(name) if isinstance(name, tuple) else name for name in table.columns]
+    table.set_axis(names, axis=1).rename(index=_as_text, columns=_as_text).to_csv(path)
+
+
+def _as_text(name: Any) -> Any:
+    """A spreadsheet would run a name that begins like a formula. An apostrophe marks it as text."""
+    return f"'{name}" if isinstance(name, str) and re.match(r"\s*[=@]|\s*[-+](?![\d.]+$)", name) else name

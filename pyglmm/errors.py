@@ -2,7 +2,7 @@
 
 import difflib
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from itertools import islice
 from numbers import Real
 from pathlib import Path
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+_MOST_COMPARED = 5000  # known names, for each one that is absent
 _PACKAGE = str(Path(__file__).parent)
 
 
@@ -55,12 +56,25 @@ def suggestion(word: object, known: Iterable[object]) -> str:
     return f"Did you mean {folded[close[0]]!r}?" if close else f"Choose from {listing(words, 30)}."
 
 
+def with_nearest(names: Sequence[str], known: Sequence[str], most: int = 10) -> str:
+    """A listing in which each name is followed by the known one that it may be a misspelling of."""
+    parts = []
+    for name in names[:most]:
+        likely = sorted(known, key=lambda other: other[:3] != name[:3] and other[-3:] != name[-3:])[:_MOST_COMPARED]
+        folded = {other.casefold(): other for other in likely}
+        close = [] if name.isdecimal() else difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.7)
+        parts.append(repr(name) + "".join(f" (nearest: {folded[other]!r})" for other in close))
+    return ", ".join(parts) + f" and {len(names) - most} more" * (len(names) > most)
+
+
 def whole_number(value: Any, name: str, least: int) -> Any:
     """An argument as an int, or None if it was left out."""
     if value is None:
         return None
     if isinstance(value, bool) or not isinstance(value, Real) or value < least or value % 1 != 0:
         raise PyglmmError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+    if value >= 2**62 and name != "seed":  # type: ignore[operator]
+        raise PyglmmError(f"{name} = {value} is more than can be counted. Lower it.")
     return int(value)  # type: ignore[call-overload]
 
 

@@ -52,6 +52,6 @@ def test_bad_input_is_a_message_and_status_2(arguments, message, capsys):
 def test_the_examples_are_what_their_script_simulates(tmp_path):
     runpy.run_path(str(Path(__file__).parent.parent / "datasets" / "simulate.py"))["write"](tmp_path)
     shipped = pyglmm.datasets.path("herd").parent
-    assert {file.name for file in tmp_path.iterdir()} == {file.name for file in shipped.glob("*.[cn]??")}
+    assert {file.name for file in tmp_path.iterdir()} == {file.name for file in shipped.glob("*.???")}
     for file in tmp_path.iterdir():
         assert file.read_text() == (shipped / file.name).read_text()

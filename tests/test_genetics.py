@@ -104,9 +104,10 @@ def test_summary_warns_of_dominance_without_full_sibs():
 
 
 def test_summary_warns_of_two_modes():
-    """A prior with a spike near zero, against data that mildly favour a variance."""
-    prior = {"G": pyglmm.IG(1, 0.001)}
-    fit = quick("tarsus ~ sex", CHICKS[:110], random="dam", prior=prior, nitt=20_000)
+    """The prior has a spike near zero, and the likelihood a peak well away from it that is about as heavy."""
+    means, within = np.linspace(-1.4, 1.4, 8), np.array([-1.3, -0.5, 0, 0.5, 1.3])
+    data = pd.DataFrame({"y": (means[:, None] + within).ravel(), "dam": np.repeat(range(8), 5)})
+    fit = quick("y ~ 1", data, random="dam", prior={"G": pyglmm.IG(1, 0.001)}, nitt=40_000)
     with pytest.warns(PyglmmWarning, match="'dam' has two modes"):
         fit.summary()
 

@@ -60,7 +60,7 @@ def test_decimals_that_may_be_ids_draw_a_warning(file):
 
 def test_ids_that_would_merge_or_lose_digits_stay_text(file):
     table = read_table(file("a,b,c,d\n007,123456789012345678,01,1_2\n7,123456789012345679,02,1_3\n"))
-    assert table.iloc[0].tolist() == ["007", "123456789012345678", 1, "1_2"]
+    assert table.iloc[0].tolist() == ["007", "123456789012345678", "01", "1_2"]
 
 
 @pytest.mark.parametrize(

@@ -236,7 +236,7 @@ ONE = {"V": 1, "nu": 1}
         ({"sampler": "gibs"}, "Did you mean 'gibbs'"),
         ({"solver": "lu"}, "Choose from 'auto'"),
         ({"start": {"R": np.eye(2)}}, "needs a 1 × 1"),
-        ({"nitt": 10**13}, "needs .* GB"),
+        ({"nitt": 10**13}, "would need .* GB"),
     ],
 )
 def test_bad_input_is_refused_by_name(options, message):

@@ -89,7 +89,7 @@ def test_a_tree_without_lengths_gets_grafens():
     ("newick", "message"),
     [
         ("((A:1,B:2):1,C:2);", "not ultrametric.*scale=False"),
-        ("((A:0,B:0):1,C:1);", "above 'A', 'B'"),
+        ("((A:-1,B):1,C:1);", "above 'A', 'B'"),
         ("((A:1,B:1:1);", "Cannot read"),
     ],
 )

@@ -1,5 +1,6 @@
 """R's model matrix: the same columns, in the same order, with the same names."""
 
+import math
 from dataclasses import dataclass
 from functools import reduce
 
@@ -12,9 +13,11 @@ from pyglmm.formula.scope import Scope
 from pyglmm.formula.syntax import Node
 from pyglmm.formula.terms import Terms
 from pyglmm.formula.values import Factor, Numbers, as_factor
+from pyglmm.limits import check_memory
 from pyglmm.linalg.sparse import indicators, row_kronecker
 
-MOST_COLUMNS = 20_000
+MOST_COLUMNS = 200_000
+MOST_ORDERED_LEVELS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,7 @@ def model_matrix(terms: Terms, scope: Scope, most: float = MOST_COLUMNS) -> Desi
     values = {text: _predictor(node, scope) for text, node in nodes.items()}
     blocks = [Design(indicators(np.zeros(len(scope), int), 1), ["(Intercept)"])] if terms.intercept else []
     earlier: list[set[str]] = [set()]
-    spans_intercept = terms.intercept
+    spans_intercept, count = terms.intercept, len(blocks)
     for term in terms.terms:
         texts, parts = {node.text for node in term}, []
         for node in term:
@@ -47,10 +50,14 @@ def model_matrix(terms: Terms, scope: Scope, most: float = MOST_COLUMNS) -> Desi
                 contrasts = spans_intercept and any(texts - {node.text} <= other for other in earlier)
                 parts.append(_encode(node, value, contrasts))
                 spans_intercept = True
-        if (count := np.prod([float(len(part.names)) for part in parts])) > most:
+        count += math.prod(len(part.names) for part in parts)
+        if count > most:
             raise term[0].error(
-                f"This term has {count:,.0f} columns, and the limit is {most:,}. Make it a random term."
+                f"With this term the formula has {count:,} columns, and the limit is {most:,}. Make it the grouping "
+                "factor of a random term."
             )
+        entries = np.prod([np.diff(part.matrix.indptr) for part in parts], axis=0, dtype=float).sum()
+        check_memory(100 * entries, f"The {entries:,.0f} values of {':'.join(sorted(texts))}", "Simplify that term.")
         blocks.append(reduce(Design.times, parts))
         earlier.append(texts)
     matrices = [sparse.csr_array((len(scope), 0)), *(block.matrix for block in blocks)]
@@ -84,6 +91,10 @@ def _encode(node: Node, factor: Factor, contrasts: bool) -> Design:
         raise node.error(f"{node.text} has the single level {factor.levels[0]!r}, so it has no contrasts. Remove it.")
     if not factor.ordered:
         return Design(indicators(factor.codes - 1, count - 1), [node.text + level for level in factor.levels[1:]])
+    if count > MOST_ORDERED_LEVELS:
+        raise node.error(
+            f"{node.text} has {count:,} ordered levels, and the limit is {MOST_ORDERED_LEVELS}. Use poly()."
+        )
     scores = orthonormal_polynomials(np.arange(count) - (count - 1) / 2, count - 1, {})
     ends = [".L", ".Q", ".C", *(f"^{degree}" for degree in range(4, count))][: count - 1]
     return Design(sparse.csr_array(scores[factor.codes]), [node.text + end for end in ends])

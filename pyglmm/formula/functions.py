@@ -14,6 +14,7 @@ import numpy as np
 from pyglmm.errors import PyglmmError, listing, suggestion
 from pyglmm.formula.values import Constant, Factor, Numbers, Value, as_factor, cross
 from pyglmm.io.ids import label
+from pyglmm.limits import check_memory
 
 Memory = dict[str, Any]
 
@@ -206,7 +207,11 @@ def _positions(factor: Factor, levels: Value) -> list[int]:
 
 def _at_level(x: Value, level: Value) -> Numbers:
     factor = as_factor(x)
-    hits = factor.codes[:, None] == _positions(factor, level)
+    positions = _positions(factor, level)
+    check_memory(
+        30.0 * len(factor.codes) * len(positions), f"Indicators of {len(positions):,} levels", "Use the factor."
+    )
+    hits = factor.codes[:, None] == positions
     return Numbers.numbered(np.where(factor.missing[:, None], np.nan, hits))
 
 

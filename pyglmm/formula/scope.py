@@ -14,7 +14,8 @@ from pyglmm.formula.functions import FUNCTIONS, Memory, elementwise, single
 from pyglmm.formula.syntax import Node
 from pyglmm.formula.terms import one_sided
 from pyglmm.formula.values import Factor, Numbers, Value, as_factor, factor_of, from_series, sorted_levels, stray_text
-from pyglmm.io.ids import label
+from pyglmm.io.ids import as_ids, check_digits, label
+from pyglmm.limits import check_memory
 
 _CONSTANTS: dict[str, Value] = {"TRUE": (True,), "FALSE": (False,), "T": (True,), "F": (False,)}
 _CONSTANTS |= {"True": (True,), "False": (False,), "pi": (math.pi,), "Inf": (math.inf,)}
@@ -60,11 +61,16 @@ class Scope:
         return value
 
     def grouping(self, node: Node) -> Factor:
-        """A variable of any type as a factor. Whole numbers keep every digit."""
+        """A variable of any type as a factor. A column holds ids, which keep every digit."""
+        if node.is_call("dominance"):
+            node = node.bind("id", required=1)["id"]
         if node.kind == "name" and node.value in self.frame and node.value not in self.reserved:
             column = self.frame[node.value]
+            check_digits(column)
             if pd.api.types.is_integer_dtype(column):
                 return factor_of(column).take(self.row)
+            if pd.api.types.infer_dtype(column) in ("string", "mixed", "mixed-integer", "mixed-integer-float"):
+                return factor_of(as_ids(column)).take(self.row)
         value = self.variable(node)
         try:
             return as_factor(value)
@@ -127,6 +133,9 @@ class Scope:
         members = [term[0] for term in one_sided(node.bind("formula", required=1)["formula"]).terms]
         factors = [self.grouping(member).without_unused() for member in members]
         levels = self.memory.setdefault(node.text, {}).setdefault("levels", sorted_levels([f.levels for f in factors]))
+        check_memory(
+            30.0 * len(self) * len(levels), f"{node.text}, with {len(levels):,} levels,", "Write it as mm(a + b)."
+        )
         counts = sum(factor.with_levels(levels).codes[:, None] == np.arange(len(levels)) for factor in factors)
         return Numbers(np.asarray(counts, float), tuple(members[0].text + level for level in levels))
 

@@ -1,13 +1,16 @@
 """The part of R's grammar that formulas use. Parsing gives a tree; nothing here or later runs a user's text as code."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 from pyglmm.errors import PyglmmError
 
 MOST_NESTING = 50
+MOST_CHARACTERS = 100_000
 
 _TOKEN = re.compile(
     r"""(?P<number>(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?L?)
@@ -30,11 +33,20 @@ class Node:
 
     kind: Literal["name", "number", "string", "call", "operator"]
     value: str  # the name, literal, function or operator
-    text: str  # as R prints it, which is how columns are named
+    _text: str | None  # None for an operator between two arguments
     source: str = field(repr=False)
     start: int
     end: int
     arguments: tuple["Node", ...] = field(default=(), repr=False)
+
+    @cached_property
+    def text(self) -> str:
+        """As R prints it, which is how columns are named. Only on demand: a long sum would cost its length squared."""
+        node, parts = self, []
+        while node._text is None:
+            parts += [node.arguments[1].text, node.value if node.value in _UNSPACED else f" {node.value} "]
+            node = node.arguments[0]
+        return "".join([node._text, *reversed(parts)])
 
     def is_operator(self, *operators: str) -> bool:
         return self.kind == "operator" and self.value in operators
@@ -78,7 +90,12 @@ class Node:
 def parse(source: str, what: str = "The formula") -> Node:
     if not isinstance(source, str):
         raise PyglmmError(f"{what} must be a string, such as 'y ~ x', not {type(source).__name__}.")
-    parser = _Parser(source)
+    if len(source) > MOST_CHARACTERS:
+        raise PyglmmError(
+            f"{what} has {len(source):,} characters, and the limit is {MOST_CHARACTERS:,}. Pass markers as markers=, "
+            "and write a set of indicators as one factor."
+        )
+    parser = _Parser(unicodedata.normalize("NFC", source))
     tree = parser.expression(0)
     if parser.token.value:
         unmatched = parser.token.is_operator(")")
@@ -164,5 +181,4 @@ class _Parser:
 
 
 def _join(operator: str, left: Node, right: Node) -> Node:
-    text = (operator if operator in _UNSPACED else f" {operator} ").join((left.text, right.text))
-    return Node("operator", operator, text, left.source, left.start, right.end, (left, right))
+    return Node("operator", operator, None, left.source, left.start, right.end, (left, right))

@@ -45,6 +45,8 @@ class _Algebra:
                     terms[term] = None
                 else:
                     terms.pop(term, None)
+            if len(terms) > MOST_TERMS:
+                raise node.error(f"Here the formula passes {MOST_TERMS:,} terms, which is the limit. Use fewer.")
         return list(terms)
 
     def terms(self, node: Node, adding: bool) -> list[_Term]:

@@ -1,5 +1,6 @@
 """What an expression in a formula can evaluate to."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -8,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pyglmm.errors import PyglmmError
-from pyglmm.io.ids import label
+from pyglmm.io.ids import label, tidy
+
+_LIKE_A_NUMBER = re.compile(r"[-+−(]?[$€£]? ?[-+]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)? ?[%)€-]?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +82,16 @@ def from_series(series: pd.Series) -> Numbers | Factor:
         return Numbers.column((elapsed / pd.Timedelta(days=1)).to_numpy(float))
     if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):
         return Numbers.column(series.to_numpy(float, na_value=np.nan), logical=kind == "boolean")
-    return replace(factor_of(series), from_text=True)
+    factor = factor_of(series)
+    if _is_padded(factor.levels):
+        return Numbers.column(np.append(np.array(factor.levels, float), np.nan)[factor.codes])
+    return replace(factor, from_text=True)
+
+
+def _is_padded(levels: Sequence[str]) -> bool:
+    """Whether these are numbers that were kept as text for their leading zeros, as they may be ids."""
+    digits = all(level.isascii() and level.isdecimal() and len(level) < 16 for level in levels)
+    return digits and any(level != str(int(level)) for level in levels) and len(set(map(int, levels))) == len(levels)
 
 
 def factor_of(values: pd.Series | np.ndarray) -> Factor:
@@ -88,8 +100,8 @@ def factor_of(values: pd.Series | np.ndarray) -> Factor:
         codes, distinct = pd.factorize(values, sort=True)
         return Factor(codes, [label(value) for value in distinct.tolist()])
     codes, distinct = pd.factorize(values)
-    labels = [label(value) for value in distinct.tolist()]
-    return Factor(codes, labels).with_levels(sorted(set(labels), key=_alphabetical))
+    labels = [tidy(label(value)) for value in distinct.tolist()]
+    return Factor(codes, labels).with_levels(sorted(set(labels) - {""}, key=_alphabetical))
 
 
 def _alphabetical(text: str) -> str:
@@ -121,8 +133,11 @@ def cross(group: Factor, other: Factor) -> Factor:
 
 
 def stray_text(factor: Factor) -> np.ndarray:
-    """The records that are not numbers, in a column of text that holds mostly numbers."""
-    is_number = pd.to_numeric(pd.Series(factor.levels, dtype=object), errors="coerce").notna().to_numpy()
-    numbers = np.append(is_number, False)[factor.codes]
-    words = ~numbers & ~factor.missing
-    return words if numbers.sum() > words.sum() or is_number.mean() > 0.5 else np.zeros_like(words)
+    """The records that are not numbers, in a column of text that holds mostly numbers or the likes of "1,5" and "3%"."""
+    levels = pd.Series(factor.levels, dtype=object)
+    is_number = pd.to_numeric(levels, errors="coerce").notna().to_numpy()
+    like_number = is_number | np.array([bool(_LIKE_A_NUMBER.fullmatch(level)) for level in factor.levels], bool)
+    words, unread = (np.append(~kind, False)[factor.codes] for kind in (like_number, is_number))
+    if np.sum(~words & ~factor.missing) <= words.sum() and like_number.sum() <= len(levels) / 2:
+        return np.zeros_like(words)
+    return words if words.any() else unread

@@ -43,8 +43,13 @@ class VarianceTerm:
 
     @property
     def columns(self) -> list[str]:
-        """Those that the term is grouped by."""
-        return [node.value for node in self.members()[1] if node.kind == "name"]
+        """Those that the term is grouped by, as `ginverse` names them."""
+        nodes = self.members()[1]
+        return [
+            node.value if node.kind == "name" else node.text
+            for node in nodes
+            if node.kind == "name" or node.is_call("dominance")
+        ]
 
     def as_link(self) -> "VarianceTerm | None":
         """`idv(mult.memb(~ a + b))` as `mm(a + b)`, in which form it can have a relationship matrix."""
@@ -99,7 +104,9 @@ def read_formulas(formula: str, random: str | None, rcov: str | None, structures
         raise left.error(f"For several responses write cbind(a, b). For their sum write I({left.text}).")
     fixed, inline, offsets, paths = [], [], [], []
     for sign, node in right.chain("+", "-"):
-        if _bar(node) or any(_is_structure(part, structures) or part.is_call(*_LINKS) for _, part in node.chain(":")):
+        if _bar(node) or any(
+            _is_structure(part, structures) or part.is_call(*_LINKS, "dominance") for _, part in node.chain(":")
+        ):
             inline += _terms(sign, node, structures)
         elif node.is_call("offset") and sign == "+":
             offsets.append(node.bind("x", required=1)["x"])
@@ -164,6 +171,9 @@ def _terms(sign: str, node: Node, structures: Collection[str]) -> list[VarianceT
                 _check_link(factor, alone=len(factors) == 1)
             elif factor.is_call("cor", "corh"):
                 raise factor.error(f"{factor.value}() is not a variance function. Use corg() or corgh().")
+            elif factor.is_call("dominance"):
+                if factor.bind("id", required=1)["id"].kind != "name":
+                    raise factor.error("dominance() takes the column that has a pedigree: dominance(animal).")
             elif factor.kind == "call" and factor.value not in FUNCTIONS:
                 raise factor.error(
                     f"{factor.value}() is not a variance function. {suggestion(factor.value, structures)}"

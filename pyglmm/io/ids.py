@@ -1,9 +1,12 @@
 """Ids are labels: 12, 12.0 and "12" are one animal."""
 
+import unicodedata
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from pyglmm.errors import PyglmmError, rows
 
 
 def label(value: Any) -> str:
@@ -19,13 +22,37 @@ def label(value: Any) -> str:
 
 def as_ids(values: Any) -> np.ndarray:
     """An array of strings, with None for a missing value."""
-    codes, distinct = pd.factorize(pd.Series(values))
-    ids = [_without_zero_decimals(label(value).strip()) for value in distinct.tolist()]
+    series = values if isinstance(values, pd.Series) else pd.Series(values, dtype=getattr(values, "dtype", object))
+    check_digits(series)
+    codes, distinct = pd.factorize(series)
+    ids = [_without_zero_decimals(tidy(label(value))) or None for value in distinct.tolist()]
     return np.array([*ids, None], dtype=object)[codes]
 
 
+def check_digits(ids: pd.Series) -> None:
+    """A float holds only so many digits, and then two ids become one."""
+    if pd.api.types.is_float_dtype(ids):
+        largest = 2.0 ** (24 if ids.dtype.itemsize == 4 else 53)
+        if (lost := (ids.abs() >= largest).to_numpy(bool, na_value=False)).any():
+            where = f" in {ids.name!r}" * isinstance(ids.name, str)
+            raise PyglmmError(
+                f"Ids{where} are floats too long to keep their digits, in {rows(lost)}. Read that column as text from "
+                "the original file, or give pyglmm the path."
+            )
+
+
+def tidy(text: str) -> str:
+    """Without stray spaces, and with an accented letter as one character."""
+    return (
+        text.strip()
+        if text.isascii()
+        else unicodedata.normalize("NFC", text.replace("\xa0", " ").strip(" \t\ufeff\u200b").strip())
+    )
+
+
 def _without_zero_decimals(text: str) -> str:
-    return text[:-2] if text.endswith(".0") and text[:-2].isdecimal() else text
+    whole, point, decimals = text.partition(".") if text.endswith("0") else ("", "", "")
+    return whole if point and whole.removeprefix("-").isdecimal() and not decimals.strip("0") else text
 
 
 def locate(ids: np.ndarray, known: pd.Index) -> np.ndarray:

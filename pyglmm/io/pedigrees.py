@@ -18,6 +18,7 @@ _NAMES = {
     "dam": ("dam", "mother", "mum", "mom", "mat", "seedparent"),
     "sire": ("sire", "father", "dad", "pat", "pollenparent"),
 }
+_ROW_NUMBERS = ("", "index", "level_0", "Unnamed: 0")
 _CODES = ("0", "-1", "-9", "-99", "-999")  # for an unknown parent, unless an animal has that id
 _UNKNOWN = (*_CODES, "*", *MISSING)
 
@@ -29,25 +30,38 @@ def read_pedigree(path: FilePath) -> pd.DataFrame:
     optional. An unknown parent is 0, -1, NA, `*`, `.` or empty.
     A parent without a row gets one, as a founder.
     """
-    return _tidy(_read(path))
+    return as_pedigree(path, named=True)
 
 
-def as_pedigree(source: Any, groups: Sequence[str] = ()) -> pd.DataFrame:
-    """Genetic `groups` may be parents, and get no row."""
-    return _tidy(_read(source) if is_path(source) else as_frame(source, "The pedigree"), groups)
+def as_pedigree(source: Any, groups: Sequence[str] = (), named: bool = False) -> pd.DataFrame:
+    """Genetic `groups` may be parents, and get no row. `named` is whether it will matter which parent is the dam."""
+    frame = _read(source) if is_path(source) else as_frame(source, "The pedigree")
+    columns, by_position = find_columns(frame)
+    pedigree = _tidy(frame.iloc[:, columns], groups)
+    others = [name for name in frame.columns if name not in _ROW_NUMBERS]
+    if by_position and (len(others) > 3 or (named and 2 * pedigree["dam"].nunique() < pedigree["sire"].nunique())):
+        taken = listing(name if isinstance(name, str) else f"column {name + 1}" for name in frame.columns[columns])
+        doubt = "There are other columns too" if len(others) > 3 else "That gives far fewer dams than sires"
+        warn(f"By position, {taken} were taken as the pedigree's id, dam and sire. {doubt}: name the three to be sure.")
+    return pedigree
 
 
 def _read(path: FilePath) -> pd.DataFrame:
     cells, _ = read_cells(path)
-    if Path(path).suffix == ".fam" and cells.shape[1] == 6:
-        cells = cells.iloc[:, [1, 3, 2]]
+    if ".fam" in Path(path).suffixes and cells.shape[1] == 6:
+        cells = cells.set_axis(["family", "id", "sire", "dam", "sex", "phenotype"], axis=1)
+        if (shared := cells.groupby("id")["family"].nunique() > 1).any():
+            raise PyglmmError(
+                f"In {str(path)!r}, the ids {listing(shared.index[shared])} are in several families. Give each "
+                "individual an id of its own."
+            )
     elif cells.columns.inferred_type != "string" and _is_header(cells):
         cells = cells.iloc[1:].set_axis(cells.iloc[0].fillna(""), axis=1)
     return cells
 
 
 def _role(name: object) -> str | None:
-    word = re.sub(r"[^a-z]", "", str(name).lower())
+    word = re.sub(r"[\W_]", "", str(name).lower())
     return next((role for role, names in _NAMES.items() if word in names or word.removesuffix("id") in names), None)
 
 
@@ -65,7 +79,8 @@ def _is_header(cells: pd.DataFrame) -> bool:
     return not (shapes.iloc[1:] == shapes.iloc[0]).any()
 
 
-def _columns(frame: pd.DataFrame) -> list[int]:
+def find_columns(frame: pd.DataFrame) -> tuple[list[int], bool]:
+    """The places of the id, the dam and the sire, and whether a parent's had to be taken by position."""
     roles = [_role(name) for name in frame.columns]
     if len(roles) < 3:
         raise PyglmmError(f"A pedigree needs the columns id, dam and sire. This one has {listing(frame.columns)}.")
@@ -73,15 +88,13 @@ def _columns(frame: pd.DataFrame) -> list[int]:
         if roles.count(parent) > 1:
             names = listing(name for name, role in zip(frame.columns, roles, strict=True) if role == parent)
             raise PyglmmError(f"The pedigree's columns {names} could each be the {parent}. Keep one of them.")
-    unnamed = ("", "index", "level_0", "Unnamed: 0")  # row numbers
-    others = (i for i, role in enumerate(roles) if role is None and frame.columns[i] not in unnamed)
+    others = (i for i, role in enumerate(roles) if role is None and frame.columns[i] not in _ROW_NUMBERS)
     found = [roles.index(role) if role in roles else next(others, -1) for role in _NAMES]
-    return [0, 1, 2] if -1 in found else found
+    return [0, 1, 2] if -1 in found else found, "dam" not in roles or "sire" not in roles
 
 
 def _tidy(frame: pd.DataFrame, groups: Sequence[str] = ()) -> pd.DataFrame:
-    chosen = zip(_NAMES, _columns(frame), strict=True)
-    pedigree = pd.DataFrame({role: as_ids(frame.iloc[:, i]) for role, i in chosen}, dtype=object)
+    pedigree = pd.DataFrame({role: as_ids(frame.iloc[:, i]) for i, role in enumerate(_NAMES)}, dtype=object)
     taken = set(pedigree["id"][pedigree["id"].isin(_CODES)])
     unknown = [word for word in _UNKNOWN if word not in taken]
     pedigree = pedigree.mask(pedigree.isin(unknown), None)

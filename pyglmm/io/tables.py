@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyglmm.errors import PyglmmError, listing, warn
+from pyglmm.errors import PyglmmError, listing
+from pyglmm.io.columns import typed
+from pyglmm.io.ids import tidy
 from pyglmm.io.text import FilePath, decode, is_path, read_bytes
 
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL")
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
-_LOGICAL = {"TRUE": True, "FALSE": False, "True": True, "False": False, "true": True, "false": False}
 _TOTALS = ("total", "totals", "total:", "sum", "mean", "average")
 _SAMPLE = 200
 
@@ -27,17 +28,21 @@ def read_table(path: FilePath) -> pd.DataFrame:
     The separator, the decimal mark and the encoding are found from the file. A title above the header, empty rows and
     R's row names are left out. `NA`, `.` and empty cells are missing values.
     """
-    cells, decimal_comma = read_cells(path)
+    cells, separator = read_cells(path)
     if cells.columns.inferred_type == "string":
         return cells
     names = [name if isinstance(name, str) else f"X{i + 1}" for i, name in enumerate(cells.iloc[0])]
     body = cells.iloc[1:].reset_index(drop=True).set_axis(names, axis=1)
     _check_names(body, repr(str(path)))
-    if pd.isna(cells.iloc[0, 0]) and body.iloc[:, 0].tolist() == [str(i + 1) for i in range(len(body))]:
-        names = names[1:]  # the row numbers that R's write.csv adds
+    if (
+        pd.isna(cells.iloc[0, 0])
+        and body.iloc[:, 0].is_unique
+        and body.iloc[:, 0].str.fullmatch(r"0|[1-9]\d{0,7}").all()
+    ):
+        names = names[1:]  # the row numbers that R and pandas add
     if str(last := body.iloc[-1, 0]).casefold() in _TOTALS and (body.iloc[:, 0] == last).sum() == 1:
         raise PyglmmError(f"The last row of {str(path)!r} begins with {last!r}, so it is not a record. Remove it.")
-    return pd.DataFrame({name: _typed(body[name], decimal_comma, path) for name in names})
+    return typed(body[names], separator, repr(str(path)))
 
 
 def as_frame(source: Any, what: str) -> pd.DataFrame:
@@ -50,7 +55,9 @@ def as_frame(source: Any, what: str) -> pd.DataFrame:
         raise PyglmmError(f"{what} has columns in several levels. Give each column one name.")
     ids = [name for name in source.index.names if name is not None and name not in source.columns]
     frame = (
-        (source.reset_index(ids)[[*source.columns, *ids]] if ids else source).reset_index(drop=True).rename(columns=str)
+        (source.reset_index(ids)[[*source.columns, *ids]] if ids else source)
+        .reset_index(drop=True)
+        .rename(columns=lambda name: tidy(str(name)))
     )
     _check_names(frame, what)
     return frame
@@ -61,7 +68,7 @@ def _foreign_frame(source: Any, what: str) -> pd.DataFrame:
 
     try:
         if isinstance(source, Mapping):
-            return pd.DataFrame(dict(source))
+            return pd.DataFrame({name: _column(values) for name, values in source.items()})
         frame = narwhals.from_native(source).lazy().collect()
     except (TypeError, ValueError):
         raise PyglmmError(
@@ -77,43 +84,56 @@ def _foreign_frame(source: Any, what: str) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def _column(values: Any) -> Any:
+    """pandas would make floats of whole numbers among which one is missing, and long ids would lose digits."""
+    return pd.array(values) if isinstance(values, list) and pd.api.types.infer_dtype(values) == "integer" else values
+
+
 def _check_names(frame: pd.DataFrame, what: str) -> None:
     if frame.columns.has_duplicates:
         repeated = listing(frame.columns[frame.columns.duplicated()].unique())
         raise PyglmmError(f"{what} has more than one column called {repeated}. Give each its own name.")
 
 
-def read_cells(path: FilePath, row_names: bool = False) -> tuple[pd.DataFrame, bool]:
-    """A file's cells as trimmed text, from the header down, and whether a comma may be its decimal mark.
+def read_cells(path: FilePath) -> tuple[pd.DataFrame, str]:
+    """A file's cells as trimmed text, from the header down, and its separator.
 
     A Parquet file has names and types of its own, and comes back with them.
     """
     content, separator = read_bytes(path), ","
     try:
         if content.startswith(b"PAR1"):
-            return pd.read_parquet(io.BytesIO(content)).reset_index(drop=True).rename(columns=str), False
+            return as_frame(pd.read_parquet(io.BytesIO(content), dtype_backend="numpy_nullable"), "It"), separator
         if content.startswith(b"PK\x03\x04"):
             cells = pd.read_excel(io.BytesIO(content), header=None, dtype=str, keep_default_na=False)
         else:
-            cells, separator = _split(decode(content, path), row_names)
+            cells, separator = _split(decode(content, path))
     except ImportError as error:
         raise PyglmmError(f"Reading {str(path)!r} needs another package: {error}") from None
     except Exception as error:  # each reader has its own errors for a damaged file
         raise PyglmmError(f"Cannot read {str(path)!r} as a table: {error}") from None
-    cells = cells.apply(lambda column: column.str.strip())
-    filled = (cells.notna() & (cells != "")).to_numpy()
+    codes, words = pd.factorize(cells.to_numpy(object).ravel())
+    words = np.array([*(tidy(word) for word in words), ""], object)
+    codes = codes.reshape(cells.shape)
+    filled = (words != "")[codes]
     counts = filled.sum(axis=1)
     if np.count_nonzero(counts) < 2:
         raise PyglmmError(f"{str(path)!r} has no rows of data.")
-    first = np.argmax(counts > (counts[:_SAMPLE].max() > 2))  # a title fills one cell
+    first = np.argmax(counts > (counts[:_SAMPLE].max() > 2 or _has_title(filled)))  # a title fills one cell
     keep = (np.arange(len(cells)) >= first) & (counts > 0)
-    cells = cells.loc[keep, filled[keep].any(axis=0)].reset_index(drop=True)
-    header = cells.iloc[:1].replace("", np.nan)
-    body = cells.iloc[1:]
-    return pd.concat([header, body.mask(body.isin(MISSING))]), separator != ","
+    codes = codes[keep][:, filled[keep].any(axis=0)]
+    values = np.where(pd.Index(words).isin(MISSING), None, words)[codes]
+    values[0] = np.where(words == "", None, words)[codes[0]]
+    return pd.DataFrame(values, dtype=object), separator
 
 
-def _split(text: str, keep_row_names: bool) -> tuple[pd.DataFrame, str]:
+def _has_title(filled: np.ndarray) -> bool:
+    """In a table of two columns, where a header without its first name would fill one cell too."""
+    first, second = filled[filled.any(axis=1)][:2]
+    return bool(first[0] and first.sum() == 1 < second.sum())
+
+
+def _split(text: str) -> tuple[pd.DataFrame, str]:
     text = re.sub(r"\Asep=.\n", "\n", text)  # Excel's hint
     sample = text.split("\n", _SAMPLE)[:_SAMPLE]
     widths = {separator: [_width(line, separator) for line in sample] for separator in _SEPARATORS}
@@ -126,13 +146,12 @@ def _split(text: str, keep_row_names: bool) -> tuple[pd.DataFrame, str]:
     if widths[separator][first] == width - 1 and _looks_like_title(sample[first:], separator):
         first += 1
     lines = text.split("\n", first)[-1]
-    row_names = widths[separator][first] == width - 1
-    if row_names:
-        lines = f"row{separator}{lines}"
+    if widths[separator][first] == width - 1:
+        lines = f'""{separator}{lines}'
     _check_widths(lines, separator, first)
     options = {"sep": r"\s+"} if separator == " " else {"sep": separator, "skipinitialspace": separator != "\t"}
-    cells = pd.read_csv(io.StringIO(lines), header=None, dtype=str, keep_default_na=False, **options)
-    return cells.iloc[:, int(row_names and not keep_row_names) :], separator
+    cells = pd.read_csv(io.StringIO(lines), header=None, dtype=object, na_filter=False, **options)
+    return cells, separator
 
 
 def _fields(line: str, separator: str) -> list[str]:
@@ -172,39 +191,3 @@ def _check_widths(text: str, separator: str, skipped: int) -> None:
         if len(fields) != width and "".join(fields).strip():
             line = reader.line_num + skipped
             raise ValueError(f"line {line} has {len(fields)} cells, and the header {width}. Mend or remove that line.")
-
-
-def _typed(cells: pd.Series, decimal_comma: bool, path: FilePath) -> pd.Series:
-    codes, words = pd.factorize(cells)
-    if len(words) and words.isin(_LOGICAL).all():
-        return cells.map(_LOGICAL).astype("boolean" if cells.hasnans else bool)
-    words = words.str.replace("\u2212", "-")
-    if decimal_comma and words.str.contains(",").any() and not words.str.contains(".", regex=False).any():
-        if words.str.fullmatch(r"-?(\d{1,3}|[1-9]\d{0,2},\d{3})").all():
-            raise PyglmmError(
-                f"In column {cells.name!r} of {str(path)!r}, the comma of {words[words.str.contains(',')][0]!r} could "
-                "mark decimals or thousands. Save the file with decimal points and no thousands separator."
-            )
-        words = words.str.replace(",", ".")
-    try:
-        numbers = np.array(words, dtype=object).astype(float)
-    except ValueError:
-        return cells
-    if words.str.contains("_").any():  # Python reads 1_2 as twelve
-        return cells
-    if not words.str.fullmatch(r"[-+]?\d+").all():
-        return _decimals(cells, words, numbers, codes, path)
-    if np.abs(numbers).max(initial=0) >= 2**53 or len(np.unique(numbers)) < len(numbers):
-        return cells  # long ids would lose digits, and 007 would become 7
-    return pd.Series(np.append(numbers, np.nan)[codes] if cells.hasnans else numbers.astype(np.int64)[codes])
-
-
-def _decimals(cells: pd.Series, words: pd.Index, numbers: np.ndarray, codes: np.ndarray, path: FilePath) -> pd.Series:
-    """Ids such as 1.1 and 1.10 are one number. Measurements are seldom written both ways, and over and over."""
-    same = pd.Index(numbers).duplicated(keep=False) & (numbers != np.floor(numbers))
-    if same.any() and np.bincount(codes[codes >= 0])[same].min() > 1:
-        warn(
-            f"In column {cells.name!r} of {str(path)!r}, {listing(words[same], 4)} were read as numbers, and some are "
-            "then equal. If they are ids, put a letter in them."
-        )
-    return pd.Series(np.append(numbers, np.nan)[codes])

@@ -1,31 +1,15 @@
-"""Phylogenies in Newick or NEXUS, through DendroPy."""
+"""Phylogenies in Newick or NEXUS."""
 
 import re
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pyglmm.errors import PyglmmError
-from pyglmm.io.text import FilePath, decode, is_path, read_bytes
+from pyglmm.io.newick import Tree, parse_trees
+from pyglmm.io.text import FilePath, decode, is_path, read_bytes, read_start
 
-_TREE_START = re.compile(r"\s*(\[[^\]]*\]\s*)*(\(|#nexus)", re.IGNORECASE)
-
-
-@dataclass(frozen=True, eq=False)
-class Tree:
-    """A rooted tree in preorder, so the root is node 0 and a parent comes before its children."""
-
-    parents: np.ndarray  # -1 for the root
-    lengths: np.ndarray  # of the branch above each node; NaN where the file gives none
-    labels: tuple[str | None, ...]
-
-    @property
-    def is_tip(self) -> np.ndarray:
-        return ~np.isin(np.arange(len(self.parents)), self.parents)
-
-    def __repr__(self) -> str:
-        return f"<Tree with {self.is_tip.sum()} tips>"
+_TREE_START = re.compile(r"[(\[]|#nexus", re.IGNORECASE)
 
 
 def read_tree(path: FilePath) -> Tree:
@@ -50,8 +34,7 @@ def as_trees(source: Any) -> list[Tree]:
     if isinstance(source, str) and source.lstrip().startswith("(") and source.rstrip().endswith(";"):
         return _parse(source, "the Newick text")
     if is_path(source):
-        start = read_bytes(source)[:10_000].decode("ascii", errors="ignore").replace("\0", "")
-        return read_trees(source) if _TREE_START.match(start) else []
+        return read_trees(source) if _TREE_START.match(read_start(source)) else []
     if isinstance(source, list | tuple) or hasattr(source, "taxon_namespace"):
         each = [as_trees(item) for item in source]
         return [tree for trees in each for tree in trees] if all(each) else []
@@ -59,18 +42,13 @@ def as_trees(source: Any) -> list[Tree]:
 
 
 def _parse(text: str, where: str) -> list[Tree]:
-    import dendropy
-
-    schema = "nexus" if text.lstrip()[:6].upper() == "#NEXUS" else "newick"
     try:
-        trees = dendropy.TreeList.get(data=text, schema=schema, preserve_underscores=True)
-    except RecursionError:
-        raise PyglmmError(f"The tree in {where} is nested too deeply to read. Pass its inverse as ginverse.") from None
-    except Exception as error:  # DendroPy's errors share no base class
-        raise PyglmmError(f"Cannot read {where} as a {schema.title()} tree: {error}") from None
+        trees = parse_trees(text)
+    except ValueError as error:
+        raise PyglmmError(f"Cannot read {where} as a Newick or NEXUS tree: {error}. Mend it there.") from None
     if not trees:
         raise PyglmmError(f"There is no tree in {where}.")
-    return [_from_dendropy(tree) for tree in trees]
+    return trees
 
 
 def _from_dendropy(tree: Any) -> Tree:

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyglmm.errors import PyglmmError, suggestion
+from pyglmm.errors import PyglmmError
 from pyglmm.formula.design import model_matrix
 from pyglmm.formula.scope import Scope
-from pyglmm.formula.variance import Formulas, VarianceTerm, read_formulas, read_terms
+from pyglmm.formula.variance import Formulas, read_formulas, read_terms
 from pyglmm.io.tables import as_frame
-from pyglmm.io.text import is_path
 from pyglmm.model.combinations import check_combinations
 from pyglmm.model.effects import Effects, join, lay_out
 from pyglmm.model.families.base import Kind
@@ -22,14 +21,13 @@ from pyglmm.model.model import Categories, Model, Scaled, Term
 from pyglmm.model.paths import read_paths
 from pyglmm.model.priors import Entries, match_terms
 from pyglmm.model.records import named_columns, offset, residual_scope, sampling_variances, stack, yield_to_columns
+from pyglmm.model.related import read_relationships, with_animal
 from pyglmm.model.residuals import check_direct, check_partition, default_rcov, residual_term
 from pyglmm.model.responses import FamilyArgument, Responses, read_responses
 from pyglmm.model.separation import warn_of_separation
 from pyglmm.model.structures import STRUCTURES
 from pyglmm.model.terms import sampling_errors, with_prior
 from pyglmm.model.variation import find_misclassified, read_theta_scale
-from pyglmm.relatedness import Relationship, inverse_a
-from pyglmm.relatedness.matrices import from_inverse
 
 
 def build_model(
@@ -57,6 +55,7 @@ def build_model(
     frame = as_frame(data, "data")
     if frame.empty:
         raise PyglmmError("The data have no rows.")
+    frame = with_animal(frame, data, pedigree)
     by_trait = any(node.text == "trait" for node in formulas.inner_variables)
     responses = read_responses(formulas.responses, frame, family, by_trait)
     responses = responses if withheld is None else responses.without(withheld)
@@ -69,7 +68,7 @@ def build_model(
     fixed = fixed_effects(design, priors.get("B"), responses, singular_ok)
     warn_of_separation(fixed, responses)
 
-    relationships = _relationships(pedigree, ginverse, formulas.random, scale, nodes)
+    relationships = read_relationships(pedigree, ginverse, formulas.random, scale, nodes)
     random_effects = [lay_out(written, scope, relationships) for written in formulas.random]
     residual_effects = (
         [] if responses.direct else _residual_effects(formulas, responses, priors.get("R"), scope, stacked)
@@ -134,34 +133,6 @@ def _terms(
         [with_prior(effects, G[i], f"prior['G']['G{i + 1}']", responses) for i, effects in enumerate(random)],
         [residual_term(effects, R[i], places[i], responses, chosen) for i, effects in enumerate(residual)],
     )
-
-
-def _relationships(
-    pedigree: Any, ginverse: Mapping[str, Any] | None, terms: Sequence[VarianceTerm], scale: bool, nodes: Any
-) -> dict[str, Relationship]:
-    if ginverse is not None and not isinstance(ginverse, Mapping):
-        raise PyglmmError("ginverse must be a dict from a column's name to its relationship: {'id': inverse_a(...)}.")
-    ginverse = ginverse or {}
-    groups = [column for term in terms for column in (term.as_link() or term).columns]
-    for column in ginverse:
-        if column not in groups:
-            advice = suggestion(column, groups) if groups else f"Add random='~ {column}'."
-            raise PyglmmError(f"ginverse has a matrix for {column!r}, but no random term is grouped by it. {advice}")
-    relationships = {
-        column: inverse_a(source, scale=scale) if is_path(source) else from_inverse(source, f"ginverse[{column!r}]")
-        for column, source in ginverse.items()
-    }
-    if pedigree is not None:
-        if "animal" in relationships:
-            raise PyglmmError("Both pedigree and ginverse apply to 'animal'. Give one of them.")
-        if "animal" not in groups:
-            raise PyglmmError(
-                "The pedigree applies to the column 'animal', but no random term is grouped by it. Add "
-                "random='~ animal', or for another column pass ginverse={'column': pyglmm.inverse_a(pedigree)}."
-            )
-        is_ready = isinstance(pedigree, Relationship)
-        relationships["animal"] = pedigree if is_ready else inverse_a(pedigree, nodes=nodes, scale=scale)
-    return relationships
 
 
 def _aligned(mev: Any, data: Any) -> Any:

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from pyglmm.errors import PyglmmError, listing
+from pyglmm.model.collinearity import collinearity
 from pyglmm.model.families.base import Kind
-from pyglmm.model.fixed import collinearity
 from pyglmm.model.model import Categories, Model, Term
 
 

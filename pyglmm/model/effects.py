@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pyglmm.errors import PyglmmError, listing, warn
+from pyglmm.errors import PyglmmError, listing, warn, with_nearest
 from pyglmm.formula.design import Design
 from pyglmm.formula.scope import Scope
 from pyglmm.formula.syntax import Node
 from pyglmm.formula.values import Factor, cross, sorted_levels
 from pyglmm.formula.variance import VarianceTerm
 from pyglmm.io.ids import as_ids, locate
+from pyglmm.limits import check_memory
 from pyglmm.linalg.sparse import indicators, row_kronecker
 from pyglmm.model.structures import Structure, structure_of
 from pyglmm.relatedness import Relationship
@@ -61,6 +62,10 @@ def lay_out(written: VarianceTerm, scope: Scope, relationships: Mapping[str, Rel
     elif len(groups) > 1:
         groups = _on_common_levels(groups)
     levels = groups[0].levels
+    count = len(inner.names) * len(levels)
+    check_memory(
+        200.0 * count, f"The {count:,} effects of {written.label}", "Use fewer columns, or prune the pedigree."
+    )
     incidences = [sign * indicators(group.codes, len(levels)) for sign, group in zip(signs, groups, strict=True)]
     inner = Design(sparse.diags_array(1.0 * grouped) @ inner.matrix, inner.names)
     if written.link != "str":
@@ -107,10 +112,10 @@ def _relationship(written: VarianceTerm, relationships: Mapping[str, Relationshi
         return None
     first = relationships[related[0]]
     if not written.link and len(written.factors) > 1:
-        others = ":".join(node.text for node in written.factors if node.value != related[0])
+        others = ":".join(node.text for node in written.factors if related[0] not in (node.value, node.text))
         raise written.node.error(
             f"{related[0]} has a relationship matrix, so it cannot be part of an interaction. "
-            f"Write idv({others}):{related[0]} for related effects, or use a copy of the column for independent ones."
+            f"Write idv({others}):{related[0]} for related effects, or factor({related[0]}):{others} for independent ones."
         )
     if not all(first.same_as(relationships[column]) for column in related[1:]):
         raise written.node.error(f"{listing(related)} have different relationship matrices. Give them the same one.")
@@ -122,9 +127,10 @@ def _match(group: Factor, relationship: Relationship, name: str, scope: Scope) -
     position = locate(ids, relationship.ids)[codes]
     if (position < 0).any():
         absent = np.append(position < 0, False)[group.codes]
+        names = with_nearest(np.asarray(group.levels, object)[position < 0].tolist(), relationship.ids.tolist())
         raise PyglmmError(
             f"Ids in the column {name!r} are not in its pedigree, tree or ginverse: "
-            f"{listing(np.asarray(group.levels, object)[position < 0])} ({scope.rows(absent)}). Its ids are "
+            f"{names} ({scope.rows(absent)}). Its ids are "
             f"{listing(relationship.ids, 3)}. Add or respell those that are absent, or make them missing if unknown."
         )
     return Factor(np.append(position, -1)[group.codes], relationship.ids)

@@ -4,17 +4,16 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_solve
 
 from pyglmm.errors import listing, warn
 from pyglmm.formula.design import Design
+from pyglmm.model.collinearity import collinearity
 from pyglmm.model.covariances.base import is_diagonal, show
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import FixedEffects
 from pyglmm.model.priors import Entries
 from pyglmm.model.responses import Responses
 
-_ALIASED = 1e-7  # R's tolerance, on the share of a column's length that the earlier columns leave
 _FLAT = 1e5  # the default prior's sd, in multiples of the largest coefficient that the data could call for
 
 
@@ -45,28 +44,3 @@ def _plausible_size(matrix: sparse.csr_array, responses: Responses) -> np.ndarra
     relative = sparse.diags_array(1 / size) @ matrix
     largest = abs(relative).max(axis=0).toarray().ravel() if matrix.shape[1] else np.zeros(0)
     return np.where(largest > 0, 1 / np.where(largest > 0, largest, 1), size.max())
-
-
-def collinearity(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Which columns depend on those before them, and how much the other columns widen each one's standard error."""
-    length = np.sqrt(matrix.power(2).sum(axis=0))
-    unit = sparse.csc_array(matrix @ sparse.diags_array(1 / np.where(length > 0, length, 1)))
-    gram = (unit.T @ unit).toarray()
-    lower, aliased = np.zeros_like(gram, order="F"), np.zeros(len(gram), bool)
-    for j in range(len(gram)):
-        column = gram[j:, j] - lower[j:, :j] @ lower[j, :j]
-        if column[0] < 1e-8:  # too near for the cross-products to decide
-            kept = np.flatnonzero(~aliased[:j])
-            column[0] = _left_over(unit[:, [j]].toarray().ravel(), unit[:, kept], lower[np.ix_(kept, kept)])
-            aliased[j] = column[0] < _ALIASED**2
-        if not aliased[j]:
-            lower[j:, j] = column / np.sqrt(column[0])
-    inflation = np.ones(len(gram))
-    inflation[~aliased] = np.linalg.norm(np.linalg.inv(lower[np.ix_(~aliased, ~aliased)]), axis=0)
-    return aliased, inflation
-
-
-def _left_over(column: np.ndarray, others: sparse.csc_array, lower: np.ndarray) -> float:
-    for _ in range(3 if len(lower) else 0):
-        column = column - others @ cho_solve((lower, True), others.T @ column, check_finite=False)
-    return column @ column

@@ -11,7 +11,7 @@ from pyglmm.formula.scope import Scope
 from pyglmm.formula.syntax import parse
 from pyglmm.formula.terms import expand
 from pyglmm.io.tables import as_frame
-from pyglmm.model.fixed import collinearity
+from pyglmm.model.collinearity import collinearity
 from pyglmm.model.priors import as_array
 
 

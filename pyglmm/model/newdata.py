@@ -157,14 +157,15 @@ class NewTable(Table):
             )
         inner, residual = [node for own in written.inner.terms for node in own], term in self.model.residual
         inside = {part.value for node in inner for part in node.walk()}
-        optional = [name for name in written.columns if name not in inside] if marginal else []
+        grouping = [part.value for node in written.factors for part in node.walk() if part.kind == "name"]
+        optional = [name for name in grouping if name not in inside] if marginal else []
         factors = [node for node in written.factors if not (residual and node.text == "units")]
         scope = self._scope([*inner, *factors], optional)[residual]
         with warnings.catch_warnings(action="ignore", category=PyglmmWarning):  # they would be about the fitted rows
             effects = lay_out(written, scope, {})
         column = self._among(effects.inner.names, term.columns, term.label)
         entries = effects.design[:count].tocoo()
-        if (ungrouped := self.frame[[name for name in written.columns if name in self.frame]].isna().any(axis=1)).any():
+        if (ungrouped := self.frame[[name for name in grouping if name in self.frame]].isna().any(axis=1)).any():
             warn(f"{term.group} is missing in {rows(ungrouped)} of newdata, which get no effect from {term.label}.")
         j, level = np.divmod(entries.col, len(effects.levels))
         used, level = np.unique(level, return_inverse=True)

@@ -5,6 +5,7 @@ import scipy
 from scipy import sparse
 
 from pyglmm.errors import listing, warn
+from pyglmm.linalg.bordered import Bordered
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import FixedEffects
 from pyglmm.model.responses import Responses
@@ -42,8 +43,11 @@ def _runaway(design: sparse.csr_array, pull: np.ndarray) -> np.ndarray:
         miss = scipy.special.expit(-pull * predictor)
         weight, slope = np.where(pull == 0, 1, miss * (1 - miss)), np.where(pull == 0, -predictor, pull * miss)
         hessian = rows.T @ (rows * weight[:, None])
-        hessian = hessian.toarray() if sparse.issparse(hessian) else hessian
-        step = np.linalg.solve(hessian + np.diag(1e-14 * np.diag(hessian) + 1e-30), rows.T @ slope)
+        gram, rhs = (
+            Bordered(sparse.csr_array(hessian) + sparse.diags_array(1e-14 * hessian.diagonal() + 1e-30)),
+            rows.T @ slope,
+        )
+        step = gram.complete(np.linalg.solve(gram.schur, gram.reduce(rhs)), rhs)
         if np.abs(rows @ step).max() < 0.05:
             return np.zeros(len(beta), bool)
         beta += step

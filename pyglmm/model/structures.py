@@ -20,9 +20,11 @@ from pyglmm.model.covariances.correlation import Correlated, PartlyCorrelated
 from pyglmm.model.covariances.factors import Factored
 from pyglmm.model.covariances.variances import Variances
 from pyglmm.model.covariances.wishart import Wishart
+from pyglmm.model.keys import degrees, expansion, free_rows, independent_variances, split_at_fix
 from pyglmm.model.priors import Entries
 
 DEFAULT_DF = 3.0
+MOST_COLUMNS = 5000  # of a variance function
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,7 @@ class Structure:
 
     def inner(self, scope: Scope) -> Design:
         """The columns that the matrix is between."""
-        return model_matrix(self.written.inner, scope)
+        return model_matrix(self.written.inner, scope, MOST_COLUMNS)
 
     def prior_names(self, rows: Rows) -> Sequence[str]:
         """What the user's V has a row for."""
@@ -73,9 +75,9 @@ class Structure:
     def priors(self, entries: Entries, rows: Rows, parts: list[np.ndarray]) -> list[tuple[np.ndarray, CovariancePrior]]:
         """From the user's list for the whole term, the rows and the prior of each part that covaries."""
         V = entries.covariance("V", rows.names)
-        free = _free_rows(entries, len(rows))
-        nu = _degrees(entries, min(free, len(parts[0])) and len(parts[0]))
-        alpha_mu, alpha_V = _expansion(entries, rows.names)
+        free = free_rows(entries, len(rows))
+        nu = degrees(entries, min(free, len(parts[0])) and len(parts[0]))
+        alpha_mu, alpha_V = expansion(entries, rows.names)
         if alpha_V is not None and free < len(rows):
             warn(f"{entries.what} has both fix and alpha.V. Expansion frees the variances that fix would hold.")
         priors: list[tuple[np.ndarray, CovariancePrior]] = []
@@ -111,9 +113,9 @@ class Submatrix(Structure):
     keys = ("V", "nu", "fix")
 
     def priors(self, entries: Entries, rows: Rows, parts: list[np.ndarray]) -> list[tuple[np.ndarray, CovariancePrior]]:
-        V, free = entries.covariance("V", rows.names), _split_at_fix(entries, len(rows))
+        V, free = entries.covariance("V", rows.names), split_at_fix(entries, len(rows))
         rest = [(np.array([j]), Wishart.fixed(np.ones((1, 1)))) for j in range(free, len(rows))]
-        return [(np.arange(free), Wishart(V[:free, :free], _degrees(entries, free), free)), *rest]
+        return [(np.arange(free), Wishart(V[:free, :free], degrees(entries, free), free)), *rest]
 
     def default(self, rows: Rows) -> CovariancePrior:
         raise self.written.node.error(f"{self.written.structure}() needs a prior, whose fix says where it is split.")
@@ -123,7 +125,7 @@ class Correlations(Structure):
     """`corg`. With alpha.V the variances are α²."""
 
     def variances(self, entries: Entries, rows: Rows) -> Variances:
-        alpha_mu, alpha_V = _expansion(entries, rows.names)
+        alpha_mu, alpha_V = expansion(entries, rows.names)
         if alpha_V is None:
             return Variances.fixed(np.ones(len(rows)))
         if alpha_mu.any() or not is_diagonal(alpha_V):
@@ -131,14 +133,14 @@ class Correlations(Structure):
         return Variances(np.diag(alpha_V), np.inf, True, np.zeros(len(rows), bool))
 
     def priors(self, entries: Entries, rows: Rows, parts: list[np.ndarray]) -> list[tuple[np.ndarray, CovariancePrior]]:
-        free = _free_rows(entries, len(rows))
+        free = free_rows(entries, len(rows))
         if 0 < free < len(rows):
             raise entries.error("can fix the whole matrix, with fix = 1, but not a part. For that use cors().")
         if not free:
             return super().priors(entries, rows, parts)
         if "V" in entries:
             entries.covariance("V", rows.names)
-        return [(parts[0], Correlated(self.variances(entries, rows), _degrees(entries, len(rows))))]
+        return [(parts[0], Correlated(self.variances(entries, rows), degrees(entries, len(rows))))]
 
     def default(self, rows: Rows) -> CovariancePrior:
         return Correlated(Variances.fixed(np.ones(len(rows))), len(rows) + 1)
@@ -160,8 +162,8 @@ class PartCorrelations(Submatrix):
     """`cors`: unstructured, but from row `fix` on a correlation matrix."""
 
     def priors(self, entries: Entries, rows: Rows, parts: list[np.ndarray]) -> list[tuple[np.ndarray, CovariancePrior]]:
-        V, free = entries.covariance("V", rows.names), _split_at_fix(entries, len(rows))
-        nu = _degrees(entries, max(free, len(rows) - free))
+        V, free = entries.covariance("V", rows.names), split_at_fix(entries, len(rows))
+        nu = degrees(entries, max(free, len(rows) - free))
         scale = nu * V
         scale[free:, free:] = np.eye(len(rows) - free)
         if nu <= 0 or np.linalg.eigvalsh(scale)[0] <= 0:
@@ -194,7 +196,7 @@ class Antedependence(Structure):
         return self.innovations(rows).names
 
     def priors(self, entries: Entries, rows: Rows, parts: list[np.ndarray]) -> list[tuple[np.ndarray, CovariancePrior]]:
-        table, free = self.table(rows), _free_rows(entries, len(rows))
+        table, free = self.table(rows), free_rows(entries, len(rows))
         if 0 < free < len(rows):
             raise entries.error("can fix the whole matrix, with fix = 1, but not a part.")
         if not free:
@@ -202,7 +204,7 @@ class Antedependence(Structure):
         names = [f"coefficient {j + 1}" for j in range(table.max() + 1)]
         flat = np.diag(1e10 * coefficient_units(table, rows.scale) ** 2)
         covariance = entries.covariance("beta.V", names) if "beta.V" in entries else flat
-        innovations = _variances(entries, self.prior_names(rows))
+        innovations = independent_variances(entries, self.prior_names(rows))
         return [(parts[0], Antedependent(table, entries.vector("beta.mu", names), covariance, innovations))]
 
     def default(self, rows: Rows) -> CovariancePrior:
@@ -233,7 +235,7 @@ class FactorAnalytic(Structure):
             if not (variances := entries.vector("loading.V", rows.names)).min() > 0:
                 raise entries.error("must have a positive loading.V.")
             sd = np.sqrt(variances)
-        return [(parts[0], Factored(self.factors(rows), sd, _variances(entries, rows.names)))]
+        return [(parts[0], Factored(self.factors(rows), sd, independent_variances(entries, rows.names)))]
 
     def default(self, rows: Rows) -> Factored:
         return Factored(self.factors(rows), rows.scale / np.sqrt(self.factors(rows)), rows.default_variances())
@@ -268,7 +270,7 @@ class Autoregression(Structure):
         return ["the variance"]
 
     def priors(self, entries: Entries, rows: Rows, parts: list[np.ndarray]) -> list[tuple[np.ndarray, CovariancePrior]]:
-        return [(parts[0], Autoregressive(self.times(rows), _variances(entries, self.prior_names(rows))))]
+        return [(parts[0], Autoregressive(self.times(rows), independent_variances(entries, self.prior_names(rows))))]
 
     def default(self, rows: Rows) -> CovariancePrior:
         return Autoregressive(self.times(rows), rows.pooled("").default_variances())
@@ -291,45 +293,3 @@ STRUCTURES: dict[str, type[Structure]] = {
 def structure_of(written: VarianceTerm) -> Structure:
     """A plain term is unstructured, with one row."""
     return STRUCTURES[written.kind or "us"](written)
-
-
-def _free_rows(entries: Entries, size: int) -> int:
-    fix = entries.number("fix") if "fix" in entries else 0
-    if fix not in range(size + 1):
-        raise entries.error(f"has fix = {fix:g}. It is the first row that is held, from 1 to {size}.")
-    return int(fix) - 1 if fix else size
-
-
-def _split_at_fix(entries: Entries, size: int) -> int:
-    if not 0 < (free := _free_rows(entries, size)) < size:
-        raise entries.error(f"needs fix, from 2 to {size}: the row at which the matrix is split.")
-    return free
-
-
-def _degrees(entries: Entries, size: int) -> float:
-    """nu, for a matrix of this size. With none, it is not needed."""
-    nu = entries.number("nu") if size else 0.0
-    if size and nu <= size - 1:
-        warn(f"{entries.what} is improper, and so may the posterior be. Give it nu > {size - 1}.")
-    return nu
-
-
-def _expansion(entries: Entries, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray | None]:
-    mean = entries.vector("alpha.mu", names)
-    if "alpha.V" in entries and entries.array("alpha.V").any():
-        return mean, entries.covariance("alpha.V", names)
-    if "alpha.mu" in entries and "alpha.V" not in entries:
-        raise entries.error("has alpha.mu without alpha.V. Give both for parameter expansion, or neither.")
-    return mean, None
-
-
-def _variances(entries: Entries, names: Sequence[str]) -> Variances:
-    """Independent variances, with the meaning that the list would have for `idh`."""
-    V, free = np.diag(entries.covariance("V", names)), _free_rows(entries, len(names))
-    held, nu = np.arange(len(names)) >= free, _degrees(entries, min(free, 1))
-    alpha_mu, alpha_V = _expansion(entries, names)
-    if alpha_V is None:
-        return Variances(V, nu, False, held)
-    if alpha_mu.any() or held.any() or nu <= 0:
-        raise entries.error("can be expanded only as a half-t: with alpha.mu = 0, nu > 0 and no fix.")
-    return Variances(V * np.diag(alpha_V), nu, True, held)

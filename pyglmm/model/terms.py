@@ -16,6 +16,8 @@ from pyglmm.model.priors import Entries, Prior
 from pyglmm.model.responses import Responses
 from pyglmm.model.structures import Rows
 
+MOST_VARIANCES = 1000
+
 
 def with_prior(
     effects: Effects,
@@ -37,7 +39,11 @@ def with_prior(
     if (size := max(map(len, parts))) > MOST_ROWS:
         raise written.node.error(
             f"{written.label} has a covariance matrix of {size} rows, and the limit is {MOST_ROWS}. "
-            "Use idh() or idv(), or fewer columns."
+            f"It would have {size * (size + 1) // 2:,} (co)variances. Use idh() or idv(), or fewer columns."
+        )
+    if len(parts) > MOST_VARIANCES:
+        raise written.node.error(
+            f"{written.label} has {len(parts):,} separate variances, and the limit is {MOST_VARIANCES:,}. Use idv()."
         )
     if given is None:
         priors = [(part, structure.default(rows[part])) for part in parts]

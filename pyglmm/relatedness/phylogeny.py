@@ -14,6 +14,7 @@ from pyglmm.io.trees import Tree
 from pyglmm.relatedness.relationship import Relationship
 
 MOST_TREES = 1000
+_SHORTEST = 1e-9  # of the longest branch: a shorter one is zero, but a tip gets this much so that A has an inverse
 _ULTRAMETRIC = 1e-3  # relative spread of root-to-tip distances that rounded branch lengths can explain
 
 
@@ -97,8 +98,10 @@ def _lengths(tree: Tree, names: np.ndarray) -> np.ndarray:
         for node in range(len(lengths) - 1, 0, -1):
             tips_below[tree.parents[node]] += tips_below[node]
         return np.append(0.0, tips_below[tree.parents[1:]] - tips_below[1:]) / (tips_below[0] - 1)
-    if (bad := ~np.isfinite(lengths) | (lengths < 0) | (tree.is_tip & (lengths == 0))).any():
+    least = _SHORTEST * np.nanmax(np.abs(lengths))
+    if (bad := ~np.isfinite(lengths) | (lengths < -least)).any() or not least:
         raise PyglmmError(
-            f"The branches above {listing(names[bad])} have a missing, negative or zero length. Make each positive."
+            f"The branches above {listing(names[bad]) or 'all nodes'} have a missing or negative length, or none has "
+            "any. Give each a length of at least 0."
         )
-    return lengths
+    return np.where(lengths < least, least * tree.is_tip, lengths)

@@ -18,7 +18,7 @@ def prune_ped(pedigree: Any, keep: Sequence[Any], make_base: bool = False) -> pd
 
     With `make_base`, a founder outside `keep` with only one offspring is removed as well, from the oldest down.
     """
-    frame = as_pedigree(pedigree)
+    frame = as_pedigree(pedigree, named=True)
     ids, dams, sires = parent_places(frame)
     wanted = pd.unique(as_ids(list(keep)))
     found = locate(wanted, ids)

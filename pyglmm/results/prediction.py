@@ -131,7 +131,8 @@ def simulate(outputs: Outputs, nsim: int, seed: Any) -> pd.DataFrame:
 def residuals(outputs: Outputs, type: str) -> pd.Series:
     one_of(type, "type", ("response", "pearson"))
     means = outputs.expected()
-    sd = np.sqrt(outputs.expected(variance=True).mean(axis=0) + means.var(axis=0)) if type == "pearson" else 1
+    variance = outputs.expected(variance=True).mean(axis=0) + means.var(axis=0) if type == "pearson" else 1
+    sd = np.sqrt(np.where(variance > 0, variance, np.nan))
     return pd.Series((outputs.observed() - means.mean(axis=0)) / sd, outputs.index, name="residual")
 
 

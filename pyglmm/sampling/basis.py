@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.linalg import cho_solve
 
 from pyglmm.errors import PyglmmError
+from pyglmm.linalg.bordered import Bordered
 from pyglmm.model.model import FixedEffects
 
 _COLLINEAR = 0.03  # the share of a column's length that the earlier ones leave
@@ -20,18 +21,22 @@ def rebase(fixed: FixedEffects, target: np.ndarray, weights: np.ndarray) -> tupl
     if not count:
         return np.zeros(0), sparse.csr_array((0, 0))
     weighted = fixed.design.T @ sparse.diags_array(weights)
-    gram = (weighted @ fixed.design + fixed.root.T @ fixed.root).toarray()
-    length = np.sqrt(np.diag(gram))
-    gram /= np.outer(length, length)
+    products = weighted @ fixed.design + fixed.root.T @ fixed.root
+    length = np.sqrt(products.diagonal())
+    gram = Bordered(sparse.diags_array(1 / length) @ products @ sparse.diags_array(1 / length))
     try:
-        lower = np.linalg.cholesky(gram + 1e-14 * count * np.eye(count))
+        lower = np.linalg.cholesky(gram.schur + 1e-14 * len(gram.rest) * np.eye(len(gram.rest)))
     except np.linalg.LinAlgError:
         raise PyglmmError(
             "The fixed effects are too nearly collinear. Centre the covariates, or remove some."
         ) from None
-    centre = fixed.mean + cho_solve((lower, True), weighted @ (target - fixed.design @ fixed.mean) / length) / length
-    basis = np.eye(count)
+    rhs = weighted @ (target - fixed.design @ fixed.mean) / length
+    centre = fixed.mean + gram.complete(cho_solve((lower, True), gram.reduce(rhs)), rhs) / length
+    basis = sparse.eye_array(count, format="csr")
     for j in np.flatnonzero(np.diag(lower) < _COLLINEAR):
-        slopes = cho_solve((lower[:j, :j], True), gram[:j, j])
-        basis[:j, j] = -np.where(np.abs(slopes) > 0.1 * lower[j, j], slopes, 0) * length[j] / length[:j]
-    return centre, sparse.csr_array(basis)
+        rest, own = np.eye(1, len(lower), j)[0], gram.rest[j]
+        rest[:j] = -cho_solve((lower[:j, :j], True), gram.schur[:j, j])
+        slopes = gram.complete(rest)
+        rows = np.flatnonzero((np.abs(slopes) > 0.1 * lower[j, j]) & (np.arange(count) != own))
+        basis += sparse.csr_array((slopes[rows] * length[own] / length[rows], (rows, 0 * rows + own)), basis.shape)
+    return centre, basis

@@ -28,6 +28,8 @@ _LONGEST_GAP = 300.0  # up to this, unless writing them would take more than a t
 
 def first_round(job: Job) -> Run:
     settings = job.settings
+    if settings.nitt:  # before the sampler is set up, which can take a while
+        _check_memory(job, Run([], job.burnin, settings.thin or 1, "", settings.nitt, open_ended=False))
     with one_blas_thread():
         thin, description = settings.thin or 1, job.sampler.description
     until = settings.nitt or job.burnin + max(_FIRST_ROUND, 20 * thin)
@@ -58,7 +60,7 @@ def sample(job: Job, run: Run, executor: Any, verbose: bool, keep: Callable[[Run
     if keep and run.chains:
         keep(run)
     if not run.complete:
-        _report_trouble(run, trouble)
+        _report_trouble(job, run, trouble)
     return run
 
 
@@ -125,11 +127,15 @@ def _next_round(job: Job, run: Run) -> Run:
     return longer
 
 
-def _report_trouble(run: Run, trouble: BaseException | None) -> None:
+def _report_trouble(job: Job, run: Run, trouble: BaseException | None) -> None:
     if run.failed:
-        where = (f"chain {i} at iteration {chain.iteration + 1}" for i, chain in enumerate(run.chains) if chain.failed)
+        where = (
+            f"chain {i} at iteration {chain.iteration + 1}, in {job.layout.first_non_finite(chain.memory[1])}"
+            for i, chain in enumerate(run.chains)
+            if chain.failed
+        )
         cause = (
-            f"A value that is not finite arose in {', '.join(where)}. An improper prior, a variance that the data push "
+            f"A value that is not finite arose in {'; '.join(where)}. An improper prior, a variance that the data push "
             "to zero, or separation can cause that: give those terms proper priors."
         )
     elif isinstance(trouble, KeyboardInterrupt):

@@ -19,7 +19,7 @@ from pyglmm.sampling.settings import Settings
 from pyglmm.sampling.start import Start
 
 _SAMPLES = 1600  # from all chains together
-_SAMPLE_BYTES = 48_000_000  # for each chain
+_SAMPLE_BYTES = 32_000_000  # for each chain
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pyglmm.limits import check_memory
 from pyglmm.linalg.equations import Share
 from pyglmm.linalg.sparse import Sparse, indicators
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Component, Model, Scaled, slices
 from pyglmm.sampling.basis import rebase
 from pyglmm.sampling.blocks import Shape, group_records
+
+_BYTES_PER_ENTRY = 100  # while the equations are set up
 
 
 class MarkerPlaces(NamedTuple):
@@ -37,6 +40,7 @@ class Layout:
         """`variant` chooses the tree, if there are several."""
         self.model, self.variant, responses, fixed = model, variant, model.responses, model.fixed
         self.shapes = group_records(model)
+        _check_size(model, self.shapes)
         self.records = np.concatenate([shape.records.ravel() for shape in self.shapes])
         self.record_slices = dict(zip(self.shapes, slices([shape.records.size for shape in self.shapes]), strict=True))
         if model.variation:  # its columns must stay as they are
@@ -79,6 +83,15 @@ class Layout:
     def fixed_effects(self, effects: np.ndarray) -> np.ndarray:
         """β, from rows of θ."""
         return self.centre + effects[:, : len(self.centre)] @ self.basis.T
+
+    def first_non_finite(self, values: np.ndarray) -> str:
+        """The part of a chain's values to blame."""
+        covariances, model = values[self.covariances], self.model
+        parts = {f"the variance of {term.label}": covariances[model.cells(term)] for term in model.terms}
+        parts |= {"the location effects": values[self.effects], "the deviance": values[self.deviance]}
+        if np.isnan(values[self.effects]).all():  # their equations failed, and the variances then followed
+            return "the equations of the location effects"
+        return next((name for name, own in parts.items() if not np.isfinite(own).all()), "the other parameters")
 
     @property
     def record_places(self) -> np.ndarray:
@@ -143,3 +156,18 @@ class Layout:
     def precisions(self, residual: int) -> np.ndarray:
         """A vector for them, with room for so many residual ones."""
         return np.eye(1, self.model.zero_cell + 1 + residual, self.model.zero_cell)[0]
+
+
+def _check_size(model: Model, shapes: list[Shape]) -> None:
+    """Against a low estimate of the entries of the equations: those of the priors, and those of the records."""
+    entries = 0.0
+    for component in model.random_components:
+        inverse = min((np.diff(component.roots[0].indptr) ** 2.0).sum(), component.levels**2.0)
+        entries += component.size * (component.size + 1) / 4 * inverse
+    designs = [model.fixed.design, *(component.design for component in model.random_components)]
+    each, order = np.append(sum(np.diff(design.indptr) for design in designs), 0), sum(d.shape[1] for d in designs)
+    entries += min(sum((each[shape.records].sum(axis=0) ** 2.0).sum() for shape in shapes), order**2.0) / 4
+    what = f"The {order:,} equations of this model, with about {entries:.1e} entries,"
+    check_memory(
+        _BYTES_PER_ENTRY * entries, what, "Use fewer columns in its covariance matrices, or prune the pedigree."
+    )

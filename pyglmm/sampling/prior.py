@@ -1,5 +1,7 @@
 """Draws of the covariance matrices from their priors, by the Gibbs steps with no effects to condition on."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyglmm.compiled.random import Random
@@ -15,12 +17,13 @@ def covariance_draws(layout: Layout, count: int) -> np.ndarray:
     for component in layout.model.components:
         prior, matrix = component.prior, matrix_of(component, layout, draws[0].copy())
         matrix[:] = first = prior.nearest(np.diag(component.scale**2), component.scale)
-        alphas = np.ones((count, component.size))
+        alphas, columns = np.ones((count, component.size)), draws[:, layout.model.matrix_slices[component]]
         if isinstance(prior, Wishart) and prior.alpha_V is not None and prior.alpha_mu is not None:
             alphas = rng.multivariate_normal(prior.alpha_mu, prior.alpha_V, count, method="cholesky")
+            component = replace(component, prior=replace(prior, alpha_mu=None, alpha_V=None))  # α is now given
         alpha = alphas[0].copy()
         step = covariance(stream, component, 0, np.zeros_like(matrix), matrix, alpha)
-        for row, own in zip(draws[:, layout.model.matrix_slices[component]], alphas, strict=True):
+        for row, own in zip(columns, alphas, strict=True):
             alpha[:] = own
             step.call()
             row[:] = matrix.ravel()

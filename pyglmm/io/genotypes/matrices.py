@@ -41,7 +41,9 @@ def _numbers(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if cells.dtype.kind in "biuf":
         return cells.astype(float), np.isinf(cells)
     codes, words = pd.factorize(cells.ravel())
-    numbers = pd.to_numeric(pd.Series(words, dtype=object), errors="coerce").to_numpy(float)
+    numbers = pd.to_numeric(
+        pd.Series(words, dtype=object).replace(r"^(\d),(\d+)$", r"\1.\2", regex=True), errors="coerce"
+    ).to_numpy(float)
     values = np.append(numbers, np.nan)[codes].reshape(cells.shape)
     return values, ~np.isfinite(values) & (codes >= 0).reshape(cells.shape)
 
@@ -66,14 +68,10 @@ def from_frame(source: Any, what: str = "the genotypes") -> tuple[Packer, pd.Dat
 
 
 def read(path: FilePath) -> tuple[Packer, pd.DataFrame]:
-    cells, decimal_comma = read_cells(path, row_names=True)
+    cells, _ = read_cells(path)
     if cells.columns.inferred_type == "string":
         return from_frame(cells, repr(str(path)))
-    codes, words = pd.factorize(cells.to_numpy(object).ravel())
-    numbers = (
-        pd.Series(words, dtype=object).str.replace(r"^(\d+),(\d+)$", r"\1.\2", regex=True) if decimal_comma else words
-    )
-    values = np.append(np.asarray(numbers, object), None)[codes].reshape(cells.shape)
+    values = cells.to_numpy(object)
     first, bad = _numbers(values[:1, 1:])
     if bad.any() or (first > 2).any():
         names, values = values[0], values[1:]

@@ -38,15 +38,17 @@ def _is_log_variance(layout: Layout) -> np.ndarray:
 
 
 def split(layout: Layout, solver: str) -> list[Part]:
-    """An effect on both the mean and the log variance goes with the second part."""
+    """The effects on the mean, and then those on the log variance, or on both, component by component."""
     on_variance, parts = abs(layout.design).T @ _is_log_variance(layout) > 0, []
-    for exact in (True, False):
-        if len(unknowns := np.flatnonzero(on_variance != exact)):
-            design = layout.design[:, unknowns]
-            shares = [share.among(unknowns, layout.design.shape[1]) for share in layout.prior_shares()]
-            shares.append(Share.by_row(design, design, layout.model.zero_cell + 1))
-            nodes = np.unique(layout.nodes[unknowns], return_inverse=True)[1]
-            parts.append(Part(unknowns, Analysis(shares, nodes, solver, math.inf), exact))
+    starts = [own.start for own in layout.model.effect_slices.values()][1:]  # the fixed effects go with the first
+    block = on_variance * (1 + np.searchsorted(starts, np.arange(len(on_variance)), side="right"))
+    for number in np.unique(block):
+        unknowns = np.flatnonzero(block == number)
+        design = layout.design[:, unknowns]
+        shares = [share.among(unknowns, layout.design.shape[1]) for share in layout.prior_shares()]
+        shares.append(Share.by_row(design, design, layout.model.zero_cell + 1))
+        nodes = np.unique(layout.nodes[unknowns], return_inverse=True)[1]
+        parts.append(Part(unknowns, Analysis(shares, nodes, solver, math.inf), exact=not number))
     return parts
 
 

@@ -1,0 +1,64 @@
+"""From the text of a table's cells to columns of numbers, booleans or text."""
+
+import numpy as np
+import pandas as pd
+
+from pyglmm.errors import PyglmmError, listing, warn
+
+_LOGICAL = {"TRUE": True, "FALSE": False, "True": True, "False": False, "true": True, "false": False}
+_NUMBER = r"[-+]?(?:(?:[0-9]+MARK?[0-9]*|MARK[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:inf(?:inity)?))"
+_THOUSANDS = r"[-+]?(?:[0-9]{1,3}|[1-9][0-9]{0,2}MARK[0-9]{3})"
+
+
+class _Column:
+    def __init__(self, cells: pd.Series) -> None:
+        self.cells = cells
+        self.codes, words = pd.factorize(cells)
+        self.words = pd.Index(words, dtype=str).str.replace("\u2212", "-")
+        # The decimal mark: none for whole numbers, and None for text.
+        self.mark = next((mark for mark in ".," if self._all(_NUMBER, mark)), None)
+        self.marked = self.words.str.contains(self.mark or ".", regex=False)
+        if self.mark and not self.marked.any():
+            self.mark = ""
+        self.doubtful = bool(self.mark and self._all(_THOUSANDS, self.mark))  # whether the mark may group thousands
+
+    def _all(self, pattern: str, mark: str) -> bool:
+        pattern = pattern.replace("MARK", f"[{mark}]")
+        return bool(self.words[:20].str.fullmatch(pattern).all() and self.words.str.fullmatch(pattern).all())
+
+
+def typed(cells: pd.DataFrame, separator: str, where: str) -> pd.DataFrame:
+    columns = {name: _Column(cells[name]) for name in cells}
+    marks = {column.mark for column in columns.values() if column.mark and not column.doubtful}
+    for name, column in columns.items():
+        usual = column.mark == "." or (separator == ";" and column.marked.all())
+        if column.doubtful and column.mark not in marks and (marks or not usual):
+            raise PyglmmError(
+                f"In column {name!r} of {where}, the {'comma' if column.mark == ',' else 'point'} of "
+                f"{column.words[column.marked][0]!r} could mark decimals or thousands. Save the file with decimal points "
+                "and no thousands separator."
+            )
+    return pd.DataFrame({name: _values(column, where) for name, column in columns.items()})
+
+
+def _values(column: _Column, where: str) -> pd.Series:
+    cells, words, codes = column.cells, column.words, column.codes
+    if len(words) and words.isin(_LOGICAL).all():
+        return cells.map(_LOGICAL).astype("boolean" if cells.hasnans else bool)
+    text = cells.where(cells.notna(), np.nan).infer_objects()
+    if column.mark is None:
+        return text
+    numbers = np.array(words.str.replace(",", "."), dtype=object).astype(float)
+    whole = words.str.fullmatch(r"[-+]?\d+(?:[.,]0*)?").all()
+    if whole and (np.abs(numbers).max(initial=0) >= 2**53 or words.str.fullmatch(r"0\d+").any()):
+        return text  # long ids would lose digits, and 007 would become 7
+    if whole and not column.mark and not cells.hasnans:
+        return pd.Series(numbers.astype(np.int64)[codes])
+    # Ids such as 1.1 and 1.10 are one number. Measurements are seldom written both ways, and over and over.
+    same = pd.Index(numbers).duplicated(keep=False) & (numbers != np.floor(numbers))
+    if same.any() and np.bincount(codes[codes >= 0])[same].min() > 1:
+        warn(
+            f"In column {cells.name!r} of {where}, {listing(words[same], 4)} were read as numbers, and some are then "
+            "equal. If they are ids, put a letter in them."
+        )
+    return pd.Series(np.append(numbers, np.nan)[codes])
