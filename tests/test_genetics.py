@@ -119,7 +119,6 @@ def test_one_mode_is_not_taken_for_two(rng):
         np.log(rng.chisquare(1, 5000)),
         rng.standard_t(2, 4000),
     ):
-        assert two_modes(draws, len(draws)) is None
-    assert two_modes(np.append(rng.normal(-6, 1, 200), rng.normal(0, 0.2, 1800)), 500) == pytest.approx(
-        (-6, 0), abs=0.6
-    )
+        assert two_modes(draws[None]) is None
+    mixture = rng.permutation(np.append(rng.normal(-6, 1, 200), rng.normal(0, 0.2, 1800)))
+    assert two_modes(mixture[None]) == pytest.approx((-6, 0), abs=0.6)

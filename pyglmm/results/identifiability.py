@@ -40,8 +40,8 @@ def doubts(variances: pd.DataFrame) -> list[str]:
                 f"{correlation[i, j]:.2f}, and the first is from {low:.0%} to {high:.0%} of their sum. Report the sum, or "
                 f"drop one term. {_see(names[i], names[j])}"
             )
-    for i in np.flatnonzero(sizes >= _FEWEST):
-        if modes := two_modes(np.log(values[:, i]), sizes[i]):
+    for i in range(len(names)):
+        if modes := two_modes(np.log(by_chain(variances)[:, :, i])):
             j = correlation[i].argmin()
             found.append(
                 f"The posterior of the variance {names[i]!r} has two modes, near {np.exp(modes[0]):.3g} and "
@@ -61,24 +61,26 @@ def density(values: np.ndarray, size: float, points: int = 256) -> tuple[np.ndar
     width = max(
         0.9 * min(values.std(), np.ptp(np.quantile(values, [0.25, 0.75])) / 1.34) * size**-0.2, (high - low) / 150
     )
+    width = width or 1e-9 * (abs(high) or 1)
     counts, edges = np.histogram(values, points, (low - 2 * width, high + 2 * width))
     grid = (edges[1:] + edges[:-1]) / 2
     kernel = np.exp(-0.5 * ((grid[:, None] - grid) / width) ** 2) / (width * np.sqrt(2 * np.pi))
     return grid, kernel @ counts / len(values), width
 
 
-def two_modes(values: np.ndarray, size: float) -> tuple[float, float] | None:
-    """They must have a valley between them that is deep, and deeper than chance would make it."""
-    # A long, low mode needs a wider kernel than a sharp one, so several are tried.
-    for smoothing in (1, 1e-2, 1e-4):
-        grid, height, width = density(values, size * smoothing)
-        left, right = np.maximum.accumulate(height), np.maximum.accumulate(height[::-1])[::-1]
-        peak, below = np.minimum(left, right), np.cumsum(height) / height.sum()
-        error = np.sqrt((peak + height) / (2 * np.sqrt(np.pi) * width * size))
-        valley = (
-            (height < _VALLEY * peak) & (peak - height > 3.5 * error) & (np.minimum(below, 1 - below) > _SMALLEST_MODE)
-        )
+def two_modes(chains: np.ndarray) -> tuple[float, float] | None:
+    """They must have a valley between them that is deep, and deeper than Monte Carlo error would make it."""
+    values = chains.ravel()
+    for size in (1e3, 1e1):  # a long, low mode needs a wider kernel than a sharp one
+        grid, height, width = density(values, size)
+        peak = np.minimum(np.maximum.accumulate(height), np.maximum.accumulate(height[::-1])[::-1])
+        below = np.cumsum(height) / height.sum()
+        valley = (height < _VALLEY * peak) & (np.minimum(below, 1 - below) > _SMALLEST_MODE)
         if valley.any():
-            split = np.where(valley, height, np.inf).argmin()
-            return grid[height[:split].argmax()], grid[split + height[split:].argmax()]
+            split = np.where(valley, peak - height, 0).argmax()
+            modes = grid[[height[:split].argmax(), split + height[split:].argmax()]]
+            near = np.exp(-0.5 * ((chains[:, :, None] - [*modes, grid[split]]) / width) ** 2)
+            rise = near[:, :, :2] - near[:, :, 2:]
+            if (rise.mean(axis=(0, 1)) > 3 * rise.std(axis=(0, 1)) / np.sqrt(effective_size(rise, ranked=False))).all():
+                return modes[0], modes[1]
     return None

@@ -36,6 +36,8 @@ def covariance(fit: "Fit", term: str | None = None) -> Figure:
         axes.text(j, i + 0.06, f"[{low:{digits}}, {high:{digits}}]", va="top", fontsize=7, **style)
     axes.set_xticks(range(size), labels, fontsize=9, rotation=90 * (size > _MOST_LABELLED))
     axes.set_yticks(range(size), labels, fontsize=9)
+    for lines in (axes.hlines, axes.vlines):
+        lines(np.arange(1, size) - 0.5, -0.5, size - 0.5, color="white", linewidth=12 / size)
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
     axes.set_title(plain(f"{found.label}: means and 95% intervals"), fontsize=10)
