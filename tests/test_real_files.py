@@ -174,6 +174,25 @@ def test_columns_taken_by_position_are_reported_where_that_could_matter(file):
         pyglmm.read_pedigree(swapped)
 
 
+def test_other_words_for_an_unknown_parent_and_a_second_header(file):
+    assert_as_clean(
+        CLEAN, file(",parents,parents\nid,dam,sire\n" + ROWS.replace(" 0 0", " Unknown 000").replace(" ", ","))
+    )
+
+
+def test_near_misses_are_pointed_out(file):
+    with pytest.warns(PyglmmWarning, match="Check that 'bella' are not 'Bella'"):
+        pyglmm.read_pedigree(file("id,dam,sire\nBella,,\ncalf,bella,\n"))
+    for column in ("trait", "family"):
+        with pytest.warns(PyglmmWarning, match=f"In {column}, 'U.' and 'u' are different levels"):
+            essence(CLEAN.assign(**{column: [*"uuuvv", "U."]}))
+
+
+def test_a_stray_byte_leaves_the_other_letters_alone(file):
+    with pytest.warns(PyglmmWarning, match="line 3"):
+        assert pyglmm.read_table(file("a,b\nü,1\n".encode() + b"\xe9,2\n"))["a"].tolist() == ["ü", "é"]
+
+
 def test_a_fam_file_whose_ids_repeat_between_families(file):
     with pytest.raises(PyglmmError, match="'1' are in several families"):
         pyglmm.read_pedigree(file("a 1 0 0 1 -9\nb 1 0 0 1 -9\nb 2 1 0 1 -9\n", "p.fam"))

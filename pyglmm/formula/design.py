@@ -12,7 +12,7 @@ from pyglmm.formula.functions import orthonormal_polynomials
 from pyglmm.formula.scope import Scope
 from pyglmm.formula.syntax import Node
 from pyglmm.formula.terms import Terms
-from pyglmm.formula.values import Factor, Numbers, as_factor
+from pyglmm.formula.values import Factor, Numbers, as_factor, warn_of_misspelling
 from pyglmm.limits import check_memory
 from pyglmm.linalg.sparse import indicators, row_kronecker
 
@@ -76,6 +76,8 @@ def _predictor(node: Node, scope: Scope) -> Numbers | Factor:
             raise node.error(f"The predictor {node.text} is infinite in {scope.rows(infinite)}. Correct those rows.")
         return value
     factor = as_factor(value)
+    if factor.from_text and node.text not in scope.memory:
+        warn_of_misspelling(factor, node.text)
     known = factor.with_levels(scope.memory.setdefault(node.text, {}).setdefault("levels", factor.levels))
     if known.missing.any():
         unseen = listing(factor.take(known.missing).without_unused().levels)

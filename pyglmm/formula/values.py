@@ -8,8 +8,8 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from pyglmm.errors import PyglmmError
-from pyglmm.io.ids import label, tidy
+from pyglmm.errors import PyglmmError, listing, warn
+from pyglmm.io.ids import label, lookalikes, tidy
 
 _LIKE_A_NUMBER = re.compile(r"[-+−(]?[$€£]? ?[-+]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)? ?[%)€-]?")
 
@@ -141,3 +141,17 @@ def stray_text(factor: Factor) -> np.ndarray:
     if np.sum(~words & ~factor.missing) <= words.sum() and like_number.sum() <= len(levels) / 2:
         return np.zeros_like(words)
     return words if words.any() else unread
+
+
+def warn_of_misspelling(factor: Factor, name: str) -> None:
+    """A level with few records, beside one with many that is spelt almost like it."""
+    counts, levels = (
+        np.bincount(factor.codes + 1, minlength=len(factor.levels) + 1)[1:],
+        np.array(factor.levels, object),
+    )
+    rare, count = (counts > 0) & (3 * counts <= counts.max(initial=0)), dict(zip(levels, counts, strict=True))
+    twins = {a: b for a, b in lookalikes(levels[rare], levels[counts >= 3]).items() if 3 * count[a] <= count[b]}
+    if twins:
+        warn(
+            f"In {name}, {listing(twins)} and {listing(twins.values())} are different levels. If not meant, respell them."
+        )

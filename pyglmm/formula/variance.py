@@ -161,23 +161,14 @@ def _terms(sign: str, node: Node, structures: Collection[str]) -> list[VarianceT
     if sign == "-":
         raise node.error("A random or residual term cannot be subtracted.")
     if bar := _bar(node):
+        for factors in _groups(bar.arguments[1]):
+            _check_factors(factors, structures)
         return _bar_terms(node, bar)
     terms = []
     for variables in _groups(node):
         functions = [part for part in variables if _is_structure(part, structures)]
         factors = tuple(part for part in variables if part not in functions)
-        for factor in factors:
-            if factor.is_call(*_LINKS):
-                _check_link(factor, alone=len(factors) == 1)
-            elif factor.is_call("cor", "corh"):
-                raise factor.error(f"{factor.value}() is not a variance function. Use corg() or corgh().")
-            elif factor.is_call("dominance"):
-                if factor.bind("id", required=1)["id"].kind != "name":
-                    raise factor.error("dominance() takes the column that has a pedigree: dominance(animal).")
-            elif factor.kind == "call" and factor.value not in FUNCTIONS:
-                raise factor.error(
-                    f"{factor.value}() is not a variance function. {suggestion(factor.value, structures)}"
-                )
+        _check_factors(factors, structures)
         if not functions:
             terms.append(VarianceTerm(node, None, _PLAIN, "", factors))
             continue
@@ -189,6 +180,19 @@ def _terms(sign: str, node: Node, structures: Collection[str]) -> list[VarianceT
             VarianceTerm(node, function.value, _inner(inner, False), inner.text, factors, function.arguments[1:])
         )
     return terms
+
+
+def _check_factors(factors: tuple[Node, ...], structures: Collection[str]) -> None:
+    for factor in factors:
+        if factor.is_call(*_LINKS):
+            _check_link(factor, alone=len(factors) == 1)
+        elif factor.is_call("cor", "corh"):
+            raise factor.error(f"{factor.value}() is not a variance function. Use corg() or corgh().")
+        elif factor.is_call("dominance"):
+            if factor.bind("id", required=1)["id"].kind != "name":
+                raise factor.error("dominance() takes the column that has a pedigree: dominance(animal).")
+        elif factor.kind == "call" and factor.value not in FUNCTIONS:
+            raise factor.error(f"{factor.value}() is not a variance function. {suggestion(factor.value, structures)}")
 
 
 def _check_link(link: Node, alone: bool) -> None:

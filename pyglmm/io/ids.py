@@ -1,6 +1,7 @@
 """Ids are labels: 12, 12.0 and "12" are one animal."""
 
 import unicodedata
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -72,3 +73,15 @@ def locate(ids: np.ndarray, known: pd.Index) -> np.ndarray:
 
 def _loosely(text: str) -> str:
     return text.lstrip("0") if text.isdecimal() else text.replace(" ", "_")
+
+
+def lookalikes(names: Iterable[str], known: Iterable[str]) -> dict[str, str]:
+    """Each name that differs from a known one only in case, width, leading zeros or a final point, with that one."""
+
+    def essence(text: str) -> str:
+        return unicodedata.normalize("NFKC", text).casefold().lstrip("0").rstrip(".")
+
+    wanted = {essence(name): name for name in names}
+    return (
+        {wanted[key]: other for other in known if wanted.get(key := essence(other), other) != other} if wanted else {}
+    )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyglmm.errors import PyglmmError, listing, rows, warn
-from pyglmm.io.ids import as_ids
+from pyglmm.io.ids import as_ids, lookalikes
 from pyglmm.io.tables import MISSING, as_frame, read_cells
 from pyglmm.io.text import FilePath, is_path
 
@@ -19,7 +19,10 @@ _NAMES = {
     "sire": ("sire", "father", "dad", "pat", "pollenparent"),
 }
 _ROW_NUMBERS = ("", "index", "level_0", "Unnamed: 0")
-_CODES = ("0", "-1", "-9", "-99", "-999")  # for an unknown parent, unless an animal has that id
+# These stand for an unknown parent, unless an animal has that id.
+_WORDS = ("na", "null", "none", "unk", "unknown", "missing")
+_CODES = ("-1", "-9", "-99", "-999", "?", "-", *("0" * n for n in range(1, 21)))
+_CODES += tuple(spelt for word in _WORDS for spelt in (word, word.title(), word.upper()) if spelt not in MISSING)
 _UNKNOWN = (*_CODES, "*", *MISSING)
 
 
@@ -56,7 +59,8 @@ def _read(path: FilePath) -> pd.DataFrame:
                 "individual an id of its own."
             )
     elif cells.columns.inferred_type != "string" and _is_header(cells):
-        cells = cells.iloc[1:].set_axis(cells.iloc[0].fillna(""), axis=1)
+        above = len(cells) > 2 and _names_columns(cells.iloc[1]) and not _names_columns(cells.iloc[0])  # two headers
+        cells = cells.iloc[1 + above :].set_axis(cells.iloc[int(above)].fillna(""), axis=1)
     return cells
 
 
@@ -65,10 +69,14 @@ def _role(name: object) -> str | None:
     return next((role for role, names in _NAMES.items() if word in names or word.removesuffix("id") in names), None)
 
 
+def _names_columns(row: pd.Series) -> bool:
+    return len({_role(name) for name in row} - {None}) >= 2
+
+
 def _is_header(cells: pd.DataFrame) -> bool:
     """A first row of data has an unknown parent, a number, or an id that comes again."""
     first = cells.iloc[0, :3]
-    if sum(_role(name) is not None for name in cells.iloc[0]) >= 2:
+    if _names_columns(cells.iloc[0]) or _names_columns(cells.iloc[1]):
         return True
     if first.hasnans or first.isin(_UNKNOWN).any() or first.str.isdecimal().any():
         return False
@@ -121,6 +129,10 @@ def _tidy(frame: pd.DataFrame, groups: Sequence[str] = ()) -> pd.DataFrame:
             )
         pedigree, parents = pedigree[~own], parents[~parents.isin(groups)]
     if len(founders := parents[~parents.isin(pedigree["id"])]):
-        warn(f"Parents with no row in the pedigree were added as founders ({len(founders)}): {listing(founders)}.")
+        twins = lookalikes(founders, pedigree["id"])
+        doubt = f" Check that {listing(twins)} are not {listing(twins.values())}." if twins else ""
+        warn(
+            f"Parents with no row in the pedigree were added as founders ({len(founders)}): {listing(founders)}.{doubt}"
+        )
         pedigree = pd.concat([pd.DataFrame({"id": founders, "dam": None, "sire": None}, dtype=object), pedigree])
     return pedigree.reset_index(drop=True)

@@ -40,8 +40,6 @@ def read_table(path: FilePath) -> pd.DataFrame:
         and body.iloc[:, 0].str.fullmatch(r"0|[1-9]\d{0,7}").all()
     ):
         names = names[1:]  # the row numbers that R and pandas add
-    if str(last := body.iloc[-1, 0]).casefold() in _TOTALS and (body.iloc[:, 0] == last).sum() == 1:
-        raise PyglmmError(f"The last row of {str(path)!r} begins with {last!r}, so it is not a record. Remove it.")
     return typed(body[names], separator, repr(str(path)))
 
 
@@ -124,6 +122,8 @@ def read_cells(path: FilePath) -> tuple[pd.DataFrame, str]:
     codes = codes[keep][:, filled[keep].any(axis=0)]
     values = np.where(pd.Index(words).isin(MISSING), None, words)[codes]
     values[0] = np.where(words == "", None, words)[codes[0]]
+    if str(last := values[-1, 0]).casefold() in _TOTALS and (values[:, 0] == last).sum() == 1:
+        raise PyglmmError(f"The last row of {str(path)!r} begins with {last!r}, so it is not a record. Remove it.")
     return pd.DataFrame(values, dtype=object), separator
 
 

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any, cast
 
 from pyglmm.errors import PyglmmError, warn
 
@@ -22,6 +22,14 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+def _as_windows(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", errors="backslashreplace"), error.end
+
+
+_FALLBACK = "pyglmm.windows"
+codecs.register_error(_FALLBACK, _as_windows)
 
 
 def is_path(source: object) -> bool:
@@ -54,7 +62,7 @@ def read_lines(path: FilePath) -> Iterator[str]:
     """Of a file that may be too large to hold."""
     encoding = _encoding(read_bytes(path, 200))
     with _opened(path) as file:
-        yield from io.TextIOWrapper(file, encoding or "utf-8", errors="backslashreplace")
+        yield from io.TextIOWrapper(file, encoding or "utf-8", errors=_FALLBACK)
 
 
 def _encoding(content: bytes) -> str | None:
@@ -74,6 +82,9 @@ def decode(content: bytes, path: FilePath) -> str:
         if encoding:
             raise PyglmmError(f"{str(path)!r} is not a text file, or is damaged. Save it again as UTF-8.") from None
         line = content.count(b"\n", 0, error.start) + 1
-        warn(f"{str(path)!r} is not UTF-8 (line {line}), so it was read as Windows-1252. Save it as UTF-8 to be sure.")
-        text = content.decode("cp1252", errors="backslashreplace")
+        warn(
+            f"{str(path)!r} is not UTF-8 (line {line}), so those bytes were read as Windows-1252. Save it as UTF-8 to "
+            "be sure of its letters."
+        )
+        text = content.decode(errors=_FALLBACK)
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -12,7 +12,7 @@ from pyglmm.errors import PyglmmError, listing, warn, with_nearest
 from pyglmm.formula.design import Design
 from pyglmm.formula.scope import Scope
 from pyglmm.formula.syntax import Node
-from pyglmm.formula.values import Factor, cross, sorted_levels
+from pyglmm.formula.values import Factor, cross, sorted_levels, warn_of_misspelling
 from pyglmm.formula.variance import VarianceTerm
 from pyglmm.io.ids import as_ids, locate
 from pyglmm.limits import check_memory
@@ -61,6 +61,8 @@ def lay_out(written: VarianceTerm, scope: Scope, relationships: Mapping[str, Rel
         groups = [_match(group, relationship, name, scope) for group, name in zip(groups, names, strict=True)]
     elif len(groups) > 1:
         groups = _on_common_levels(groups)
+    else:
+        warn_of_misspelling(groups[0], names[0])
     levels = groups[0].levels
     count = len(inner.names) * len(levels)
     check_memory(

@@ -57,16 +57,23 @@ def chunks(markers: int, ids: int) -> Iterator[slice]:
     return (slice(start, min(start + width, markers)) for start in range(0, markers, width))
 
 
+def _faults(names: pd.Index) -> str:
+    if names.hasnans or names.empty:
+        return (
+            f"Fill in number {listing((np.flatnonzero(names.isna()) + 1).tolist())}."
+            if len(names)
+            else "There are none."
+        )
+    return f"Check {listing(names[names.duplicated()].unique())}."
+
+
 class Packer:
     """Takes markers × ids blocks of floats, with NaN for a missing call."""
 
     def __init__(self, ids: Iterable[Any], what: str) -> None:
         self.ids, self.what = pd.Index(as_ids(list(ids)), dtype=object, name="id"), what
         if not len(self.ids) or self.ids.hasnans or self.ids.has_duplicates:
-            bad = listing(self.ids[self.ids.duplicated() | self.ids.isna()].unique())
-            raise PyglmmError(
-                f"{what} must have a row for each individual, with an id of its own. Check {bad or 'it'}."
-            )
+            raise PyglmmError(f"In {what}, each individual needs an id of its own. {_faults(self.ids)}")
         self.codes: list[np.ndarray] = []
         self.statistics: list[np.ndarray] = []
         self.rounding = 0.0
@@ -92,8 +99,7 @@ class Packer:
         """`markers` is indexed by name, and has whatever the source says of them."""
         names = pd.Index(as_ids(markers.index), dtype=object, name="marker")
         if not len(names) or names.hasnans or names.has_duplicates:
-            bad = listing(names[names.duplicated() | names.isna()].unique())
-            raise PyglmmError(f"{self.what} must have markers, each with a name of its own. Check {bad or 'it'}.")
+            raise PyglmmError(f"In {self.what}, each marker needs a name of its own. {_faults(names)}")
         low, span, steps, centres, variances, missing = np.hstack(self.statistics)
         if (coded := low <= -9).any():
             raise PyglmmError(
