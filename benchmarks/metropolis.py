@@ -1,6 +1,6 @@
 """The two Metropolis-Hastings samplers for BayesB that Cheng et al. (2015) compare theirs with.
 
-They are baselines, for the model y ~ 1 alone. They use pyglmm's products with the genotypes, so only the updates differ.
+They are baselines, for the model y ~ 1 alone. They share pyglmm's products with genotypes, so only the updates differ.
 """
 
 import math

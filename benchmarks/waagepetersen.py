@@ -1,4 +1,4 @@
-"""The comparison of Waagepetersen et al. (2008): cost × autocorrelation of LH, NX and NXLH, on the simulated rabbits."""
+"""The comparison of Waagepetersen et al. (2008): cost × autocorrelation of LH, NX and NXLH, on simulated rabbits."""
 
 import argparse
 

@@ -140,7 +140,9 @@ def _write(fit: pyglmm.Fit, summary: str, folder: Path) -> None:
         pd.concat([fit.Sol, fit.VCV, fit.Markers, fit.CP, fit.Lambda, fit.ThetaS, fit.Deviance], axis=1),
         folder / "draws.csv",
     )
-    genetic = [term.label for term in (*fit._model.markers, *(term for term in fit._model.random if term.relationship))]
+    genetic = [term.label for term in fit._model.markers] + [
+        term.label for term in fit._model.random if term.relationship
+    ]
     for number, term in enumerate(genetic, start=1):
         _to_csv(fit.breeding_values(term), folder / f"breeding_values{f'_{number}' if len(genetic) > 1 else ''}.csv")
     if fit.Markers is not None:

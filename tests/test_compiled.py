@@ -3,11 +3,13 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import special, stats
 
+import pyglmm
 from pyglmm.compiled import Call, Constant, Struct, Vector, kernel, run
 from pyglmm.compiled import special as own
 from pyglmm.compiled.random import Random, chi_square, fill_normal, truncated_normal, word
@@ -134,3 +136,8 @@ def test_normal_interval(low, width):
     value, slope = own.log_normal_between(float(low), high)
     assert value == pytest.approx(special.logsumexp(log_terms), abs=1e-8)
     assert slope == pytest.approx(-x @ special.softmax(log_terms), abs=1e-7, rel=1e-8)
+
+
+def test_no_kernel_tests_for_finite_values_in_a_way_that_can_be_optimised_away():
+    sources = Path(pyglmm.__file__).parent.rglob("*.py")
+    assert [source.name for source in sources if "math.isfinite(" in source.read_text(encoding="utf-8")] == []

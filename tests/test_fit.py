@@ -71,7 +71,7 @@ def test_derived_quantities(bivariate):
 
 def test_heritability_of_linked_terms_ordinal_traits_and_long_data():
     linked = quick("tarsus ~ 1", CHICKS[:100], PEDIGREE, random="str(animal + dam)")
-    variances = linked.VCV[["animal.animal", "dam.dam", "units"]]
+    variances = linked.VCV[["animal.animal", "dam.dam", "animal.dam", "units"]]  # Willham's
     for term, name in ((None, "animal.animal"), ("dam", "dam.dam")):
         np.testing.assert_allclose(linked.heritability(term)["tarsus"], variances[name] / variances.sum(axis=1))
     ordinal = quick("fledged ~ 1", random="dam", family="ordinal")

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import pinned, quick, random_pedigree
+from oracles import assert_mean, pinned, quick, random_pedigree
 from scipy import special, stats
 
 import pyglmm
 from pyglmm import Fixed, PyglmmError, PyglmmWarning
 from pyglmm.results.identifiability import two_modes
+from pyglmm.sampling.diagnostics import effective_size
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dominance relationships assume", "ignore:The data cannot identify")
 CHICKS, PEDIGREE = pyglmm.datasets.cross_fostering()
@@ -75,6 +76,45 @@ def test_broad_sense_and_entry_mean_heritability_with_both_kinds_of_interaction(
     np.testing.assert_allclose(fit.heritability(["animal", "dom"]), 6 / 10.5)
     counts = {"idv(site):animal": 3, "factor(animal):site": 3, "units": 6}
     np.testing.assert_allclose(fit.heritability(averaged_over=counts), 4 / (6 + 0.3 + 0.2 + 0.5))
+
+
+def test_the_two_scales_agree_for_a_gaussian_trait_whatever_its_terms():
+    """Rows without a response count on neither."""
+    data = CHICKS[:100].assign(tarsus=CHICKS.tarsus.where(CHICKS.back < 1))
+    for random in ("us(back):dam", "us(at.level(sex, 1)):dam"):
+        fit = quick("tarsus ~ 1", data, random=random, prior={"G": Fixed(2), "R": Fixed(1)}, **BRIEF)
+        np.testing.assert_allclose(fit.heritability("dam", scale="observed"), fit.heritability("dam"), rtol=1e-6)
+
+
+def test_repeatability_counts_all_of_an_individuals_effects():
+    prior = {"B": pinned([0]), "G": [Fixed([[1, -0.5], [-0.5, 1]]), Fixed(1)], "R": Fixed(1)}
+    data = pd.concat([CHICKS[:40]] * 2).assign(pe=lambda d: d["animal"])
+    linked = quick("tarsus ~ 1", data, PEDIGREE, random="str(animal + dam) + pe", prior=prior, **BRIEF)
+    np.testing.assert_allclose(linked.repeatability("pe"), 2.5 / 3.5)
+    options = {"random": "animal", "family": "poisson", "prior": prior | {"G": Fixed(1)}, **BRIEF}
+    plain, related = (
+        quick("ticks ~ 1", data, pedigree, **options).repeatability(scale="observed") for pedigree in (None, PEDIGREE)
+    )
+    np.testing.assert_allclose(related, plain)
+
+
+def test_heritability_is_the_same_however_a_tree_is_passed():
+    data, tree = pyglmm.datasets.species()
+    related, prior = pyglmm.inverse_a(tree), {"G": Fixed(1), "R": Fixed(1)}
+    for source in (
+        related,
+        (related.inverse, related.ids),
+        pyglmm.relationship(np.linalg.inv(related.inverse.toarray()), related.ids),
+    ):
+        fit = quick("log_mass ~ 1", data, random="animal", ginverse={"animal": source}, prior=prior, **BRIEF)
+        np.testing.assert_allclose(fit.heritability(), 0.5, rtol=1e-6)
+
+
+def test_the_default_sampler_crosses_a_bent_ridge():
+    """Only the sum of the two variances is known, so under equal priors each is as likely to be the larger."""
+    fit = quick("tarsus ~ 1", CHICKS, random="animal", nitt=12_000, burnin=1000)
+    assert_mean(fit.VCV["animal"] > fit.VCV["units"], 0.5, "the larger")
+    assert effective_size(fit.VCV.to_numpy()[None]).min() > 1000
 
 
 def test_phylogenetic_signal():

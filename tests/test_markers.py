@@ -221,7 +221,7 @@ def test_new_genotypes_are_matched_by_marker_and_allele(orchard):
     rows = pd.DataFrame({"id": ["new1", "tree8"], "site": "hill"})
     first, second = orchard.predict(rows, genotypes=raw)["fit"]
     assert first == pytest.approx(second)
-    with pytest.raises(PyglmmError, match="'m1' have other alleles.*T/ and had A/G"):
+    with pytest.raises(PyglmmError, match=r"'m1' have other alleles.*T/ and had A/G"):
         orchard.breeding_values(genotypes=raw.rename(columns={"m1_G": "m1_T"}))
     with pytest.raises(PyglmmError, match="lack 1 of the fitted markers: 'm1'"):
         orchard.breeding_values(genotypes=raw.iloc[:, :-1])

@@ -167,6 +167,21 @@ def test_sampling_errors_long_data_and_genetic_groups():
     assert local - other == pytest.approx(grouped.Sol["animal.local"].mean() / 4)
 
 
+def test_predictions_that_the_data_cannot_estimate_draw_a_warning():
+    data = CHICKS[:60].assign(g=list("abc") * 20, twice=2 * CHICKS.back[:60])
+    with pytest.warns(PyglmmWarning, match="removed: 'gc', 'twice'"):
+        fit = quick("tarsus ~ g + back + twice", data.assign(tarsus=data["tarsus"].where(data["g"] != "c")))
+    assert len(fit.predict(data[:2])) == 2
+    with pytest.warns(PyglmmWarning, match="predictions for rows 1, 3 depend on"):
+        fit.predict(data[:3].assign(twice=[9, *data["twice"][1:3]]))
+
+
+def test_a_new_level_cannot_shift_the_positions_in_a_random_term():
+    fit = quick("tarsus ~ 1", CHICKS[:60], random="us(at.level(sex, 1)):dam")
+    with pytest.raises(PyglmmError, match="levels that the fitted data lacked"):
+        fit.predict(CHICKS[:2].assign(sex=["Fem", "A"]), marginal=None)
+
+
 def test_intervals_cover_as_they_should(chicks):
     data, fit = chicks
     table = fit.predict(interval="prediction", level=0.8)

@@ -29,7 +29,7 @@ DATA = pd.DataFrame(
         "z": [0, 1, 1, 0, 1, 0],
         "x": [0.5, 2, -1, 3, 0, 1],
         "g": list("aabbcc"),
-        "h": list("abab") + [None, "c"],
+        "h": [*"abab", None, "c"],
     }
 )
 ATOMS = [

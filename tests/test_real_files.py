@@ -130,7 +130,7 @@ def test_numbers_that_cannot_be_read_are_never_a_factor(cells):
 
 
 def test_points_that_may_group_thousands(file):
-    with pytest.raises(PyglmmError, match="point of '1.234' could mark decimals or thousands"):
+    with pytest.raises(PyglmmError, match=r"point of '1.234' could mark decimals or thousands"):
         pyglmm.read_table(file("a;b\n1.234;0,5\n12;1,25\n"))
 
 

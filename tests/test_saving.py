@@ -154,7 +154,7 @@ def test_damaged_files(saved):
 def test_a_file_of_a_later_format(saved):
     with h5py.File(saved, "r+") as file:
         file.attrs["pyglmm_format"] = netcdf.FORMAT + 1
-    with pytest.raises(PyglmmError, match="has format 2.*Upgrade pyglmm"):
+    with pytest.raises(PyglmmError, match=r"has format 2.*Upgrade pyglmm"):
         pyglmm.load(saved)
 
 

@@ -1,6 +1,7 @@
 """The one decorator through which code is compiled, and the cache that keeps the result."""
 
 import hashlib
+import math
 import pickle
 import sys
 from collections.abc import Callable, Iterator
@@ -123,3 +124,9 @@ class _Files(caching.IndexDataCacheFile):
             return self._load_data(self._name(key))
         except (OSError, EOFError, pickle.UnpicklingError):
             return None
+
+
+@inline
+def finite(x: float) -> bool:
+    """Kernels use this and not math.isfinite, which tests x - x: once sums may be reordered, that can become 0."""
+    return abs(x) < math.inf

@@ -133,7 +133,7 @@ def cross(group: Factor, other: Factor) -> Factor:
 
 
 def stray_text(factor: Factor) -> np.ndarray:
-    """The records that are not numbers, in a column of text that holds mostly numbers or the likes of "1,5" and "3%"."""
+    """The records that are not numbers, in a column of text that holds mostly numbers, or such as "1,5" and "3%"."""
     levels = pd.Series(factor.levels, dtype=object)
     is_number = pd.to_numeric(levels, errors="coerce").notna().to_numpy()
     like_number = is_number | np.array([bool(_LIKE_A_NUMBER.fullmatch(level)) for level in factor.levels], bool)
@@ -153,5 +153,5 @@ def warn_of_misspelling(factor: Factor, name: str) -> None:
     twins = {a: b for a, b in lookalikes(levels[rare], levels[counts >= 3]).items() if 3 * count[a] <= count[b]}
     if twins:
         warn(
-            f"In {name}, {listing(twins)} and {listing(twins.values())} are different levels. If not meant, respell them."
+            f"In {name}, {listing(twins)} and {listing(twins.values())} are different levels. If they are one, mend it."
         )

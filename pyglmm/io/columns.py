@@ -35,8 +35,8 @@ def typed(cells: pd.DataFrame, separator: str, where: str) -> pd.DataFrame:
         if column.doubtful and column.mark not in marks and (marks or not usual):
             raise PyglmmError(
                 f"In column {name!r} of {where}, the {'comma' if column.mark == ',' else 'point'} of "
-                f"{column.words[column.marked][0]!r} could mark decimals or thousands. Save the file with decimal points "
-                "and no thousands separator."
+                f"{column.words[column.marked][0]!r} could mark decimals or thousands. Save the file with decimal "
+                "points and no thousands separator."
             )
     return pd.DataFrame({name: _values(column, where) for name, column in columns.items()})
 

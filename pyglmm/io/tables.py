@@ -120,8 +120,8 @@ def read_cells(path: FilePath) -> tuple[pd.DataFrame, str]:
     first = np.argmax(counts > (counts[:_SAMPLE].max() > 2 or _has_title(filled)))  # a title fills one cell
     keep = (np.arange(len(cells)) >= first) & (counts > 0)
     codes = codes[keep][:, filled[keep].any(axis=0)]
-    values = np.where(pd.Index(words).isin(MISSING), None, words)[codes]
-    values[0] = np.where(words == "", None, words)[codes[0]]
+    values = np.where(pd.Index(words).isin(MISSING), np.array(None), words)[codes]
+    values[0] = np.where(words == "", np.array(None), words)[codes[0]]
     if str(last := values[-1, 0]).casefold() in _TOTALS and (values[:, 0] == last).sum() == 1:
         raise PyglmmError(f"The last row of {str(path)!r} begins with {last!r}, so it is not a record. Remove it.")
     return pd.DataFrame(values, dtype=object), separator

@@ -23,7 +23,7 @@ class Bordered:
         if len(self.rest) > MOST_DENSE:
             raise PyglmmError(
                 f"There are {len(self.rest):,} fixed effects beside those of the largest factor, and the limit is "
-                f"{MOST_DENSE:,}: they would need about {40 * len(self.rest) ** 2 / 1e9:,.0f} GB. Make some terms random."
+                f"{MOST_DENSE:,}: they would need about {40 * len(self.rest) ** 2 / 1e9:,.0f} GB. Make some random."
             )
         self.diagonal, border = gram.diagonal()[self.lead], gram[self.lead][:, self.rest]
         self.slopes = sparse.csr_array(sparse.diags_array(1 / self.diagonal) @ border)

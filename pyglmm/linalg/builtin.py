@@ -18,6 +18,7 @@ from pyglmm.compiled import (
     Struct,
     Vector,
     Words,
+    finite,
     inline,
     kernel,
     plain_loop,
@@ -173,7 +174,7 @@ def _finish(f: _Factor) -> float:
     for j in range(len(f.scales)):
         f.scales[j] = math.sqrt(f.reciprocals[j])
         log_det -= log(f.reciprocals[j])
-    return log_det if math.isfinite(log_det) and not arguments[2] else math.nan
+    return log_det if finite(log_det) and not arguments[2] else math.nan
 
 
 @kernel

@@ -13,15 +13,14 @@ _PANEL = 128  # columns that are factored between updates of the rest
 
 def collinearity(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """Which columns are aliased, and how much the other columns widen each one's standard error."""
-    length = np.sqrt(matrix.power(2).sum(axis=0))
-    unit, aliased = sparse.csc_array(matrix @ sparse.diags_array(1 / np.where(length > 0, length, 1))), length == 0
+    unit, aliased = sparse.csc_array(matrix @ sparse.diags_array(1 / _lengths(matrix))), abs(matrix).sum(axis=0) == 0
     while True:
         kept = np.flatnonzero(~aliased)
         factor = _Factor(unit[:, kept])
         if not factor.aliased.any():
             break
         aliased[kept[factor.last_in_order()]] = True
-    inflation = np.ones(len(length))
+    inflation = np.ones(len(aliased))
     inflation[kept] = factor.inflation()
     return aliased, inflation
 
@@ -60,7 +59,7 @@ class _Factor:
         return coefficients
 
     def last_in_order(self) -> np.ndarray:
-        """Each dependency among the columns, reduced until it ends at a column of its own. Those are R's aliased ones."""
+        """R's aliased columns: reduce each dependency among them until it ends at a column of its own."""
         if not len(self.gram.lead):
             return np.flatnonzero(self.aliased)
         what = f"Finding {self.aliased.sum():,} aliased fixed effects"
@@ -68,7 +67,7 @@ class _Factor:
             8.0 * self.aliased.sum() * self.unit.shape[1], what, "Remove the factor that another is nested in."
         )
         ending: dict[int, np.ndarray] = {}
-        for j in np.flatnonzero(self.aliased):
+        for j in np.flatnonzero(self.aliased).tolist():
             dependency = self._left_over(j)
             while (last := np.flatnonzero(np.abs(dependency) > _ALIASED * np.abs(dependency).max())[-1]) in ending:
                 dependency -= dependency[last] * ending[last]
@@ -82,3 +81,19 @@ class _Factor:
         for own in np.array_split(np.arange(len(gram.lead)), 1 + len(gram.lead) * size // 10**6):
             variances[gram.lead[own]] = 1 / gram.diagonal[own] + ((gram.slopes[own] @ inverse.T) ** 2).sum(axis=1)
         return np.sqrt(variances)
+
+
+def departures(kept: sparse.csr_array, removed: sparse.csr_array, fitted: np.ndarray) -> np.ndarray:
+    """The rows in which the removed columns do not depend on the kept ones as they do in the `fitted` rows."""
+    unit, other = (matrix @ sparse.diags_array(1 / _lengths(matrix[fitted])) for matrix in (kept, removed))
+    gap, gram = other @ np.random.default_rng(0).uniform(1, 2, other.shape[1]), Bordered(unit[fitted].T @ unit[fitted])
+    for _ in range(3):
+        rhs = unit[fitted].T @ gap[fitted]
+        gap -= unit @ gram.complete(np.linalg.solve(gram.schur, gram.reduce(rhs)), rhs)
+    return np.abs(gap) > 1e-6 + 10 * np.abs(gap[fitted]).max()
+
+
+def _lengths(matrix: sparse.csr_array) -> np.ndarray:
+    """Of the columns, with 1 for an empty one."""
+    length = np.sqrt(matrix.power(2).sum(axis=0))
+    return np.where(length > 0, length, 1)

@@ -59,6 +59,7 @@ def lay_out(written: VarianceTerm, scope: Scope, relationships: Mapping[str, Rel
     groups = [Factor(np.where(reached, group.codes, -1), group.levels).without_unused() for group in groups]
     if relationship is not None:
         groups = [_match(group, relationship, name, scope) for group, name in zip(groups, names, strict=True)]
+        relationship = relationship.typical_of(np.unique(groups[0].codes[~groups[0].missing]))
     elif len(groups) > 1:
         groups = _on_common_levels(groups)
     else:
@@ -117,7 +118,8 @@ def _relationship(written: VarianceTerm, relationships: Mapping[str, Relationshi
         others = ":".join(node.text for node in written.factors if related[0] not in (node.value, node.text))
         raise written.node.error(
             f"{related[0]} has a relationship matrix, so it cannot be part of an interaction. "
-            f"Write idv({others}):{related[0]} for related effects, or factor({related[0]}):{others} for independent ones."
+            f"Write idv({others}):{related[0]} for related effects, or factor({related[0]}):{others} for "
+            "independent ones."
         )
     if not all(first.same_as(relationships[column]) for column in related[1:]):
         raise written.node.error(f"{listing(related)} have different relationship matrices. Give them the same one.")

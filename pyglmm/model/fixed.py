@@ -20,7 +20,8 @@ _FLAT = 1e5  # the default prior's sd, in multiples of the largest coefficient t
 def fixed_effects(design: Design, given: Any, responses: Responses, singular_ok: bool) -> FixedEffects:
     aliased, inflation = collinearity(design.matrix[responses.kind != Kind.MISSING])
     unestimable = listing(np.array(design.names)[aliased], 20)
-    if aliased.any() and not singular_ok:
+    removed = design.select(np.flatnonzero(aliased)) if aliased.any() and not singular_ok else None
+    if removed:
         warn(
             f"These fixed effects cannot be estimated, and were removed: {unestimable}. "
             "Pass singular_ok=True, with an informative prior, to keep them."
@@ -32,11 +33,11 @@ def fixed_effects(design: Design, given: Any, responses: Responses, singular_ok:
         if aliased.any() and singular_ok:
             warn(f"{unestimable} cannot be estimated and have a flat prior, so mean nothing. Give prior['B'] a V.")
         root = sparse.diags_array(1 / (_FLAT * inflation * _plausible_size(design.matrix, responses)), format="csr")
-        return FixedEffects(design.names, design.matrix, mean, root, "effectively flat")
+        return FixedEffects(design.names, design.matrix, mean, root, "effectively flat", removed)
     V = entries.covariance("V", design.names)
     root = np.diag(np.diag(V) ** -0.5) if is_diagonal(V) else np.linalg.inv(np.linalg.cholesky(V))
     description = f"normal, mu = {show(mean)}, V = {show(V)}" if len(V) <= 8 else "normal, as given"
-    return FixedEffects(design.names, design.matrix, mean, sparse.csr_array(np.tril(root)), description)
+    return FixedEffects(design.names, design.matrix, mean, sparse.csr_array(np.tril(root)), description, removed)
 
 
 def _plausible_size(matrix: sparse.csr_array, responses: Responses) -> np.ndarray:

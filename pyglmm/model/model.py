@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pyglmm.formula.design import Design
 from pyglmm.formula.variance import VarianceTerm
 from pyglmm.model.covariances.base import CovariancePrior
 from pyglmm.model.markers import MarkerTerm
@@ -24,6 +25,7 @@ class FixedEffects:
     mean: np.ndarray
     root: sparse.csr_array
     description: str  # of the prior
+    removed: Design | None = None  # the columns that the data cannot estimate
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,9 @@ from pyglmm.formula.variance import read_formulas
 from pyglmm.io.ids import as_ids, label, locate
 from pyglmm.io.tables import as_frame
 from pyglmm.linalg.sparse import indicators
+from pyglmm.model.collinearity import departures
 from pyglmm.model.effects import lay_out
+from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Model, Term
 from pyglmm.model.records import named_columns, offset, residual_scope, sampling_variances, stack, yield_to_columns
 from pyglmm.model.structures import STRUCTURES
@@ -52,6 +54,20 @@ class Table:
         self.row, self.trait = responses.row, responses.trait
         self.records = [response.records for response in responses.each]
         self.fixed, self.offset = model.fixed.design, model.offset
+        self._removed = model.fixed.removed.matrix if model.fixed.removed else None
+
+    def warn_unless_estimable(self) -> None:
+        if removed := self.model.fixed.removed:
+            kept, other = (
+                sparse.vstack([self.fixed, self.model.fixed.design]),
+                sparse.vstack([self._removed, removed.matrix]),
+            )
+            fitted = len(self.row) + np.flatnonzero(self.model.responses.kind != Kind.MISSING)
+            if (bad := departures(kept.tocsr(), other.tocsr(), fitted)[: len(self.row)]).any():
+                warn(
+                    f"The predictions for {rows(np.bincount(self.row[bad]))} depend on {listing(removed.names)}, "
+                    "which the data cannot estimate. They take those as 0, and mean nothing."
+                )
 
     def design(self, term: Term, marginal: bool) -> TermDesign:
         return TermDesign(term.design, term.design[:, :0])
@@ -77,7 +93,7 @@ class Table:
 
 
 class NewTable(Table):
-    """Formulas are evaluated on the new rows followed by the fitted ones, so that every factor has its fitted levels."""
+    """Formulas are evaluated on the new rows and then the fitted ones, so that every factor has its fitted levels."""
 
     def __init__(self, model: Model, newdata: Any) -> None:
         super().__init__(model)
@@ -91,6 +107,10 @@ class NewTable(Table):
         whole = model_matrix(terms, scope)
         matrix = whole.matrix[:, self._among(model.fixed.names, whole.names, "the fixed effects")]
         self.fixed, self.offset = matrix[: len(self.row)], offset(self.formulas, scope)[: len(self.row)]
+        if model.fixed.removed:
+            self._removed = whole.matrix[: len(self.row)][
+                :, self._among(model.fixed.removed.names, whole.names, "the fixed effects")
+            ]
         change = abs(matrix[len(self.row) :] - model.fixed.design)
         if (changed := change.sum(axis=0) > 1e-9 * abs(model.fixed.design).sum(axis=0)).any():
             names = listing(np.array(model.fixed.names)[changed])
@@ -164,6 +184,8 @@ class NewTable(Table):
         with warnings.catch_warnings(action="ignore", category=PyglmmWarning):  # they would be about the fitted rows
             effects = lay_out(written, scope, {})
         column = self._among(effects.inner.names, term.columns, term.label)
+        if not np.allclose(abs(effects.design[count:]).sum(axis=1), abs(term.design).sum(axis=1), rtol=1e-9, atol=0):
+            raise PyglmmError(f"newdata has levels that the fitted data lacked, in {term.label}. Remove those rows.")
         entries = effects.design[:count].tocoo()
         if (ungrouped := self.frame[[name for name in grouping if name in self.frame]].isna().any(axis=1)).any():
             warn(f"{term.group} is missing in {rows(ungrouped)} of newdata, which get no effect from {term.label}.")
@@ -176,7 +198,7 @@ class NewTable(Table):
         return TermDesign(
             *(
                 gather @ indicators(np.where(at[level] < 0, -1, column[j] * size + at[level]), len(term.columns) * size)
-                for at, size in ((place, len(term.levels)), (number, np.count_nonzero(place < 0)))
+                for at, size in ((place, len(term.levels)), (number, int(np.sum(place < 0))))
             )
         )
 

@@ -15,7 +15,7 @@ from pyglmm.relatedness.matrices import from_inverse
 
 
 def with_animal(frame: pd.DataFrame, data: Any, pedigree: Any) -> pd.DataFrame:
-    """When one table holds both the records and the pedigree, `animal` is its column of ids, whatever that is called."""
+    """When one table is both the records and the pedigree, `animal` is its column of ids, whatever that is called."""
     same = pedigree is data or (is_path(pedigree) and is_path(data) and str(pedigree) == str(data))
     return frame.assign(animal=frame.iloc[:, find_columns(frame)[0][0]]) if same and "animal" not in frame else frame
 

@@ -32,8 +32,8 @@ def dominance(pedigree: Any, *, generations: int | None = None) -> Relationship:
         A frame of id, dam and sire, or the path of one.
     generations
         How far behind the parents to look for ties between families: 0 for full sibs alone, 1 for double first cousins
-        too. By default there is no limit, unless the pedigree is so large and deep that D's inverse would not be sparse.
-        A warning then gives the limit that was taken.
+        too. By default there is no limit, unless the pedigree is so large and deep that D's inverse would not be
+        sparse. A warning then gives the limit that was taken.
     """
     generations = whole_number(generations, "generations", 0)
     frame = as_pedigree(pedigree)
@@ -44,8 +44,8 @@ def dominance(pedigree: Any, *, generations: int | None = None) -> Relationship:
     left = np.where(bred, 1 - own[dams] * own[sires] / 4 - (own - 1) ** 2, 1)
     if (left < _LEAST_OWN_PART).any():
         raise PyglmmError(
-            f"{listing(ids[left < _LEAST_OWN_PART])} are too inbred for the dominance relationships of a pedigree, which "
-            "assume no inbreeding. Remove them, or pass your own matrix through pyglmm.relationship."
+            f"{listing(ids[left < _LEAST_OWN_PART])} are too inbred for the dominance relationships of a pedigree, "
+            "which assume no inbreeding. Remove them, or pass your own matrix through pyglmm.relationship."
         )
     _warn_of_inbreeding(own - 1)
 
@@ -72,8 +72,8 @@ def dominance(pedigree: Any, *, generations: int | None = None) -> Relationship:
 
 def _warn_of_inbreeding(inbreeding: np.ndarray) -> None:
     found = (
-        f"{np.count_nonzero(inbreeding)} animals here are inbred, up to F = {inbreeding.max():.3g}: fit inbreeding as a "
-        "covariate, and read the dominance variance as approximate"
+        f"{np.count_nonzero(inbreeding)} animals here are inbred, up to F = {inbreeding.max():.3g}: fit inbreeding as "
+        "a covariate, and read the dominance variance as approximate"
         if inbreeding.any()
         else "This pedigree shows none, but its founders must be unrelated and not inbred too"
     )

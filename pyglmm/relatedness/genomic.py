@@ -23,13 +23,14 @@ def genomic_relationship(genotypes: Any, *, blend: float = 0.01) -> Relationship
     genotypes
         The result of `read_genotypes`, or anything that it reads.
     blend
-        The matrix is (1 - blend) G + blend I, so that it has an `inverse`. With 0 it is G itself, which `fit` takes too.
+        The matrix is (1 - blend) G + blend I, so that it has an `inverse`. `fit` takes G itself too, with 0.
     """
     if not isinstance(blend, int | float) or not 0 <= blend < 1:
         raise PyglmmError(f"blend must be a number from 0 to less than 1, not {blend!r}.")
     genotypes = as_genotypes(genotypes)
     size, frequency = len(genotypes.ids), genotypes.markers["mean"] / 2
-    if (bad := ~frequency.between(0, 1, inclusive="neither")).any() or frequency.empty:
+    negative = 2 * frequency - genotypes.centres * genotypes.steps < -1e-6
+    if (bad := negative | (frequency >= 1)).any() or frequency.empty:
         raise PyglmmError(
             "genomic_relationship needs markers that vary, as counts of alleles from 0 to 2. "
             f"Recode {listing(frequency.index[bad]) or 'the genotypes'}."

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack
 
 from pyglmm.errors import PyglmmError, listing
 from pyglmm.io.ids import as_ids
-from pyglmm.linalg.sparse import indicators
 from pyglmm.relatedness.relationship import Relationship
 
 _NEGLIGIBLE = 1e-8  # of the largest variance: less than this left over makes an id a combination of the others
@@ -31,18 +30,15 @@ def from_inverse(source: Any, what: str) -> Relationship:
         _labelled(source, None, what) if isinstance(source, pd.DataFrame) else _labelled(source[0], source[1], what)
     )
     size = len(ids)
-    probes = indicators(np.linspace(0, size - 1, min(size, 16)).astype(int), size).T.toarray()  # of A's diagonal
     try:
         if inverse.nnz > size**2 / 4:
-            lower = np.linalg.cholesky(inverse.toarray())
-            variance = (solve_triangular(lower, probes, lower=True) ** 2).sum(axis=0).mean()
-            return Relationship(ids, (sparse.csr_array(lower.T),), variance=variance)
+            return Relationship(ids, (sparse.csr_array(np.linalg.cholesky(inverse.toarray()).T),))
         # Without pivoting, the LU factors of a symmetric matrix are L and D Lᵀ.
         lu = splu(inverse, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
         pivots = lu.U.diagonal()
         if (pivots > 0).all() and (lu.perm_r == lu.perm_c).all():
             root = sparse.csr_array(sparse.diags_array(pivots**-0.5) @ sparse.csc_array(lu.U)[:, lu.perm_c])
-            return Relationship(ids, (root,), variance=(lu.solve(probes) * probes).sum(axis=0).mean())
+            return Relationship(ids, (root,))
     except (np.linalg.LinAlgError, RuntimeError):
         pass
     raise PyglmmError(
@@ -75,13 +71,11 @@ def relationship(matrix: Any, ids: Sequence[Any] | None = None) -> Relationship:
         )
     root, diagonal = lapack.dtrtri(factor[basis], lower=1)[0], np.diag(covariance).copy()
     if not len(rest):
-        return Relationship(
-            index, (sparse.csr_array(root[:, np.argsort(basis)]),), None, diagonal.mean(), None, diagonal
-        )
+        return Relationship(index, (sparse.csr_array(root[:, np.argsort(basis)]),), known_diagonal=diagonal)
     loadings = np.zeros((len(index), rank))
     loadings[basis, np.arange(rank)], loadings[rest] = 1, factor[rest] @ root
     loadings[np.abs(loadings) < 1e-10] = 0
-    return Relationship(index, (sparse.csr_array(root),), None, diagonal.mean(), sparse.csr_array(loadings), diagonal)
+    return Relationship(index, (sparse.csr_array(root),), loadings=sparse.csr_array(loadings), known_diagonal=diagonal)
 
 
 def _labelled(matrix: Any, ids: Any, what: str) -> tuple[sparse.csc_array, pd.Index]:

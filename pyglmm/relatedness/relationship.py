@@ -14,6 +14,8 @@ from pyglmm.io.ids import as_ids, locate
 from pyglmm.linalg.sparse import indicators
 from pyglmm.linalg.triangular import Triangular, solve, solve_transposed
 
+_MOST_PROBES = 200
+
 
 @dataclass(frozen=True, eq=False)
 class Relationship:
@@ -66,6 +68,14 @@ class Relationship:
             loadings=self._loadings[kept],
             known_diagonal=None if self.known_diagonal is None else self.known_diagonal[kept],
         )
+
+    def typical_of(self, recorded: np.ndarray) -> "Relationship":
+        """A matrix that has no base population takes its `variance` from the ids that have records."""
+        if self.kind not in ("matrix", "genomic") or not len(recorded):
+            return self
+        if self.known_diagonal is None:  # each costs a solve
+            recorded = recorded[np.argsort(self.ids[recorded])][:: 1 + len(recorded) // _MOST_PROBES]
+        return replace(self, variance=float(self.entries(recorded, recorded).mean()) or 1.0)
 
     def pass_down(self, sources: np.ndarray, variant: int = 0) -> np.ndarray:
         """The effects for which B x is each column of `sources`. A genetic group's own value is its source."""

@@ -1,7 +1,7 @@
 """The effects of pairs of parents, after Hoeschele and VanRaden (1991).
 
-The pair (i, j) has an effect f with Cov(fᵢⱼ, fₖₗ) = AᵢₖAⱼₗ + AᵢₗAⱼₖ. That is A ⊗ A, so each effect regresses on those of
-the eight pairs that have a parent in place of i, of j or of both, and what is left is independent.
+The pair (i, j) has an effect f with Cov(fᵢⱼ, fₖₗ) = AᵢₖAⱼₗ + AᵢₗAⱼₖ. That is A ⊗ A, so each effect regresses on those
+of the eight pairs that have a parent in place of i, of j or of both, and what is left is independent.
 """
 
 from collections import defaultdict
@@ -103,7 +103,7 @@ def _regressions(
 def _fold(
     slopes: sparse.csr_array, variances: np.ndarray, filled: np.ndarray, levels: list[int]
 ) -> tuple[np.ndarray, sparse.csr_array]:
-    """Merge each empty pair that bears on only one other into that one. Returns those that are left, and their slopes."""
+    """Merge each empty pair that bears on only one other into that one. Returns those left, and their slopes."""
     needed = np.isin(np.arange(len(variances)), filled)
     kept, rows = np.zeros(0, int), slopes[:0]
     for stop, count in zip(np.cumsum(levels), levels, strict=True):

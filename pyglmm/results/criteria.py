@@ -114,16 +114,15 @@ def _check_same_rows(posteriors: list[Posterior]) -> None:
 def _warn_unless_comparable(models: list[Model]) -> None:
     advice = 'Do not rank them by it: use criterion="loo" or "kfold".'
     if len({tuple(sorted(type(r.family).__name__ for r in m.responses.each)) for m in models}) > 1:
-        warn(
-            f"These fits have different families, and the DIC of each is conditional on its own latent variables. {advice}"
-        )
+        warn(f"These fits have different families, and each DIC is conditional on its own latent variables. {advice}")
     elif len({any(term.known for term in m.random) for m in models}) > 1:
         warn(f"Only some of these fits have mev, and DIC is conditional on its sampling errors. {advice}")
     elif any((m.responses.kind != Kind.OBSERVED).any() for m in models) and (
         len({tuple(term.label for term in m.residual) for m in models}) > 1
     ):
         warn(
-            f"These fits have different residual structures, and DIC is conditional on their latent or imputed values. {advice}"
+            f"These fits have different residual structures, and DIC is conditional on their latent or imputed "
+            f"values. {advice}"
         )
 
 

@@ -16,7 +16,7 @@ from pyglmm.model.model import Scaled, Term
 from pyglmm.results import genetics, genomic, observed, prediction, validation
 from pyglmm.results.arviz import to_arviz
 from pyglmm.results.criteria import deviance_at
-from pyglmm.results.posterior import AnyTerm, Posterior
+from pyglmm.results.posterior import Posterior
 from pyglmm.results.summary import Summary, summarise
 from pyglmm.results.tables import covariance_table, solution_table
 from pyglmm.sampling.driver import sample
@@ -172,14 +172,15 @@ class Fit:
 
         `term` is the one whose levels are the individuals. It may be left out if it is the only random term, too.
         """
-        return self._shares(genetics.terms_of_individuals(self._posterior, term), scale, None)
+        terms = genetics.terms_of_individuals(self._posterior, term)
+        return self._shares([(own, None) for own in terms], scale, heritable=False)
 
     def phylogenetic_signal(self, *, scale: str = "latent") -> pd.DataFrame:
         """Draws of the share of variance that follows a tree. On the latent scale it is Pagel's λ."""
         trees = [term for term in self._model.random if term.relationship and term.relationship.kind == "tree"]
         if not trees:
             raise PyglmmError("No term has a tree. For a matrix of your own, use heritability(term).")
-        return self._shares([(term, None) for term in trees], scale, None)
+        return self._shares([(term, None) for term in trees], scale)
 
     def breeding_values(self, term: str | None = None, *, genotypes: Any = None) -> pd.DataFrame:
         """The posterior `mean` and `sd` of a term's effects, and their `reliability`, by id and for each trait.
@@ -337,7 +338,11 @@ class Fit:
         return self._posterior.frame(matrices.reshape(len(matrices), -1), pd.MultiIndex.from_product([labels, labels]))
 
     def _shares(
-        self, chosen: list[tuple[AnyTerm, str | None]], scale: str, averaged_over: Mapping[str, float] | None
+        self,
+        chosen: list[genetics.Part],
+        scale: str,
+        averaged_over: Mapping[str, float] | None = None,
+        heritable: bool = True,
     ) -> pd.DataFrame:
         one_of(scale, "scale", ("latent", "observed"))
         if scale == "latent":
@@ -345,4 +350,4 @@ class Fit:
             return self._posterior.frame(shares, pd.Index(self._model.responses.trait.levels, name="trait"))
         if averaged_over:
             raise PyglmmError("averaged_over applies to the latent scale. Leave scale out.")
-        return observed.shares(self._posterior, [term for term, _ in chosen])
+        return observed.shares(self._posterior, chosen, heritable)

@@ -8,9 +8,13 @@ import pandas as pd
 from scipy import sparse
 
 from pyglmm.errors import PyglmmError
+from pyglmm.linalg.sparse import row_kronecker
+from pyglmm.model.families.base import Kind
 from pyglmm.model.markers import MarkerTerm
-from pyglmm.model.model import Model, Term, slices
+from pyglmm.model.model import Model, Term
 from pyglmm.results.posterior import AnyTerm, Posterior, is_additive
+
+_MOST_PAIRS = 4000  # of relatives within records, whose relationships are looked up
 
 
 def column_labels(model: Model, term: Term) -> list[str]:
@@ -22,23 +26,26 @@ def column_labels(model: Model, term: Term) -> list[str]:
     return [plain.get(column, column) for column in term.columns]
 
 
-def chosen_terms(
-    posterior: Posterior, names: str | Sequence[str] | None, broad: bool
-) -> list[tuple[AnyTerm, str | None]]:
-    """Each with the name that it was asked for by, which under `str` picks one factor."""
-    listed = list(dict.fromkeys(names)) if isinstance(names, list | tuple) else [names]
-    chosen: list[tuple[AnyTerm, str | None]] = [(posterior.genetic(name), name) for name in listed]
+Part = tuple[AnyTerm, str | None]  # a term, or under `str` one of its factors
+
+
+def chosen_terms(posterior: Posterior, names: str | Sequence[str] | None, broad: bool) -> list[Part]:
+    """Under `str`, a name picks one factor, by default the first."""
+    chosen: list[Part] = []
+    for name in [names] if names is None or isinstance(names, str) else list(names):
+        members = getattr(term := posterior.genetic(name), "members", ())
+        chosen.append((term, name if name in members else next(iter(members), None)))
     dominance = [term for term in posterior.model.random if term.relationship and not is_additive(term)]
     if broad and not dominance:
         raise PyglmmError("No term has dominance relationships. To add up other terms, list them: ['animal', 'line'].")
-    return chosen + [(term, None) for term in dominance * broad if term not in dict(chosen)]
+    return list(dict.fromkeys([*chosen, *((term, None) for term in dominance * broad)]))
 
 
-def terms_of_individuals(posterior: Posterior, name: str | None) -> list[tuple[AnyTerm, str | None]]:
+def terms_of_individuals(posterior: Posterior, name: str | None) -> list[AnyTerm]:
     """The random terms that never differ between the records of one level of the named or the finest term."""
     model = posterior.model
     levels: dict[AnyTerm, np.ndarray] = {term: term.individual for term in model.markers}
-    for term in (term for term in model.random if not term.known and not term.members):
+    for term in (term for term in model.random if not term.known):
         entries, weights = term.design.tocoo(), np.random.default_rng(0).random(len(term.levels))
         keys = pd.DataFrame({"record": entries.row, "level": entries.col % len(term.levels)}).drop_duplicates()
         key = np.bincount(keys["record"], weights[keys["level"]], len(model.offset))
@@ -49,58 +56,62 @@ def terms_of_individuals(posterior: Posterior, name: str | None) -> list[tuple[A
         raise PyglmmError(f"{chosen.label} does not tell individuals apart. Name the random term that does.")
     individual = pd.Series(levels[chosen]).where(levels[chosen] >= 0)
     return [
-        (term, None)
+        term
         for term, own in levels.items()
         if (pd.Series(own).where(own >= 0).groupby(individual).nunique() <= 1).all() and len(set(own)) > 1
     ]
 
 
-def variances(posterior: Posterior, term: AnyTerm, member: str | None = None, whole: bool = True) -> np.ndarray:
-    """Draws × traits: what a term adds to the variance of a trait's records, on average over them.
+def variances(posterior: Posterior, term: AnyTerm, member: str | None = None) -> np.ndarray:
+    """Draws × traits: what a term adds to the variance of a trait's observed records, on average over them.
 
-    Unless `whole`, it is under `str` that of one `member`, by default the first.
+    It is that of the base population, so inbreeding does not count. Covariances between relatives' effects do.
     """
-    model, layout, trait = posterior.model, posterior.layout, posterior.model.responses.trait
+    model, layout, responses = posterior.model, posterior.layout, posterior.model.responses
+    traits = np.arange(len(responses.trait.levels))
     if isinstance(term, MarkerTerm):
-        return posterior.stored(layout.markers[term].parameters)[:, :1] * (np.arange(len(trait.levels)) == term.trait)
-    chosen = np.ones(len(term.columns), bool)
-    if term.members and not whole:
-        chosen = np.arange(len(chosen)) % len(term.members) == (
-            term.members.index(member) if member in term.members else 0
+        return posterior.stored(layout.markers[term].parameters)[:, :1] * (traits == term.trait)
+    chosen = np.array(
+        [member is None or term.members[j % len(term.members)] == member for j in range(len(term.columns))]
+    )
+    design, count = term.design @ sparse.diags_array(1.0 * chosen.repeat(len(term.levels))), len(term.levels)
+    weights, cells, related = np.zeros((len(traits), model.zero_cell + 1)), model.cells(term), term.relationship
+    for trait, out in zip(traits, weights, strict=True):
+        own = design[(responses.trait.codes == trait) & (responses.kind != Kind.MISSING)]
+        products = row_kronecker(own, own).tocoo()
+        (i, j), (left, right) = np.divmod(np.divmod(products.col, own.shape[1]), count)
+        values, apart = (
+            products.data * (left == right) * (related.variance if related else 1),
+            np.flatnonzero(left != right),
         )
-    weights = np.zeros((len(trait.levels), model.zero_cell + 1))
-    cells, columns = model.cells(term), term.design.tocsc()
-    columns = [columns[:, at] for at in slices([len(term.levels)] * len(term.columns))]
-    touched = sparse.vstack([sparse.csr_array(abs(column).sum(axis=1)[None]) for column in columns])
-    for i, j in np.argwhere(
-        ((touched @ touched.T).toarray() != 0) & chosen & chosen[:, None] & (cells < model.zero_cell)
-    ):
-        products = columns[i].multiply(columns[j]).sum(axis=1)
-        weights[:, cells[i, j]] += np.bincount(trait.codes, products) / np.bincount(trait.codes)
-    return posterior.stored(layout.covariances) @ weights.T * (term.relationship.variance if term.relationship else 1)
+        if related and len(apart):
+            some = apart[products.row[apart] % (1 + len(apart) // _MOST_PAIRS) == 0]  # each costs a solve
+            values[some] = (
+                products.data[some] * related.entries(left[some], right[some]) * len(apart) / max(len(some), 1)
+            )
+        out += np.bincount(cells[i, j], values, len(out)) / max(own.shape[0], 1)
+    return posterior.stored(layout.covariances) @ weights.T
 
 
-def variance_shares(
-    posterior: Posterior, chosen: list[tuple[AnyTerm, str | None]], averaged_over: Mapping[str, float]
-) -> np.ndarray:
+def variance_shares(posterior: Posterior, chosen: list[Part], averaged_over: Mapping[str, float]) -> np.ndarray:
     """Draws × traits. Known sampling errors are not part of a trait's variance; an ordinal trait's unit normal is."""
     model, responses = posterior.model, posterior.model.responses
     if not isinstance(averaged_over, Mapping) or not all(isinstance(n, Real) and n > 0 for n in averaged_over.values()):
         raise PyglmmError("averaged_over gives a positive number for each term: {'line:site': 3, 'units': 9}.")
     counts = {posterior.term(name): n for name, n in averaged_over.items() if model.residual or name != "units"}
-    each = {term: variances(posterior, term) for term in (*model.markers, *(t for t in model.terms if not t.known))}
+    each = {term: variances(posterior, term) for term in posterior.sources}
     rest = np.zeros((len(posterior.stored(slice(1))), len(responses.trait.levels)))
     for response in responses.each:
         traits = responses.trait.codes[response.records[:, 0]]
         rest[:, traits] = response.family.link_variance
         if response.family.direct:
-            rest[:, traits[0]] = _mean_exponential(posterior, response.records[1]) * np.exp(
-                sum(each.values())[:, traits[1]] / 2
-            )
+            rest[:, traits[0]] = _mean_exponential(
+                posterior, response.records[1, response.kind != Kind.MISSING]
+            ) * np.exp(sum(own[:, traits[1]] for own in each.values()) / 2)
     total = rest / (counts.get(model.residual[0], 1) if model.residual else averaged_over.get("units", 1))
     total += sum(values / counts.get(term, 1) for term, values in each.items())
     with np.errstate(invalid="ignore"):
-        return sum(variances(posterior, term, name, whole=False) / counts.get(term, 1) for term, name in chosen) / total
+        return sum(variances(posterior, term, name) / counts.get(term, 1) for term, name in chosen) / total
 
 
 def _mean_exponential(posterior: Posterior, records: np.ndarray) -> np.ndarray:

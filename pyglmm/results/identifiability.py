@@ -37,8 +37,8 @@ def doubts(variances: pd.DataFrame) -> list[str]:
         if high - low > _UNSPLIT and min(sizes[i], sizes[j]) >= _FEWEST:
             found.append(
                 f"The variances {names[i]!r} and {names[j]!r} cannot be told apart: their correlation is "
-                f"{correlation[i, j]:.2f}, and the first is from {low:.0%} to {high:.0%} of their sum. Report the sum, or "
-                f"drop one term. {_see(names[i], names[j])}"
+                f"{correlation[i, j]:.2f}, and the first is from {low:.0%} to {high:.0%} of their sum. Report the "
+                f"sum, or drop one term. {_see(names[i], names[j])}"
             )
     for i in range(len(names)):
         if modes := two_modes(np.log(by_chain(variances)[:, :, i])):

@@ -7,9 +7,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from pyglmm.formula.scope import Scope
+from pyglmm.io.ids import as_ids
 from pyglmm.linalg.sparse import indicators, row_kronecker
 from pyglmm.model.families.base import Given
 from pyglmm.model.families.quadrature import roots
@@ -89,7 +91,8 @@ class Latent:
         table, places, ids = self.table, self.layout.markers[term], term.genotypes.ids
         own = table.trait.codes == term.trait
         if marginal:
-            design = indicators(np.where(own, table.row, -1), len(table.frame))
+            codes = pd.factorize(as_ids(table.frame.get(term.given.id, table.frame.index)), use_na_sentinel=False)[0]
+            design = indicators(np.where(own, codes[table.row], -1), len(table.frame))
             self.noise.append(Noise(term, design, np.array([[places.parameters.start]])))
             return
         samples = self.posterior.samples.reshape(-1, self.layout.reported.stop)

@@ -13,31 +13,32 @@ import pandas as pd
 from pyglmm.errors import PyglmmError
 from pyglmm.model.families.base import Family, Given, Kind
 from pyglmm.model.families.quadrature import normal_nodes, roots
-from pyglmm.model.model import Term
 from pyglmm.model.newdata import Table
+from pyglmm.results.genetics import Part
 from pyglmm.results.latent import Latent
-from pyglmm.results.posterior import AnyTerm, Posterior, is_additive
+from pyglmm.results.posterior import Posterior, is_additive
 
 _NUDGE = 1e-3  # of a latent standard deviation
 _KINDS_OF_ROW = {True: 500, False: 40}  # that stand for all, by whether the family's moments have a closed form
 
 
-def shares(posterior: Posterior, chosen: list[AnyTerm]) -> pd.DataFrame:
-    model = posterior.model
-    if any(isinstance(term, Term) and term.members for term in chosen):
-        raise PyglmmError("A term with str() has shares of variance only on the latent scale.")
+def shares(posterior: Posterior, parts: list[Part], heritable: bool) -> pd.DataFrame:
+    """`heritable` is whether only what is passed on counts, if the terms are additive."""
+    model, chosen = posterior.model, [term for term, _ in parts]
+    if any(member for _, member in parts):
+        raise PyglmmError("One factor of str() has shares of variance only on the latent scale.")
     if any(component.rank < component.levels for component in model.components):
         raise PyglmmError("A model with genetic groups has shares of variance only on the latent scale.")
     latent = Latent(posterior, Table(model), [*model.random, *model.markers])
-    counted = [*model.markers, *(term for term in model.terms if not term.known)]
-    additive, columns = all(map(is_additive, chosen)), {}
+    columns: dict[str, np.ndarray] = {}
+    additive = heritable and all(map(is_additive, chosen))
     for j, response in enumerate(model.responses.each):
         family, size = response.family, len(response.records)
         if size > 1 and not additive and not family.closed_form:
             raise PyglmmError(f"On the observed scale, {response.family_name} has a share only for an additive term.")
         rows, weights = _typical_rows(latent, j, _KINDS_OF_ROW[family.closed_form])
         records, values = response.records[:, rows], []
-        whole, part = latent.weights(records, counted), latent.weights(records, chosen)
+        whole, part = latent.weights(records, posterior.sources), latent.weights(records, chosen)
         for draw in range(len(latent.values)):
             given = Given(latent.mean(draw)[records], latent.table.conditions[j][:, rows], latent.cutpoints(j, draw))
             covariance, own = (latent.covariance(matrix, draw, size) for matrix in (whole, part))
@@ -79,7 +80,9 @@ def _explained(
     (nodes, chances), rows = normal_nodes(len(given.latent)), len(weights)
     latent = given.latent[:, :, None] + (roots(own) @ nodes).transpose(1, 0, 2)
     shifted = Given(latent.reshape(len(latent), -1), given.y.repeat(len(chances), axis=1), given.cutpoints)
-    means = weights @ family.average(shifted, (covariance - own).repeat(len(chances), axis=0)).reshape(
-        -1, rows, len(chances)
-    )
-    return (means - (means @ chances)[:, None]) ** 2 @ chances
+    means = family.average(shifted, (covariance - own).repeat(len(chances), axis=0)).reshape(-1, rows, len(chances))
+    # Rows are averaged first only among those in which the terms have the same variance.
+    kind = pd.factorize(own.sum(axis=(1, 2)).astype(np.float32))[0]
+    among = (np.arange(kind.max() + 1)[:, None] == kind) * weights
+    deviations = among @ (means - (means @ chances)[..., None])
+    return (deviations**2 @ chances) @ (1 / among.sum(axis=1))

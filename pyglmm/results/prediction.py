@@ -36,6 +36,7 @@ class Outputs:
         if genotypes is not None and not model.markers:
             raise PyglmmError("genotypes are for a fit with marker effects, and this has none.")
         table = self.table = Table(model) if newdata is None else NewTable(model, newdata)
+        table.warn_unless_estimable()
         self.latent = Latent(posterior, table, _marginal_terms(posterior, marginal), genotypes)
         self.families = [response.family for response in model.responses.each]
         self.records = [
@@ -80,7 +81,7 @@ class Outputs:
     def simulated(self, count: int, seed: Any) -> np.ndarray:
         """Replicates × outputs. Each has a draw of its own, for as long as they last."""
         latent, out, rng = self.latent, self._room(count), np.random.default_rng(seed)
-        for row, draw in zip(out, np.resize(rng.permutation(len(latent.values)), count), strict=True):
+        for row, draw in zip(out, np.resize(rng.permutation(len(latent.values)), count).tolist(), strict=True):
             values = latent.simulate(draw, rng)
             each = [
                 f.simulate(latent.given(j, values, draw), rng) for j, f in enumerate([] if self.link else self.families)

@@ -77,7 +77,7 @@ def leave_one_out(posterior: Posterior) -> Validation:
     elpd, shape = arviz.pareto_smoothed(values, float(np.clip(efficiency.mean(), 0.05, 1)))
     if (bad := shape > PARETO_LIMIT).any():
         warn(
-            f"Importance sampling is unreliable for {bad.sum():,} of {len(bad):,} rows (Pareto k above {PARETO_LIMIT}): "
+            f"Importance sampling is unreliable for {bad.sum():,} of {len(bad):,} rows (Pareto k > {PARETO_LIMIT}): "
             f"{listing(frame.columns[bad])}. That is usual when a row has a random effect to itself. Use kfold()."
         )
     return Validation("PSIS-LOO", pd.DataFrame({"elpd": elpd, "pareto_k": shape}, frame.columns))

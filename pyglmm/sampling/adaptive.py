@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pyglmm.compiled import Call, Matrix, Struct, kernel, scratch
+from pyglmm.compiled import Call, Matrix, Struct, finite, kernel, scratch
 from pyglmm.compiled.random import Random, accepts, fill_normal
 from pyglmm.errors import PyglmmError
 from pyglmm.linalg.dense import copy, dot
@@ -111,5 +111,5 @@ def _step(walk: _Walk) -> None:
         spare.coordinates.phi[j] = current.coordinates.phi[j] + dot(walk.root[j], noise)
     if accepts(walk.rng, factorise(spare) - current.log_marginal - current.log_prior):
         pair.current[0] = 1 - pair.current[0]
-    if not math.isfinite(here(pair).log_marginal):  # the chain must stop, and not stand still
+    if not finite(here(pair).log_marginal):  # the chain must stop, and not stand still
         here(pair).mean[:] = math.nan

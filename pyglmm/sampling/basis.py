@@ -33,7 +33,7 @@ def rebase(fixed: FixedEffects, target: np.ndarray, weights: np.ndarray) -> tupl
     rhs = weighted @ (target - fixed.design @ fixed.mean) / length
     centre = fixed.mean + gram.complete(cho_solve((lower, True), gram.reduce(rhs)), rhs) / length
     basis = sparse.eye_array(count, format="csr")
-    for j in np.flatnonzero(np.diag(lower) < _COLLINEAR):
+    for j in np.flatnonzero(np.diag(lower) < _COLLINEAR).tolist():
         rest, own = np.eye(1, len(lower), j)[0], gram.rest[j]
         rest[:j] = -cho_solve((lower[:j, :j], True), gram.schur[:j, j])
         slopes = gram.complete(rest)

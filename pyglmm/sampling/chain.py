@@ -1,13 +1,12 @@
 """One chain: a compiled loop over a sampler's steps, and the record of where it has been."""
 
-import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, kernel, run
+from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, finite, kernel, run
 from pyglmm.compiled.random import Random
 from pyglmm.linalg.dense import copy, total
 from pyglmm.sampling.layout import Layout
@@ -145,7 +144,7 @@ def _iterate(loop: _Loop, until: int) -> bool:
         if not state.tuning:
             for step in loop.completion:
                 run(step)
-        if not math.isfinite(total(loop.watched)):
+        if not finite(total(loop.watched)):
             return False
         if not state.tuning:
             _record(loop)

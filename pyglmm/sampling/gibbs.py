@@ -4,6 +4,7 @@ import numpy as np
 
 from pyglmm.linalg.equations import Analysis
 from pyglmm.linalg.sweeps import SingleSite
+from pyglmm.sampling import genomic
 from pyglmm.sampling.layout import Layout
 from pyglmm.sampling.scheme import Scheme, Step
 from pyglmm.sampling.start import Start
@@ -30,7 +31,7 @@ class Gibbs:
         self.layout, self.slice_binary, self.interweave = layout, slice_binary, interweave
         self.varying = VaryingDesign(layout, layout.model.variation) if layout.model.variation else None
         self.analysis = analyse(layout, solver, self.varying) if layout.design.shape[1] else None
-        self.markers = [markers.Design(term, layout) for term in layout.model.markers]
+        self.markers = [genomic.MarkerDesign(term, layout) for term in layout.model.markers]
         self.description = "Gibbs" + " with interweaving" * interweave
         self.description += f", {self.analysis.method.name} solver" if self.analysis else ""
 
@@ -69,7 +70,7 @@ class Gibbs:
         """The steps for markers, `path`, `theta_scale` or `me`, and the one that brings the predictor up to date."""
         model = self.layout.model
         if self.markers:
-            refresh = [markers.refresh(state, self.layout, self.markers)]
+            refresh = [genomic.refresh(state, self.layout, self.markers)]
             return [step for design in self.markers for step in (markers.sweep(state, design), *refresh)], refresh
         if self.varying and model.variation:
             refresh = [self.varying.refresh(state, values)]

@@ -1,1 +1,1 @@
-"""The samplers of Waagepetersen et al. (2008), for records whose likelihood depends directly on the linear predictor."""
+"""The samplers of Waagepetersen et al. (2008), for records whose likelihood is that of the linear predictor."""

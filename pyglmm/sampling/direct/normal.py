@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyglmm.compiled import Call, Indices, Struct, Vector, kernel, run, view
+from pyglmm.compiled import Call, Indices, Struct, Vector, finite, kernel, run, view
 from pyglmm.compiled.random import accepts, normal
 from pyglmm.compiled.special import exp
 from pyglmm.linalg.dense import add_scaled, copy, invert, multiply
@@ -132,7 +132,7 @@ def _approach_mode(step: _Approximation) -> None:
     for i in step.log_variances:
         longest = max(longest, abs(step.slope[i]))
     add_scaled(_LONGEST_NEWTON_STEP / longest, step.gradient, state.effects)
-    if math.isfinite(rescore(step.score)) and state.tuning:
+    if finite(rescore(step.score)) and state.tuning:
         for j in range(len(unknowns)):
             step.anchor[j] += 2 / (state.iteration / 10 + 2) * (state.effects[unknowns[j]] - step.anchor[j])
 

@@ -3,9 +3,7 @@
 That happens when φ has many coordinates, or a narrow curved ridge. Gibbs draws mind neither.
 """
 
-import math
-
-from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, run
+from pyglmm.compiled import Call, Matrix, Struct, Vector, finite, kernel, run
 from pyglmm.linalg.dense import copy
 from pyglmm.model.covariances.wishart import Wishart, locate
 from pyglmm.model.model import slices
@@ -48,5 +46,5 @@ def _sweep(step: _Sweep) -> None:
     copy(here(pair).coordinates.phi, spare.coordinates.phi)
     for drawn in step.drawn:
         locate(drawn.matrix, drawn.scale, drawn.free, spare.coordinates.phi[drawn.first :])
-    if math.isfinite(factorise(spare)):
+    if finite(factorise(spare)):
         pair.current[0] = 1 - pair.current[0]

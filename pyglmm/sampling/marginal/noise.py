@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyglmm.compiled import Call, Struct, Vector, kernel, run, view
+from pyglmm.compiled import Call, Struct, Vector, finite, kernel, run, view
 from pyglmm.compiled.random import accepts, fill_normal, uniform
 from pyglmm.linalg.dense import add_scaled, copy, dot
 from pyglmm.sampling.marginal.point import Pair, here, place, pull
@@ -54,7 +54,7 @@ def _travel(step: _Hamiltonian) -> None:
         copy(step.origin, noise)
         point.remainder, point.placed = remainder, False
     if state.tuning:
-        chance = math.exp(min(log_ratio, 0.0)) if math.isfinite(log_ratio) else 0.0
+        chance = math.exp(min(log_ratio, 0.0)) if finite(log_ratio) else 0.0
         growth = math.exp((_ACCEPTANCE - chance) * (state.iteration + 4) ** -0.5)
         step.kicks[0] = min(max(step.kicks[0] * growth, 1.0), 1e4)
 

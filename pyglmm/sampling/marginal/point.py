@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, run, view
+from pyglmm.compiled import Call, Matrix, Struct, Vector, finite, kernel, run, view
 from pyglmm.compiled.random import Random, fill_normal
 from pyglmm.linalg.dense import add_scaled, copy, dot, invert, multiply, total
 from pyglmm.linalg.equations import Analysis, Equations, prepare
@@ -138,8 +138,8 @@ def new_point(layout: Layout, analysis: Analysis, rng: Random, pseudo: list[Pseu
             calls = {name: Call.of(getattr(stand_in, name), sites) for name in ("weigh", "place", "pull")}
             stand_ins.append(StandIn(sites=sites, **calls))
         elif seen:
-            precision = precisions[source].reshape(seen, seen)
-            exact.append(_Exact(group=group, target=own_target, precision=precision, records=own_records))
+            shared = precisions[source].reshape(seen, seen)
+            exact.append(_Exact(group=group, target=own_target, precision=shared, records=own_records))
     return Point(
         state=state,
         coordinates=coordinates(layout, state.covariances, state.cutpoints),
@@ -183,7 +183,7 @@ def factorise(point: Point) -> float:
     copy(solver.system.white, point.mean)
     point.squares = dot(point.target, point.records)
     point.log_marginal = -0.5 * (log_det + point.squares - dot(point.mean, point.mean))
-    if not (point.squares < LARGEST_SQUARES and math.isfinite(point.log_marginal + point.log_prior)):
+    if not (point.squares < LARGEST_SQUARES and finite(point.log_marginal + point.log_prior)):
         point.log_marginal = math.nan
     return point.log_marginal + point.log_prior
 

@@ -14,6 +14,7 @@ from pyglmm.sampling.marginal.pilot import Pilot, record_scales
 from pyglmm.sampling.marginal.point import Pair, Point, factorise, here, new_point, noise_size, place, publish
 from pyglmm.sampling.marginal.reference import Reference
 from pyglmm.sampling.marginal.surrogate import new_surrogate
+from pyglmm.sampling.marginal.trade import Trades
 from pyglmm.sampling.marginal.walk import Walk, retune
 from pyglmm.sampling.scheme import Scheme, Step
 from pyglmm.sampling.start import Start
@@ -48,7 +49,9 @@ class _Chain:
         self.pair = Pair(state=state, points=points, current=np.zeros(1))
         cost = 2 * analysis.cost + (100 if self.pseudo else 10) * len(state.latent)
         reference = Reference.of(self.pilot.mode, self.pilot.covariance)
-        self.walk = Walk.of(self.pair, reference, new_surrogate(layout, cost), max(windows, default=0))
+        self.walk = Walk.of(
+            self.pair, reference, new_surrogate(layout, cost), Trades.of(layout.model), max(windows, default=0)
+        )
         self.learner = learning.new_learner(record_scales(layout), layout.model.responses.direct)
 
     @property

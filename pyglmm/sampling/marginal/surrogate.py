@@ -11,7 +11,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from pyglmm.compiled import Indices, Matrix, Struct, Vector, kernel, scratch, view
+from pyglmm.compiled import Indices, Matrix, Struct, Vector, finite, kernel, scratch, view
 from pyglmm.compiled.random import Random, accepts
 from pyglmm.linalg.dense import cholesky, copy, dot
 from pyglmm.model.covariances.base import Chart
@@ -168,14 +168,14 @@ def wander(surrogate: Surrogate, rng: Random, reference: Reference, phi: Vector,
     copy(phi, trial)
     copy(phi, out)
     start = density = _evaluate(surrogate)
-    if not math.isfinite(start):
+    if not finite(start):
         return -math.inf
     for step in range(surrogate.length):
         # The strides read the same backwards, which keeps the chain reversible.
         stride = _STRIDES[min(step, surrogate.length - 1 - step) % len(_STRIDES)]
         log_ratio = propose(rng, reference, stride, 6.0, out, trial)
         proposed = _evaluate(surrogate)
-        if math.isfinite(proposed) and accepts(rng, log_ratio + proposed - density):
+        if finite(proposed) and accepts(rng, log_ratio + proposed - density):
             density = proposed
             copy(trial, out)
     return start - density

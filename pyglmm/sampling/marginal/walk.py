@@ -8,18 +8,20 @@ import math
 
 import numpy as np
 
-from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, run
+from pyglmm.compiled import Call, Matrix, Struct, Vector, finite, kernel, run
 from pyglmm.compiled.random import accepts, uniform
 from pyglmm.linalg.dense import copy
 from pyglmm.sampling.marginal import surrogate
 from pyglmm.sampling.marginal.point import Pair, factorise, here, place
 from pyglmm.sampling.marginal.reference import Reference, propose
 from pyglmm.sampling.marginal.surrogate import Surrogate, wander
+from pyglmm.sampling.marginal.trade import Trades, trade
 from pyglmm.sampling.scheme import Step
 
-# Each move's stride, and the t's degrees of freedom. One more move follows these: a proposal from the surrogate.
+# Each move's stride, and the t's degrees of freedom. Two more follow: a trade, and a proposal from the surrogate.
 _MENU = np.array([(1.0, 30), (1.0, 4), (0.75, 10), (0.45, 10), (0.2, 10), (0.05, 10)])
-_FIRST_SHARES = (0.3, 0.1, 0.2, 0.2, 0.1, 0.1, 0.0)
+_TRADE = len(_MENU)
+_FIRST_SHARES = (0.3, 0.1, 0.2, 0.2, 0.1, 0.1, 0.1, 0.0)
 _RESERVED = 0.15  # the share that is spread over all moves
 _LITTLE_HEADWAY = 0.6  # as the mean squared jump of a standardised coordinate, which is 2 for independent draws
 
@@ -31,21 +33,31 @@ class Walk(Struct):
     pair: Pair
     reference: Reference
     surrogate: Surrogate
+    trades: Trades
     shares: Vector  # of each move
     stalled: Vector  # one number: 1 if the moves make little headway
     helpers: list[Call]  # that follow each move
     log: Matrix  # a row for each of the first iterations
 
     @classmethod
-    def of(cls, pair: Pair, reference: Reference, imitation: Surrogate, logged: int) -> "Walk":
+    def of(cls, pair: Pair, reference: Reference, imitation: Surrogate, trades: Trades, logged: int) -> "Walk":
         log = np.zeros((logged, _PHI + 2 * len(reference.mean)))
         shares, stalled = np.array(_FIRST_SHARES), np.zeros(1)
+        shares[_TRADE] *= len(trades.first) > 0
+        trades.refit(reference.root)
         return cls(
-            pair=pair, reference=reference, surrogate=imitation, shares=shares, stalled=stalled, helpers=[], log=log
+            pair=pair,
+            reference=reference,
+            surrogate=imitation,
+            trades=trades,
+            shares=shares / shares.sum(),
+            stalled=stalled,
+            helpers=[],
+            log=log,
         )
 
     def step(self) -> Step:
-        fitted = *self.reference.memory, *surrogate.memory(self.surrogate)
+        fitted = *self.reference.memory, *surrogate.memory(self.surrogate), self.trades.cumulative
         return Step(Call.of(_step, self), (self.shares, self.stalled, self.log, *fitted))
 
 
@@ -55,18 +67,20 @@ def _step(walk: Walk) -> None:
     point, spare = here(pair), pair.points[1 - int(pair.current[0])]
     phi, proposed = point.coordinates.phi, spare.coordinates.phi
     move, rest = 0, uniform(rng) - walk.shares[0]
-    while rest > 0 and move < len(_MENU):
+    while rest > 0 and move <= _TRADE:
         move += 1
         rest -= walk.shares[move]
     if move < len(_MENU):
         log_ratio = propose(rng, walk.reference, _MENU[move, 0], _MENU[move, 1], phi, proposed)
+    elif move == _TRADE:
+        log_ratio = trade(rng, walk.trades, phi, proposed)
     else:
         log_ratio = wander(walk.surrogate, rng, walk.reference, phi, proposed)
-    if math.isfinite(factorise(spare)) and len(spare.stand_ins):
+    if finite(factorise(spare)) and len(spare.stand_ins):
         place(spare)
     change = spare.log_marginal + spare.remainder - point.log_marginal - point.remainder
     log_ratio += change + spare.log_prior - point.log_prior
-    if not math.isfinite(log_ratio):
+    if not finite(log_ratio):
         log_ratio = -math.inf
     if accepts(rng, log_ratio):
         pair.current[0] = 1 - pair.current[0]
@@ -89,6 +103,8 @@ def retune(walk: Walk, end: int, last: bool) -> None:
 
     reference.refit(np.vstack([before, proposed]), np.append(1 - chance, chance), effective=gains.sum() / 3)
 
+    walk.trades.refit(reference.root)
+
     # A proposal far below the posterior says little about its bulk.
     fall = -(log[:, _LIKELIHOOD_CHANGE] + log[:, _PRIOR_CHANGE])
     usable = np.flatnonzero(np.abs(fall) < 30)[-4000:]
@@ -97,13 +113,18 @@ def retune(walk: Walk, end: int, last: bool) -> None:
 
     recent = slice(len(log) - end // 2, None)
     walk.stalled[0] = gains[recent].mean() < (_LITTLE_HEADWAY if last else _LITTLE_HEADWAY / 3)  # they still improve
-    walk.shares[:] = _shares(log[recent, _MOVE].astype(int), gains[recent], walk.surrogate.reach[0] > 0, last)
+    walk.shares[:] = _shares(walk, log[recent, _MOVE].astype(int), gains[recent], last)
 
 
-def _shares(moves: np.ndarray, gains: np.ndarray, has_surrogate: bool, last: bool) -> np.ndarray:
-    count = len(_MENU) + 1
+def _shares(walk: Walk, moves: np.ndarray, gains: np.ndarray, last: bool) -> np.ndarray:
+    count, can_trade = len(walk.shares), len(walk.trades.first) > 0
     merit = (np.bincount(moves, gains, count) + 3 * gains.mean()) / (np.bincount(moves, minlength=count) + 3)
-    weight = (merit / max(merit.max(), 1e-300)) ** 12 + 1e-12
+    merit /= max(np.delete(merit, _TRADE).max(), 1e-300)
+    weight = np.where(np.arange(count) == _TRADE, 0, merit.clip(max=1) ** 12 + 1e-12)
     # The surrogate improves with each fit, so it gets a fair trial every time but the last.
-    weight[-1] = max(weight[-1], 0 if last and (moves == count - 1).any() else weight[:-1].sum()) * has_surrogate
-    return np.append(np.full(count - 1, _RESERVED / (count - 1)), 0) + (1 - _RESERVED) * weight / weight.sum()
+    weight[-1] = max(weight[-1], 0 if last and (moves == count - 1).any() else weight[:-1].sum())
+    weight[-1] *= walk.surrogate.reach[0] > 0
+    # A trade moves two coordinates alone, so it goes with the best of the others and never takes their place.
+    weight[_TRADE] = weight.sum() * min(merit[_TRADE], 1) ** 2 * can_trade
+    reserved = np.append(np.ones(_TRADE), [can_trade, 0])
+    return _RESERVED * reserved / reserved.sum() + (1 - _RESERVED) * weight / weight.sum()

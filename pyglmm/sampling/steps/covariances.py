@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, run, scratch, view
+from pyglmm.compiled import Call, Matrix, Struct, Vector, finite, kernel, run, scratch, view
 from pyglmm.compiled.random import Random, chi_square, normal, uniform
 from pyglmm.linalg.dense import cholesky, dot, invert, invert_lower, multiply, outer, whitener
 from pyglmm.linalg.sparse import Sparse, add_product
@@ -120,7 +120,7 @@ def _slice(step: _Sliced) -> None:
     density = _log_conditional(step)
     for j in range(len(point)):
         level, origin = density + math.log(uniform(rng)), point[j]
-        if not math.isfinite(level):
+        if not finite(level):
             return
         low = origin - _BRACKET * uniform(rng)
         high = low + _BRACKET

@@ -15,51 +15,17 @@ import numpy as np
 
 from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, inline, kernel, scratch
 from pyglmm.compiled.random import Random, accepts, chi_square, normal, uniform
-from pyglmm.errors import PyglmmError
-from pyglmm.io.genotypes.store import ABSENT
-from pyglmm.linalg.codes import Codes, add_row, aligned_zeros, row_times, weighted_squares
+from pyglmm.linalg.codes import Codes, add_row, aligned_zeros, row_times
 from pyglmm.linalg.dense import add_scaled, copy, dot, invert
-from pyglmm.linalg.sparse import Sparse, add_product, indicators, indices
-from pyglmm.model.markers import PI_PRIOR, UPDATES, MarkerTerm, mean_variance
-from pyglmm.sampling.layout import Layout
+from pyglmm.model.markers import PI_PRIOR, UPDATES, mean_variance
+from pyglmm.sampling.genomic import MarkerDesign
 from pyglmm.sampling.scheme import Step
-from pyglmm.sampling.state import Group, State, gather, predict
+from pyglmm.sampling.state import Group, State, gather
 
 _JOINT, _SINGLE_SITE, _PSEUDO_PRIOR = range(3)
 _VARIANCE, _PI, _SCALE = range(3)
 _EAGERNESS = 2.5  # q over the odds of being in the model. Past this, visits cost more than they gain
 _REBUILD_EVERY = 64  # iterations, after which the genomic values are summed afresh
-
-
-class Design:
-    """What chains share. Individuals with records come first, and products with the residuals stop after them."""
-
-    def __init__(self, term: MarkerTerm, layout: Layout) -> None:
-        self.term, self.places, genotypes = term, layout.markers[term], term.genotypes
-        individual, count = np.append(term.individual, -1)[layout.records], len(genotypes.ids)
-        self.incidence = Sparse.of(indicators(individual, count))
-        slots = {}  # the records of one slot of one group have one precision
-        for index, shape in enumerate(layout.shapes):
-            own = individual[layout.record_slices[shape]].reshape(shape.records.shape)[: shape.seen]
-            if ((own >= 0).sum(axis=0) > 1).any():
-                raise PyglmmError("Marker effects cannot go with an rcov that correlates records of their own trait.")
-            slots |= {(index, slot): row for slot, row in enumerate(own) if (row >= 0).any()}
-        counts = np.array([np.bincount(row + 1, minlength=count + 1)[1:] for row in slots.values()], float)
-        order = np.argsort(~counts.any(axis=0), kind="stable")
-        self.order, self.recorded = indices(order), int(counts.any(axis=0).sum())
-        self.slots = {key: indices(np.append(np.argsort(order), count)[row]) for key, row in slots.items()}
-
-        codes = genotypes.codes if (np.diff(order) > 0).all() else genotypes.codes.take(order, axis=1)
-        self.matrix = Codes(
-            codes=codes,
-            centres=genotypes.centres,
-            steps=genotypes.steps,
-            starts=indices(np.append(0, np.cumsum(genotypes.markers["missing"]))),
-            gaps=np.concatenate([indices(np.nonzero(codes[own] == ABSENT)[1]) for own in genotypes.chunks()]),
-        )
-        self.squares = np.zeros((len(slots), len(codes)))
-        for weights, out in zip(counts, self.squares, strict=True):
-            weighted_squares(self.matrix, weights[order], np.zeros(count), out)
 
 
 class _Slot(Struct):
@@ -96,7 +62,7 @@ class _Sweep(Struct):
     before: Vector
 
 
-def sweep(state: State, design: Design) -> Step:
+def sweep(state: State, design: MarkerDesign) -> Step:
     term, given = design.term, design.term.given
     own = {name: state.values[place] for name, place in design.places._asdict().items()}
     own["parameters"][_PI] = PI_PRIOR[0] / sum(PI_PRIOR) if term.pi is None else term.pi
@@ -266,28 +232,3 @@ def _rebuild(s: _Sweep) -> None:
             add_row(s.matrix, j, s.effects[j], s.weights, s.before[: len(s.order)])
     for i in range(len(s.order)):
         s.values[s.order[i]] = s.before[i]
-
-
-class _Values(Struct):
-    incidence: Sparse
-    values: Vector
-
-
-class _Offset(Struct):
-    state: State
-    base: Vector
-    terms: list[_Values]
-
-
-def refresh(state: State, layout: Layout, designs: list[Design]) -> Step:
-    """The other steps see the genomic values as part of the offset."""
-    terms = [_Values(incidence=design.incidence, values=state.values[design.places.values]) for design in designs]
-    return Step(Call.of(_refresh, _Offset(state=state, base=layout.offset, terms=terms)))
-
-
-@kernel
-def _refresh(step: _Offset) -> None:
-    copy(step.base, step.state.offset)
-    for term in step.terms:
-        add_product(term.incidence, term.values, step.state.offset)
-    predict(step.state)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, run, scratch
+from pyglmm.compiled import Call, Matrix, Struct, Vector, finite, kernel, run, scratch
 from pyglmm.compiled.random import normal, uniform
 from pyglmm.linalg.dense import add_scaled, copy, dot
 from pyglmm.linalg.sparse import Sparse, add_product
@@ -116,7 +116,7 @@ def _slice(line: _Line, origin: float, mean: float, sd: float) -> float:
     """From a normal density times the Jacobian, by stepping out and shrinking (Neal 2003)."""
     rng, width = line.state.rng, 3 * sd
     level = _log_density(line, origin, mean, sd) + math.log(uniform(rng))
-    if not math.isfinite(level):
+    if not finite(level):
         return math.nan
     low = origin - width * uniform(rng)
     high, downwards = low + width, int(_MOST_WIDENINGS * uniform(rng))

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, scratch
+from pyglmm.compiled import Call, Matrix, Struct, Vector, finite, kernel, scratch
 from pyglmm.compiled.random import accepts, normal
 from pyglmm.linalg.dense import add_scaled, copy, dot, whitener
 from pyglmm.linalg.sparse import Sparse, add_product
@@ -71,7 +71,7 @@ def _stretch(step: _Scaling) -> None:
             pull[i] += alpha[i] * (step.alpha_pull[i] - dot(step.alpha_precision[i], alpha))
             for j in range(size):
                 products[i, j] += alpha[i] * step.alpha_precision[i, j] * alpha[j]
-    if not math.isfinite(whitener(products, root)):
+    if not finite(whitener(products, root)):
         return
     stretch[:] = 1.0
     for i in range(size):

@@ -1,0 +1,64 @@
+"""Proposals that pass variance from one term to another, and keep their sum.
+
+Two variances that the data cannot tell apart lie along a ridge, which on the log scale is bent like an L. One with a
+second mode near zero gets there along the same path. No proposal of a fixed shape can follow it.
+"""
+
+import math
+from itertools import combinations
+
+import numpy as np
+
+from pyglmm.compiled import Indices, Struct, Vector, kernel
+from pyglmm.compiled.random import Random, normal, uniform
+from pyglmm.compiled.special import softplus
+from pyglmm.linalg.dense import copy
+from pyglmm.linalg.sparse import indices
+from pyglmm.model.covariances.wishart import Wishart
+from pyglmm.model.model import Model, slices
+
+
+class Trades(Struct):
+    """Pairs of coordinates, each the log of a standard deviation in units of its trait's."""
+
+    first: Indices
+    second: Indices
+    cumulative: Vector  # of the pairs' chances
+
+    @classmethod
+    def of(cls, model: Model) -> "Trades":
+        places = slices([component.prior.dimension for component in model.components])
+        each = [
+            [own.start + row * c.size - row * (row - 1) // 2 for row in range(c.prior.free)]
+            for c, own in zip(model.components, places, strict=True)
+            if isinstance(c.prior, Wishart)
+        ]
+        pairs = np.array([(i, j) for some, others in combinations(each, 2) for i in some for j in others]).reshape(
+            -1, 2
+        )
+        return cls(first=indices(pairs[:, 0]), second=indices(pairs[:, 1]), cumulative=np.zeros(len(pairs)))
+
+    def refit(self, root: np.ndarray) -> None:
+        """Favour the pairs that are most opposed, by a root of φ's covariance matrix."""
+        unit = root / np.linalg.norm(root, axis=1, keepdims=True)
+        weights = np.maximum(-(unit[self.first] * unit[self.second]).sum(axis=1), 0.05) ** 3
+        self.cumulative[:] = np.cumsum(weights) / weights.sum()
+
+
+@kernel
+def trade(rng: Random, trades: Trades, phi: Vector, out: Vector) -> float:
+    """The log of the two's ratio takes a step, or is drawn afresh. Returns the log of the Hastings ratio."""
+    chosen, rest = 0, uniform(rng)
+    while chosen < len(trades.cumulative) - 1 and trades.cumulative[chosen] < rest:
+        chosen += 1
+    i, j = trades.first[chosen], trades.second[chosen]
+    before, log_ratio = phi[i] - phi[j], 0.0
+    if uniform(rng) < 0.5:
+        after = before + 3 * uniform(rng) * normal(rng)
+    else:
+        after = math.tan(math.pi * (uniform(rng) - 0.5))
+        log_ratio = math.log((1 + after * after) / (1 + before * before))
+    copy(phi, out)
+    out[j] += 0.5 * (softplus(2 * before)[0] - softplus(2 * after)[0])
+    out[i] = out[j] + after
+    return log_ratio
