@@ -1,6 +1,8 @@
+import matplotlib
 import numpy as np
 import pytest
 
+matplotlib.use("agg")
 pytest.register_assert_rewrite("oracles")
 
 

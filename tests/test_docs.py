@@ -17,14 +17,16 @@ SHORT = {"nitt": 60, "chains": 1, "verbose": False}
 
 
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "```python" in text])
-def test_python_examples(page, monkeypatch, capsys):
-    monkeypatch.setattr(pyglmm, "fit", partial(pyglmm.fit, **SHORT))
+def test_python_examples(page, monkeypatch, tmp_path, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name in ("fit", "fit_all"):
+        monkeypatch.setattr(pyglmm, name, partial(getattr(pyglmm, name), **SHORT))
     for code in re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL):
         exec(code, {})
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", ["README.md", "results.md"])
+@pytest.mark.parametrize("page", ["README.md", "running.md"])
 def test_commands(page, monkeypatch, tmp_path, capsys):
     monkeypatch.chdir(tmp_path)
     (command,) = re.findall(r'pyglmm (fit\s+".*)', PAGES[page].replace("\\\n", ""))

@@ -2,16 +2,15 @@
 
 import io
 
-import matplotlib
 import numpy as np
 import pytest
+from matplotlib import pyplot
 from oracles import quick
 from scipy import stats
 
 import pyglmm
 from pyglmm import PyglmmError
 
-matplotlib.use("agg")
 CHICKS = pyglmm.datasets.cross_fostering()[0]
 
 
@@ -23,8 +22,6 @@ def fit():
 
 
 def drawn(figure):
-    from matplotlib import pyplot
-
     figure.savefig(io.BytesIO(), dpi=30)
     pyplot.close(figure)
     return figure.axes
