@@ -48,7 +48,7 @@ def test_gibbs_steps_keep_the_joint_distribution(name, rng):
     layout = Layout(build_model(formula, data, pedigree, prior=prior))
     sampler, iterations = Gibbs(layout, "builtin", interweave=interweave), 40_000
     kept = np.arange(layout.effects.stop, dtype=np.uint32)
-    chain = Chain(layout, sampler, Start(), np.random.SeedSequence(1), 0, kept)
+    chain = Chain(layout, sampler, Start(), np.random.SeedSequence(1), 0, kept, samples=0)
     state, draws = chain.state, np.empty((iterations, len(kept)))
     for i in range(iterations):
         for group, shape in zip(state.groups, layout.shapes, strict=True):

@@ -3,8 +3,10 @@
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+from oracles import quick
 
 import pyglmm
 from pyglmm.cli import main
@@ -34,6 +36,18 @@ def test_it_prints_and_writes_what_the_library_gives(tmp_path, capsys):
     assert pd.read_csv(folder / "breeding_values.csv").columns[:3].tolist() == ["id", "log_mass.mean", "log_mass.sd"]
 
 
+def test_markers_with_a_checkpoint(tmp_path):
+    markers = ["--markers", "example:orchard_genotypes", "--marker-prior", "BayesC", "--pi", "0.9"]
+    files = ["--checkpoint", str(tmp_path / "fit.nc"), "--output", str(tmp_path / "out")]
+    assert main(["fit", "height ~ site", "example:orchard", *markers, *files, *SHORT]) == 0
+    records, genotypes = pyglmm.datasets.orchard()
+    term = pyglmm.BayesC(genotypes, pi=0.9)
+    fit = quick("height ~ site", records, markers=term, nitt=200, thin=10, chains=2, seed=3)
+    pd.testing.assert_frame_equal(pyglmm.load(tmp_path / "fit.nc").VCV, fit.VCV)
+    written = pd.read_csv(tmp_path / "out" / "marker_effects.csv", index_col=0)
+    np.testing.assert_allclose(written["mean"], fit.marker_effects()["mean"])
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -41,6 +55,7 @@ def test_it_prints_and_writes_what_the_library_gives(tmp_path, capsys):
         (["weight ~ 1", "example:hurd"], "Did you mean 'herd'"),
         (["weight ~ 1", "example:herd", "--prior", "{R: 1}"], "not valid JSON"),
         (["weight ~ 1", "example:herd", "--ginverse", "animal"], "COLUMN=FILE"),
+        (["weight ~ 1", "example:herd", "--pi", "0.9"], "need --markers"),
         (["weight ~ 1", "example:herd", "--output", str(Path(__file__).parent)], "not empty"),
     ],
 )
@@ -54,4 +69,4 @@ def test_the_examples_are_what_their_script_simulates(tmp_path):
     shipped = pyglmm.datasets.path("herd").parent
     assert {file.name for file in tmp_path.iterdir()} == {file.name for file in shipped.glob("*.???")}
     for file in tmp_path.iterdir():
-        assert file.read_text() == (shipped / file.name).read_text()
+        assert file.read_bytes() == (shipped / file.name).read_bytes()

@@ -28,7 +28,8 @@ def density(found, latent):
 
 
 def test_every_family_has_a_case():
-    covered = {type(families.by_name(name.split()[0])) for name in [*CASES, "gaussian", "cengaussian", "threshold"]}
+    elsewhere = ["gaussian", "cengaussian", "threshold", "hetgaussian"]
+    covered = {type(families.by_name(name.split()[0])) for name in [*CASES, *elsewhere]}
     assert covered >= {type(family) for family in families.FAMILIES.values()}
 
 
