@@ -31,7 +31,7 @@ def covariance(fit: "Fit", term: str | None = None) -> Figure:
     cells = zip(np.ndindex(size, size), draws.mean(axis=0), *highest_density(draws), strict=True)
     for (i, j), mean, low, high in cells if size <= _MOST_LABELLED else ():
         style = {"ha": "center", "color": "white" if abs(shade[i, j]) > 0.6 else "black"}
-        digits = ".2f" if j > i else ".3g"
+        digits = ".2f" if j > i else ",.0f" if 100 <= max(-low, high) < 1e6 else ".3g"
         axes.text(j, i - 0.02, f"{'r = ' * (j > i)}{mean:{digits}}", va="bottom", fontsize=10, **style)
         axes.text(j, i + 0.06, f"[{low:{digits}}, {high:{digits}}]", va="top", fontsize=7, **style)
     axes.set_xticks(range(size), labels, fontsize=9, rotation=90 * (size > _MOST_LABELLED))
