@@ -6,6 +6,7 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +50,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--prior", metavar="JSON", help="the prior as JSON, or a file of it")
     fit.add_argument("--mev", metavar="COLUMN[,COLUMN]", help="known sampling variances")
-    fit.add_argument("--markers", metavar="FILE", help="genotypes, matched to the records by their column 'id'")
+    fit.add_argument("--markers", metavar="FILE", help="genotypes, for marker effects")
+    fit.add_argument("--marker-id", metavar="COLUMN", help="the records' ids among the genotypes (default: id)")
     fit.add_argument(
         "--marker-prior", metavar="NAME", choices=_MARKER_TERMS, help="BayesB (default), BayesA, BayesC or Ridge"
     )
@@ -82,9 +84,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except PyglmmError as error:
             print(f"pyglmm: error: {error}", file=sys.stderr)
             return 2
-    print(summary)
-    if output:
-        _write(fit, summary, output)
+    try:
+        with suppress(BrokenPipeError):  # as when piped to `head`
+            print(summary, flush=True)
+    finally:
+        if output:
+            _write(fit, summary, output)
     return 0 if fit.complete else 1
 
 
@@ -99,9 +104,9 @@ def _arguments(options: dict[str, Any]) -> dict[str, Any]:
         options["family"] = None if names == ["long"] else names
     if "markers" in options:
         term = _MARKER_TERMS[options.pop("marker_prior", "BayesB")]
-        options["markers"] = term(_file(options["markers"]), pi=options.pop("pi", None))
-    elif "pi" in options or "marker_prior" in options:
-        raise PyglmmError("--pi and --marker-prior need --markers.")
+        options["markers"] = term(_file(options["markers"]), options.pop("marker_id", "id"), options.pop("pi", None))
+    elif options.keys() & {"pi", "marker_prior", "marker_id"}:
+        raise PyglmmError("--pi, --marker-prior and --marker-id need --markers.")
     if "mev" in options:
         options["mev"] = options["mev"].split(",")
     if "ginverse" in options:

@@ -37,7 +37,7 @@ def test_it_prints_and_writes_what_the_library_gives(tmp_path, capsys):
 
 
 def test_markers_with_a_checkpoint(tmp_path):
-    markers = ["--markers", "example:orchard_genotypes", "--marker-prior", "BayesC", "--pi", "0.9"]
+    markers = ["--markers", "example:orchard_genotypes", "--marker-prior", "BayesC", "--marker-id", "id", "--pi", "0.9"]
     files = ["--checkpoint", str(tmp_path / "fit.nc"), "--output", str(tmp_path / "out")]
     assert main(["fit", "height ~ site", "example:orchard", *markers, *files, *SHORT]) == 0
     records, genotypes = pyglmm.datasets.orchard()

@@ -122,9 +122,22 @@ def test_cross_validation_compares_across_families(criterion):
 
 
 def test_loo_says_when_it_cannot_be_trusted():
-    fit = quick("tarsus ~ 1", CHICKS[:40], random="animal", prior={"G": pyglmm.Fixed(1), "R": pyglmm.Fixed(0.05)})
+    fit = quick(
+        "tarsus ~ 1",
+        CHICKS[:40].assign(own=range(40)),
+        random="own",
+        prior={"G": pyglmm.Fixed(1), "R": pyglmm.Fixed(0.05)},
+    )
     with pytest.warns(PyglmmWarning, match="unreliable for .* Use kfold"):
         fit.loo()
+
+
+def test_a_dic_that_is_mostly_noise():
+    """Only the sum of these two variances is known, so the deviance wanders."""
+    data = CHICKS.assign(own=range(len(CHICKS)))
+    fits = {seed: quick("tarsus ~ sex + (1 | own)", data, seed=seed) for seed in (1, 2, 3)}
+    with pytest.warns(PyglmmWarning, match="Monte Carlo error is too large"):
+        pyglmm.compare(fits)
 
 
 def test_what_cannot_be_compared():

@@ -112,8 +112,8 @@ def test_heritability_is_the_same_however_a_tree_is_passed():
 
 def test_the_default_sampler_crosses_a_bent_ridge():
     """Only the sum of the two variances is known, so under equal priors each is as likely to be the larger."""
-    fit = quick("tarsus ~ 1", CHICKS, random="animal", nitt=12_000, burnin=1000)
-    assert_mean(fit.VCV["animal"] > fit.VCV["units"], 0.5, "the larger")
+    fit = quick("tarsus ~ 1", CHICKS.assign(own=CHICKS["animal"]), random="own", nitt=12_000, burnin=1000)
+    assert_mean(fit.VCV["own"] > fit.VCV["units"], 0.5, "the larger")
     assert effective_size(fit.VCV.to_numpy()[None]).min() > 1000
 
 

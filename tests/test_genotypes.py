@@ -126,12 +126,13 @@ def test_a_fam_file_that_is_short_by_less_than_a_byte(bed):
         (CALLS.to_numpy(), "needs the id of each row"),
         (CALLS.reset_index(drop=True), "have no ids"),
         (CALLS.fillna(-9), "'m3' have the value -9"),
+        (CALLS.fillna(-1), "'m3' have the value -1"),
         (CALLS.astype(object).fillna("AG"), "'7' has 'AG' at the marker 'm3'"),
         (CALLS.set_axis(list("abca"), axis=1), "name of its own. Check 'a'"),
         (VCF[:-8], "Line 6 .* truncated"),
         (VCF.replace("1|0", "1|3"), "Line 3 .* not a call"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_bad_genotypes(tmp_path, source, message):
     if isinstance(source, str):

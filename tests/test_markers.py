@@ -228,6 +228,10 @@ def test_new_genotypes_are_matched_by_marker_and_allele(orchard):
     with pytest.warns(PyglmmWarning, match="2,000 missing calls"):
         blank = orchard.breeding_values(genotypes=TREES.to_frame()[:2] * np.nan)
     assert (blank["mean"] == 0).all()
+    with pytest.warns(PyglmmWarning, match="run from -1 to 1, and the fitted ones from 0 to 2"):
+        orchard.breeding_values(genotypes=TREES.to_frame()[:2] - 1)
+    with pytest.raises(PyglmmError, match="need newdata"):
+        orchard.predict(genotypes=raw)
 
 
 def test_the_order_of_the_genotyped_ids_does_not_matter():

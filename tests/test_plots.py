@@ -39,6 +39,16 @@ def test_forest(fit):
     np.testing.assert_allclose(axes.lines[0].get_xdata(), fit.Sol.mean())
 
 
+def test_a_forest_of_breeding_values(fit):
+    best = fit.breeding_values("dam")["tarsus"].nlargest(4, "mean")
+    (axes,) = drawn(fit.plot("forest", best))
+    assert [label.get_text() for label in axes.get_yticklabels()] == best.index.tolist()
+    widths = np.ptp(np.array(axes.collections[0].get_segments())[:, :, 0], axis=1)
+    np.testing.assert_allclose(widths, 2 * stats.norm.ppf(0.975) * best["sd"])
+    with pytest.raises(PyglmmError, match="Choose one trait"):
+        fit.plot("forest", fit.breeding_values("dam"))
+
+
 def test_covariance_matrix(fit):
     texts = [text.get_text() for text in drawn(fit.plot("covariance", "dam"))[0].texts]
     assert texts[2] == f"r = {fit.correlation('dam').mean().iloc[1]:.2f}"

@@ -188,6 +188,37 @@ def test_near_misses_are_pointed_out(file):
             essence(CLEAN.assign(**{column: [*"uuuvv", "U."]}))
 
 
+@pytest.mark.parametrize(
+    ("data", "pedigree", "message"),
+    [
+        (pd.concat([CLEAN, CLEAN[2:4]]), PEDIGREE, "within a level of animal are exact copies, in rows 7, 8"),
+        (CLEAN, None, "No pedigree was given"),
+        (CLEAN, PEDIGREE.fillna(9999), "'9999' is both the dam and the sire of 2 animals"),
+        (CLEAN.replace(1021.25, -999), PEDIGREE, "body.mass is -999 in row 4"),
+        (CLEAN.assign(units=[1, 1, 2, 3, 9999, 8]), PEDIGREE, "units is 9999 in row 5"),
+        (CLEAN.assign(units=["2020-04-01", "2020-04-02"] * 3), PEDIGREE, "dates as text, so it is a factor with 2"),
+        (CLEAN.assign(units=["01.04.2020", "2.4.2020"] * 3), PEDIGREE, "dates as text"),
+    ],
+    ids=["copies", "no pedigree", "unknown parent", "missing response", "missing covariate", "dates", "dotted dates"],
+)
+def test_likely_slips_are_pointed_out(data, pedigree, message):
+    with pytest.warns(PyglmmWarning, match=message):
+        build_model("body.mass ~ units + (1 | animal)", data, pedigree)
+
+
+def test_a_copy_among_real_repeats_is_no_slip():
+    data = pd.concat([CLEAN, CLEAN[2:4].assign(**{"body.mass": [19.5, 20]})])
+    assert len(build_model(FORMULA, data, PEDIGREE).responses.row) == 8
+
+
+def test_errors_say_how_the_input_was_taken():
+    with pytest.raises(PyglmmError, match="By position, 'Vater', 'Mutter', 'Tier' were taken"):
+        build_model(FORMULA, CLEAN, PEDIGREE.iloc[:, ::-1].set_axis(["Vater", "Mutter", "Tier"], axis=1))
+    for column in ("body.mass", "units"):
+        with pytest.raises(PyglmmError, match="For decimal commas"):
+            build_model(FORMULA, CLEAN.assign(**{column: ["1,5", "2,25", "3"] * 2}), PEDIGREE)
+
+
 def test_a_stray_byte_leaves_the_other_letters_alone(file):
     with pytest.warns(PyglmmWarning, match="line 3"):
         assert pyglmm.read_table(file("a,b\nü,1\n".encode() + b"\xe9,2\n"))["a"].tolist() == ["ü", "é"]

@@ -12,7 +12,7 @@ from pyglmm.formula.functions import orthonormal_polynomials
 from pyglmm.formula.scope import Scope
 from pyglmm.formula.syntax import Node
 from pyglmm.formula.terms import Terms
-from pyglmm.formula.values import Factor, Numbers, as_factor, warn_of_misspelling
+from pyglmm.formula.values import Factor, Numbers, as_factor, warn_of_dates, warn_of_missing_code, warn_of_misspelling
 from pyglmm.limits import check_memory
 from pyglmm.linalg.sparse import indicators, row_kronecker
 
@@ -74,14 +74,20 @@ def _predictor(node: Node, scope: Scope) -> Numbers | Factor:
     if isinstance(value, Numbers) and not value.logical:
         if (infinite := np.isinf(value.values).any(axis=1)).any():
             raise node.error(f"The predictor {node.text} is infinite in {scope.rows(infinite)}. Correct those rows.")
+        if node.kind == "name":
+            warn_of_missing_code(value, node.text, scope.row)
         return value
     factor = as_factor(value)
     if factor.from_text and node.text not in scope.memory:
         warn_of_misspelling(factor, node.text)
+        warn_of_dates(factor, node.text)
     known = factor.with_levels(scope.memory.setdefault(node.text, {}).setdefault("levels", factor.levels))
     if known.missing.any():
         unseen = listing(factor.take(known.missing).without_unused().levels)
-        raise node.error(f"{node.text} has levels that the fitted data lacked: {unseen}. Remove those rows.")
+        raise node.error(
+            f"{node.text} has levels that the fitted data lacked: {unseen}. Remove those rows, or use "
+            f"{listing(known.levels, 10)}."
+        )
     return known
 
 

@@ -13,7 +13,17 @@ from pyglmm.errors import PyglmmError, rows, suggestion
 from pyglmm.formula.functions import FUNCTIONS, Memory, elementwise, single
 from pyglmm.formula.syntax import Node
 from pyglmm.formula.terms import one_sided
-from pyglmm.formula.values import Factor, Numbers, Value, as_factor, factor_of, from_series, sorted_levels, stray_text
+from pyglmm.formula.values import (
+    Factor,
+    Numbers,
+    Value,
+    as_factor,
+    comma_advice,
+    factor_of,
+    from_series,
+    sorted_levels,
+    stray_text,
+)
 from pyglmm.io.ids import as_ids, check_digits, label
 from pyglmm.limits import check_memory
 
@@ -57,6 +67,7 @@ class Scope:
             raise node.error(
                 f"{node.text} holds numbers, but also text: {value.levels[value.codes[stray][0]]!r} in "
                 f"{self.rows(stray)}. Correct those cells, or write factor({node.text}) if they are categories."
+                + comma_advice(value)
             )
         return value
 

@@ -8,10 +8,12 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from pyglmm.errors import PyglmmError, listing, warn
+from pyglmm.errors import PyglmmError, listing, rows, warn
 from pyglmm.io.ids import label, lookalikes, tidy
 
 _LIKE_A_NUMBER = re.compile(r"[-+−(]?[$€£]? ?[-+]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)? ?[%)€-]?")
+_DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){1,2})([ T]\d\d?:[\d:.]+Z?)?")
+_MISSING_CODES = (-9, -99, -99.9, -999, -999.9, -9999, -99999, 999, 999.9, 9999, 99999)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +136,8 @@ def cross(group: Factor, other: Factor) -> Factor:
 
 def stray_text(factor: Factor) -> np.ndarray:
     """The records that are not numbers, in a column of text that holds mostly numbers, or such as "1,5" and "3%"."""
+    if _are_dates(factor):
+        return np.zeros(len(factor.codes), bool)
     levels = pd.Series(factor.levels, dtype=object)
     is_number = pd.to_numeric(levels, errors="coerce").notna().to_numpy()
     like_number = is_number | np.array([bool(_LIKE_A_NUMBER.fullmatch(level)) for level in factor.levels], bool)
@@ -155,3 +159,33 @@ def warn_of_misspelling(factor: Factor, name: str) -> None:
         warn(
             f"In {name}, {listing(twins)} and {listing(twins.values())} are different levels. If they are one, mend it."
         )
+
+
+def comma_advice(factor: Factor) -> str:
+    """A sentence to end an error with, if the text has decimal commas."""
+    commas = any(re.fullmatch(r"[-+]?\d+,\d+", level) for level in factor.levels)
+    return " For decimal commas, read the file with pyglmm.read_table." * commas
+
+
+def _are_dates(factor: Factor) -> bool:
+    return all(_DATE.fullmatch(level) for level in factor.levels)
+
+
+def warn_of_dates(factor: Factor, name: str) -> None:
+    if len(factor.levels) > 1 and _are_dates(factor):
+        warn(
+            f"{name} holds dates as text, so it is a factor with {len(factor.levels):,} levels. Write factor({name}) "
+            "if you mean that. For a trend in days, convert it with pandas.to_datetime."
+        )
+
+
+def warn_of_missing_code(numbers: Numbers, name: str, row: np.ndarray) -> None:
+    """A value such as -999 that is further from the others than they are from each other."""
+    values = numbers.values[:, 0]
+    for code in {np.fmin.reduce(values), np.fmax.reduce(values)}.intersection(_MISSING_CODES):
+        rest = values[np.isfinite(values) & (values != code)]
+        if len(rest) and np.abs(rest - code).min() > np.ptp(rest) > 0:
+            warn(
+                f"{name} is {code:g} in {rows(np.bincount(row[values == code]))}, far from its other values, and is "
+                "fitted as that number. If it stands for a missing value, write NA."
+            )

@@ -40,12 +40,18 @@ def as_pedigree(source: Any, groups: Sequence[str] = (), named: bool = False) ->
     """Genetic `groups` may be parents, and get no row. `named` is whether it will matter which parent is the dam."""
     frame = _read(source) if is_path(source) else as_frame(source, "The pedigree")
     columns, by_position = find_columns(frame)
-    pedigree = _tidy(frame.iloc[:, columns], groups)
+    taken = listing(name if isinstance(name, str) else f"column {name + 1}" for name in frame.columns[columns])
+    reading = f"By position, {taken} were taken as the pedigree's id, dam and sire."
+    try:
+        pedigree = _tidy(frame.iloc[:, columns], groups)
+    except PyglmmError as error:
+        raise PyglmmError(
+            f"{error} {reading} If that is wrong, name the three." if by_position else str(error)
+        ) from None
     others = [name for name in frame.columns if name not in _ROW_NUMBERS]
     if by_position and (len(others) > 3 or (named and 2 * pedigree["dam"].nunique() < pedigree["sire"].nunique())):
-        taken = listing(name if isinstance(name, str) else f"column {name + 1}" for name in frame.columns[columns])
         doubt = "There are other columns too" if len(others) > 3 else "That gives far fewer dams than sires"
-        warn(f"By position, {taken} were taken as the pedigree's id, dam and sire. {doubt}: name the three to be sure.")
+        warn(f"{reading} {doubt}: name the three to be sure.")
     return pedigree
 
 
@@ -131,6 +137,12 @@ def _tidy(frame: pd.DataFrame, groups: Sequence[str] = ()) -> pd.DataFrame:
     if len(founders := parents[~parents.isin(pedigree["id"])]):
         twins = lookalikes(founders, pedigree["id"])
         doubt = f" Check that {listing(twins)} are not {listing(twins.values())}." if twins else ""
+        selfed = pedigree["dam"][pedigree["dam"].isin(founders) & (pedigree["dam"] == pedigree["sire"])]
+        for parent, count in selfed.value_counts()[:1].items():
+            doubt += (
+                f" {parent!r} is both the dam and the sire of {count:,} animals, which makes them selfed full sibs. If "
+                "it stands for an unknown parent, write NA."
+            )
         warn(
             f"Parents with no row in the pedigree were added as founders ({len(founders)}): {listing(founders)}.{doubt}"
         )

@@ -61,8 +61,8 @@ def read_start(path: FilePath) -> str:
 def read_lines(path: FilePath) -> Iterator[str]:
     """Of a file that may be too large to hold."""
     encoding = _encoding(read_bytes(path, 200))
-    with _opened(path) as file:
-        yield from io.TextIOWrapper(file, encoding or "utf-8", errors=_FALLBACK)
+    with _opened(path) as file, io.TextIOWrapper(file, encoding or "utf-8", errors=_FALLBACK) as lines:
+        yield from lines
 
 
 def _encoding(content: bytes) -> str | None:

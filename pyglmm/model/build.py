@@ -22,6 +22,7 @@ from pyglmm.model.paths import read_paths
 from pyglmm.model.priors import Entries, match_terms
 from pyglmm.model.records import named_columns, offset, residual_scope, sampling_variances, stack, yield_to_columns
 from pyglmm.model.related import read_relationships, with_animal
+from pyglmm.model.replication import check_replication
 from pyglmm.model.residuals import check_direct, check_partition, default_rcov, residual_term
 from pyglmm.model.responses import FamilyArgument, Responses, read_responses
 from pyglmm.model.separation import warn_of_separation
@@ -102,6 +103,8 @@ def build_model(
         formula, responses, fixed, offset(formulas, scope), *terms, paths, variation, marker_terms, recipe, scope.memory
     )
     check_combinations(model)
+    if withheld is None:
+        check_replication(model, scope)
     return model
 
 

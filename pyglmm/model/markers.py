@@ -154,8 +154,8 @@ def find_individuals(column: str, known: pd.Index, scope: Scope, own: np.ndarray
     """For the records that are `own`, their places among the genotyped ids, and otherwise -1."""
     if column not in scope.frame:
         raise PyglmmError(
-            f"The markers are matched to records by the column {column!r}, which the data lack. Name it with id=. "
-            + suggestion(column, scope.frame)
+            f"The markers are matched to records by the column {column!r}, which the data lack. Name it with id=, or "
+            f"in the command with --marker-id. {suggestion(column, scope.frame)}"
         )
     codes, ids = pd.factorize(as_ids(scope.frame[column])[scope.row])
     found = np.append(locate(ids, known), -1)[codes]
@@ -163,6 +163,6 @@ def find_individuals(column: str, known: pd.Index, scope: Scope, own: np.ndarray
         names = listing(np.append(ids, "a missing id")[np.unique(codes[absent])])
         raise PyglmmError(
             f"Ids in the column {column!r} have no genotypes: {names} ({scope.rows(absent)}). The genotyped ids are "
-            f"{listing(known, 3)}. Respell them, or remove those records."
+            f"{listing(known, 3)}. Respell them, or remove those records. A table of genotypes needs a row for each id."
         )
     return np.where(own, found, -1)

@@ -11,7 +11,7 @@ import pandas as pd
 from pyglmm.errors import PyglmmError, listing, rows, suggestion
 from pyglmm.formula.scope import Scope
 from pyglmm.formula.syntax import Node
-from pyglmm.formula.values import Factor, Numbers, as_factor, from_series
+from pyglmm.formula.values import Factor, Numbers, as_factor, from_series, warn_of_missing_code
 from pyglmm.model import families
 from pyglmm.model.families.base import Column, Family, Kind, Observations
 
@@ -117,6 +117,8 @@ def _column(node: Node, scope: Scope, in_cbind: bool) -> Column:
     value = scope.variable(node)
     if isinstance(value, Numbers) and value.values.shape[1] > 1:
         raise node.error("Each response is one column. List several in cbind().")
+    if isinstance(value, Numbers) and node.kind == "name":
+        warn_of_missing_code(value, node.text, scope.row)
     used = [part.value for part in node.walk() if part.kind == "name" and part.value in scope.frame]
     column = Column(name or used[0], value, scope.row, "", in_cbind)
     if (undefined := value.missing & scope.frame[used].notna().all(axis=1).to_numpy()).any():

@@ -20,6 +20,8 @@ from pyglmm.sampling.steps.deviance import deviance
 if TYPE_CHECKING:
     from pyglmm.results.fit import Fit
 
+_TELLING_DIFFERENCE = 10  # of DIC
+
 
 def deviance_at(layout: Layout, values: np.ndarray) -> float:
     state = new_state(layout, Random.seeded(0))
@@ -55,13 +57,14 @@ def compare(
     one_of(criterion, "criterion", ("DIC", "loo", "kfold"))
     _check_same_data({name: fit._model for name, fit in fits.items()})
     table = pd.DataFrame(
-        [(fit.DIC, fit.pD, _monte_carlo_error(fit)) for fit in fits.values()],
+        [(fit.DIC, fit.pD, monte_carlo_error(fit)) for fit in fits.values()],
         pd.Index(list(fits), name="model", tupleize_cols=False),
         ["DIC", "pD", "mcse"],
     )
     table.insert(1, "delta", table["DIC"] - table["DIC"].min())
     if criterion == "DIC":
         _warn_unless_comparable([fit._model for fit in fits.values()])
+        _warn_if_noisy(table)
         return table.sort_values("DIC", kind="stable")
 
     posteriors = [fit._posterior for fit in fits.values()]
@@ -79,7 +82,7 @@ def compare(
     return pd.concat([pd.DataFrame(scores, table.index), table], axis=1).sort_values("elpd", ascending=False)
 
 
-def _monte_carlo_error(fit: "Fit") -> float:
+def monte_carlo_error(fit: "Fit") -> float:
     """Twice that of the mean deviance. The deviance at the means varies much less, and the other way."""
     draws = fit._posterior.draws[:, :, :1]
     return float(2 * draws.std() / np.sqrt(effective_size(draws, ranked=False)[0]))
@@ -123,6 +126,15 @@ def _warn_unless_comparable(models: list[Model]) -> None:
         warn(
             f"These fits have different residual structures, and DIC is conditional on their latent or imputed "
             f"values. {advice}"
+        )
+
+
+def _warn_if_noisy(table: pd.DataFrame) -> None:
+    noise = np.hypot(table["mcse"], table["mcse"].iloc[table["DIC"].argmin()])
+    if (unsure := (table["delta"] > 0) & (noise > _TELLING_DIFFERENCE) & (table["delta"] < 2 * noise)).any():
+        warn(
+            f"Monte Carlo error is too large for DIC to tell {listing(table.index[unsure])} from the best model. "
+            'extend() the fits, or use criterion="kfold". A residual variance that comes near zero makes DIC noisy.'
         )
 
 

@@ -119,8 +119,9 @@ class Fit:
             `"trace"`, with densities; `"forest"`; `"pair"`, of two variances; `"prior"`, against the posterior;
             `"covariance"`, a term's matrix; `"predictive"`, replicates against the data; or `"manhattan"`.
         which
-            For the first four, columns of the draws by name, or a frame of draws such as `heritability()`. For
-            `"predictive"`, traits; it also takes `marginal`, `nsim` and `seed`. For the other two, a term.
+            For the first four, columns of the draws by name, or a frame of draws such as `heritability()`.
+            `"forest"` also takes rows of `breeding_values()`. For `"predictive"`, traits; it also takes `marginal`,
+            `nsim` and `seed`. For the other two, a term.
         """
         from pyglmm.results.plots import KINDS
 

@@ -37,7 +37,7 @@ def chosen_terms(posterior: Posterior, names: str | Sequence[str] | None, broad:
         chosen.append((term, name if name in members else next(iter(members), None)))
     dominance = [term for term in posterior.model.random if term.relationship and not is_additive(term)]
     if broad and not dominance:
-        raise PyglmmError("No term has dominance relationships. To add up other terms, list them: ['animal', 'line'].")
+        raise PyglmmError("No term has dominance relationships. Fit dominance(animal), or list the terms to add up.")
     return list(dict.fromkeys([*chosen, *((term, None) for term in dominance * broad)]))
 
 

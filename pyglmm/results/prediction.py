@@ -35,6 +35,8 @@ class Outputs:
         model, self.link = posterior.model, type != "response"
         if genotypes is not None and not model.markers:
             raise PyglmmError("genotypes are for a fit with marker effects, and this has none.")
+        if genotypes is not None and newdata is None:
+            raise PyglmmError("genotypes need newdata with their ids. Or use breeding_values(genotypes=...).")
         table = self.table = Table(model) if newdata is None else NewTable(model, newdata)
         table.warn_unless_estimable()
         self.latent = Latent(posterior, table, _marginal_terms(posterior, marginal), genotypes)

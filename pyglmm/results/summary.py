@@ -10,6 +10,7 @@ import pandas as pd
 from pyglmm.errors import listing, warn
 from pyglmm.model.covariances.base import show
 from pyglmm.model.model import Model, Scaled
+from pyglmm.results.criteria import monte_carlo_error
 from pyglmm.results.identifiability import doubts, free_variances
 from pyglmm.results.posterior import by_chain, highest_density
 from pyglmm.sampling.diagnostics import effective_size, r_hat, within
@@ -76,7 +77,7 @@ def summarise(fit: "Fit") -> Summary:
         f"Family: {', '.join(response.family_name for response in model.responses.each)}",
         f"Iterations = {run.burnin + 1}:{run.burnin + 1 + (draws - 1) * run.thin}, thinning interval = {run.thin}",
         f"Sample size = {chains * draws} from {chains} chain{'s' * (chains > 1)} ({run.sampler}; seed {fit.seed})",
-        f"DIC: {fit.DIC:.2f}",
+        f"DIC: {fit.DIC:.2f} (Monte Carlo error {monte_carlo_error(fit):.1f})",
     ]
     if model.variants > 1:
         header.insert(3, f"Pooled over {model.variants} trees; eff.samp and R-hat are within trees")

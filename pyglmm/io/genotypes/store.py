@@ -47,6 +47,13 @@ class Genotypes:
     def chunks(self) -> Iterator[slice]:
         return chunks(len(self.markers), len(self.ids))
 
+    def extent(self) -> tuple[float, float]:
+        """The least and the greatest genotype."""
+        tops = [np.where(self.codes[own] == ABSENT, 0, self.codes[own]).max(axis=1) for own in self.chunks()]
+        low = self.markers["mean"].to_numpy() - self.centres * self.steps
+        ends = np.concatenate([low, low + np.concatenate([[], *tops]) * self.steps, self.dropped["mean"]])
+        return np.fmin.reduce(ends).round(6) + 0, np.fmax.reduce(ends).round(6) + 0
+
     def to_frame(self) -> pd.DataFrame:
         """Ids × markers, with missing calls imputed. It takes eight times the memory."""
         return pd.DataFrame(self.centred().T + self.markers["mean"].to_numpy(), self.ids, self.markers.index)
@@ -101,7 +108,8 @@ class Packer:
         if not len(names) or names.hasnans or names.has_duplicates:
             raise PyglmmError(f"In {self.what}, each marker needs a name of its own. {_faults(names)}")
         low, span, steps, centres, variances, missing = np.hstack(self.statistics)
-        if (coded := low <= -9).any():
+        counts = (low + span == 2).any() and (steps == 1).all()  # which cannot be the coding -1, 0, 1
+        if (coded := (low <= -9) | (counts & (low == -1))).any():
             raise PyglmmError(
                 f"In {self.what}, the markers {listing(names[coded])} have the value {low[coded][0]:g}. If that stands "
                 "for a missing call, write NA."

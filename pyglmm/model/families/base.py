@@ -10,10 +10,12 @@ import numpy as np
 
 from pyglmm.compiled import Matrix, Struct, Vector
 from pyglmm.errors import PyglmmError, listing, rows
-from pyglmm.formula.values import Factor, Numbers, as_factor, stray_text
+from pyglmm.formula.values import Factor, Numbers, as_factor, comma_advice, stray_text
 from pyglmm.model.families.quadrature import normal_nodes, roots
 
 _AT_ONCE = 100_000  # values of an integrand
+
+_REMEDY = "Correct those rows, or make them missing."
 
 
 class Kind(IntEnum):
@@ -56,7 +58,7 @@ class Column:
     family: str
     in_cbind: bool = False
 
-    def refuse(self, bad: np.ndarray, fault: str, remedy: str = "Correct those rows, or make them missing.") -> None:
+    def refuse(self, bad: np.ndarray, fault: str, remedy: str = _REMEDY) -> None:
         if bad.any():
             where = rows(np.bincount(self.row[bad]))
             raise PyglmmError(f"The {self.family} response {self.name!r} {fault} in {where}. {remedy}")
@@ -64,7 +66,8 @@ class Column:
     def numbers(self, infinite: bool = False) -> np.ndarray:
         if isinstance(self.value, Factor):
             stray = stray_text(self.value)
-            self.refuse(stray, f"holds the text {listing(self.value.take(stray).without_unused().levels)}")
+            words = self.value.take(stray).without_unused()
+            self.refuse(stray, f"holds the text {listing(words.levels)}", _REMEDY + comma_advice(words))
             fault = f"holds categories ({listing(self.value.levels, 3)})"
             self.refuse(~self.value.missing, fault, "Convert it to numbers, or use a family such as categorical.")
             return np.full(len(self.row), np.nan)

@@ -1,6 +1,7 @@
 """Figures of parameters' draws."""
 
 from itertools import cycle
+from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +15,8 @@ from pyglmm.results.posterior import by_chain, evenly, highest_density
 
 if TYPE_CHECKING:
     from pyglmm.results.fit import Fit
+
+_MOST_ROWS = 60
 
 
 def _fixed(fit: "Fit") -> pd.DataFrame:
@@ -39,17 +42,27 @@ def trace(fit: "Fit", names: Names = None) -> Figure:
     return figure
 
 
-def forest(fit: "Fit", names: Names = None) -> Figure:
-    frame = select(fit, names, _fixed(fit), most=60)
-    values, places = frame.to_numpy(), np.arange(frame.shape[1])
-    figure, ((axes,),) = panels(1, 1, 4 + 0.07 * max(len(str(name)) for name in frame), 0.5 + 0.28 * len(places))
-    for level, width in ((0.95, 1.2), (0.5, 3.5)):
-        axes.hlines(places, *highest_density(values, level), color=MAIN, linewidth=width)
-    axes.plot(values.mean(axis=0), places, "o", color=MAIN, markerfacecolor="white", markersize=5)
+def forest(fit: "Fit", names: Names | pd.DataFrame = None) -> Figure:
+    """A table with `mean` and `sd`, such as `breeding_values()`, has a row for each estimate, and no draws."""
+    levels = 0.95, 0.5
+    if isinstance(names, pd.DataFrame) and {"mean", "sd"} <= set(names.columns.get_level_values(-1)):
+        if names.columns.nlevels > 1 or not 0 < len(names) <= _MOST_ROWS:
+            raise PyglmmError(f"Choose one trait, and up to {_MOST_ROWS} rows: values.nlargest(20, 'mean').")
+        labels, means, kind = names.index, names["mean"].to_numpy(), "normal "
+        intervals = [NormalDist().inv_cdf(0.5 + level / 2) * np.outer([-1, 1], names["sd"]) + means for level in levels]
+    else:
+        frame = select(fit, names, _fixed(fit), _MOST_ROWS)
+        labels, means, kind = frame.columns, frame.mean().to_numpy(), ""
+        intervals = [highest_density(frame.to_numpy(), level) for level in levels]
+    places = np.arange(len(labels))
+    figure, ((axes,),) = panels(1, 1, 4 + 0.07 * max(len(str(name)) for name in labels), 0.5 + 0.28 * len(places))
+    for ends, width in zip(intervals, (1.2, 3.5), strict=True):
+        axes.hlines(places, *ends, color=MAIN, linewidth=width)
+    axes.plot(means, places, "o", color=MAIN, markerfacecolor="white", markersize=5)
     if axes.get_xlim()[0] < 0 < axes.get_xlim()[1]:
         axes.axvline(0, color=GREY, linewidth=0.8, zorder=0)
-    axes.set_yticks(places, map(plain, frame), fontsize=9)
-    axes.set(ylim=(len(places) - 0.4, -0.6), xlabel="Posterior mean, with 50% and 95% intervals")
+    axes.set_yticks(places, map(plain, labels), fontsize=9)
+    axes.set(ylim=(len(places) - 0.4, -0.6), xlabel=f"Posterior mean, with 50% and 95% {kind}intervals")
     return figure
 
 

@@ -27,7 +27,7 @@ def covariance(fit: "Fit", term: str | None = None) -> Figure:
     side = min(1.3 + 1.15 * size, 8)
     figure, ((axes,),) = panels(1, 1, side + 1, side - 0.2)
     axes.set_facecolor("#ececec")
-    image = axes.imshow(shade, cmap="RdBu_r", vmin=-1, vmax=1)
+    image = axes.imshow(shade, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
     cells = zip(np.ndindex(size, size), draws.mean(axis=0), *highest_density(draws), strict=True)
     for (i, j), mean, low, high in cells if size <= _MOST_LABELLED else ():
         style = {"ha": "center", "color": "white" if abs(shade[i, j]) > 0.6 else "black"}

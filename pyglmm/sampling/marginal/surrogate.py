@@ -18,6 +18,7 @@ from pyglmm.model.covariances.base import Chart
 from pyglmm.sampling.layout import Layout
 from pyglmm.sampling.marginal.coordinates import Coordinates, coordinates, decode
 from pyglmm.sampling.marginal.reference import Reference, propose
+from pyglmm.sampling.marginal.trade import Trades, trade
 
 _MOST_TERMS = 700
 _POINTS_PER_TERM = 3
@@ -162,7 +163,7 @@ def _evaluate(surrogate: Surrogate) -> float:
 
 
 @kernel
-def wander(surrogate: Surrogate, rng: Random, reference: Reference, phi: Vector, out: Vector) -> float:
+def wander(surrogate: Surrogate, rng: Random, reference: Reference, trades: Trades, phi: Vector, out: Vector) -> float:
     """A reversible chain on the surrogate, from φ to `out`. Returns the log of its Hastings ratio."""
     trial = surrogate.coordinates.phi
     copy(phi, trial)
@@ -173,7 +174,10 @@ def wander(surrogate: Surrogate, rng: Random, reference: Reference, phi: Vector,
     for step in range(surrogate.length):
         # The strides read the same backwards, which keeps the chain reversible.
         stride = _STRIDES[min(step, surrogate.length - 1 - step) % len(_STRIDES)]
-        log_ratio = propose(rng, reference, stride, 6.0, out, trial)
+        if stride or not len(trades.first):
+            log_ratio = propose(rng, reference, stride or 1.0, 6.0, out, trial)
+        else:
+            log_ratio = trade(rng, trades, out, trial)
         proposed = _evaluate(surrogate)
         if finite(proposed) and accepts(rng, log_ratio + proposed - density):
             density = proposed
@@ -181,4 +185,4 @@ def wander(surrogate: Surrogate, rng: Random, reference: Reference, phi: Vector,
     return start - density
 
 
-_STRIDES = (1.0, 1.0, 0.7, 1.0, 0.7, 0.4)
+_STRIDES = (1.0, 1.0, 0.0, 0.7, 1.0, 0.7, 0.4)  # 0 is a trade, which comes back from a variance near zero

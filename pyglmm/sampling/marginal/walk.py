@@ -75,7 +75,7 @@ def _step(walk: Walk) -> None:
     elif move == _TRADE:
         log_ratio = trade(rng, walk.trades, phi, proposed)
     else:
-        log_ratio = wander(walk.surrogate, rng, walk.reference, phi, proposed)
+        log_ratio = wander(walk.surrogate, rng, walk.reference, walk.trades, phi, proposed)
     if finite(factorise(spare)) and len(spare.stand_ins):
         place(spare)
     change = spare.log_marginal + spare.remainder - point.log_marginal - point.remainder
