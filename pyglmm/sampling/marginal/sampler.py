@@ -83,7 +83,7 @@ class _Chain:
 
     def tune(self, end: int) -> None:
         if len(self.pilot.mode):
-            retune(self.walk, end, last=end == self.windows[-1])
+            retune(self.walk, end, last=end == self.windows[-1], rough=self.layout.model.responses.direct)
         if self.pseudo:
             learning.refit(self.learner, self.pseudo, keep=0.3)
             self.recover()

@@ -22,6 +22,7 @@ from pyglmm.sampling.scheme import Step
 _MENU = np.array([(1.0, 30), (1.0, 4), (0.75, 10), (0.45, 10), (0.2, 10), (0.05, 10)])
 _TRADE = len(_MENU)
 _FIRST_SHARES = (0.3, 0.1, 0.2, 0.2, 0.1, 0.1, 0.1, 0.0)
+_ROUGH_SHARES = (0.03, 0.03, 0.65, 0.2, 0.03, 0.01, 0.05, 0.0)
 _RESERVED = 0.15  # the share that is spread over all moves
 _LITTLE_HEADWAY = 0.6  # as the mean squared jump of a standardised coordinate, which is 2 for independent draws
 
@@ -42,16 +43,14 @@ class Walk(Struct):
     @classmethod
     def of(cls, pair: Pair, reference: Reference, imitation: Surrogate, trades: Trades, logged: int) -> "Walk":
         log = np.zeros((logged, _PHI + 2 * len(reference.mean)))
-        shares, stalled = np.array(_FIRST_SHARES), np.zeros(1)
-        shares[_TRADE] *= len(trades.first) > 0
         trades.refit(reference.root)
         return cls(
             pair=pair,
             reference=reference,
             surrogate=imitation,
             trades=trades,
-            shares=shares / shares.sum(),
-            stalled=stalled,
+            shares=_possible(_FIRST_SHARES, trades),
+            stalled=np.zeros(1),
             helpers=[],
             log=log,
         )
@@ -59,6 +58,13 @@ class Walk(Struct):
     def step(self) -> Step:
         fitted = *self.reference.memory, *surrogate.memory(self.surrogate), self.trades.cumulative
         return Step(Call.of(_step, self), (self.shares, self.stalled, self.log, *fitted))
+
+
+def _possible(shares: tuple[float, ...], trades: Trades) -> np.ndarray:
+    """A model with one variance has nothing to trade."""
+    weight = np.array(shares)
+    weight[_TRADE] *= len(trades.first) > 0
+    return weight / weight.sum()
 
 
 @kernel
@@ -94,8 +100,12 @@ def _step(walk: Walk) -> None:
         run(helper)
 
 
-def retune(walk: Walk, end: int, last: bool) -> None:
-    """Learn from the iterations up to `end`, but for the first few, when the chain may not have arrived."""
+def retune(walk: Walk, end: int, last: bool, rough: bool) -> None:
+    """Learn from the iterations up to `end`, but for the first few, when the chain may not have arrived.
+
+    `rough` is whether the remainder changes much with φ. Its noise then spoils the surrogate's fit, and fresh draws
+    seem to go far but leave the chain stuck in the tails. Strides of middling length do best.
+    """
     reference, log = walk.reference, walk.log[end // 6 : end]
     size, chance = len(reference.mean), log[:, _CHANCE]
     before, proposed = log[:, _PHI : _PHI + size], log[:, _PHI + size :]
@@ -104,6 +114,9 @@ def retune(walk: Walk, end: int, last: bool) -> None:
     reference.refit(np.vstack([before, proposed]), np.append(1 - chance, chance), effective=gains.sum() / 3)
 
     walk.trades.refit(reference.root)
+    if rough:
+        walk.shares[:] = _possible(_ROUGH_SHARES, walk.trades)
+        return
 
     # A proposal far below the posterior says little about its bulk.
     fall = -(log[:, _LIKELIHOOD_CHANGE] + log[:, _PRIOR_CHANGE])
