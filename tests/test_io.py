@@ -12,15 +12,6 @@ TABLE = "id,größe,sex\na1,1.5,F\na2,NA,M\na3,-20.25,F\n"
 EXPECTED = pd.DataFrame({"id": ["a1", "a2", "a3"], "größe": [1.5, np.nan, -20.25], "sex": list("FMF")})
 
 
-@pytest.fixture
-def file(tmp_path):
-    def write(content, name="file.txt"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
-
-
 @pytest.mark.parametrize(
     "content",
     [

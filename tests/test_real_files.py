@@ -52,15 +52,6 @@ def workbook(frame, **options):
     return buffer.getvalue()
 
 
-@pytest.fixture
-def file(tmp_path):
-    def write(content, name="file"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
-
-
 TABLES = {
     "tabs": CLEAN.to_csv(sep="\t", index=False, na_rep="."),
     "spaces, quotes and row names": CLEAN.set_axis([2, 3, 5, 8, 9, 10]).to_csv(sep=" ", index_label=False, na_rep="NA"),

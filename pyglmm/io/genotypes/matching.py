@@ -18,7 +18,7 @@ def recentred(new: Genotypes, fitted: Genotypes) -> Iterator[tuple[slice, np.nda
             f"The new genotypes lack {np.count_nonzero(place < 0):,} of the fitted markers: "
             f"{listing(fitted.markers.index[place < 0])}. Add them, as missing calls if they were not typed."
         )
-    (least, most), (low, high) = new.extent(), fitted.extent()
+    (least, most), (low, high) = new.extent, fitted.extent
     if max(low - least, most - high) > (high - low) / 4:
         warn(
             f"The new genotypes run from {least:g} to {most:g}, and the fitted ones from {low:g} to {high:g}. If they "

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,7 @@ class Genotypes:
     def chunks(self) -> Iterator[slice]:
         return chunks(len(self.markers), len(self.ids))
 
+    @cached_property
     def extent(self) -> tuple[float, float]:
         """The least and the greatest genotype."""
         tops = [np.where(self.codes[own] == ABSENT, 0, self.codes[own]).max(axis=1) for own in self.chunks()]
