@@ -15,7 +15,7 @@ import numpy as np
 from measure import header, row
 
 import pyglmm
-from pyglmm.sampling.chain import Chain
+from pyglmm.sampling.run.chain import Chain
 
 herd = runpy.run_path(str(Path(__file__).parent.parent / "datasets" / "simulate.py"))["herd"]
 

@@ -11,10 +11,10 @@ from pyglmm.errors import PyglmmError
 from pyglmm.io.text import FilePath
 from pyglmm.model.build import build_model
 from pyglmm.results.fit import Fit
-from pyglmm.sampling.driver import first_round, sample, sample_all
-from pyglmm.sampling.job import Job
-from pyglmm.sampling.settings import Settings
-from pyglmm.sampling.start import read_start
+from pyglmm.sampling.problem.start import read_start
+from pyglmm.sampling.run.driver import first_round, sample, sample_all
+from pyglmm.sampling.run.job import Job
+from pyglmm.sampling.run.settings import Settings
 from pyglmm.storage.fits import resume, save
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import pyglmm
-from pyglmm.sampling.diagnostics import effective_size
+from pyglmm.sampling.run.diagnostics import effective_size
 
 MOST_Z = 4.5  # standard errors; a right sampler passes each comparison 99.999 times in 100
 

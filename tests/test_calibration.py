@@ -10,10 +10,10 @@ from scipy import stats
 
 import pyglmm
 from pyglmm.model.build import build_model
-from pyglmm.sampling.chain import Chain
-from pyglmm.sampling.gibbs import Gibbs
-from pyglmm.sampling.layout import Layout
-from pyglmm.sampling.start import Start
+from pyglmm.sampling.problem.layout import Layout
+from pyglmm.sampling.problem.start import Start
+from pyglmm.sampling.run.chain import Chain
+from pyglmm.sampling.samplers.gibbs import Gibbs
 
 REPLICATES = int(os.environ.get("CALIBRATION_REPLICATES", "80"))
 

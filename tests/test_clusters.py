@@ -13,7 +13,7 @@ from test_saving import assert_same
 
 import pyglmm
 from pyglmm import PyglmmWarning
-from pyglmm.sampling import driver
+from pyglmm.sampling.run import driver
 
 CHICKS = pyglmm.datasets.cross_fostering()[0]
 

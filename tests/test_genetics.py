@@ -9,7 +9,7 @@ from scipy import special, stats
 import pyglmm
 from pyglmm import Fixed, PyglmmError, PyglmmWarning
 from pyglmm.results.identifiability import two_modes
-from pyglmm.sampling.diagnostics import effective_size
+from pyglmm.sampling.run.diagnostics import effective_size
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dominance relationships assume", "ignore:The data cannot identify")
 CHICKS, PEDIGREE = pyglmm.datasets.cross_fostering()

@@ -16,7 +16,7 @@ from pyglmm.formula.functions import FUNCTIONS
 from pyglmm.io.newick import parse_trees
 from pyglmm.model.build import build_model
 from pyglmm.model.structures import STRUCTURES
-from pyglmm.sampling.layout import Layout
+from pyglmm.sampling.problem.layout import Layout
 
 EXAMPLES = int(os.environ.get("PROPERTY_EXAMPLES", 300))
 seeded = settings(

@@ -15,7 +15,7 @@ from oracles import quick
 
 import pyglmm
 from pyglmm import PyglmmError, PyglmmWarning
-from pyglmm.sampling import chain, driver
+from pyglmm.sampling.run import chain, driver
 from pyglmm.storage import netcdf
 from pyglmm.storage.codec import Encoder, decode
 
@@ -59,7 +59,9 @@ def assert_same(first, second):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_loaded_fit_predicts_and_extends_to_the_draws_of_a_longer_run(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("pyglmm.sampling.job._SAMPLES", 0)  # so that the samples of the effects are thinned on the way
+    monkeypatch.setattr(
+        "pyglmm.sampling.run.job._SAMPLES", 0
+    )  # so that the samples of the effects are thinned on the way
     short = run(name, nitt=200)
     short.save(tmp_path / "fit.nc")
     loaded = pyglmm.load(tmp_path / "fit.nc")
@@ -220,7 +222,8 @@ def test_a_checkpoint_of_another_fit_is_left_alone(saved):
 SCRIPT = """
 import sys, time
 import pyglmm
-from pyglmm.sampling import chain, driver
+from pyglmm.sampling.run import chain
+from pyglmm.sampling.run import driver
 
 driver._CHECKPOINT_EVERY, advance = 0.01, chain.Chain.advance
 chain.Chain.advance = lambda *arguments: (time.sleep(0.5) or done for done in advance(*arguments))

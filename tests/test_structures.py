@@ -9,7 +9,7 @@ from scipy import stats
 import pyglmm
 from pyglmm import PyglmmError
 from pyglmm.model.build import build_model
-from pyglmm.sampling.diagnostics import effective_size
+from pyglmm.sampling.run.diagnostics import effective_size
 
 COUNT = 200_000
 V3 = np.array([[1, 0.05, 0], [0.05, 0.5, 0], [0, 0, 2]])

@@ -23,7 +23,7 @@ from pyglmm.model.priors import Entries, match_terms
 from pyglmm.model.records import named_columns, offset, residual_scope, sampling_variances, stack, yield_to_columns
 from pyglmm.model.related import read_relationships, with_animal
 from pyglmm.model.replication import check_replication
-from pyglmm.model.residuals import check_direct, check_partition, default_rcov, residual_term
+from pyglmm.model.residuals import check_hetgaussian, check_partition, default_rcov, residual_term
 from pyglmm.model.responses import FamilyArgument, Responses, read_responses
 from pyglmm.model.separation import warn_of_separation
 from pyglmm.model.structures import STRUCTURES
@@ -60,7 +60,7 @@ def build_model(
     by_trait = any(node.text == "trait" for node in formulas.inner_variables)
     responses = read_responses(formulas.responses, frame, family, by_trait)
     responses = responses if withheld is None else responses.without(withheld)
-    check_direct(responses, formulas, priors)
+    check_hetgaussian(responses, formulas, priors)
     stacked = stack(frame, responses.row, responses.trait, aggregate)
     scope = yield_to_columns(stacked, formulas, responses)
 
@@ -72,7 +72,7 @@ def build_model(
     relationships = read_relationships(pedigree, ginverse, formulas.random, scale, nodes)
     random_effects = [lay_out(written, scope, relationships) for written in formulas.random]
     residual_effects = (
-        [] if responses.direct else _residual_effects(formulas, responses, priors.get("R"), scope, stacked)
+        [] if responses.residual_free else _residual_effects(formulas, responses, priors.get("R"), scope, stacked)
     )
     random_terms, residual_terms = _terms(random_effects, residual_effects, priors, responses, bool(formulas.residual))
     if mev is not None:

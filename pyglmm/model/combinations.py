@@ -14,7 +14,7 @@ def check_combinations(model: Model) -> None:
         raise PyglmmError("The terms have different numbers of trees to pool over. Give each the same number, or one.")
     for term in model.random:
         grouped = any(component.rank < component.levels for component in term.components)
-        if (grouped or model.variation or model.responses.direct) and not all(
+        if (grouped or model.variation or model.responses.heteroscedastic) and not all(
             component.prior.charted for component in term.components
         ):
             raise PyglmmError(
@@ -28,9 +28,9 @@ def check_combinations(model: Model) -> None:
         raise PyglmmError("covu cannot be used with theta_scale or me().")
     if model.paths and model.variation:
         raise PyglmmError("path() and sir() cannot be used with theta_scale or me().")
-    if (model.markers or model.responses.direct) and (model.paths or model.variation):
+    if (model.markers or model.responses.heteroscedastic) and (model.paths or model.variation):
         raise PyglmmError("Marker effects and hetgaussian cannot be used with path(), sir(), theta_scale or me().")
-    if model.responses.direct:
+    if model.responses.heteroscedastic:
         _check_log_variance(model)
     if isinstance(model.variation, Categories):
         _check_blocks_within_groups(model, model.variation)

@@ -38,10 +38,10 @@ def _has_covariances(prior: Any) -> bool:
     return matrix.ndim == 2 and len(matrix) == len(matrix.T) and not is_diagonal(matrix)
 
 
-def check_direct(responses: Responses, formulas: Formulas, priors: Mapping[str, Any]) -> None:
-    if not any(response.family.direct for response in responses.each):
+def check_hetgaussian(responses: Responses, formulas: Formulas, priors: Mapping[str, Any]) -> None:
+    if not any(response.family.heteroscedastic for response in responses.each):
         return
-    if not responses.direct:
+    if not responses.heteroscedastic:
         raise PyglmmError("hetgaussian has no residual term, so it cannot go with other families. Fit it on its own.")
     if formulas.residual or "R" in priors:
         raise PyglmmError(

@@ -45,9 +45,14 @@ class Responses:
     long: bool = False  # whether the data came with a row for each record
 
     @property
-    def direct(self) -> bool:
-        """Whether the model has no residual term."""
-        return all(response.family.direct for response in self.each)
+    def heteroscedastic(self) -> bool:
+        """Whether the responses are hetgaussian, with a linear model for the log of their residual variance."""
+        return all(response.family.heteroscedastic for response in self.each)
+
+    @property
+    def residual_free(self) -> bool:
+        """Whether the model has no residual term, so that the latent variables are the linear predictors."""
+        return self.heteroscedastic
 
     def without(self, rows: np.ndarray) -> "Responses":
         """With the responses in these rows of the data missing. Their categories stay as they are."""

@@ -15,13 +15,13 @@ _WIDE = 100  # a prior sd that can move a linear predictor this far does not hol
 
 
 def warn_of_separation(fixed: FixedEffects, responses: Responses) -> None:
-    pull = responses.spread([response.data.pull for response in responses.each])
-    informative = (responses.kind != Kind.MISSING) & ~np.isnan(pull)
-    design, pull = fixed.design[informative], pull[informative]
-    if not pull.any() or not fixed.names:
+    trend = responses.spread([response.data.trend for response in responses.each])
+    informative = (responses.kind != Kind.MISSING) & ~np.isnan(trend)
+    design, trend = fixed.design[informative], trend[informative]
+    if not trend.any() or not fixed.names:
         return
     reach = abs(design).max(axis=0).toarray().ravel()
-    runaway = _runaway(design @ sparse.diags_array(1 / np.where(reach > 0, reach, 1)), pull)
+    runaway = _runaway(design @ sparse.diags_array(1 / np.where(reach > 0, reach, 1)), trend)
     runaway &= reach / responses.scale.max() > _WIDE * np.sqrt(fixed.root.power(2).sum(axis=0))
     if runaway.any():
         warn(
@@ -31,7 +31,7 @@ def warn_of_separation(fixed: FixedEffects, responses: Responses) -> None:
         )
 
 
-def _runaway(design: sparse.csr_array, pull: np.ndarray) -> np.ndarray:
+def _runaway(design: sparse.csr_array, trend: np.ndarray) -> np.ndarray:
     """Newton's method on a logistic loss for the one-sided records and a square for the rest.
 
     It converges in a few steps unless the data are separated, and then it keeps taking steps of the same size.
@@ -40,8 +40,8 @@ def _runaway(design: sparse.csr_array, pull: np.ndarray) -> np.ndarray:
     rows = design.toarray() if design.nnz > design.shape[0] * design.shape[1] / 8 else design
     for _ in range(_STEPS):
         predictor = rows @ beta
-        miss = scipy.special.expit(-pull * predictor)
-        weight, slope = np.where(pull == 0, 1, miss * (1 - miss)), np.where(pull == 0, -predictor, pull * miss)
+        miss = scipy.special.expit(-trend * predictor)
+        weight, slope = np.where(trend == 0, 1, miss * (1 - miss)), np.where(trend == 0, -predictor, trend * miss)
         hessian = rows.T @ (rows * weight[:, None])
         gram, rhs = (
             Bordered(sparse.csr_array(hessian) + sparse.diags_array(1e-14 * hessian.diagonal() + 1e-30)),

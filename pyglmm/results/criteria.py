@@ -12,9 +12,9 @@ from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Model
 from pyglmm.results import pointwise, validation
 from pyglmm.results.posterior import Posterior
-from pyglmm.sampling.diagnostics import effective_size
-from pyglmm.sampling.layout import Layout
-from pyglmm.sampling.state import new_state
+from pyglmm.sampling.problem.layout import Layout
+from pyglmm.sampling.problem.state import new_state
+from pyglmm.sampling.run.diagnostics import effective_size
 from pyglmm.sampling.steps.deviance import deviance
 
 if TYPE_CHECKING:

@@ -13,14 +13,14 @@ from pyglmm.errors import PyglmmError, one_of, whole_number
 from pyglmm.io.text import FilePath
 from pyglmm.model.markers import MarkerTerm
 from pyglmm.model.model import Scaled, Term
-from pyglmm.results import genetics, genomic, observed, prediction, validation
+from pyglmm.results import genetics, marker_effects, observed, prediction, validation
 from pyglmm.results.arviz import to_arviz
 from pyglmm.results.criteria import deviance_at
 from pyglmm.results.posterior import Posterior
 from pyglmm.results.summary import Summary, summarise
 from pyglmm.results.tables import covariance_table, solution_table
-from pyglmm.sampling.driver import sample
-from pyglmm.sampling.job import Job, Run
+from pyglmm.sampling.run.driver import sample
+from pyglmm.sampling.run.job import Job, Run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -191,12 +191,12 @@ class Fit:
         """
         found = self._posterior.genetic(term) if genotypes is None else self._posterior.marker_term(term)
         if isinstance(found, MarkerTerm):
-            return genomic.genomic_values(self._posterior, found, genotypes)
+            return marker_effects.genomic_values(self._posterior, found, genotypes)
         return genetics.breeding_values(self._posterior, found)
 
     def marker_effects(self, term: str | None = None) -> pd.DataFrame:
         """By marker, the `mean` and `sd` of the counted allele's effect, and the probability of its `inclusion`."""
-        return genomic.marker_effects(self._posterior, self._posterior.marker_term(term))
+        return marker_effects.marker_effects(self._posterior, self._posterior.marker_term(term))
 
     def window_variances(
         self, term: str | None = None, *, markers: int | None = None, length: int | None = None
@@ -206,7 +206,7 @@ class Fit:
         `share` is of the whole genomic variance, `above_1%` the probability that it passes 0.01, and `inclusion` the
         probability that any marker in the window has an effect.
         """
-        return genomic.window_variances(self._posterior, self._posterior.marker_term(term), markers, length)
+        return marker_effects.window_variances(self._posterior, self._posterior.marker_term(term), markers, length)
 
     # Prediction
 

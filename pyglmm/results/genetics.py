@@ -104,7 +104,7 @@ def variance_shares(posterior: Posterior, chosen: list[Part], averaged_over: Map
     for response in responses.each:
         traits = responses.trait.codes[response.records[:, 0]]
         rest[:, traits] = response.family.link_variance
-        if response.family.direct:
+        if response.family.heteroscedastic:
             rest[:, traits[0]] = _mean_exponential(
                 posterior, response.records[1, response.kind != Kind.MISSING]
             ) * np.exp(sum(own[:, traits[1]] for own in each.values()) / 2)

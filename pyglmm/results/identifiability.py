@@ -7,7 +7,7 @@ import pandas as pd
 
 from pyglmm.model.model import Model
 from pyglmm.results.posterior import by_chain
-from pyglmm.sampling.diagnostics import effective_size
+from pyglmm.sampling.run.diagnostics import effective_size
 
 _OPPOSED = -0.8  # a correlation between two variances,
 _UNSPLIT = 0.5  # and the width of the 95% interval of one's share of their sum

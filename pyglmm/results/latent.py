@@ -19,7 +19,7 @@ from pyglmm.model.markers import MarkerTerm, find_individuals
 from pyglmm.model.model import Term
 from pyglmm.model.newdata import Table
 from pyglmm.relatedness import Relationship
-from pyglmm.results.genomic import values_for
+from pyglmm.results.marker_effects import values_for
 from pyglmm.results.posterior import AnyTerm, Posterior, evenly
 
 

@@ -13,8 +13,8 @@ from pyglmm.limits import check_memory
 from pyglmm.model.families.base import Kind, Likelihood
 from pyglmm.model.families.quadrature import normal_nodes, roots
 from pyglmm.results.latent import Latent
-from pyglmm.sampling.blocks import Shape
-from pyglmm.sampling.layout import Layout
+from pyglmm.sampling.problem.blocks import Shape
+from pyglmm.sampling.problem.layout import Layout
 
 _AT_ONCE = 30_000  # blocks × draws
 _NUDGE = 1e-5

@@ -10,7 +10,7 @@ from pyglmm.errors import PyglmmError, listing, suggestion
 from pyglmm.model.markers import MarkerTerm
 from pyglmm.model.model import Term
 from pyglmm.model.priors import matching
-from pyglmm.sampling.job import Job, Run
+from pyglmm.sampling.run.job import Job, Run
 
 AnyTerm = Term | MarkerTerm
 

@@ -13,8 +13,8 @@ from pyglmm.model.model import Model, Scaled
 from pyglmm.results.criteria import monte_carlo_error
 from pyglmm.results.identifiability import doubts, free_variances
 from pyglmm.results.posterior import by_chain, highest_density
-from pyglmm.sampling.diagnostics import effective_size, r_hat, within
-from pyglmm.sampling.driver import R_HAT_LIMIT
+from pyglmm.sampling.run.diagnostics import effective_size, r_hat, within
+from pyglmm.sampling.run.driver import R_HAT_LIMIT
 
 if TYPE_CHECKING:
     from pyglmm.results.fit import Fit

@@ -15,10 +15,10 @@ from pyglmm.model.newdata import Table
 from pyglmm.results import arviz, pointwise
 from pyglmm.results.latent import Latent
 from pyglmm.results.posterior import Posterior, evenly
-from pyglmm.sampling.diagnostics import effective_size
-from pyglmm.sampling.driver import sample_all
-from pyglmm.sampling.job import Job
-from pyglmm.sampling.start import Start
+from pyglmm.sampling.problem.start import Start
+from pyglmm.sampling.run.diagnostics import effective_size
+from pyglmm.sampling.run.driver import sample_all
+from pyglmm.sampling.run.job import Job
 
 _MOST_DRAWS = 4000
 PARETO_LIMIT = 0.7

@@ -1,1 +1,1 @@
-"""Small update steps of one shape, the samplers that are lists of them, and the driver that runs chains."""
+"""Sampling, in five folders whose imports flow down: `run`, `samplers`, `steps`, `targets` and `problem`."""

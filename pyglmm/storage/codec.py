@@ -15,9 +15,9 @@ from pyglmm.io.genotypes import Genotypes
 from pyglmm.model import priors
 from pyglmm.model.markers import BayesA, BayesB, BayesC, Ridge
 from pyglmm.relatedness import Relationship
-from pyglmm.sampling.chain import Progress
-from pyglmm.sampling.job import Run
-from pyglmm.sampling.settings import Settings
+from pyglmm.sampling.run.chain import Snapshot
+from pyglmm.sampling.run.job import Run
+from pyglmm.sampling.run.settings import Settings
 
 # These names, and those of the classes' fields, are part of the file format.
 _RECORDS: dict[str, type] = {
@@ -32,7 +32,7 @@ _RECORDS: dict[str, type] = {
     "HalfT": priors.HalfT,
     "Marginal": priors.Marginal,
     "Settings": Settings,
-    "Progress": Progress,
+    "Progress": Snapshot,
     "Run": Run,
 }
 _NAMES = {kind: name for name, kind in _RECORDS.items()}

@@ -13,8 +13,8 @@ from pyglmm.model.build import build_model
 from pyglmm.results.arviz import DIMENSIONS, frames
 from pyglmm.results.fit import Fit
 from pyglmm.results.posterior import by_chain
-from pyglmm.sampling.job import Job, Run
-from pyglmm.sampling.start import Start
+from pyglmm.sampling.problem.start import Start
+from pyglmm.sampling.run.job import Job, Run
 from pyglmm.storage import netcdf
 
 

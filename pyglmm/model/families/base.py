@@ -119,7 +119,7 @@ class Observations:
 
     y: np.ndarray  # what the density needs. Its first row is NaN where the response is missing
     start: np.ndarray  # a plausible value of each latent variable
-    pull: np.ndarray  # +1 where the likelihood rises for ever with the latent variable, -1 where it falls,
+    trend: np.ndarray  # +1 where the likelihood rises for ever with the latent variable, -1 where it falls,
     # NaN where it is flat, and otherwise 0
     traits: tuple[str, ...]
     identified: tuple[bool, ...] = (True,)  # whether the data can tell each trait's residual variance
@@ -145,7 +145,7 @@ class Family(ABC):
     auxiliary: ClassVar[int] = 0  # how many of those, at the end, are known quantities and not outcomes
     link_variance: ClassVar[float] = 0.0  # that a liability has beyond its latent variable
     measured: ClassVar[bool] = False  # whether the latent variable has the units of the data
-    direct: ClassVar[bool] = False  # whether the latent variables are the linear predictors, with no residual
+    heteroscedastic: ClassVar[bool] = False  # whether its second trait is the log of the first's residual variance
     outcomes: ClassVar[int | None] = None  # how many of its traits have a response of their own, if not all
     closed_form: ClassVar[bool] = False  # whether `average` needs no quadrature
 
@@ -204,5 +204,5 @@ def integrate(function: Callable[[Given], np.ndarray], given: Given, covariance:
 
 
 def both_ways(falls: np.ndarray, rises: np.ndarray | bool = False) -> np.ndarray:
-    """A value for `Observations.pull`."""
+    """A value for `Observations.trend`."""
     return np.atleast_2d(np.asarray(rises, float) - falls)

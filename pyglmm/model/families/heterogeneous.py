@@ -14,15 +14,15 @@ from pyglmm.model.families.continuous import log_normal_mean
 def _normal(data: Likelihood) -> None:
     for i in range(len(data.log_density)):
         residual, log_variance = data.y[0, i] - data.latent[0, i], data.latent[1, i]
-        pull = residual * exp(-log_variance)
-        data.log_density[i] = -0.5 * (LOG_2PI + log_variance + residual * pull)
-        data.slope[0, i], data.slope[1, i] = pull, 0.5 * (residual * pull - 1)
+        weighted = residual * exp(-log_variance)
+        data.log_density[i] = -0.5 * (LOG_2PI + log_variance + residual * weighted)
+        data.slope[0, i], data.slope[1, i] = weighted, 0.5 * (residual * weighted - 1)
 
 
 class HeterogeneousGaussian(Family):
     """The two linear predictors are the mean and the log variance."""
 
-    measured = direct = closed_form = True
+    measured = heteroscedastic = closed_form = True
     outcomes = 1
 
     def read(self, columns: Sequence[Column]) -> Observations:

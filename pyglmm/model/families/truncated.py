@@ -146,7 +146,7 @@ class TruncatedMultinomial(Multinomial):
         plain = super().read(columns)
         counts = plain.y[:-2]
         return replace(
-            plain, start=np.where(counts > 0, plain.start, 0), pull=np.where(counts > 0, 0.0, np.nan), binary=False
+            plain, start=np.where(counts > 0, plain.start, 0), trend=np.where(counts > 0, 0.0, np.nan), binary=False
         )
 
     def density(self, observations: Observations) -> Kernel:

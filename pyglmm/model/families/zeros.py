@@ -92,18 +92,18 @@ class Inflated(Family):
         name, zero = count.traits[0], count.y[0] == 0
         positive = count.y[0] > 0
         typical = count.start[0, positive].mean() if positive.any() else 0.0
-        pull = self.towards_zero * np.where(zero, 1.0, -1.0)
+        trend = self.towards_zero * np.where(zero, 1.0, -1.0)
         return Observations(
             count.y,
-            np.array([np.where(zero, typical, count.start[0]), pull]),
-            np.array([self.pull_on_count(count), pull]),
+            np.array([np.where(zero, typical, count.start[0]), trend]),
+            np.array([self.trend_of_count(count), trend]),
             (name, f"{self.prefix}_{name}"),
             identified=(count.identified[0], False),
             covaries=(True, False),
         )
 
-    def pull_on_count(self, count: Observations) -> np.ndarray:
-        return count.pull[0]
+    def trend_of_count(self, count: Observations) -> np.ndarray:
+        return count.trend[0]
 
     def density(self, observations: Observations) -> Kernel:
         return self.kernels[isinstance(self.count, Multinomial)]
@@ -141,8 +141,8 @@ class Hurdle(Inflated):
     prefix = "hu"
     kernels = _hupoisson, _hubinomial
 
-    def pull_on_count(self, count: Observations) -> np.ndarray:
-        return np.select([count.y[0] == 0, count.y[0] == 1], [np.nan, -1], count.pull[0])
+    def trend_of_count(self, count: Observations) -> np.ndarray:
+        return np.select([count.y[0] == 0, count.y[0] == 1], [np.nan, -1], count.trend[0])
 
     def simulate_count(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         return self.count.simulate_positive(given, rng)

@@ -11,7 +11,7 @@ from pyglmm.results import prediction
 from pyglmm.results.identifiability import density, free_variances
 from pyglmm.results.plots.style import COLOURS, GREY, MAIN, Names, plain, select, wrapped_panels
 from pyglmm.results.tables import covariance_table
-from pyglmm.sampling.prior import covariance_draws
+from pyglmm.sampling.steps.prior_draws import covariance_draws
 
 if TYPE_CHECKING:
     from pyglmm.results.fit import Fit

@@ -11,9 +11,9 @@ from pyglmm.linalg.sparse import Sparse, add_product
 from pyglmm.model.covariances.base import Chart
 from pyglmm.model.covariances.wishart import Parameters, Wishart
 from pyglmm.model.model import Component
-from pyglmm.sampling.layout import Layout
-from pyglmm.sampling.scheme import Step
-from pyglmm.sampling.state import State, find_residuals
+from pyglmm.sampling.problem.layout import Layout
+from pyglmm.sampling.problem.state import State, find_residuals
+from pyglmm.sampling.steps.base import Step
 
 
 class _Squares(Struct):

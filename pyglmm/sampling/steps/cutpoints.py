@@ -8,8 +8,8 @@ from pyglmm.compiled import Call, Struct, Vector, kernel, run, scratch
 from pyglmm.compiled.random import accepts, truncated_normal
 from pyglmm.compiled.special import log_normal_between
 from pyglmm.linalg.dense import copy, total
-from pyglmm.sampling.scheme import Step
-from pyglmm.sampling.state import Group, Outcome, State, centre, evaluate, set_bounds
+from pyglmm.sampling.problem.state import Group, Outcome, State, centre, evaluate, set_bounds
+from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.latents import draw_between
 
 _SHARP = 1e-100  # a probit with this scale is an indicator

@@ -2,9 +2,9 @@
 
 from pyglmm.compiled import Call, Struct, Vector, kernel
 from pyglmm.linalg.sparse import Sparse, add_product
-from pyglmm.sampling.layout import Layout
-from pyglmm.sampling.scheme import Step
-from pyglmm.sampling.state import State
+from pyglmm.sampling.problem.layout import Layout
+from pyglmm.sampling.problem.state import State
+from pyglmm.sampling.steps.base import Step
 
 
 class _Derived(Struct):

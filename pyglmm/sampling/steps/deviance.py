@@ -3,10 +3,10 @@
 from pyglmm.compiled import Call, Struct, kernel, run, scratch
 from pyglmm.compiled.special import LOG_2PI
 from pyglmm.linalg.dense import dot, total
-from pyglmm.sampling.blocks import has_latent_causes
-from pyglmm.sampling.layout import Layout
-from pyglmm.sampling.scheme import Step
-from pyglmm.sampling.state import Group, State, centre, condition, evaluate, set_bounds
+from pyglmm.sampling.problem.blocks import has_latent_causes
+from pyglmm.sampling.problem.layout import Layout
+from pyglmm.sampling.problem.state import Group, State, centre, condition, evaluate, set_bounds
+from pyglmm.sampling.steps.base import Step
 
 
 class _Deviance(Struct):

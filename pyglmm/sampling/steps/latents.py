@@ -7,8 +7,8 @@ import numpy as np
 from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, run, scratch
 from pyglmm.compiled.random import accepts, fill_normal, truncated_normal, uniform
 from pyglmm.linalg.dense import add_scaled, cholesky, copy, invert_lower, multiply, outer
-from pyglmm.sampling.scheme import Step
-from pyglmm.sampling.state import Group, Outcome, State, centre, condition, evaluate
+from pyglmm.sampling.problem.state import Group, Outcome, State, centre, condition, evaluate
+from pyglmm.sampling.steps.base import Step
 
 
 def missing(state: State) -> list[Step]:
@@ -19,7 +19,7 @@ def missing(state: State) -> list[Step]:
 @kernel
 def _impute(state: State) -> None:
     for group in state.groups:
-        if group.direct and not group.seen:
+        if group.residual_free and not group.seen:
             copy(group.predictor[0], group.latent[0])
         elif group.seen < len(group.latent):
             _impute_group(state, group)

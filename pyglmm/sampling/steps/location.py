@@ -19,10 +19,10 @@ from pyglmm.linalg.equations import Analysis, Equations, prepare
 from pyglmm.linalg.sparse import Sparse, add_transposed_product
 from pyglmm.linalg.sweeps import SingleSite
 from pyglmm.model.model import slices
-from pyglmm.sampling.layout import Layout
-from pyglmm.sampling.scheme import Step
-from pyglmm.sampling.state import State, gather, predict
-from pyglmm.sampling.varying import VaryingDesign
+from pyglmm.sampling.problem.layout import Layout
+from pyglmm.sampling.problem.state import State, gather, predict
+from pyglmm.sampling.steps.base import Step
+from pyglmm.sampling.steps.varying_design import VaryingDesign
 
 
 class _Location(Struct):
@@ -31,7 +31,7 @@ class _Location(Struct):
     equations: Equations
     extras: list[Call]  # that fill in further precisions
     roots: Sparse
-    prior_pull: Vector
+    prior_shift: Vector
     residual_cell: int  # where the groups' precisions start
     noise: Vector  # for θ, and then for the records
     scaled: Vector
@@ -55,7 +55,7 @@ def location(
         equations=analysis.equations(precisions),
         extras=[varying.multiply_precisions(precisions, multipliers)] if varying else [],
         roots=layout.roots,
-        prior_pull=layout.prior_pull,
+        prior_shift=layout.prior_shift,
         residual_cell=len(state.covariances),
         noise=np.zeros(length),
         scaled=np.zeros(length),
@@ -66,7 +66,7 @@ def location(
 @kernel
 def _draw(step: _Location) -> None:
     state, solver = step.state, step.equations.solver
-    system, fixed, count = solver.system, len(step.prior_pull), len(state.effects)
+    system, fixed, count = solver.system, len(step.prior_shift), len(state.effects)
     if step.single_site:
         step.noise[:] = 0.0
         fill_normal(state.rng, system.white)
@@ -82,7 +82,7 @@ def _draw(step: _Location) -> None:
     for extra in step.extras:
         run(extra)
     system.rhs[:] = 0.0
-    copy(step.prior_pull, system.rhs[:fixed])
+    copy(step.prior_shift, system.rhs[:fixed])
     add_transposed_product(step.roots, step.scaled, system.rhs)
     add_transposed_product(state.design, step.scaled[count:], system.rhs)
     prepare(step.equations)

@@ -18,9 +18,9 @@ from pyglmm.compiled.random import Random, accepts, chi_square, normal, uniform
 from pyglmm.linalg.codes import Codes, add_row, aligned_zeros, row_times
 from pyglmm.linalg.dense import add_scaled, copy, dot, invert
 from pyglmm.model.markers import PI_PRIOR, UPDATES, mean_variance
-from pyglmm.sampling.genomic import MarkerDesign
-from pyglmm.sampling.scheme import Step
-from pyglmm.sampling.state import Group, State, gather
+from pyglmm.sampling.problem.state import Group, State, gather
+from pyglmm.sampling.steps.base import Step
+from pyglmm.sampling.steps.marker_design import MarkerDesign
 
 _JOINT, _SINGLE_SITE, _PSEUDO_PRIOR = range(3)
 _VARIANCE, _PI, _SCALE = range(3)

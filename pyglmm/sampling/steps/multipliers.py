@@ -9,10 +9,10 @@ from pyglmm.compiled.random import normal, uniform
 from pyglmm.linalg.dense import add_scaled
 from pyglmm.linalg.sparse import Sparse, add_product, indices
 from pyglmm.model.model import Categories, Scaled
-from pyglmm.sampling.scheme import Step
-from pyglmm.sampling.state import State
+from pyglmm.sampling.problem.state import State
+from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.regression import Regression, cross_products, whiten
-from pyglmm.sampling.varying import VaryingDesign
+from pyglmm.sampling.steps.varying_design import VaryingDesign
 
 
 def multipliers(state: State, varying: VaryingDesign, variation: Scaled | Categories, values: Vector) -> Step:

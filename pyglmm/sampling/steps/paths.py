@@ -10,9 +10,9 @@ from pyglmm.compiled.random import normal, uniform
 from pyglmm.linalg.dense import add_scaled, copy, dot
 from pyglmm.linalg.sparse import Sparse, add_product
 from pyglmm.model.model import Paths
-from pyglmm.sampling.layout import Layout
-from pyglmm.sampling.scheme import Step
-from pyglmm.sampling.state import State, predict
+from pyglmm.sampling.problem.layout import Layout
+from pyglmm.sampling.problem.state import State, predict
+from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.regression import Regression, cross_products
 
 _MOST_WIDENINGS = 20
@@ -55,7 +55,7 @@ class _Line(Struct):
     slopes: Vector
     explained: Vector  # X slopes
     bend: Vector  # β's prior precision times the slopes
-    prior_pull: Vector
+    prior_shift: Vector
     mean: Vector  # of λ's prior
     precision: Matrix
     regression: Regression
@@ -82,7 +82,7 @@ def coefficients(state: State, layout: Layout, paths: Paths) -> list[Step]:
             slopes=slopes,
             explained=design @ slopes,
             bend=prior @ slopes,
-            prior_pull=layout.prior_pull,
+            prior_shift=layout.prior_shift,
             mean=paths.mean,
             precision=paths.precision,
             regression=regression,
@@ -102,7 +102,7 @@ def _move(line: _Line) -> None:
     add_scaled(-1.0, line.explained, share)
     cross_products(state, line.regression, products)
     precision = products[0, 0] + dot(line.slopes, line.bend) + line.precision[j, j]
-    pull = products[0, 1] + dot(line.bend, state.effects) - dot(line.slopes, line.prior_pull)
+    pull = products[0, 1] + dot(line.bend, state.effects) - dot(line.slopes, line.prior_shift)
     pull += dot(line.precision[j], line.mean) - dot(line.precision[j], state.scalars)
     origin = state.scalars[j]
     mean, sd = origin + pull / precision, 1 / math.sqrt(precision)

@@ -4,7 +4,7 @@ import numpy as np
 
 from pyglmm.compiled import Matrix, Struct, kernel, scratch, view
 from pyglmm.linalg.dense import add_scaled, copy, multiply, outer, whitener
-from pyglmm.sampling.state import Group, State, gather
+from pyglmm.sampling.problem.state import Group, State, gather
 
 
 class Regression(Struct):

@@ -15,9 +15,9 @@ from pyglmm.linalg.dense import add_scaled, copy, dot, whitener
 from pyglmm.linalg.sparse import Sparse, add_product
 from pyglmm.model.covariances.wishart import Parameters, Wishart, log_density
 from pyglmm.model.model import Component, slices
-from pyglmm.sampling.layout import Layout
-from pyglmm.sampling.scheme import Step
-from pyglmm.sampling.state import State
+from pyglmm.sampling.problem.layout import Layout
+from pyglmm.sampling.problem.state import State
+from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.regression import Regression, cross_products
 
 

@@ -1,8 +1,8 @@
 """Steps that take turns."""
 
 from pyglmm.compiled import Call, Struct, kernel, run
-from pyglmm.sampling.scheme import Step
-from pyglmm.sampling.state import State
+from pyglmm.sampling.problem.state import State
+from pyglmm.sampling.steps.base import Step
 
 
 class _Turns(Struct):

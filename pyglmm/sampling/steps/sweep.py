@@ -5,9 +5,9 @@ import numpy as np
 from pyglmm.compiled import Matrix, Vector
 from pyglmm.model.covariances.wishart import Wishart
 from pyglmm.model.model import Component
-from pyglmm.sampling.layout import Layout
-from pyglmm.sampling.scheme import Step
-from pyglmm.sampling.state import State
+from pyglmm.sampling.problem.layout import Layout
+from pyglmm.sampling.problem.state import State
+from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.covariances import covariance, sums_of_squares
 from pyglmm.sampling.steps.regression import Regression
 from pyglmm.sampling.steps.scaling import scaling

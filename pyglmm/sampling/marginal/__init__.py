@@ -1,1 +1,0 @@
-"""The marginal sampler. `point` gives its mathematics."""

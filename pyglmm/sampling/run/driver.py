@@ -1,0 +1,148 @@
+"""Running chains side by side, for a set number of iterations or until they have converged."""
+
+import math
+import sys
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from pyglmm.errors import PyglmmError, warn
+from pyglmm.limits import check_memory
+from pyglmm.sampling.run.diagnostics import effective_size, r_hat, within
+from pyglmm.sampling.run.job import Job, Run
+from pyglmm.sampling.run.pools import Threads, Workers, check_executor, one_blas_thread
+
+MOST_ITERATIONS = 200_000  # of each chain after burn-in, when running until converged
+R_HAT_LIMIT = 1.01
+_FIRST_ROUND = 500
+_MOST_DRAWS = 5000  # of each chain; past that they are thinned, unless the user set `thin`
+_MOST_AT_ONCE = 64  # fits that wait on an executor
+_CHECKPOINT_EVERY = 2.0  # seconds at first. Later ones are further apart,
+_LONGEST_GAP = 300.0  # up to this, unless writing them would take more than a twentieth of the time
+
+
+def first_round(job: Job) -> Run:
+    settings = job.settings
+    if settings.nitt:  # before the sampler is set up, which can take a while
+        _check_memory(job, Run([], job.burnin, settings.thin or 1, "", settings.nitt, open_ended=False))
+    with one_blas_thread():
+        thin, description = settings.thin or 1, job.sampler.description
+    until = settings.nitt or job.burnin + max(_FIRST_ROUND, 20 * thin)
+    return Run([], job.burnin, thin, description, until, open_ended=settings.nitt is None)
+
+
+def sample(job: Job, run: Run, executor: Any, verbose: bool, keep: Callable[[Run], None] | None = None) -> Run:
+    """Carry a run on to its end. `keep` is given it now and then, and when it stops."""
+    trouble, began, gap = None, time.monotonic(), _CHECKPOINT_EVERY if keep else math.inf
+    _check_memory(job, run)
+    with one_blas_thread():
+        pool = Threads(job, run) if executor is None else Workers(job, executor)
+        due = time.monotonic() + gap
+        with _progress_bar(job, run, verbose) as bar:
+            while not (run.complete or run.failed or trouble):
+                try:
+                    chains, trouble = pool.advance(run, due - time.monotonic(), bar.update)
+                    run = replace(run, chains=chains)
+                    if run.nitt == run.until and not run.failed:
+                        run = _next_round(job, run) if run.open_ended else replace(run, complete=True)
+                        bar.total = run.until * job.chains
+                    if keep and (paused := time.monotonic()) >= due:
+                        keep(run)
+                        now = time.monotonic()
+                        due = now + max(gap, min((now - began) / 10, _LONGEST_GAP), 20 * (now - paused))
+                except KeyboardInterrupt as interrupt:
+                    trouble = interrupt
+    if keep and run.chains:
+        keep(run)
+    if not run.complete:
+        _report_trouble(job, run, trouble)
+    return run
+
+
+def sample_all(jobs: Sequence[Job], executor: Any, verbose: bool) -> list[Run]:
+    """One after another, or with an executor all at once."""
+    check_executor(executor)
+    with tqdm(desc="Fitting", total=len(jobs), disable=not verbose) as bar:
+
+        def work(job: Job) -> Run:
+            run = sample(job, first_round(job), executor, verbose=False)
+            bar.update()
+            if executor is None and not (run.complete or run.failed):
+                raise KeyboardInterrupt
+            return run
+
+        if executor is None:
+            return list(map(work, jobs))
+        threads = ThreadPoolExecutor(_MOST_AT_ONCE)
+        try:
+            return list(threads.map(work, jobs))
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+
+
+def _check_memory(job: Job, run: Run) -> None:
+    draws, columns = (run.until - run.burnin) // run.thin, len(job.kept)
+    check_memory(
+        8 * 3 * job.chains * draws * columns,  # the chains' own, all of them together, and the frames
+        f"Storing {draws:,} draws of {columns:,} values from {job.chains} chains",
+        "Raise thin, or leave pr and pl off: breeding_values() and predict() do not need them.",
+    )
+
+
+def _progress_bar(job: Job, run: Run, verbose: bool) -> tqdm:
+    watched = sys.stderr.isatty() or "ipykernel" in sys.modules  # a log file wants few lines
+    total, done = run.until * job.chains, sum(chain.iteration for chain in run.chains)
+    return tqdm(desc="Sampling", total=total, initial=done, disable=not verbose, mininterval=0.1 if watched else 10)
+
+
+def _next_round(job: Job, run: Run) -> Run:
+    """With a later goal, or complete."""
+    draws, done = within(job.monitored(run.draws), job.model.variants), run.nitt - run.burnin
+    draws = draws[:, :, np.ptp(draws, axis=(0, 1)) > 0]
+    size, worst = np.nanmin(effective_size(draws), initial=np.inf), np.nanmax(r_hat(draws), initial=1)
+    if size >= job.settings.target_ess and worst < R_HAT_LIMIT and draws.shape[1] >= 20:
+        return replace(run, complete=True)
+    stopped = f"the least effective sample size is {size:.0f}, and the largest R-hat {worst:.3f}"
+    if done >= MOST_ITERATIONS:
+        warn(
+            f"The chains have not converged after {run.nitt:,} iterations: {stopped}. See summary(); extend() the fit, "
+            "or give the slowest parameters a more informative prior."
+        )
+        return replace(run, complete=True)
+    growth = np.clip(1.15 * job.settings.target_ess / size, 1.4, 4)
+    wanted, thin = min(max(int(done * growth), 20 * run.thin), max(MOST_ITERATIONS, done + 1)), run.thin
+    while job.settings.thin is None and wanted > thin * max(_MOST_DRAWS, 2 * job.settings.target_ess):
+        thin *= 2
+    longer = replace(run, until=run.burnin + wanted, thin=thin)
+    try:
+        _check_memory(job, longer)
+    except PyglmmError as error:
+        warn(f"The chains stopped before they had converged: {stopped}. {error}")
+        return replace(run, complete=True)
+    return longer
+
+
+def _report_trouble(job: Job, run: Run, trouble: BaseException | None) -> None:
+    if run.failed:
+        where = (
+            f"chain {i} at iteration {chain.iteration + 1}, in {job.layout.first_non_finite(chain.memory[1])}"
+            for i, chain in enumerate(run.chains)
+            if chain.failed
+        )
+        cause = (
+            f"A value that is not finite arose in {'; '.join(where)}. An improper prior, a variance that the data push "
+            "to zero, or separation can cause that: give those terms proper priors."
+        )
+    elif isinstance(trouble, KeyboardInterrupt):
+        cause = "Sampling was interrupted."
+    else:
+        cause = f"The executor failed: {trouble!r}."
+    if not run.draws.size:
+        raise PyglmmError(cause) if run.failed or trouble is None else trouble
+    advice = "" if run.failed else " extend() carries it on."
+    warn(f"{cause} The fit is incomplete, with {run.draws.shape[1]} draws from each chain.{advice}")

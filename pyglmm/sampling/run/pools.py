@@ -1,0 +1,121 @@
+"""Where chains run: on threads, or on any executor."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from pyglmm.errors import PyglmmError
+from pyglmm.sampling.run.chain import Chain, Snapshot
+from pyglmm.sampling.run.job import Job, Run
+
+Report = Callable[[int], Any]  # takes a number of iterations
+
+
+class Threads:
+    """Kernels release the GIL, so threads run in parallel, from a notebook or a script alike."""
+
+    def __init__(self, job: Job, run: Run) -> None:
+        self.chains = [job.chain(number, run.chains[number] if run.chains else None) for number in range(job.chains)]
+
+    def advance(self, run: Run, seconds: float, report: Report) -> tuple[list[Snapshot], BaseException | None]:
+        """Towards the run's goal, for at most about so long. Also returns whatever cut that short."""
+        stop, lock, deadline = threading.Event(), threading.Lock(), time.monotonic() + seconds
+        trouble = None
+
+        def work(chain: Chain) -> None:
+            for done in chain.advance(run.until, run.thin):
+                with lock:
+                    report(done)
+                if stop.is_set() or time.monotonic() > deadline:
+                    break
+
+        with ThreadPoolExecutor(len(self.chains)) as threads:
+            try:
+                list(threads.map(work, self.chains))
+            except KeyboardInterrupt as interrupt:
+                trouble = interrupt
+            finally:
+                stop.set()
+        return [chain.progress() for chain in self.chains], trouble
+
+
+class Workers:
+    """A chain goes out with its progress and comes back with more. No worker keeps anything, so any may be lost."""
+
+    _SHORTEST_TASK = 20.0  # seconds; longer if it takes long to set a chain up
+
+    def __init__(self, job: Job, executor: Any) -> None:
+        check_executor(executor)
+        self.job, self.executor = job, executor
+
+    def advance(self, run: Run, seconds: float, report: Report) -> tuple[list[Snapshot], BaseException | None]:
+        chains: list[Any] = list(run.chains) or [None] * self.job.chains
+        # Dask would otherwise hash the arguments, and take two chains with equal ones for the same task.
+        options = {"pure": False} if hasattr(self.executor, "scheduler_info") else {}
+        task = run.until, run.thin, min(seconds, self._SHORTEST_TASK)
+        futures = {}
+        try:
+            for number, progress in enumerate(chains):
+                if progress is None or progress.iteration < run.until:
+                    futures[number] = self.executor.submit(_carry_on, self.job, number, progress, *task, **options)
+            for number, future in futures.items():
+                before, chains[number] = chains[number], future.result()
+                report(chains[number].iteration - (before.iteration if before else 0))
+        except PyglmmError:
+            raise
+        except (Exception, KeyboardInterrupt) as trouble:  # each kind of executor has its own errors
+            for future in futures.values():
+                future.cancel()
+            return ([] if None in chains else chains), trouble
+        return chains, None
+
+
+def check_executor(executor: Any) -> None:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise PyglmmError("executor must be a concurrent.futures.Executor or a Dask client.")
+
+
+def _carry_on(job: Job, number: int, progress: Snapshot | None, until: int, thin: int, seconds: float) -> Snapshot:
+    with one_blas_thread():
+        began = time.monotonic()
+        chain = job.chain(number, progress)
+        ready = time.monotonic()
+        for _ in chain.advance(until, thin):
+            if time.monotonic() - ready > max(seconds, 10 * (ready - began)):
+                break
+    return chain.progress()
+
+
+class _BlasLimit:
+    """Fits may overlap in threads. The first sets the limit, and the last lifts it."""
+
+    lock, users = threading.Lock(), 0
+    limiter: Any = None
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Chains and BLAS would fight for cores, and the draws would depend on how many there are."""
+    with _BlasLimit.lock:
+        if not _BlasLimit.users:
+            _BlasLimit.limiter = _blas("sksparse.cholmod" in sys.modules).limit(limits=1)
+        _BlasLimit.users += 1
+    try:
+        yield
+    finally:
+        with _BlasLimit.lock:
+            _BlasLimit.users -= 1
+            if not _BlasLimit.users:
+                _BlasLimit.limiter.restore_original_limits()
+
+
+@cache
+def _blas(_with_cholmod: bool) -> ThreadpoolController:
+    return ThreadpoolController()

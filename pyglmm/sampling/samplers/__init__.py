@@ -1,0 +1,1 @@
+"""Lists of steps, what each list cannot fit, and how `auto` chooses among them."""

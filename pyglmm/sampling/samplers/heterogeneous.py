@@ -1,0 +1,74 @@
+"""LH, NX and NXLH. They differ only in how the effects move."""
+
+from pyglmm.errors import PyglmmError
+from pyglmm.sampling.problem.layout import Layout
+from pyglmm.sampling.problem.start import Start
+from pyglmm.sampling.problem.state import State
+from pyglmm.sampling.samplers.scheme import Scheme
+from pyglmm.sampling.steps import normal_approximation as normal
+from pyglmm.sampling.steps.base import Step
+from pyglmm.sampling.steps.schedule import in_turn
+from pyglmm.sampling.targets import carried as joint
+from pyglmm.sampling.targets import whitened as langevin
+from pyglmm.sampling.targets.likelihood import Score, rescore
+
+
+class Langevin:
+    name = "lh"
+    burnin = 20_000
+    description = "Langevin-Hastings"
+
+    @staticmethod
+    def obstacle(layout: Layout, solver: str) -> str | None:
+        if not layout.model.responses.heteroscedastic:
+            return "any family but hetgaussian"
+        return "genetic groups" if any(c.rank < c.levels for c in layout.model.components) else None
+
+    def __init__(self, layout: Layout, solver: str, slice_binary: bool) -> None:
+        self.layout = layout
+
+    def bind(self, state: State, start: Start, burnin: int) -> Scheme:
+        layout, score = self.layout, Score.of(state)
+        covariances = [
+            joint.with_effects(score, layout, component, start.matrix(component, layout.model, state.rng))
+            for component in layout.model.components
+        ]
+
+        def resume() -> None:
+            rescore(score)
+
+        resume()
+        return Scheme(self.effect_steps(score) + covariances, resume=resume)
+
+    def effect_steps(self, score: Score) -> list[Step]:
+        layout = self.layout
+        fixed = [langevin.fixed_effects(score, layout)] if len(layout.centre) else []
+        return fixed + [langevin.random_effects(score, layout, component) for component in layout.model.components]
+
+
+class Normal(Langevin):
+    name = "nx"
+    burnin = 2000
+    method = "normal approximations"
+
+    @staticmethod
+    def obstacle(layout: Layout, solver: str) -> str | None:
+        return Langevin.obstacle(layout, solver) or ('solver="pcg"' if solver == "pcg" else None)
+
+    def __init__(self, layout: Layout, solver: str, slice_binary: bool) -> None:
+        self.layout, self.parts = layout, normal.split(layout, solver)
+        if not all(part.analysis.method.factors for part in self.parts):
+            raise PyglmmError('The equations fill in too much for normal approximations. Use sampler="lh" or "auto".')
+        self.description = f"{self.method}, {self.parts[0].analysis.method.name} solver"
+
+    def effect_steps(self, score: Score) -> list[Step]:
+        return [normal.approximation(score, self.layout, part) for part in self.parts]
+
+
+class Alternating(Normal):
+    name = "nxlh"
+    burnin = 3000
+    method = "normal approximations and Langevin-Hastings in turn"
+
+    def effect_steps(self, score: Score) -> list[Step]:
+        return [in_turn(score.state, super().effect_steps(score), Langevin.effect_steps(self, score), period=2)]

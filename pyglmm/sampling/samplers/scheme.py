@@ -1,0 +1,29 @@
+"""The shape of a sampler: lists of steps, and what they remember."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from pyglmm.sampling.problem.start import Start
+from pyglmm.sampling.problem.state import State
+from pyglmm.sampling.steps.base import Step
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A sampler bound to one chain's state."""
+
+    steps: list[Step]  # each iteration
+    completion: list[Step] = field(default_factory=list)  # after burn-in, to fill in what `steps` integrate out
+    tuning: Mapping[int, Callable[[], None]] = field(default_factory=dict)  # to call after these iterations of burn-in
+    resume: Callable[[], None] = lambda: None  # to call once the memory has been restored
+
+
+class Sampler(Protocol):
+    """What chains share."""
+
+    name: str  # by which `choose` gives the same kind of sampler again
+    description: str
+    burnin: int  # that usually suffices
+
+    def bind(self, state: State, start: Start, burnin: int) -> Scheme: ...

@@ -1,0 +1,139 @@
+"""Learning the pseudo-observations.
+
+The weight D⁻¹ is the posterior mean of the likelihood's curvature, and z = mean(l) + D mean(slope). Those make the
+remainder as flat as it can be where the posterior is.
+"""
+
+import numpy as np
+
+from pyglmm.compiled import Call, Cube, Matrix, Struct, Vector, kernel, run
+from pyglmm.linalg.dense import add_scaled, copy
+from pyglmm.sampling.problem.state import Outcome, evaluate
+from pyglmm.sampling.steps.base import Step
+from pyglmm.sampling.targets.marginal import Pair, Point, here, place
+from pyglmm.sampling.targets.sites import PseudoData, Sites, anchor
+
+_EVERY = 3  # iterations of burn-in
+_NUDGE = 1e-4  # of a standard deviation, for the curvature by differences
+_LEAST_WEIGHT = 1e-5  # relative to the trait's variance
+
+
+class Moments(Struct):
+    """Sums for one group."""
+
+    latent: Matrix  # less the cutpoints' share
+    slope: Matrix
+    curvature: Cube
+    delta: Vector
+    scale: Matrix  # each record's trait's, which is no sum
+    heteroscedastic: int  # whether its slots are a mean and a log variance
+
+
+class Learner(Struct):
+    moments: list[Moments]
+    count: Vector  # one number
+
+
+def new_learner(scales: list[np.ndarray], heteroscedastic: bool) -> Learner:
+    moments = [
+        Moments(
+            latent=np.zeros(scale.shape),
+            slope=np.zeros(scale.shape),
+            curvature=np.zeros((len(scale), *scale.shape)),
+            delta=np.zeros(len(scale)),
+            scale=scale,
+            heteroscedastic=heteroscedastic,
+        )
+        for scale in scales
+    ]
+    return Learner(moments=moments, count=np.zeros(1))
+
+
+def _sums(learner: Learner) -> tuple[np.ndarray, ...]:
+    return learner.count, *(array for m in learner.moments for array in (m.latent, m.slope, m.curvature, m.delta))
+
+
+@kernel
+def observe(learner: Learner, point: Point) -> None:
+    """Add the point's latent variables to the sums."""
+    learner.count[0] += 1
+    for index in range(len(learner.moments)):
+        sites = point.stand_ins[index].sites
+        for outcome in sites.group.outcomes:
+            _observe_outcome(learner.moments[index], sites, outcome)
+
+
+@kernel
+def _observe_outcome(moments: Moments, sites: Sites, outcome: Outcome) -> None:
+    data, first = outcome.data, outcome.slot
+    if first < sites.group.intervals:
+        moments.delta[first] += data.scale**2
+    evaluate(sites.group, outcome)
+    for b in range(len(outcome.category)):
+        moments.latent[first, b] -= anchor(data.y[0, b], data.y[1, b])
+    start = sites.group.standard
+    for j in range(len(data.latent)):
+        add_scaled(1.0, data.latent[j], moments.latent[first + j])
+        add_scaled(1.0, data.slope[j], moments.slope[first + j])
+        copy(data.slope[j], start[j])
+    for j in range(len(data.latent)):
+        nudge = _NUDGE * moments.scale[first + j, 0]
+        for b in range(len(data.log_density)):
+            data.latent[j, b] += nudge
+        run(outcome.density)
+        copy(sites.group.latent[first + j], data.latent[j])
+        for i in range(len(data.latent)):
+            add_scaled(1 / nudge, start[i], moments.curvature[first + i, first + j])
+            add_scaled(-1 / nudge, data.slope[i], moments.curvature[first + i, first + j])
+
+
+def refit(learner: Learner, pseudo: list[PseudoData], keep: float = 0.0) -> None:
+    """Set the pseudo-observations from the sums, of which the share `keep` is kept for the next time."""
+    count = learner.count[0]
+    for moments, data in zip(learner.moments, pseudo, strict=True):
+        units = moments.scale[:, None] * moments.scale
+        with np.errstate(all="ignore"):
+            weight = np.nan_to_num(moments.curvature * units / count)
+            variance = _inverse(_definite(weight) if moments.heteroscedastic else weight, units)
+            centre = (moments.latent + np.einsum("ijb,jb->ib", variance, moments.slope)) / count
+        for j in np.flatnonzero(moments.delta):
+            variance[j, j] = np.maximum(variance[j, j] - moments.delta[j] / count, 0)
+        sound = np.isfinite(centre).all(axis=0) & np.isfinite(variance).all(axis=(0, 1))
+        np.copyto(data.centre, centre, where=sound)
+        np.copyto(data.variance, variance, where=sound)
+    for array in _sums(learner):
+        array *= keep
+
+
+def _definite(weight: np.ndarray) -> np.ndarray:
+    """One record's curvature by its mean and log variance is never positive definite. The expected curvature by the log
+    variance, a half, leaves room for most of the cross term."""
+    weight[1, 1], most = 0.5, 0.9 * np.sqrt(np.abs(weight[0, 0]) / 2)
+    weight[0, 1] = weight[1, 0] = np.clip(weight[0, 1], -most, most)
+    return weight
+
+
+def _inverse(weight: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Of each matrix, once its eigenvalues have been made positive."""
+    if len(weight) == 1:
+        return units / np.maximum(weight, _LEAST_WEIGHT)
+    values, vectors = np.linalg.eigh((weight + weight.transpose(1, 0, 2)).T / 2)
+    return units * np.einsum("bik,bk,bjk->ijb", vectors, 1 / np.maximum(values, _LEAST_WEIGHT), vectors)
+
+
+class _Watch(Struct):
+    pair: Pair
+    learner: Learner
+
+
+def watch(pair: Pair, learner: Learner) -> Step:
+    return Step(Call.of(_watch, _Watch(pair=pair, learner=learner)), _sums(learner))
+
+
+@kernel
+def _watch(step: _Watch) -> None:
+    state, point = step.pair.state, here(step.pair)
+    if state.tuning and state.iteration % _EVERY == 0:
+        if not point.placed:
+            place(point)
+        observe(step.learner, point)

@@ -1,0 +1,169 @@
+"""The Gaussian stand-in for a group's non-Gaussian records.
+
+Each record's likelihood f(y | l) is stood in for by a pseudo-observation z ~ N(l, D). What that leaves out is the
+remainder r = log f(y | l) - log N(z; l, D), so the posterior stays exact whatever z and D are.
+
+A liability between bounds has a likelihood of 0 or 1. So the largest independent part of its residual, with variance δ,
+is integrated out: the rest, l, has the smooth likelihood of a probit with scale √δ. Then D is δ plus a constant, and z
+moves with the cutpoints.
+
+Records without a residual have l = η, and no ε of their own.
+"""
+
+import math
+
+from pyglmm.compiled import Cube, Matrix, Struct, Vector, inline, kernel, scratch
+from pyglmm.compiled.special import log
+from pyglmm.linalg.batched import add_shared, apply_each, square_each, whiten_each
+from pyglmm.linalg.dense import add_scaled, copy, invert
+from pyglmm.sampling.problem.state import Group, Outcome, evaluate, gather, set_bounds
+
+_ALMOST = 1 - 1e-6  # of the largest δ, which would leave the rest of the residual with no variance
+
+
+class PseudoData(Struct):
+    """What burn-in learns for one group. The last axis runs over its blocks."""
+
+    centre: Matrix  # z, less its cutpoints' share
+    variance: Cube  # D, less δ
+
+
+class Sites(Struct):
+    """One group at one value of φ. Given θ, the active slots are l = η + gain (z - η) + spreadᵀ ε."""
+
+    group: Group
+    pseudo: PseudoData
+    offset: Matrix
+    target: Matrix  # z, or y, less the offset
+    precision: Cube  # Ω, of the target about η
+    weight: Cube  # D⁻¹
+    gain: Cube
+    spread: Cube
+    work: Cube
+    noise: Matrix  # ε
+    records: Matrix  # this group's part of the vector that is next multiplied by Wᵀ
+    slope: Matrix  # of r by l
+    force: Matrix  # the slope of r by ε
+    remainder: Vector  # r, without its determinant
+    log_det: float = 0.0  # of Ω⁻¹, less that of D
+
+
+@kernel
+def weigh(sites: Sites) -> None:
+    """Follow a change of φ, and set `records` to Ω times the target."""
+    group, active, seen = sites.group, sites.group.active, sites.group.seen
+    covariance, precision, delta = scratch((seen, seen)), scratch((seen, seen)), scratch((active, active))
+    gather(group, 0, covariance)
+    for outcome in group.outcomes:
+        _aim(sites, outcome)
+    delta[:] = 0.0
+    if group.intervals:
+        invert(covariance, precision)
+    for j in range(group.intervals):
+        # By Gershgorin's theorem, these can all be taken out of the residuals together.
+        bound = 0.0
+        for i in range(group.intervals):
+            bound += abs(precision[i, j]) * math.sqrt(precision[j, j] / precision[i, i])
+        delta[j, j] = _ALMOST / bound
+        group.outcomes[j].data.scale = math.sqrt(delta[j, j])
+    if group.residual_free:
+        add_shared(sites.pseudo.variance, covariance, sites.work)
+        whiten_each(sites.work)
+        square_each(sites.work, sites.precision)
+    elif seen == 1:
+        _weigh_single(sites, covariance[0, 0], delta[0, 0])
+    else:
+        _weigh_blocks(sites, covariance, delta)
+    sites.records[:seen][:] = 0.0
+    apply_each(1.0, sites.precision, False, sites.target, sites.records)
+
+
+@kernel
+def _aim(sites: Sites, outcome: Outcome) -> None:
+    set_bounds(outcome)
+    for j in range(outcome.slot, outcome.slot + len(outcome.data.latent)):
+        copy(sites.pseudo.centre[j], sites.target[j])
+        add_scaled(-1.0, sites.offset[j], sites.target[j])
+    for i in range(len(outcome.category)):
+        sites.target[outcome.slot, i] += anchor(outcome.data.y[0, i], outcome.data.y[1, i])
+
+
+@inline
+def anchor(low: float, high: float) -> float:
+    """The cutpoints' share of z, for a category with these bounds."""
+    return 0.0 if low == -math.inf else low if high == math.inf else (low + high) / 2
+
+
+@kernel
+def _weigh_blocks(sites: Sites, covariance: Matrix, delta: Matrix) -> None:
+    active, seen = len(delta), len(covariance)
+    add_shared(sites.pseudo.variance, covariance, sites.work)
+    sites.log_det = whiten_each(sites.work)
+    square_each(sites.work, sites.precision)
+    add_shared(sites.pseudo.variance, delta, sites.spread)
+    sites.log_det -= whiten_each(sites.spread)
+    square_each(sites.spread, sites.weight)
+    sites.gain[:] = 0.0
+    for i in range(active):
+        covariance[i, i] -= delta[i, i]
+        for j in range(seen):
+            for k in range(seen):
+                add_scaled(covariance[i, k], sites.precision[k, j], sites.gain[i, j])
+    invert(covariance, covariance)
+    add_shared(sites.weight, covariance, sites.spread)
+    whiten_each(sites.spread)
+
+
+@kernel
+def _weigh_single(sites: Sites, variance: float, delta: float) -> None:
+    """The same for blocks of one record, in one pass."""
+    own, log_det = sites.pseudo.variance[0, 0], 0.0
+    precision, weight, gain, spread = sites.precision[0, 0], sites.weight[0, 0], sites.gain[0, 0], sites.spread[0, 0]
+    for b in range(len(own)):
+        precision[b] = 1 / (own[b] + variance)
+        weight[b] = 1 / (own[b] + delta)
+    for b in range(len(own)):
+        gain[b] = (variance - delta) * precision[b]
+        spread[b] = math.sqrt(gain[b] * (own[b] + delta))
+    for b in range(len(own)):
+        log_det -= log(precision[b] * (own[b] + delta))
+    sites.log_det = log_det
+
+
+@kernel
+def place(sites: Sites) -> None:
+    """From η and ε, set the latent variables, the remainder and its slope."""
+    group, gap, blocks = sites.group, sites.group.residual, len(sites.remainder)
+    for j in range(group.seen):
+        for b in range(blocks):
+            gap[j, b] = sites.target[j, b] + sites.offset[j, b] - group.predictor[j, b]
+    for j in range(group.active):
+        copy(group.predictor[j], group.latent[j])
+    apply_each(1.0, sites.gain, False, gap, group.latent)
+    apply_each(1.0, sites.spread, True, sites.noise, group.latent)
+    for j in range(group.active):
+        for b in range(blocks):
+            gap[j, b] = group.latent[j, b] - sites.offset[j, b] - sites.target[j, b]
+    sites.slope[:] = 0.0
+    apply_each(1.0, sites.weight, False, gap, sites.slope)
+    remainder = sites.remainder
+    remainder[:] = 0.0
+    for outcome in group.outcomes:
+        evaluate(group, outcome)
+        add_scaled(1.0, outcome.data.log_density, remainder)
+        for j in range(len(outcome.data.slope)):
+            slope, own_gap = sites.slope[outcome.slot + j], gap[outcome.slot + j]
+            for b in range(blocks):
+                remainder[b] += 0.5 * own_gap[b] * slope[b]
+            add_scaled(1.0, outcome.data.slope[j], slope)
+
+
+@kernel
+def pull(sites: Sites) -> None:
+    """After `place`: set `records` to the slope of r by η, and `force` to its slope by ε."""
+    sites.records[:] = 0.0
+    for j in range(len(sites.slope)):
+        copy(sites.slope[j], sites.records[j])
+    apply_each(-1.0, sites.gain, True, sites.slope, sites.records)
+    sites.force[:] = 0.0
+    apply_each(1.0, sites.spread, False, sites.slope, sites.force)

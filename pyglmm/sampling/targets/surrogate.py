@@ -1,0 +1,188 @@
+"""A cheap imitation of φ's posterior, to draw proposals from (Liu's surrogate transitions, 2001).
+
+That posterior is skewed and curved mostly by the prior, and by the coordinates near a singular matrix. Both are known
+exactly. The likelihood is smooth there, and near a cubic in the log-Cholesky factor of Σ plus its posterior mean. So
+that cubic is fitted to the likelihoods computed in burn-in, a short chain runs on it and the exact prior, and only its
+end is put to the true likelihood.
+"""
+
+import math
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from pyglmm.compiled import Indices, Matrix, Struct, Vector, finite, kernel, scratch, view
+from pyglmm.compiled.random import Random, accepts
+from pyglmm.linalg.dense import cholesky, copy, dot
+from pyglmm.model.covariances.base import Chart
+from pyglmm.sampling.problem.layout import Layout
+from pyglmm.sampling.steps.reference import Reference, propose
+from pyglmm.sampling.steps.transfers import Trades, trade
+from pyglmm.sampling.targets.coordinates import Coordinates, coordinates, decode
+
+_MOST_TERMS = 700
+_POINTS_PER_TERM = 3
+_EFFORT = 0.4  # the short chain's cost, relative to one true likelihood
+
+
+class Surrogate(Struct):
+    coordinates: Coordinates
+    offsets: Vector  # the mean of each matrix, one after another
+    features: Vector  # the last is 1
+    projection: Matrix  # from the features to x, whose elements are uncorrelated with unit variance
+    factors: Indices  # of each term: three places in (x, 1)
+    coefficients: Vector
+    reach: Vector  # one number: |x| at the edge of what was fitted, and 0 before any fit
+    length: int  # of the short chain
+
+
+def new_surrogate(layout: Layout, cost: float) -> Surrogate:
+    """`cost` is that of one true likelihood, in about nanoseconds."""
+    own = coordinates(layout, np.zeros(layout.model.zero_cell), np.zeros(layout.cutpoint_slices[-1].stop))
+    size, sizes = len(own.phi), [len(chart.matrix) for chart in own.charts]
+    features = sum(
+        len(c.point) if _is_own_feature(c) else k * (k + 1) // 2 for c, k in zip(own.charts, sizes, strict=True)
+    )
+    features += len(own.cutpoints) + 1
+    terms = _terms(size)
+    step_cost = 300 * (1 + len(sizes)) + sum(30 * k**2 + k**3 for k in sizes) + (3 * size + 40) * size + 2 * len(terms)
+    return Surrogate(
+        coordinates=own,
+        offsets=np.zeros(sum(k * k for k in sizes)),
+        features=np.ones(features),
+        projection=np.zeros((size, features)),
+        factors=terms.ravel(),
+        coefficients=np.zeros(len(terms)),
+        reach=np.zeros(1),
+        length=int(np.clip(_EFFORT * cost / step_cost, 3, 10 + 20 * size)),
+    )
+
+
+def memory(surrogate: Surrogate) -> tuple[np.ndarray, ...]:
+    return surrogate.offsets, surrogate.projection, surrogate.coefficients, surrogate.reach
+
+
+def _terms(size: int) -> np.ndarray:
+    """By degree: the linear ones, the quadratic, the pure cubes, and if there is room the other cubic ones."""
+    terms = [(i, size, size) for i in range(size)]
+    terms += [(i, j, size) for i, j in combinations_with_replacement(range(size), 2)]
+    terms += [(i, i, i) for i in range(size)]
+    if math.comb(size + 3, 3) <= _MOST_TERMS:
+        terms += [term for term in combinations_with_replacement(range(size), 3) if term[0] != term[2]]
+    return np.array(terms, np.uint32).reshape(-1, 3)
+
+
+def fit(surrogate: Surrogate, before: np.ndarray, after: np.ndarray, change: np.ndarray, weight: np.ndarray) -> None:
+    """To the changes of the log likelihood between pairs of points. The first of each pair is a posterior draw."""
+    size, terms, own = before.shape[1], surrogate.factors.reshape(-1, 3), surrogate.coordinates
+    count = next((n for n in (len(terms), size * (size + 5) // 2) if n * _POINTS_PER_TERM <= len(change)), 0)
+    if not count:
+        return
+    surrogate.offsets[:] = surrogate.reach[:] = 0
+    for phi in (sample := before[:: max(len(before) // 30, 1)]):
+        own.phi[:] = phi
+        decode(own)
+        surrogate.offsets[:] += np.concatenate([[], *(chart.matrix.ravel() for chart in own.charts)]) / len(sample)
+    features = np.empty((2 * len(change), len(surrogate.features)))
+    _describe_all(surrogate, np.vstack([before, after]), features)
+    draws = features[: len(change), :-1]
+    spread = np.maximum(draws.std(axis=0), 1e-9 * np.abs(draws).max(axis=0) + 1e-300)
+    if not np.isfinite(features).all():
+        return
+    _, singular, directions = np.linalg.svd((draws - draws.mean(axis=0)) / spread, full_matrices=False)
+    if singular[size - 1] < 1e-6 * math.sqrt(len(draws)):
+        return
+    projection = math.sqrt(len(draws)) * directions[:size] / singular[:size, None] / spread
+    surrogate.projection[:] = np.column_stack([projection, -projection @ draws.mean(axis=0)])
+    x = np.vstack([surrogate.projection @ features.T, np.ones(len(features))])
+    values = x[terms[:count, 0]] * x[terms[:count, 1]] * x[terms[:count, 2]]
+    design = (values[:, len(change) :] - values[:, : len(change)]) * weight
+    surrogate.coefficients[:] = 0
+    surrogate.coefficients[:count] = np.linalg.solve(design @ design.T + np.eye(count), design @ (change * weight))
+    trusted = np.append(np.ones(len(change), bool), weight > 0.02)
+    surrogate.reach[0] = np.quantile(np.linalg.norm(x[:size, trusted], axis=0), 0.998)
+
+
+@kernel
+def _is_own_feature(chart: Chart) -> bool:
+    """A matrix with far fewer coordinates than elements, or with more, has its coordinates as its features."""
+    elements = len(chart.matrix) * (len(chart.matrix) + 1) // 2
+    return not len(chart.point) <= elements <= 4 * len(chart.point)
+
+
+@kernel
+def _describe(surrogate: Surrogate) -> float:
+    """Set the features of the surrogate's own φ. Returns the log prior."""
+    own, features = surrogate.coordinates, surrogate.features
+    log_prior, cell, at = decode(own), 0, len(own.cutpoints)
+    copy(own.cutpoints, features[:at])
+    work = scratch((len(surrogate.offsets),))
+    for chart in own.charts:
+        root, offset = view(work, 0, chart.matrix.shape), view(surrogate.offsets, cell, chart.matrix.shape)
+        cell += root.size
+        if _is_own_feature(chart):
+            copy(chart.point, features[at : at + len(chart.point)])
+            at += len(chart.point)
+            continue
+        for i in range(len(root)):
+            for j in range(i + 1):
+                root[i, j] = chart.matrix[i, j] + offset[i, j]
+        cholesky(root, root)
+        for i in range(len(root)):
+            for j in range(i + 1):
+                features[at] = root[i, j] / root[j, j] if j < i else math.log(root[i, i])
+                at += 1
+    return log_prior
+
+
+@kernel
+def _describe_all(surrogate: Surrogate, points: Matrix, out: Matrix) -> None:
+    for i in range(len(points)):
+        copy(points[i], surrogate.coordinates.phi)
+        _describe(surrogate)
+        copy(surrogate.features, out[i])
+
+
+@kernel
+def _evaluate(surrogate: Surrogate) -> float:
+    """The log density at the surrogate's own φ."""
+    size, factors = len(surrogate.projection), surrogate.factors
+    x, value = scratch((size + 1,)), _describe(surrogate)
+    for j in range(size):
+        x[j] = dot(surrogate.projection[j], surrogate.features)
+    # A cubic cannot be trusted past its data. From there it falls in a straight line, so a chain can still come back.
+    distance, reach = math.sqrt(dot(x[:size], x)), surrogate.reach[0]
+    if distance > reach:
+        value -= reach / 4 * (distance - reach)
+        for j in range(size):
+            x[j] *= reach / distance
+    x[size] = 1.0
+    for t in range(len(surrogate.coefficients)):
+        value += surrogate.coefficients[t] * x[factors[3 * t]] * x[factors[3 * t + 1]] * x[factors[3 * t + 2]]
+    return value
+
+
+@kernel
+def wander(surrogate: Surrogate, rng: Random, reference: Reference, trades: Trades, phi: Vector, out: Vector) -> float:
+    """A reversible chain on the surrogate, from φ to `out`. Returns the log of its Hastings ratio."""
+    trial = surrogate.coordinates.phi
+    copy(phi, trial)
+    copy(phi, out)
+    start = density = _evaluate(surrogate)
+    if not finite(start):
+        return -math.inf
+    for step in range(surrogate.length):
+        # The strides read the same backwards, which keeps the chain reversible.
+        stride = _STRIDES[min(step, surrogate.length - 1 - step) % len(_STRIDES)]
+        if stride or not len(trades.first):
+            log_ratio = propose(rng, reference, stride or 1.0, 6.0, out, trial)
+        else:
+            log_ratio = trade(rng, trades, out, trial)
+        proposed = _evaluate(surrogate)
+        if finite(proposed) and accepts(rng, log_ratio + proposed - density):
+            density = proposed
+            copy(trial, out)
+    return start - density
+
+
+_STRIDES = (1.0, 1.0, 0.0, 0.7, 1.0, 0.7, 0.4)  # 0 is a trade, which comes back from a variance near zero
