@@ -10,6 +10,7 @@ from pyglmm.compiled import announcing
 from pyglmm.errors import PyglmmError
 from pyglmm.io.text import FilePath
 from pyglmm.model.build import build_model
+from pyglmm.progress import showing
 from pyglmm.results.fit import Fit
 from pyglmm.sampling.problem.start import read_start
 from pyglmm.sampling.run.driver import first_round, sample, sample_all
@@ -114,7 +115,7 @@ def fit(
         Whether to show progress.
     """
     arguments = dict(locals())
-    with announcing(verbose):
+    with announcing(verbose), showing(verbose):
         job, run, keep = _job(arguments), None, None
         if checkpoint is not None:
             job, run = resume(job, checkpoint, seeded=seed is not None)
@@ -132,7 +133,7 @@ def fit_all(
     if not isinstance(models, Mapping) or not all(isinstance(own, Mapping) for own in models.values()):
         raise PyglmmError("fit_all takes a dict from names to dicts of arguments: {'nest': {'random': 'nest'}}.")
     jobs = []
-    with announcing(verbose):
+    with announcing(verbose), showing(verbose):
         for name, own in models.items():  # every fault is found before any sampling
             try:
                 if misplaced := {"executor", "verbose", "checkpoint"}.intersection([*own, *shared]):

@@ -13,6 +13,7 @@ from pyglmm.errors import PyglmmError, one_of, whole_number
 from pyglmm.io.text import FilePath
 from pyglmm.model.markers import MarkerTerm
 from pyglmm.model.model import Scaled, Term
+from pyglmm.progress import showing
 from pyglmm.results import genetics, marker_effects, observed, prediction, validation
 from pyglmm.results.arviz import to_arviz
 from pyglmm.results.criteria import deviance_at
@@ -324,7 +325,7 @@ class Fit:
             raise PyglmmError("This fit stopped at a value that is not finite, so it cannot go on. Change its priors.")
         if more:
             run = replace(run, until=max(chain.iteration for chain in run.chains) + more, open_ended=False)
-        with announcing(verbose):
+        with announcing(verbose), showing(verbose):
             planned = replace(run, open_ended=run.open_ended or (run.complete and not more), complete=False)
             return Fit(self._job, sample(self._job, planned, executor, verbose))
 
