@@ -98,6 +98,7 @@ class MarkerTerm:
     individual: np.ndarray  # each record's place among the genotyped ids, or -1 for a record of another trait
     trait: int
     typical_scale: float  # the mean of the scale's prior
+    pi_prior: tuple[float, float]  # the shapes of π's beta prior, which is used unless π is given
 
     @property
     def genotypes(self) -> Genotypes:
@@ -115,7 +116,7 @@ class MarkerTerm:
 
     def describe(self) -> str:
         given = self.given
-        pi = "pi ~ Beta({:g}, {:g})".format(*PI_PRIOR) if self.pi is None else f"pi = {self.pi:g}"
+        pi = "pi ~ Beta({:g}, {:g})".format(*self.pi_prior) if self.pi is None else f"pi = {self.pi:g}"
         scale = f"= {given.scale:.4g}" if given.scale else f"~ {self.typical_scale:.4g} × chi2(1) [default]"
         return (
             f"{type(given).__name__} on {len(self.genotypes.markers):,} markers, {pi}, nu = {given.nu:g}, scale {scale}"
@@ -142,7 +143,7 @@ def _term(given: BayesB, scope: Scope, responses: Responses) -> MarkerTerm:
         raise PyglmmError(f"The trait {traits[trait]!r} has no records for the markers to explain.")
     pi = PI_PRIOR[0] / sum(PI_PRIOR) if given.pi is None else given.pi
     explained = given.genotypes.markers["variance"].sum() * (1 - pi * given.selects) * mean_variance(given.nu)
-    return MarkerTerm(given, individual, trait, responses.scale[own][0] ** 2 / explained)
+    return MarkerTerm(given, individual, trait, responses.scale[own][0] ** 2 / explained, PI_PRIOR)
 
 
 def mean_variance(nu: float) -> float:

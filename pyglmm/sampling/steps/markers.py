@@ -17,7 +17,7 @@ from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, inline, kerne
 from pyglmm.compiled.random import Random, accepts, chi_square, normal, uniform
 from pyglmm.linalg.codes import Codes, add_row, aligned_zeros, row_times
 from pyglmm.linalg.dense import add_scaled, copy, dot, invert
-from pyglmm.model.markers import PI_PRIOR, UPDATES, mean_variance
+from pyglmm.model.markers import UPDATES, mean_variance
 from pyglmm.sampling.problem.state import Group, State, gather
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.marker_design import MarkerDesign
@@ -48,6 +48,7 @@ class _Sweep(Struct):
     nu: float
     mean_variance: float  # of a marker, over the scale
     free_pi: int
+    pi_prior: Vector
     scale_prior: float  # its mean, or 0 if the scale is fixed
     parameters: Vector
     effects: Vector
@@ -65,7 +66,7 @@ class _Sweep(Struct):
 def sweep(state: State, design: MarkerDesign) -> Step:
     term, given = design.term, design.term.given
     own = {name: state.values[place] for name, place in design.places._asdict().items()}
-    own["parameters"][_PI] = PI_PRIOR[0] / sum(PI_PRIOR) if term.pi is None else term.pi
+    own["parameters"][_PI] = term.pi_prior[0] / sum(term.pi_prior) if term.pi is None else term.pi
     own["parameters"][_SCALE] = given.scale or term.typical_scale * math.exp(-2 * uniform(state.rng))
     step = _Sweep(
         state=state,
@@ -81,6 +82,7 @@ def sweep(state: State, design: MarkerDesign) -> Step:
         nu=given.nu,
         mean_variance=mean_variance(given.nu),
         free_pi=term.pi is None,
+        pi_prior=np.array(term.pi_prior),
         scale_prior=0.0 if given.scale else term.typical_scale,
         variances=np.full(1 if given.common else len(own["effects"]), own["parameters"][_SCALE]),
         presence=np.zeros(len(own["effects"])),
@@ -186,8 +188,8 @@ def _draw_parameters(s: _Sweep) -> None:
     """The markers that are out of the model are integrated out, which lets the scale move much further."""
     rng, count, variances, reciprocals = s.rng, dot(s.included, s.included), 1.0, 0.0
     if s.free_pi:
-        out = chi_square(rng, 2 * (PI_PRIOR[0] + len(s.effects) - count))
-        s.parameters[_PI] = out / (out + chi_square(rng, 2 * (PI_PRIOR[1] + count)))
+        out = chi_square(rng, 2 * (s.pi_prior[0] + len(s.effects) - count))
+        s.parameters[_PI] = out / (out + chi_square(rng, 2 * (s.pi_prior[1] + count)))
     if s.common:
         s.variances[0] = (s.nu * s.parameters[_SCALE] + dot(s.effects, s.effects)) / chi_square(rng, s.nu + count)
         reciprocals = 1 / s.variances[0]
