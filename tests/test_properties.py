@@ -150,7 +150,7 @@ def distribution(data, pedigree):
     model = build_model("y ~ x + g + us(1 + x):animal + (1 | again) + idh(g):units", data, pedigree, singular_ok=True)
     parts = [model.fixed.design @ model.fixed.design.T]
     for component in model.components:
-        root = component.roots[0].toarray()
+        root = component.root(0).toarray()
         covariance = np.kron(np.diag(component.scale**2) + 0.01, np.linalg.inv(root.T @ root))
         parts.append(component.design @ covariance @ component.design.T)
     return model.fixed.names, np.array([part if isinstance(part, np.ndarray) else part.toarray() for part in parts])

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from pyglmm.compiled import Indices, Integers, Struct, Vector, kernel, plain_loop
+from pyglmm.compiled import Indices, Integers, Matrix, Struct, Vector, kernel, plain_loop
+from pyglmm.linalg.dense import add_scaled
 from pyglmm.linalg.sparse import indices
 
 
@@ -80,3 +81,25 @@ def solve_transposed(b: Triangular, rhs: Vector, out: Vector) -> None:
         for t in range(b.starts[k], b.starts[k + 1]):
             plain_loop()
             rhs[b.columns[t]] -= b.values[t] * value
+
+
+@kernel
+def solve_columns(b: Triangular, work: Matrix) -> None:
+    """Replace each column of `work` by B⁻¹ times it. On entry, the value for row `rows[k]` is at `pivots[k]`."""
+    for k in range(len(b.rows)):
+        own, reciprocal = work[b.pivots[k]], b.reciprocals[k]
+        for t in range(b.starts[k], b.starts[k + 1]):
+            add_scaled(-b.values[t], work[b.columns[t]], own)
+        for j in range(len(own)):
+            own[j] *= reciprocal
+
+
+@kernel
+def solve_columns_transposed(b: Triangular, work: Matrix) -> None:
+    """Replace each column of `work` by B⁻ᵀ times it, with the rows of the result where `solve_columns` takes them."""
+    for k in range(len(b.rows) - 1, -1, -1):
+        own, reciprocal = work[b.pivots[k]], b.reciprocals[k]
+        for j in range(len(own)):
+            own[j] *= reciprocal
+        for t in range(b.starts[k], b.starts[k + 1]):
+            add_scaled(-b.values[t], own, work[b.columns[t]])

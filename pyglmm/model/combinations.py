@@ -10,7 +10,7 @@ from pyglmm.model.model import Categories, Model, Term
 
 
 def check_combinations(model: Model) -> None:
-    if len({len(component.roots) for component in model.components} - {1}) > 1:
+    if len({component.variants for component in model.components} - {1}) > 1:
         raise PyglmmError("The terms have different numbers of trees to pool over. Give each the same number, or one.")
     for term in model.random:
         grouped = any(component.rank < component.levels for component in term.components)

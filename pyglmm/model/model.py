@@ -1,7 +1,7 @@
 """The model: l = offset + Xβ + Σ Z u + e, and y follows its family given l."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -30,16 +30,22 @@ class FixedEffects:
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """Unknowns with covariance Σ ⊗ A, ordered by row of Σ and then by level. Components are independent."""
+    """Unknowns with covariance Σ ⊗ A, ordered by row of Σ and then by level. Components are independent.
+
+    Where several columns share one variance, A has a copy of the relationship's matrix for each, down its diagonal.
+    """
 
     prior: CovariancePrior
     scale: np.ndarray  # a large but plausible sd for each row of Σ
     design: sparse.csr_array  # records × unknowns
-    roots: tuple[sparse.csr_array, ...]  # A⁻¹ = rootᵀ root; there are several if a fit is pooled over trees
     rows: np.ndarray  # for each of the term's columns, its row of Σ, or -1
     effects: np.ndarray  # the place of each effect among the term's columns × levels
     located: int  # how many of Σ's first rows are in θ. The rest are residuals
     loadings: sparse.csr_array | None = None  # effects × unknowns, unless they are the same
+    relationship: Relationship | None = None  # without one, A is the identity
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
     @property
     def size(self) -> int:
@@ -47,15 +53,72 @@ class Component:
 
     @property
     def levels(self) -> int:
-        return self.roots[0].shape[1]
+        """The order of A."""
+        return int(self.design.shape[1]) // self.size
 
-    @property
+    @cached_property
     def rank(self) -> int:
         """Its levels, but for genetic groups, which have a flat prior."""
-        return int(np.count_nonzero(np.diff(self.roots[0].indptr)))
+        groups = int(self.relationship.is_group.sum()) if self.relationship else 0
+        return self.levels - self._copies * groups
+
+    @property
+    def variants(self) -> int:
+        """How many trees it is pooled over."""
+        return self.relationship.variants if self.relationship else 1
+
+    @property
+    def dense(self) -> bool:
+        """Whether the root of A⁻¹ would be dense. Finding that out inverts nothing."""
+        return self.relationship is not None and self.relationship.dense
+
+    @property
+    def independent(self) -> bool:
+        """Whether A is the identity."""
+        return self.relationship is None or self.relationship.independent
+
+    @cached_property
+    def roots(self) -> tuple[sparse.csr_array, ...]:
+        """A⁻¹ = rootᵀ root, for each tree. If A was given as a covariance matrix, the first use of this inverts it."""
+        if self.relationship is None:
+            return (sparse.eye_array(self.levels, format="csr"),)
+        return tuple(self._repeated(self.relationship.root(variant)) for variant in range(self.variants))
 
     def root(self, variant: int) -> sparse.csr_array:
-        return self.roots[variant % len(self.roots)]
+        return self.roots[variant % self.variants]
+
+    def precision(self, variant: int) -> sparse.csr_array:
+        """A⁻¹."""
+        return self._repeated(self.relationship.precision(variant).T) if self.relationship else self.roots[0]
+
+    @property
+    def precision_entries(self) -> float:
+        """About how many entries A⁻¹ has. Finding that out inverts nothing dense."""
+        if self.dense:
+            return self.levels**2 / self._copies
+        return float(min((np.diff(self.roots[0].indptr) ** 2.0).sum(), self.levels**2))
+
+    def covariance(self, variant: int, weights: sparse.sparray) -> np.ndarray:
+        """A @ weights.T, as a dense matrix, for sparse `weights` with a column for each level. It inverts nothing.
+
+        The means of genetic groups are taken as given, so their rows and columns of A are zero.
+        """
+        weights, related = sparse.csr_array(weights, dtype=float), self.relationship
+        if related is None:
+            return weights.T.toarray()
+        if self._copies == 1:
+            return related.covariance(variant, weights)
+        blocks = slices([related.unknowns] * self._copies)
+        return np.vstack([related.covariance(variant, weights[:, own]) for own in blocks])
+
+    @property
+    def _copies(self) -> int:
+        return self.levels // self.relationship.unknowns if self.relationship else 1
+
+    def _repeated(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        if self._copies == 1 and matrix.has_canonical_format:  # then nothing will sort it in place, so it can be shared
+            return matrix
+        return sparse.block_diag([matrix] * self._copies, format="csr")
 
 
 class Entry(NamedTuple):
@@ -162,7 +225,7 @@ class Model:
     @property
     def variants(self) -> int:
         """How many trees the fit is pooled over."""
-        return max(len(component.roots) for component in self.components) if self.components else 1
+        return max((component.variants for component in self.components), default=1)
 
     @cached_property
     def effect_slices(self) -> dict[Component, slice]:

@@ -91,20 +91,17 @@ def _component(
     count, relationship, loadings = len(effects.levels), effects.relationship, None
     places = (columns[:, None] * count + np.arange(count)).ravel()
     if relationship is not None:
-        roots = tuple(
-            sparse.block_diag([root] * (len(columns) // prior.size), format="csr") for root in relationship.roots
-        )
         if relationship.loadings is not None:
             loadings = sparse.block_diag([relationship.loadings] * len(columns), format="csr")
     else:
         # An independent level that no record uses is a draw from the prior, and would only slow the chain.
         used = np.bincount(effects.design.indices, minlength=effects.design.shape[1])[places] > 0
         used = used.reshape(prior.size, -1).any(axis=0)
-        places, roots = places[np.tile(used, prior.size)], (sparse.eye_array(used.sum(), format="csr"),)
+        places = places[np.tile(used, prior.size)]
     rows = np.full(len(effects.inner.names), -1)
     rows[columns] = np.arange(len(columns)) % prior.size
     design = effects.design[:, places] if loadings is None else effects.design[:, places] @ loadings
-    component = Component(prior, scale, design, roots, rows, places, located, loadings)
+    component = Component(prior, scale, design, rows, places, located, loadings, relationship)
     if isinstance(prior, Wishart) and prior.free and prior.nu + component.rank <= prior.free - 1:
         raise PyglmmError(
             f"{effects.written.label} has {component.rank} levels, too few for nu = {prior.nu:g}: the posterior is "
@@ -134,9 +131,9 @@ def _entries(effects: Effects, components: list[Component]) -> dict[str, Entry]:
 def sampling_errors(variances: np.ndarray) -> Term:
     """The known errors of a meta-analysis: one effect for each record, with unit variance."""
     count, name = len(variances), "sqrt(mev)"
-    design, root = sparse.diags_array(np.sqrt(variances), format="csr"), sparse.eye_array(count, format="csr")
+    design = sparse.diags_array(np.sqrt(variances), format="csr")
     prior, entries = Wishart.fixed(np.ones((1, 1))), {f"{name}:{name}.meta": Entry(0, 0)}
-    component = Component(prior, np.ones(1), design, (root,), np.zeros(1, int), np.arange(count), located=1)
+    component = Component(prior, np.ones(1), design, np.zeros(1, int), np.arange(count), located=1)
     label, prefix = f"us({name}):meta", f"{name}.meta"
     return Term(label, "meta", [name], numbered(count), design, (component,), entries, [prefix], known=True)
 

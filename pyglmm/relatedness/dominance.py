@@ -11,6 +11,7 @@ from pyglmm.errors import PyglmmError, listing, warn, whole_number
 from pyglmm.io.pedigrees import as_pedigree
 from pyglmm.linalg.sparse import indicators
 from pyglmm.relatedness import pedigree as additive
+from pyglmm.relatedness.forms import SparseRelationship
 from pyglmm.relatedness.relationship import Relationship
 from pyglmm.relatedness.subclasses import Lineage, Subclasses, trace
 
@@ -61,12 +62,12 @@ def dominance(pedigree: Any, *, generations: int | None = None) -> Relationship:
     labels = ids.append(pd.Index([f"{i} × {j}" for i, j in zip(first, second, strict=True)], dtype=object))
     if labels.has_duplicates:
         raise PyglmmError(f"{listing(labels[labels.duplicated()])} would name two things. Take ' × ' out of the ids.")
-    return Relationship(
+    return SparseRelationship(
         labels,
-        (sparse.block_array(blocks, format="csr"),),
         related.inbreeding,
         known_diagonal=np.append(np.ones(len(ids)), np.full(len(pairs.keys), np.nan)),
         kind="dominance",
+        roots=(sparse.block_array(blocks, format="csr"),),
     )
 
 

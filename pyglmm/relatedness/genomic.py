@@ -1,16 +1,22 @@
 """Relationships from markers."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
 
 from pyglmm.errors import PyglmmError, listing
-from pyglmm.io.genotypes import as_genotypes
+from pyglmm.io.genotypes import Genotypes, as_genotypes
+from pyglmm.io.genotypes.store import chunks
 from pyglmm.limits import check_memory
-from pyglmm.relatedness.matrices import relationship
+from pyglmm.progress import stage
+from pyglmm.relatedness.forms import DenseRelationship
+from pyglmm.relatedness.hard_calls import add_products
+from pyglmm.relatedness.matrices import NEGLIGIBLE, from_covariance
 from pyglmm.relatedness.relationship import Relationship
+
+_FLOAT_COST = 10  # about how many times longer a marker takes as floats than as bits
+_BAND = 128  # rows of the matrix that are finished at a time
 
 
 def genomic_relationship(genotypes: Any, *, blend: float = 0.01) -> Relationship:
@@ -36,11 +42,41 @@ def genomic_relationship(genotypes: Any, *, blend: float = 0.01) -> Relationship
             f"Recode {listing(frequency.index[bad]) or 'the genotypes'}."
         )
     check_memory(
-        8 * 8 * size**2, f"The genomic relationships of {size:,} ids", "Use pyglmm.Ridge, which is the same model."
+        8 * 3 * size**2, f"The genomic relationships of {size:,} ids", "Use pyglmm.Ridge, which is the same model."
     )
-    upper = np.zeros((size, size), order="F")
-    weight = (1 - blend) / (2 * frequency @ (1 - frequency))
-    for own in genotypes.chunks():
-        upper = blas.dsyrk(weight, genotypes.centred(own).T, beta=1.0, c=upper, overwrite_c=True)
-    matrix = upper + np.triu(upper, 1).T + blend * np.eye(size)
-    return replace(relationship(matrix, genotypes.ids), kind="genomic")
+    matrix, ids = _centred_products(genotypes), genotypes.ids.rename(None)
+    matrix *= (1 - blend) / (2 * frequency @ (1 - frequency))
+    matrix[np.diag_indices(size)] += blend
+    diagonal = matrix.diagonal().copy()
+    if blend > 2 * NEGLIGIBLE * diagonal.max():  # no eigenvalue is below `blend`, so the rank is known to be full
+        return DenseRelationship(ids, known_diagonal=diagonal, kind="genomic", matrix=matrix)
+    return from_covariance(matrix, ids, "genomic")
+
+
+def _centred_products(genotypes: Genotypes) -> np.ndarray:
+    """Z Zᵀ.
+
+    Markers whose calls are all 0, 1 or 2 are multiplied as whole numbers, and centring their products by row and by
+    column then takes out their means. Those with dosages or missing calls are centred first, and multiplied as floats.
+    """
+    size = len(genotypes.ids)
+    whole = (genotypes.steps == 1) & (genotypes.codes.max(axis=1) <= 2)  # a missing call has a higher code
+    calls, others, matrix = np.flatnonzero(whole), np.flatnonzero(~whole), np.zeros((size, size))
+    with stage(f"Genomic relationships of {size:,} ids", len(calls) + _FLOAT_COST * len(others)) as progress:
+        add_products(genotypes.codes, calls, matrix, progress)
+        means = (matrix.sum(axis=0) + matrix.sum(axis=1) - matrix.diagonal()) / size
+        for own in chunks(len(others), size):
+            block = genotypes.centred(others[own])
+            matrix = blas.dsyrk(1.0, block.T, beta=1.0, c=matrix.T, overwrite_c=True).T
+            progress.update(_FLOAT_COST * len(block))
+        _centre_and_mirror(matrix, means - means.mean() / 2)
+    return matrix
+
+
+def _centre_and_mirror(matrix: np.ndarray, shifts: np.ndarray) -> None:
+    """Take the shifts of its row and its column from each entry of the lower triangle, and copy that to the upper."""
+    for start in range(0, len(matrix), _BAND):
+        band = slice(start, start + _BAND)
+        matrix[band, : band.stop] -= shifts[band, None] + shifts[: band.stop]
+        matrix[:start, band] = matrix[band, :start].T
+        matrix[band, band] = np.tril(matrix[band, band]) + np.tril(matrix[band, band], -1).T

@@ -6,20 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.linalg import lapack
 
 from pyglmm.errors import PyglmmError, listing
 from pyglmm.io.ids import as_ids
+from pyglmm.linalg.factors import pivoted_cholesky, solve_lower
+from pyglmm.progress import interruptible, stage
+from pyglmm.relatedness.forms import DenseRelationship, SparseRelationship
 from pyglmm.relatedness.relationship import Relationship
 
-_NEGLIGIBLE = 1e-8  # of the largest variance: less than this left over makes an id a combination of the others
+NEGLIGIBLE = 1e-8  # of the largest variance: less than this left over makes an id a combination of the others
 _ROUNDING = 1e-4  # likewise: how far from positive semidefinite a matrix may be
+_ASYMMETRY = 1e-6  # of the largest entry
+_BAND = 128  # rows of a dense matrix that are compared with its columns at a time
 
 
+@stage("Factoring the inverse relationship matrix")
 def from_inverse(source: Any, what: str) -> Relationship:
     """A frame labelled by id, or a pair of a matrix and its ids."""
-    from scipy.sparse.linalg import splu
-
     if isinstance(source, Relationship):
         return source
     if not isinstance(source, pd.DataFrame) and not (isinstance(source, tuple | list) and len(source) == 2):
@@ -29,21 +32,26 @@ def from_inverse(source: Any, what: str) -> Relationship:
     inverse, ids = (
         _labelled(source, None, what) if isinstance(source, pd.DataFrame) else _labelled(source[0], source[1], what)
     )
-    size = len(ids)
     try:
-        if inverse.nnz > size**2 / 4:
-            return Relationship(ids, (sparse.csr_array(np.linalg.cholesky(inverse.toarray()).T),))
-        # Without pivoting, the LU factors of a symmetric matrix are L and D Lᵀ.
-        lu = splu(inverse, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        pivots = lu.U.diagonal()
-        if (pivots > 0).all() and (lu.perm_r == lu.perm_c).all():
-            root = sparse.csr_array(sparse.diags_array(pivots**-0.5) @ sparse.csc_array(lu.U)[:, lu.perm_c])
-            return Relationship(ids, (root,))
+        return SparseRelationship(ids, roots=(interruptible(_root_of, inverse),))
     except (np.linalg.LinAlgError, RuntimeError):
-        pass
-    raise PyglmmError(
-        f"{what} is not positive definite. It must be an inverse: pass a covariance matrix through pyglmm.relationship."
-    )
+        raise PyglmmError(
+            f"{what} is not positive definite. It must be an inverse: pass a covariance matrix through "
+            "pyglmm.relationship."
+        ) from None
+
+
+def _root_of(inverse: np.ndarray | sparse.csc_array) -> sparse.csr_array:
+    from scipy.sparse.linalg import splu
+
+    if (inverse != 0).sum() > inverse.shape[0] ** 2 / 4:
+        return sparse.csr_array(np.linalg.cholesky(_as_dense(inverse)).T)
+    # Without pivoting, the LU factors of a symmetric matrix are L and D Lᵀ.
+    lu = splu(sparse.csc_array(inverse), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    pivots = lu.U.diagonal()
+    if not (pivots > 0).all() or (lu.perm_r != lu.perm_c).any():
+        raise np.linalg.LinAlgError
+    return sparse.csr_array(sparse.diags_array(pivots**-0.5) @ sparse.csc_array(lu.U)[:, lu.perm_c])
 
 
 def relationship(matrix: Any, ids: Sequence[Any] | None = None) -> Relationship:
@@ -52,49 +60,73 @@ def relationship(matrix: Any, ids: Sequence[Any] | None = None) -> Relationship:
     It may be singular, as with clones or a genomic matrix from few markers. `matrix` is a frame labelled by id, or an
     array with its `ids`.
     """
-    what = "The relationship matrix"
-    labelled, index = _labelled(matrix, ids, what)
-    covariance = labelled.toarray()
-    largest = np.abs(covariance).max()
-    lower, pivots, rank, _ = lapack.dpstrf(covariance, lower=1, tol=_NEGLIGIBLE * largest)
+    with stage("Checking the relationship matrix"):
+        values, index = _labelled(matrix, ids, "The relationship matrix")
+        return from_covariance(_as_dense(values), index, "matrix")
+
+
+def from_covariance(matrix: np.ndarray, ids: pd.Index, kind: str) -> DenseRelationship:
+    """Find the rank of a symmetric matrix. If it is singular, the unknowns are the effects of a basis of its ids."""
+    largest, diagonal = max(matrix.max(), -matrix.min()), matrix.diagonal().copy()
+    with stage(f"Factoring the relationships of {len(ids):,} ids"):
+        lower, order = pivoted_cholesky(matrix, NEGLIGIBLE * largest)
     # The pivots put first a basis of ids, of which the rest are combinations.
-    factor = np.tril(lower)[np.argsort(pivots), :rank]
-    basis = pivots[:rank] - 1
-    rest = np.setdiff1d(np.arange(len(index)), basis)
-    if (
-        not rank
-        or np.abs(covariance[np.ix_(rest, rest)] - factor[rest] @ factor[rest].T).max(initial=0) > _ROUNDING * largest
-    ):
-        raise PyglmmError(
-            f"{what} has a negative eigenvalue, so it is not a covariance matrix. If it was rounded, save it with more "
-            "digits or add a little to its diagonal."
-        )
-    root, diagonal = lapack.dtrtri(factor[basis], lower=1)[0], np.diag(covariance).copy()
+    rank = lower.shape[1]
+    basis, rest, below = order[:rank], order[rank:], lower[rank:]
     if not len(rest):
-        return Relationship(index, (sparse.csr_array(root[:, np.argsort(basis)]),), known_diagonal=diagonal)
-    loadings = np.zeros((len(index), rank))
-    loadings[basis, np.arange(rank)], loadings[rest] = 1, factor[rest] @ root
-    loadings[np.abs(loadings) < 1e-10] = 0
-    return Relationship(index, (sparse.csr_array(root),), loadings=sparse.csr_array(loadings), known_diagonal=diagonal)
+        related = DenseRelationship(ids, known_diagonal=diagonal, kind=kind, matrix=matrix)
+        vars(related)["factor"] = lower, order  # as it would be worked out again
+        return related
+    explained = interruptible(np.matmul, below, below.T)
+    if not rank or np.abs(matrix[np.ix_(rest, rest)] - explained).max() > _ROUNDING * largest:
+        raise PyglmmError(
+            "The relationship matrix has a negative eigenvalue, so it is not a covariance matrix. If it was rounded, "
+            "save it with more digits or add a little to its diagonal."
+        )
+    slopes = solve_lower(lower[:rank], below.T, transposed=True).T
+    slopes[np.abs(slopes) < 1e-10] = 0
+    loadings = sparse.vstack([sparse.eye_array(rank), sparse.csr_array(slopes)], format="csr")[np.argsort(order)]
+    return DenseRelationship(
+        ids, loadings=loadings, known_diagonal=diagonal, kind=kind, matrix=matrix[np.ix_(basis, basis)]
+    )
 
 
-def _labelled(matrix: Any, ids: Any, what: str) -> tuple[sparse.csc_array, pd.Index]:
+def _as_dense(matrix: np.ndarray | sparse.csc_array) -> np.ndarray:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray(order="C")
+
+
+def _labelled(matrix: Any, ids: Any, what: str) -> tuple[np.ndarray | sparse.csc_array, pd.Index]:
+    """An exactly symmetric copy of the matrix, which is sparse only if it was given so, and its ids."""
     if ids is None:
         if not isinstance(matrix, pd.DataFrame):
             raise PyglmmError(f"{what} needs ids. Give them, or a frame with the ids as its index and columns.")
         ids, columns = pd.Index(as_ids(matrix.index)), pd.Index(as_ids(matrix.columns))
         if set(ids) != set(columns) or len(ids) != len(columns) or columns.has_duplicates:
             raise PyglmmError(f"{what} must have the same ids, each once, as its index and as its columns.")
-        matrix = matrix.to_numpy()[:, columns.get_indexer(ids)]
+        matrix = matrix.to_numpy()[:, slice(None) if columns.equals(ids) else columns.get_indexer(ids)]
     try:
-        values = sparse.csc_array(matrix if sparse.issparse(matrix) else np.asarray(matrix, float), dtype=float)
-        index = pd.Index(as_ids(list(ids)), dtype=object)
+        values = sparse.csc_array(matrix, dtype=float) if sparse.issparse(matrix) else np.asarray(matrix, float)
+        (rows, width), index = values.shape, pd.Index(as_ids(list(ids)), dtype=object)
     except (TypeError, ValueError):
         raise PyglmmError(f"{what} must be a matrix of numbers, and then its ids.") from None
-    if values.shape != (len(index), len(index)):
-        raise PyglmmError(f"{what} is {values.shape[0]} × {values.shape[1]} but has {len(index)} ids.")
+    if values.shape != (len(index), len(index)) or index.empty:
+        raise PyglmmError(f"{what} is {rows} × {width} but has {len(index)} ids.")
     if index.has_duplicates or index.hasnans:
         raise PyglmmError(f"{what} has repeated or missing ids: {listing(index[index.duplicated() | index.isna()])}.")
-    if not np.isfinite(values.data).all() or abs(values - values.T).max() > 1e-6 * abs(values).max():
-        raise PyglmmError(f"{what} must be finite and symmetric, with both triangles filled in.")
-    return sparse.csc_array((values + values.T) / 2), index
+    largest = max(values.max(), -values.min())
+    if np.isfinite(largest):
+        mean, asymmetry = _symmetric_part(values)
+        if asymmetry <= _ASYMMETRY * largest:
+            return mean, index
+    raise PyglmmError(f"{what} must be finite and symmetric, with both triangles filled in.")
+
+
+def _symmetric_part(matrix: np.ndarray | sparse.csc_array) -> tuple[np.ndarray | sparse.csc_array, float]:
+    """The mean of a matrix and its transpose, and their largest difference. A dense one takes no other large array."""
+    if sparse.issparse(matrix):
+        return sparse.csc_array((matrix + matrix.T) / 2), abs(matrix - matrix.T).max()
+    mean, asymmetry = np.empty(matrix.shape), 0.0
+    for start in range(0, len(mean), _BAND):
+        rows, columns = matrix[start : start + _BAND], matrix[:, start : start + _BAND].T
+        mean[start : start + _BAND], asymmetry = (rows + columns) / 2, max(asymmetry, np.abs(rows - columns).max())
+    return mean, asymmetry

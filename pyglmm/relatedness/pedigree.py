@@ -9,7 +9,7 @@ from scipy import sparse
 from pyglmm.compiled import Indices, Struct, Vector, inline, kernel
 from pyglmm.errors import PyglmmError, listing
 from pyglmm.linalg.sparse import indices
-from pyglmm.relatedness.relationship import Relationship
+from pyglmm.relatedness.forms import SparseRelationship
 
 
 def parent_places(pedigree: pd.DataFrame) -> tuple[pd.Index, np.ndarray, np.ndarray]:
@@ -18,7 +18,7 @@ def parent_places(pedigree: pd.DataFrame) -> tuple[pd.Index, np.ndarray, np.ndar
     return ids, ids.get_indexer(pedigree["dam"]), ids.get_indexer(pedigree["sire"])
 
 
-def from_pedigree(pedigree: pd.DataFrame, groups: Sequence[str] = ()) -> Relationship:
+def from_pedigree(pedigree: pd.DataFrame, groups: Sequence[str] = ()) -> SparseRelationship:
     """Genetic groups come after the animals, as parents whose own rows of the root are empty (Quaas 1988)."""
     ids, dams, sires = parent_places(pedigree)
     if (dams < 0).all() and (sires < 0).all():
@@ -41,7 +41,7 @@ def from_pedigree(pedigree: pd.DataFrame, groups: Sequence[str] = ()) -> Relatio
     root = sparse.csr_array((values[known], (rows[known], columns[known])), (len(ids), len(ids)))
     diagonal = np.where(np.arange(len(ids)) < count, 1 + inbreeding, np.nan)
     inbreeding = pd.Series(inbreeding, ids, name="inbreeding")
-    return Relationship(ids, (root,), inbreeding, known_diagonal=diagonal, kind="pedigree")
+    return SparseRelationship(ids, inbreeding, known_diagonal=diagonal, kind="pedigree", roots=(root,))
 
 
 def generations(dams: np.ndarray, sires: np.ndarray, ids: pd.Index) -> np.ndarray:

@@ -11,14 +11,14 @@ from scipy import sparse
 from pyglmm.errors import PyglmmError, listing, warn
 from pyglmm.io.ids import as_ids
 from pyglmm.io.trees import Tree
-from pyglmm.relatedness.relationship import Relationship
+from pyglmm.relatedness.forms import SparseRelationship
 
 MOST_TREES = 1000
 _SHORTEST = 1e-9  # of the longest branch: a shorter one is zero, but a tip gets this much so that A has an inverse
 _ULTRAMETRIC = 1e-3  # relative spread of root-to-tip distances that rounded branch lengths can explain
 
 
-def from_tree(tree: Tree, scale: bool) -> Relationship:
+def from_tree(tree: Tree, scale: bool) -> SparseRelationship:
     """The root is fixed at 0 and left out. Internal nodes come first, then tips; the root's children lead each."""
     is_tip, parents = tree.is_tip, tree.parents.copy()
     names = _names(tree)
@@ -50,10 +50,10 @@ def from_tree(tree: Tree, scale: bool) -> Relationship:
     root = sparse.csr_array(sparse.diags_array(lengths[kept] ** -0.5) @ steps)
     variance = 1.0 if scale else depth[is_tip].mean()
     ids = pd.Index(names[kept], dtype=object)
-    return Relationship(ids, (root,), variance=variance, known_diagonal=depth[kept], kind="tree")
+    return SparseRelationship(ids, variance=variance, known_diagonal=depth[kept], kind="tree", roots=(root,))
 
 
-def from_trees(trees: Sequence[Tree], scale: bool) -> Relationship:
+def from_trees(trees: Sequence[Tree], scale: bool) -> SparseRelationship:
     """Among the tips that all the trees have. Those are each tree's first unknowns, so that they line up."""
     if len(trees) > MOST_TREES:
         raise PyglmmError(f"There are {len(trees)} trees, and the limit is {MOST_TREES}. Give a random sample of them.")
@@ -69,9 +69,8 @@ def from_trees(trees: Sequence[Tree], scale: bool) -> Relationship:
         roots.append(sparse.block_diag([root, sparse.eye_array(size - len(own.ids))], format="csr"))
     variance = float(np.mean([own.variance for own in each]))
     diagonal = np.mean([own.diagonal()[own.ids.get_indexer(common)] for own in each], axis=0)
-    return Relationship(
-        common, tuple(roots), None, variance, sparse.eye_array(len(common), size, format="csr"), diagonal, "tree"
-    )
+    loadings = sparse.eye_array(len(common), size, format="csr")
+    return SparseRelationship(common, None, variance, loadings, diagonal, "tree", roots=tuple(roots))
 
 
 def _names(tree: Tree) -> np.ndarray:

@@ -1,9 +1,10 @@
-"""A relationship matrix A among labelled individuals, held as a root of its inverse."""
+"""A relationship matrix A among labelled individuals, whatever the form in which it is held."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,22 +12,25 @@ from scipy import sparse
 
 from pyglmm.errors import PyglmmError, listing
 from pyglmm.io.ids import as_ids, locate
+from pyglmm.linalg.factors import gram
 from pyglmm.linalg.sparse import indicators
-from pyglmm.linalg.triangular import Triangular, solve, solve_transposed
+from pyglmm.progress import interruptible, stage
 
 _MOST_PROBES = 200
+_MOST_CELLS = 4_000_000  # of A that are worked out at a time, when only some of them are wanted
+_DENSE_FROM = 1 / 8  # the share of a root's cells that are filled. A full triangle has a half
 
 
 @dataclass(frozen=True, eq=False)
-class Relationship:
+class Relationship(ABC):
     """Effects that follow it have covariance V ⊗ A. Its public attributes are `ids`, `inverse` and `inbreeding`.
 
     Inside, the effects are `loadings` times some unknowns x, and a root B makes B x independent. For a pedigree, x is
-    the effects themselves and B x their standardised Mendelian sampling terms.
+    the effects themselves and B x their standardised Mendelian sampling terms. A `SparseRelationship` holds B. A
+    `DenseRelationship` holds the covariance matrix of x, and works B out only if it is asked for.
     """
 
     ids: pd.Index  # as strings
-    roots: tuple[sparse.csr_array, ...]  # one for each tree, when there are several
     inbreeding: pd.Series | None = None  # for a pedigree
     variance: float = 1.0  # a typical diagonal element of A: 1 for a pedigree, and for a tree its mean depth
     loadings: sparse.csr_array | None = None  # for a singular A, several trees, or some of the ids
@@ -39,23 +43,81 @@ class Relationship:
     def __repr__(self) -> str:
         return f"<Relationship among {len(self.ids)} ids>"
 
+    @property
+    def variants(self) -> int:
+        """How many trees it pools."""
+        return 1
+
+    @property
+    @abstractmethod
+    def is_group(self) -> np.ndarray:
+        """For each unknown, whether it is the mean of a genetic group."""
+
+    @property
+    @abstractmethod
+    def root_entries(self) -> int:
+        """How many entries B has. This does not work B out."""
+
+    @property
+    @abstractmethod
+    def independent(self) -> bool:
+        """Whether the covariance matrix of the unknowns is the identity."""
+
+    @abstractmethod
+    def root(self, variant: int = 0) -> sparse.csr_array:
+        """B, for one of the trees if there are several. Bᵀ B is the precision matrix of the unknowns."""
+
+    @abstractmethod
+    def covariance(self, variant: int, weights: sparse.csr_array) -> np.ndarray:
+        """The covariance of the unknowns x with each element of `weights @ x`, given the genetic groups' means."""
+
+    @abstractmethod
+    def _solve(self, sources: np.ndarray, variant: int) -> np.ndarray:
+        """B⁻¹ sources."""
+
+    @property
+    def unknowns(self) -> int:
+        return len(self.ids) if self.loadings is None else self.loadings.shape[1]
+
+    @property
+    def dense(self) -> bool:
+        """Whether B is so full that sparse methods gain nothing from it."""
+        least = max(_DENSE_FROM * self.unknowns**2, self.unknowns)
+        return self.kind not in ("pedigree", "tree") and self.root_entries > least
+
     @cached_property
+    @stage("Inverting the relationship matrix")
     def inverse(self) -> sparse.csc_array:
         """A⁻¹, in the order of `ids`."""
         if self.loadings is None:
-            return sparse.csc_array(self.roots[0].T @ self.roots[0])
-        if len(self.roots) > 1 or len(self.ids) > self.loadings.shape[1]:
-            reason = "pools several trees" if len(self.roots) > 1 else "is singular"
+            return self.precision()
+        if self.variants > 1 or len(self.ids) > self.unknowns:
+            reason = "pools several trees" if self.variants > 1 else "is singular"
             raise PyglmmError(f"This relationship {reason}, so it has no one inverse. Pass it whole to fit.")
         every = np.arange(len(self.ids))
-        return sparse.csc_array(np.linalg.inv(self.between(every, every)))
+        return sparse.csc_array(interruptible(np.linalg.inv, self.between(every, every)))
+
+    def precision(self, variant: int = 0) -> sparse.csc_array:
+        """Bᵀ B. A dense root is multiplied by BLAS, which is far faster than a sparse product."""
+        root = self.root(variant)
+        return interruptible(sparse.csc_array, gram(root.toarray())) if self.dense else sparse.csc_array(root.T @ root)
 
     def same_as(self, other: "Relationship") -> bool:
-        mine, theirs = ([m for m in (*r.roots, r.loadings) if m is not None] for r in (self, other))
-        alike = self.ids.equals(other.ids) and [m.shape for m in mine] == [m.shape for m in theirs]
-        return alike and not any((a != b).nnz for a, b in zip(mine, theirs, strict=True))
+        """Whether the two give the same ids the same distribution, to rounding, in whichever form they are held."""
+        if self is other:
+            return True
+        if not self.ids.equals(other.ids) or (self.variants, self.unknowns) != (other.variants, other.unknowns):
+            return False
+        mine, theirs = self._probe(), other._probe()
+        return mine.shape == theirs.shape and bool(np.abs(mine - theirs).max() <= 1e-9 * np.abs(mine).max())
 
-    def subset(self, ids: Sequence[Any] | pd.Index) -> "Relationship":
+    def _probe(self) -> np.ndarray:
+        """A times a random vector, which differs between any two matrices, beside the genetic groups' shares."""
+        weights = sparse.csr_array(np.random.default_rng(0).standard_normal((1, len(self.ids))) @ self._loadings)
+        products = [self._loadings @ self.covariance(variant, weights) for variant in range(self.variants)]
+        return np.hstack([*products, self.group_shares()] if self.is_group.any() else products)
+
+    def subset(self, ids: Sequence[Any] | pd.Index) -> Self:
         """The same relationships among some of the ids. The others stay among the unknowns, which keeps it sparse."""
         wanted = pd.unique(as_ids(list(ids)))
         kept = locate(wanted, self.ids)
@@ -69,26 +131,25 @@ class Relationship:
             known_diagonal=None if self.known_diagonal is None else self.known_diagonal[kept],
         )
 
-    def typical_of(self, recorded: np.ndarray) -> "Relationship":
+    def typical_of(self, recorded: np.ndarray) -> Self:
         """A matrix that has no base population takes its `variance` from the ids that have records."""
         if self.kind not in ("matrix", "genomic") or not len(recorded):
             return self
         if self.known_diagonal is None:  # each costs a solve
             recorded = recorded[np.argsort(self.ids[recorded])][:: 1 + len(recorded) // _MOST_PROBES]
-        return replace(self, variance=float(self.entries(recorded, recorded).mean()) or 1.0)
+        typical = replace(self, variance=float(self.entries(recorded, recorded).mean()) or 1.0)
+        vars(typical).update(vars(self) | vars(typical))  # the matrix is the same, so a cached factor still holds
+        return typical
 
     def pass_down(self, sources: np.ndarray, variant: int = 0) -> np.ndarray:
         """The effects for which B x is each column of `sources`. A genetic group's own value is its source."""
-        values = np.zeros(sources.shape[::-1])
-        for source, out in zip(np.ascontiguousarray(sources.T), values, strict=True):
-            solve(self._triangular[variant % len(self.roots)], source, out)
-        return self._loadings @ values.T
+        return self._loadings @ self._solve(sources, variant)
 
     def between(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """A block of A, given the genetic groups' means."""
-        block = np.zeros((len(rows), len(columns)))
-        for j, column in enumerate(columns):
-            block[:, j] = self._column(column)[rows]
+        block, wanted = np.zeros((len(rows), len(columns))), self._loadings[rows]
+        for batch, covariance in self._in_batches(columns):
+            block[:, batch] = wanted @ covariance
         return block
 
     def diagonal(self) -> np.ndarray:
@@ -102,31 +163,27 @@ class Relationship:
         if self.known_diagonal is not None:
             values = np.where(rows == columns, self.known_diagonal[rows], np.nan)
         unknown = np.flatnonzero(np.isnan(values))
-        for column, own in pd.Series(unknown).groupby(columns[unknown]):
-            values[own] = self._column(column)[rows[own]]
+        unknown = unknown[np.argsort(columns[unknown], kind="stable")]
+        distinct, position = np.unique(columns[unknown], return_inverse=True)
+        for batch, covariance in self._in_batches(distinct):
+            own = slice(*np.searchsorted(position, [batch.start, batch.stop]))
+            effects = covariance if self.loadings is None else self.loadings @ covariance
+            values[unknown[own]] = effects[rows[unknown[own]], position[own] - batch.start]
         return values
-
-    @property
-    def is_group(self) -> np.ndarray:
-        """For each unknown, whether it is the mean of a genetic group."""
-        return np.diff(self.roots[0].indptr) == 0
 
     def group_shares(self) -> pd.DataFrame:
         """The share of each id's genes that comes from each genetic group."""
         groups = np.flatnonzero(self.is_group)
-        shares = self.pass_down(indicators(groups, len(self.is_group)).T.toarray())
+        shares = self.pass_down(indicators(groups, self.unknowns).T.toarray())
         return pd.DataFrame(shares, self.ids, self.ids[groups])
 
-    def _column(self, column: int) -> np.ndarray:
-        unit = self._loadings[[column]].toarray().ravel()
-        sources = np.zeros(len(unit))
-        solve_transposed(self._triangular[0], unit, sources)
-        return self.pass_down((sources * ~self.is_group)[:, None])[:, 0]
+    def _in_batches(self, columns: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """The covariance of the unknowns with the effects of these ids, for as many at a time as memory allows."""
+        width = max(_MOST_CELLS // max(self.unknowns, len(self.ids)), 1)
+        for start in range(0, len(columns), width):
+            batch = slice(start, start + width)
+            yield batch, self.covariance(0, self._loadings[columns[batch]])
 
     @cached_property
     def _loadings(self) -> sparse.csr_array:
         return sparse.eye_array(len(self.ids), format="csr") if self.loadings is None else self.loadings
-
-    @cached_property
-    def _triangular(self) -> list[Triangular]:
-        return [Triangular.of(root + sparse.diags_array(1.0 * self.is_group)) for root in self.roots]

@@ -55,13 +55,13 @@ def rbv(
     then has the values that `gmeans` holds for its offspring's group.
     """
     relationship = inverse_a(pedigree, nodes=nodes, scale=scale)
-    if len(relationship.roots) > 1:
+    if relationship.variants > 1:
         raise PyglmmError("rbv simulates down one tree. Call it for each.")
     try:
         root = np.linalg.cholesky(np.atleast_2d(np.asarray(G, float)))
     except (TypeError, ValueError):
         raise PyglmmError("G must be a positive variance, or a positive definite covariance matrix.") from None
-    steps = relationship.roots[0]
+    steps = relationship.root()
     sources = np.random.default_rng(seed).standard_normal((steps.shape[0], len(root))) @ root.T
     if ggroups is not None or gmeans is not None:
         if ggroups is None or relationship.inbreeding is None or len(ggroups) != len(sources):

@@ -14,7 +14,7 @@ from scipy import sparse
 from pyglmm.io.genotypes import Genotypes
 from pyglmm.model import priors
 from pyglmm.model.markers import BayesA, BayesB, BayesC, Ridge
-from pyglmm.relatedness import Relationship
+from pyglmm.relatedness.forms import DenseRelationship, SparseRelationship
 from pyglmm.sampling.run.chain import Snapshot
 from pyglmm.sampling.run.job import Run
 from pyglmm.sampling.run.settings import Settings
@@ -26,7 +26,8 @@ _RECORDS: dict[str, type] = {
     "BayesC": BayesC,
     "Ridge": Ridge,
     "Genotypes": Genotypes,
-    "Relationship": Relationship,
+    "Relationship": SparseRelationship,
+    "DenseRelationship": DenseRelationship,
     "InverseWishart": priors.InverseWishart,
     "Fixed": priors.Fixed,
     "HalfT": priors.HalfT,

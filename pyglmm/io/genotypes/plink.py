@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pyglmm.errors import PyglmmError
-from pyglmm.io.genotypes.store import Packer, chunks, describe
+from pyglmm.io.genotypes.store import ABSENT, Packer, chunks, describe
 from pyglmm.io.text import decode, read_bytes
+from pyglmm.progress import stage
 
 _MAGIC = b"\x6c\x1b\x01"
 
@@ -28,9 +29,14 @@ def read(bed: Path) -> tuple[Packer, pd.DataFrame]:
     fam, bim = (_six_columns(bed.with_suffix(suffix)) for suffix in (".fam", ".bim"))
     _check_size(bed, len(fam), len(bim))
     packer = Packer(fam[:, 1], repr(str(bed)))
-    with open_bed(bed, iid_count=len(fam), sid_count=len(bim), num_threads=1) as file:
+    with (
+        open_bed(bed, iid_count=len(fam), sid_count=len(bim), num_threads=1) as file,
+        stage("Reading genotypes", len(bim)) as progress,
+    ):
         for own in chunks(len(bim), len(fam)):
-            packer.add(file.read(np.s_[:, own], dtype="float32").T)
+            calls = file.read(np.s_[:, own], dtype="int8").T.view(np.uint8)
+            packer.add_calls(calls | (calls > 2) * np.uint8(ABSENT))  # bed_reader has its own code for a missing call
+            progress.update(len(calls))
     return packer, describe(*bim[:, [1, 0, 3, 4, 5]].T)
 
 

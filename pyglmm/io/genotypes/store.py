@@ -76,8 +76,13 @@ def _faults(names: pd.Index) -> str:
     return f"Check {listing(names[names.duplicated()].unique())}."
 
 
+def _count(mask: np.ndarray) -> np.ndarray:
+    """The true cells in each row. Eight are counted at a time, which is several times faster than a sum."""
+    return np.bitwise_count(np.packbits(mask, axis=1)).sum(axis=1, dtype=np.int64)
+
+
 class Packer:
-    """Takes markers × ids blocks of floats, with NaN for a missing call."""
+    """Takes the genotypes in blocks of markers × ids."""
 
     def __init__(self, ids: Iterable[Any], what: str) -> None:
         self.ids, self.what = pd.Index(as_ids(list(ids)), dtype=object, name="id"), what
@@ -87,8 +92,24 @@ class Packer:
         self.statistics: list[np.ndarray] = []
         self.rounding = 0.0
 
+    def add_calls(self, calls: np.ndarray) -> None:
+        """Add whole numbers from 0 to 2 as bytes, with ABSENT for a missing call. This is much faster than floats."""
+        low, absent = calls.min(axis=1), calls == ABSENT
+        codes = np.subtract(calls, low[:, None], order="C")
+        missing = _count(absent)
+        if missing.any():
+            codes |= absent * np.uint8(ABSENT)
+        ones, twos = _count(codes == 1), _count(codes == 2)
+        span, steps = np.where(twos > 0, 2.0, ones > 0), np.ones(len(calls))
+        self._keep(codes, np.where(low == ABSENT, np.nan, low), span, steps, ones + 2 * twos, ones + 4 * twos, missing)
+
     def add(self, values: np.ndarray) -> None:
+        """Add floats, with NaN for a missing call."""
         absent = np.isnan(values)
+        ones, twos = values == 1, values == 2
+        if (absent | ones | twos | (values == 0)).all():
+            self.add_calls(absent * np.uint8(ABSENT) + ones + twos * np.uint8(2))
+            return
         low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
         span, shifted = np.nan_to_num(high - low), np.where(absent, 0, values - low[:, None])
         steps, open_ = np.where(span > 0, span / _TOP, 1), np.arange(len(values))
@@ -98,11 +119,16 @@ class Packer:
             steps[open_[exact]], open_ = step, open_[~exact]
         codes = np.rint(shifted / steps[:, None])
         self.rounding = max(self.rounding, np.abs(codes[open_] * steps[open_, None] - shifted[open_]).max(initial=0))
-        missing = absent.sum(axis=1)
-        centres = codes.sum(axis=1, dtype=float) / np.maximum(len(self.ids) - missing, 1)
-        squares = np.einsum("ij,ij->i", codes, codes, dtype=float) - (len(self.ids) - missing) * centres**2
-        self.statistics.append(np.array([low, span, steps, centres, squares / len(self.ids), missing]))
-        self.codes.append(np.where(absent, ABSENT, codes).astype(np.uint8, order="C"))
+        sums, squares = codes.sum(axis=1, dtype=float), np.einsum("ij,ij->i", codes, codes, dtype=float)
+        codes = np.where(absent, ABSENT, codes).astype(np.uint8, order="C")
+        self._keep(codes, low, span, steps, sums, squares, _count(absent))
+
+    def _keep(self, codes: np.ndarray, *statistics: np.ndarray) -> None:
+        low, span, steps, sums, squares, missing = statistics
+        centres = sums / np.maximum(len(self.ids) - missing, 1)
+        variances = (squares - (len(self.ids) - missing) * centres**2) / len(self.ids)
+        self.statistics.append(np.array([low, span, steps, centres, variances, missing]))
+        self.codes.append(codes)
 
     def finish(self, markers: pd.DataFrame, report: bool) -> Genotypes:
         """`markers` is indexed by name, and has whatever the source says of them."""

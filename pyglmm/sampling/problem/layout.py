@@ -40,7 +40,6 @@ class Layout:
         """`variant` chooses the tree, if there are several."""
         self.model, self.variant, responses, fixed = model, variant, model.responses, model.fixed
         self.shapes = group_records(model)
-        _check_size(model, self.shapes)
         self.records = np.concatenate([shape.records.ravel() for shape in self.shapes])
         self.record_slices = dict(zip(self.shapes, slices([shape.records.size for shape in self.shapes]), strict=True))
         if model.variation:  # its columns must stay as they are
@@ -135,9 +134,10 @@ class Layout:
 
     def prior_shares(self) -> Iterator[Share]:
         model = self.model
+        _check_size(model, self.shapes)  # here, since a sampler that builds no equations needs no room for them
         yield Share.of(self.fixed_root.T @ self.fixed_root, model.zero_cell)
         for component in model.random_components:
-            inverse = (component.root(self.variant).T @ component.root(self.variant)).tocoo()
+            inverse = component.precision(self.variant).tocoo()
             first, cell = model.effect_slices[component].start, model.matrix_slices[component].start
             for i, j in zip(*np.tril_indices(component.size), strict=True):
                 corner = first + i * component.levels, first + j * component.levels
@@ -162,8 +162,7 @@ def _check_size(model: Model, shapes: list[Shape]) -> None:
     """Against a low estimate of the entries of the equations: those of the priors, and those of the records."""
     entries = 0.0
     for component in model.random_components:
-        inverse = min((np.diff(component.roots[0].indptr) ** 2.0).sum(), component.levels**2.0)
-        entries += component.size * (component.size + 1) / 4 * inverse
+        entries += component.size * (component.size + 1) / 4 * component.precision_entries
     designs = [model.fixed.design, *(component.design for component in model.random_components)]
     each, order = np.append(sum(np.diff(design.indptr) for design in designs), 0), sum(d.shape[1] for d in designs)
     entries += min(sum((each[shape.records].sum(axis=0) ** 2.0).sum() for shape in shapes), order**2.0) / 4

@@ -13,9 +13,10 @@ from tqdm import tqdm
 
 from pyglmm.errors import PyglmmError, warn
 from pyglmm.limits import check_memory
+from pyglmm.linalg.threads import one_blas_thread
 from pyglmm.sampling.run.diagnostics import effective_size, r_hat, within
 from pyglmm.sampling.run.job import Job, Run
-from pyglmm.sampling.run.pools import Threads, Workers, check_executor, one_blas_thread
+from pyglmm.sampling.run.pools import Threads, Workers, check_executor
 
 MOST_ITERATIONS = 200_000  # of each chain after burn-in, when running until converged
 R_HAT_LIMIT = 1.01

@@ -1,17 +1,13 @@
 """Where chains run: on threads, or on any executor."""
 
-import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
 from pyglmm.errors import PyglmmError
+from pyglmm.linalg.threads import one_blas_thread
 from pyglmm.sampling.run.chain import Chain, Snapshot
 from pyglmm.sampling.run.job import Job, Run
 
@@ -91,31 +87,3 @@ def _carry_on(job: Job, number: int, progress: Snapshot | None, until: int, thin
             if time.monotonic() - ready > max(seconds, 10 * (ready - began)):
                 break
     return chain.progress()
-
-
-class _BlasLimit:
-    """Fits may overlap in threads. The first sets the limit, and the last lifts it."""
-
-    lock, users = threading.Lock(), 0
-    limiter: Any = None
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Chains and BLAS would fight for cores, and the draws would depend on how many there are."""
-    with _BlasLimit.lock:
-        if not _BlasLimit.users:
-            _BlasLimit.limiter = _blas("sksparse.cholmod" in sys.modules).limit(limits=1)
-        _BlasLimit.users += 1
-    try:
-        yield
-    finally:
-        with _BlasLimit.lock:
-            _BlasLimit.users -= 1
-            if not _BlasLimit.users:
-                _BlasLimit.limiter.restore_original_limits()
-
-
-@cache
-def _blas(_with_cholmod: bool) -> ThreadpoolController:
-    return ThreadpoolController()
