@@ -1,6 +1,7 @@
 """Structs, the cache, random numbers and special functions."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ import pyglmm
 from pyglmm.compiled import Call, Constant, Struct, Vector, kernel, run
 from pyglmm.compiled import special as own
 from pyglmm.compiled.random import Random, chi_square, fill_normal, truncated_normal, word
+from pyglmm.linalg import dense
 
 UNLIKELY = 1e-4
 
@@ -55,10 +57,10 @@ def test_a_struct_refuses_an_array_that_kernels_would_misread(values):
         Tally(width=1, values=values)
 
 
-def run_caller(folder, prelude=""):
+def run_caller(folder, prelude="", **settings):
     code = f"{prelude}\nimport caller\nprint(caller.outer(), bool(caller.outer.stats.cache_hits))"
-    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    environment["PYTHONDONTWRITEBYTECODE"] = "1"
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
+    environment |= {"PYTHONDONTWRITEBYTECODE": "1", **settings}
     return subprocess.run(
         [sys.executable, "-c", code], cwd=folder, env=environment, capture_output=True, text=True
     ).stdout.split()
@@ -74,6 +76,20 @@ def test_the_cache_follows_a_callee_and_is_optional(tmp_path):
     read_only = "import pyglmm, os\ndef refuse(*a, **k): raise PermissionError\nos.makedirs = refuse"
     assert run_caller(tmp_path, read_only) == ["2", "False"]
     assert run_caller(tmp_path) == ["2", "False"]
+
+
+def test_the_cache_follows_imported_constants_and_the_bounds_check_flag(tmp_path):
+    code = "import values\nfrom values import TABLE\nfrom pyglmm.compiled import kernel\n"
+    (tmp_path / "caller.py").write_text(code + "@kernel\ndef outer(): return TABLE[0] + values.SHIFT")
+    for first, shift, expected in (
+        (1, 0, ["1", "False"]),
+        (1, 0, ["1", "True"]),
+        (2, 0, ["2", "False"]),
+        (2, 5, ["7", "False"]),
+    ):
+        (tmp_path / "values.py").write_text(f"import numpy\nTABLE, SHIFT = numpy.array([{first}]), {shift}")
+        assert run_caller(tmp_path) == expected
+    assert run_caller(tmp_path, NUMBA_BOUNDSCHECK="1") == ["7", "False"]
 
 
 def test_the_stream_is_numpys():
@@ -138,6 +154,57 @@ def test_normal_interval(low, width):
     assert slope == pytest.approx(-x @ special.softmax(log_terms), abs=1e-7, rel=1e-8)
 
 
-def test_no_kernel_tests_for_finite_values_in_a_way_that_can_be_optimised_away():
-    sources = Path(pyglmm.__file__).parent.rglob("*.py")
-    assert [source.name for source in sources if "math.isfinite(" in source.read_text(encoding="utf-8")] == []
+def test_one_module_imports_the_private_parts_of_numba_and_none_lets_it_reorder_arithmetic():
+    sources = {path.name: path.read_text(encoding="utf-8") for path in Path(pyglmm.__file__).parent.rglob("*.py")}
+    assert [name for name, text in sources.items() if re.search(r"numba\.(core|np)\b", text)] == ["internals.py"]
+    assert [name for name, text in sources.items() if re.search(r"fastmath|\"(reassoc|contract)", text)] == []
+
+
+@kernel
+def cancel(x, values):
+    result = (x + 1e16) - 1e16
+    for value in values:
+        result += value
+    return result
+
+
+def test_arithmetic_is_done_in_the_order_written(rng):
+    """Every copy of a kernel then rounds alike, however it was inlined and whatever was in the cache."""
+    values = rng.normal(size=1000) * 10.0 ** rng.integers(-8, 8, 1000)
+    assert cancel(0.5, values) == np.cumsum(values)[-1]
+    assert not re.search(r"= f(add|sub|mul|div) (fast|reassoc|contract|nsz)", cancel.inspect_llvm(cancel.signatures[0]))
+
+
+@pytest.mark.parametrize("length", [0, 1, 3, 4, 31, 32, 39, 1000])
+def test_long_sums(length, rng):
+    a, b = rng.random(length), rng.random(length + 1)
+    found = dense.dot(a, b), dense.total(a), dense.total_log(a)
+    np.testing.assert_allclose(found, [a @ b[:-1], a.sum(), np.log(a).sum()], rtol=1e-13)
+
+
+@kernel
+def refuse(tally):
+    raise ZeroDivisionError("inside a step")
+
+
+def test_an_exception_in_a_call_stops_its_caller():
+    tally = Tally(width=1, values=np.ones(1))
+    for failing, error in ((Call.of(refuse, tally), ZeroDivisionError), (Call.of_python(lambda: {}[0]), KeyError)):
+        with pytest.raises(error):
+            run_all(Calls(calls=[Call.of(run_all, Calls(calls=[failing])), Call.of(add_up, tally)]))
+    assert tally.total == 0
+
+
+def test_large_matrices_fit_on_a_small_stack():
+    """Half of what a thread has on macOS. An overflow would kill the process, so it runs in another."""
+    code = """
+import threading, numpy as np
+from pyglmm.linalg.dense import invert
+matrix = 2 * np.eye(400)
+invert(np.eye(2), np.eye(2))
+threading.stack_size(256 * 1024)
+thread = threading.Thread(target=invert, args=(matrix, matrix))
+thread.start(), thread.join()
+print(round(matrix.trace(), 6))
+"""
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.split() == ["200.0"]

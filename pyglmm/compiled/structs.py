@@ -6,6 +6,7 @@ of arrays that the Python object keeps alive.
 """
 
 import ctypes
+import threading
 import typing
 import zlib
 from collections.abc import Callable
@@ -14,8 +15,6 @@ from typing import Annotated, Any, ClassVar, dataclass_transform
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import (
     NativeValue,
     intrinsic,
@@ -27,7 +26,16 @@ from numba.extending import (
 )
 from numpy.typing import NDArray
 
-from pyglmm.compiled.intrinsics import WORD, array_at
+from pyglmm.compiled.internals import (
+    WORD,
+    AttributeTemplate,
+    address_of,
+    array_at,
+    call_address,
+    cgutils,
+    infer_getattr,
+    raise_if,
+)
 from pyglmm.compiled.kernels import kernel
 
 Vector = Annotated[NDArray[np.float64], types.float64[::1]]
@@ -145,26 +153,27 @@ class Call(Struct):
     @classmethod
     def of(cls, function: Any, argument: Struct) -> "Call":
         """Bind a kernel that takes `argument` and returns nothing."""
-        signature = (argument._numba_type_,)
-        function.compile(signature)
-        compiled = function.overloads[signature]
-        address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-        call = cls(function=address, argument=_address(argument, argument._numba_type_))
+        kind = argument._numba_type_
+        call = cls(function=address_of(function, kind), argument=_address(argument, kind))
         vars(call)["_keeps"] = argument
         return call
 
     @classmethod
     def of_python(cls, function: Callable[[], None]) -> "Call":
-        """Bind a Python function, which must not raise. The kernel takes the GIL for as long as it runs."""
+        """Bind a Python function. The kernel takes the GIL while it runs, and passes on its exceptions."""
 
-        def entry(*_: int) -> int:
-            function()
+        def entry() -> int:
+            try:
+                function()
+            except BaseException as error:  # ctypes would print it and carry on
+                _pending.error = error
+                return 1
             return 0
 
-        callback = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 3)(entry)
-        call = cls(function=ctypes.cast(callback, ctypes.c_void_p).value or 0, argument=0)
-        vars(call)["_keeps"] = callback
-        return call
+        pointer = ctypes.CFUNCTYPE(ctypes.c_int64)(entry)
+        callback = _Callback(function=ctypes.cast(pointer, ctypes.c_void_p).value or 0)
+        vars(callback)["_keeps"] = pointer
+        return cls.of(_call_python, callback)
 
     def __call__(self) -> None:
         _run(self)
@@ -172,16 +181,43 @@ class Call(Struct):
 
 @intrinsic
 def run(_context: Any, call: _StructType) -> Any:
-    """Inside a kernel, make a `Call`."""
+    """Inside a kernel, make a `Call`. An exception in it stops the kernel, and reaches Python."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         function, argument = (builder.load(_word(builder, arguments[0], word, WORD)) for word in (0, 1))
-        prototype = context.call_conv.get_function_type(types.none, [call])
-        target = builder.inttoptr(function, prototype.as_pointer())
-        context.call_conv.call_function(builder, target, types.none, [call], [builder.inttoptr(argument, _POINTER)])
+        call_address(context, builder, function, call, builder.inttoptr(argument, _POINTER))
         return context.get_dummy_value()
 
     return types.none(call), generate
+
+
+class _Callback(Struct):
+    function: int
+
+
+_pending = threading.local()
+
+
+class _Pending(Exception):
+    """Compiled code can raise only a class that it knew when compiled. Making this one raises what a callback did."""
+
+    def __init__(self) -> None:
+        raise vars(_pending).pop("error")
+
+
+@intrinsic
+def _call_back(_context: Any, address: types.Integer) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        failed = builder.call(builder.inttoptr(arguments[0], ir.FunctionType(WORD, []).as_pointer()), [])
+        raise_if(context, builder, cgutils.is_true(builder, failed), _Pending)
+        return context.get_dummy_value()
+
+    return types.none(address), generate
+
+
+@kernel
+def _call_python(callback: _Callback) -> None:
+    _call_back(callback.function)
 
 
 @kernel

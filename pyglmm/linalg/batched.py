@@ -3,7 +3,7 @@
 import math
 
 from pyglmm.compiled import Cube, Matrix, kernel
-from pyglmm.compiled.special import log
+from pyglmm.linalg.dense import total_log
 
 
 @kernel
@@ -26,8 +26,8 @@ def whiten_each(a: Cube) -> float:
     log_det = 0.0
     for j in range(size):  # Cholesky, with reciprocals on the diagonal
         pivot = a[j, j]
+        log_det += total_log(pivot)
         for b in range(count):
-            log_det += log(pivot[b])
             pivot[b] = 1 / math.sqrt(pivot[b])
         for i in range(j + 1, size):
             below = a[i, j]

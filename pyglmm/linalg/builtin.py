@@ -26,7 +26,7 @@ from pyglmm.compiled import (
     view,
 )
 from pyglmm.compiled.intrinsics import call_fortran
-from pyglmm.compiled.special import log
+from pyglmm.linalg.dense import dot, total_log
 from pyglmm.linalg.ordering import Elimination
 from pyglmm.linalg.solver import Pattern, Solver, System
 from pyglmm.linalg.sparse import indices
@@ -166,14 +166,14 @@ def _eliminate(f: _Factor, start: np.uint32, stop: np.uint32, reciprocals: Vecto
 @kernel
 def _finish(f: _Factor) -> float:
     """Factor the tail as L Lᵀ, and return log|C|."""
-    head, arguments, log_det = len(f.reciprocals) - len(f.tail), f.arguments, 0.0
+    head, arguments = len(f.reciprocals) - len(f.tail), f.arguments
     if len(f.tail):
         call_fortran(f.dpotrf, (arguments, arguments[1:], f.tail, arguments[1:], arguments[2:]))
     for j in range(len(f.tail)):
         f.reciprocals[head + j] = 1 / f.tail[j, j] ** 2
     for j in range(len(f.scales)):
         f.scales[j] = math.sqrt(f.reciprocals[j])
-        log_det -= log(f.reciprocals[j])
+    log_det = -total_log(f.reciprocals)
     return log_det if finite(log_det) and not arguments[2] else math.nan
 
 
@@ -207,10 +207,7 @@ def _backward(f: _Factor) -> None:
     k, values, white, x, starts = f.k, f.system.values, f.system.white, f.work, f.tiles.starts
     sums, head = scratch((k,)), len(x) - len(f.tail)
     for j in range(len(f.tail) - 1, -1, -1):
-        value, below, rest = white[head + j], f.tail[j, j + 1 :], x[head + j + 1 :]
-        for i in range(len(rest)):
-            value -= below[i] * rest[i]
-        x[head + j] = value * f.scales[head + j]
+        x[head + j] = (white[head + j] - dot(f.tail[j][j + 1 :], x[head + j + 1 :])) * f.scales[head + j]
     for j in range(head):
         x[j] = white[j] * f.scales[j]
     for column in range(len(f.splits) - 1, -1, -1):

@@ -42,7 +42,7 @@ class Cholmod:
             matrix.data[:] = system.values
             try:
                 system.log_det = factor.factorise(matrix)
-            except Exception:  # an exception cannot pass through the compiled caller
+            except (cholmod.CholmodError, ArithmeticError, Warning):  # the matrix is not positive definite
                 system.log_det = math.nan
 
         def forward() -> None:

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pyglmm.compiled import Bytes, Indices, Struct, Vector, kernel
-from pyglmm.compiled.intrinsics import WORD
+from pyglmm.compiled import Bytes, Indices, Struct, Vector, kernel, scratch
+from pyglmm.compiled.internals import WORD, cgutils, multiply_add
+from pyglmm.compiled.intrinsics import add_lanes
+from pyglmm.linalg.dense import dot
 
 # numba leaves these loops at a few lanes. LLVM splits so wide a vector into as many registers as the machine needs.
 _LANES = 32
 _FLOATS = ir.VectorType(ir.DoubleType(), _LANES)
-_FUSED = ["contract"]
 
 
 class Codes(Struct):
@@ -60,11 +60,9 @@ def _dot_runs(_context: Any, row: Any, x: Any, centre: Any, runs: Any, ahead: An
         with cgutils.for_range(builder, arguments[3]) as loop:
             _prefetch(builder, builder.gep(ahead.data, [builder.mul(loop.index, WORD(_LANES))]))
             centred = builder.fsub(_widened(builder, row, loop.index), centre)
-            product = builder.fmul(centred, builder.load(_run_of(builder, x, loop.index), align=8), flags=_FUSED)
-            builder.store(builder.fadd(builder.load(sums), product, flags=_FUSED), sums)
-        prototype = ir.FunctionType(ir.DoubleType(), [ir.DoubleType(), _FLOATS])
-        reduce = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.vector.reduce.fadd.v{_LANES}f64")
-        return builder.call(reduce, [ir.DoubleType()(0), builder.load(sums)], fastmath=("reassoc",))
+            factors = builder.load(_run_of(builder, x, loop.index), align=8)
+            builder.store(multiply_add(builder, centred, factors, builder.load(sums)), sums)
+        return add_lanes(builder, builder.load(sums))
 
     return types.float64(row, x, types.float64, types.int64, ahead), generate
 
@@ -77,12 +75,12 @@ def _add_runs(_context: Any, row: Any, weights: Any, out: Any, slope: Any, shift
         row, weights, out = (context.make_array(signature.args[i])(context, builder, arguments[i]) for i in range(3))
         slope, shift = (_repeated(builder, value) for value in arguments[3:5])
         with cgutils.for_range(builder, arguments[5]) as loop:
-            value = builder.fadd(
-                builder.fmul(_widened(builder, row, loop.index), slope, flags=_FUSED), shift, flags=_FUSED
+            value = multiply_add(builder, _widened(builder, row, loop.index), slope, shift)
+            factors, target = (
+                builder.load(_run_of(builder, weights, loop.index), align=8),
+                _run_of(builder, out, loop.index),
             )
-            value = builder.fmul(value, builder.load(_run_of(builder, weights, loop.index), align=8), flags=_FUSED)
-            target = _run_of(builder, out, loop.index)
-            builder.store(builder.fadd(builder.load(target, align=8), value, flags=_FUSED), target, align=8)
+            builder.store(multiply_add(builder, value, factors, builder.load(target, align=8)), target, align=8)
         return context.get_dummy_value()
 
     return types.none(row, weights, out, types.float64, types.float64, types.int64), generate
@@ -100,8 +98,10 @@ def row_times(matrix: Codes, j: int, x: Vector, following: int) -> float:
     """With as many of the row's first elements as x has. `following` is the row that will be wanted next."""
     row, centre, runs = matrix.codes[j], matrix.centres[j], len(x) // _LANES
     value = _dot_runs(row, x, centre, runs, matrix.codes[following])
-    for i in range(np.uint64(runs * _LANES), np.uint64(len(x))):
-        value += (row[i] - centre) * x[i]
+    codes, centred = row[runs * _LANES :], scratch((len(x) % _LANES,))
+    for i in range(len(centred)):
+        centred[i] = codes[i] - centre
+    value += dot(centred, x[runs * _LANES :])
     for i in matrix.gaps[matrix.starts[j] : matrix.starts[j + 1]]:
         if i < len(x):
             value -= (row[i] - centre) * x[i]

@@ -2,7 +2,9 @@
 
 import math
 
-from pyglmm.compiled import Matrix, Vector, kernel, scratch
+from pyglmm.compiled import Matrix, Vector, kernel, plain_loop, scratch
+from pyglmm.compiled.intrinsics import sum_of_products
+from pyglmm.compiled.special import log
 
 
 @kernel
@@ -19,17 +21,24 @@ def add_scaled(factor: float, source: Vector, out: Vector) -> None:
 
 @kernel
 def dot(a: Vector, b: Vector) -> float:
-    result = 0.0
-    for i in range(len(a)):
-        result += a[i] * b[i]
-    return result
+    """`b` may be longer than `a`. Long sums use this or `total`, since a loop of their own would not be vectorised."""
+    return sum_of_products((a, b))
 
 
 @kernel
 def total(a: Vector) -> float:
-    result = 0.0
-    for i in range(len(a)):
-        result += a[i]
+    return sum_of_products((a,))
+
+
+@kernel
+def total_log(a: Vector) -> float:
+    """The sum of the logarithms, which are taken a few hundred at a time so that their loop is vectorised."""
+    logs, result = scratch((256,)), 0.0
+    for start in range(0, len(a), len(logs)):
+        part = a[start : start + len(logs)]
+        for i in range(len(part)):
+            logs[i] = log(part[i])
+        result += total(logs[: len(part)])
     return result
 
 
@@ -47,12 +56,21 @@ def multiply(a: Matrix, b: Matrix, out: Matrix) -> None:
 
 @kernel
 def outer(a: Matrix, out: Matrix) -> None:
-    """a aᵀ. `a` may be very wide, or a transposed view."""
-    for i in range(a.shape[0]):
+    """a aᵀ. `a` may be very wide."""
+    for i in range(len(a)):
+        for j in range(i + 1):
+            out[i, j] = out[j, i] = dot(a[i], a[j])
+
+
+@kernel
+def square_lower(lower: Matrix, out: Matrix) -> None:
+    """Fᵀ F, for a lower triangular F."""
+    for i in range(len(out)):
         for j in range(i + 1):
             value = 0.0
-            for k in range(a.shape[1]):
-                value += a[i, k] * a[j, k]
+            for k in range(i, len(out)):
+                plain_loop()
+                value += lower[k, i] * lower[k, j]
             out[i, j] = out[j, i] = value
 
 
@@ -64,6 +82,7 @@ def cholesky(a: Matrix, out: Matrix) -> float:
         for j in range(i + 1):
             value = a[i, j]
             for k in range(j):
+                plain_loop()
                 value -= out[i, k] * out[j, k]
             if j < i:
                 out[i, j], out[j, i] = value / out[j, j], 0.0
@@ -80,6 +99,7 @@ def invert_lower(lower: Matrix, out: Matrix) -> None:
         for j in range(i):
             value = 0.0
             for k in range(j, i):
+                plain_loop()
                 value -= lower[i, k] * out[k, j]
             out[i, j], out[j, i] = value * out[i, i], 0.0
 
@@ -98,5 +118,5 @@ def invert(a: Matrix, out: Matrix) -> float:
     """The inverse of the leading block of `a` of the size of `out`, which may be `a`. Returns log|a|."""
     root = scratch(out.shape)
     log_det = whitener(a, root)
-    outer(root.T, out)
+    square_lower(root, out)
     return log_det

@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 from scipy import sparse
 
 from pyglmm.compiled import Indices, Struct, Vector, inline, plain_loop, view
-from pyglmm.compiled.intrinsics import WORD
+from pyglmm.compiled.internals import WORD, multiply_add
 from pyglmm.linalg.solver import Pattern
 from pyglmm.linalg.sparse import indices
 
@@ -108,7 +108,7 @@ def subtract_product(_context: Any, s: Any, values: Any, t: Any, x: Any, out: An
             for lane in range(k):
                 repeated = builder.insert_element(repeated, factor, WORD(lane))
             column = builder.load(builder.bitcast(column, lanes.as_pointer()), align=8)
-            result = builder.fsub(result, builder.fmul(column, repeated, flags=["contract"]), flags=["contract"])
+            result = multiply_add(builder, builder.fneg(column), repeated, result)
         builder.store(result, target, align=8)
         return context.get_dummy_value()
 

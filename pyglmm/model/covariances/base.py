@@ -6,7 +6,7 @@ import numpy as np
 
 from pyglmm.compiled import Call, Matrix, Struct, Vector
 
-MOST_ROWS = 100  # kernels keep their working copies of a covariance matrix on the stack
+MOST_ROWS = 100  # of a covariance matrix, all of whose elements are stored for every draw
 
 
 class Chart(Struct):

@@ -14,7 +14,7 @@ import numpy as np
 
 from pyglmm.compiled import Call, Struct, Vector, kernel, run, scratch, view
 from pyglmm.compiled.random import fill_normal
-from pyglmm.linalg.dense import copy, multiply, outer, whitener
+from pyglmm.linalg.dense import copy, multiply, square_lower, whitener
 from pyglmm.linalg.equations import Analysis, Equations, prepare
 from pyglmm.linalg.sparse import Sparse, add_transposed_product
 from pyglmm.linalg.sweeps import SingleSite
@@ -98,7 +98,7 @@ def _draw(step: _Location) -> None:
 def _perturb_prior(step: _Location, cell: int, first: int, size: int, levels: int) -> None:
     root = scratch((size, size))
     whitener(view(step.state.covariances, cell, root.shape), root)
-    outer(root.T, view(step.equations.precisions, cell, root.shape))
+    square_lower(root, view(step.equations.precisions, cell, root.shape))
     multiply(root.T, view(step.noise, first, (size, levels)), view(step.scaled, first, (size, levels)))
 
 
@@ -114,7 +114,7 @@ def _perturb_records(step: _Location, index: int, cell: int) -> int:
     )
     gather(group, 0, root)
     whitener(root, root)
-    outer(root.T, view(step.equations.precisions, cell, root.shape))
+    square_lower(root, view(step.equations.precisions, cell, root.shape))
     for i in range(shape[0]):
         for j in range(i + 1):
             for block in range(shape[1]):

@@ -13,9 +13,8 @@ Records without a residual have l = η, and no ε of their own.
 import math
 
 from pyglmm.compiled import Cube, Matrix, Struct, Vector, inline, kernel, scratch
-from pyglmm.compiled.special import log
 from pyglmm.linalg.batched import add_shared, apply_each, square_each, whiten_each
-from pyglmm.linalg.dense import add_scaled, copy, invert
+from pyglmm.linalg.dense import add_scaled, copy, invert, total_log
 from pyglmm.sampling.problem.state import Group, Outcome, evaluate, gather, set_bounds
 
 _ALMOST = 1 - 1e-6  # of the largest δ, which would leave the rest of the residual with no variance
@@ -117,7 +116,7 @@ def _weigh_blocks(sites: Sites, covariance: Matrix, delta: Matrix) -> None:
 @kernel
 def _weigh_single(sites: Sites, variance: float, delta: float) -> None:
     """The same for blocks of one record, in one pass."""
-    own, log_det = sites.pseudo.variance[0, 0], 0.0
+    own, ratio = sites.pseudo.variance[0, 0], sites.work[0, 0]
     precision, weight, gain, spread = sites.precision[0, 0], sites.weight[0, 0], sites.gain[0, 0], sites.spread[0, 0]
     for b in range(len(own)):
         precision[b] = 1 / (own[b] + variance)
@@ -126,8 +125,8 @@ def _weigh_single(sites: Sites, variance: float, delta: float) -> None:
         gain[b] = (variance - delta) * precision[b]
         spread[b] = math.sqrt(gain[b] * (own[b] + delta))
     for b in range(len(own)):
-        log_det -= log(precision[b] * (own[b] + delta))
-    sites.log_det = log_det
+        ratio[b] = precision[b] * (own[b] + delta)
+    sites.log_det = -total_log(ratio)
 
 
 @kernel
