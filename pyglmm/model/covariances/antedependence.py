@@ -9,7 +9,7 @@ from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, kernel, scrat
 from pyglmm.linalg.dense import add_scaled, dot, outer
 from pyglmm.linalg.sparse import indices
 from pyglmm.model.covariances.base import Chart, CovariancePrior, show
-from pyglmm.model.covariances.variances import VarianceChart, Variances, place_variances
+from pyglmm.model.covariances.variances import VarianceChart, Variances, transform_variances
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Antedependent(CovariancePrior):
             precision=np.linalg.inv(self.covariance),
             innovations=self.innovations.struct(),
         )
-        return Call.of(_place, chain)
+        return Call.of(_transform, chain)
 
     def describe(self) -> str:
         coefficients = f"beta.mu = {show(self.mean)}, beta.V = {show(self.covariance)}"
@@ -87,12 +87,12 @@ class _Chain(Struct):
 
 
 @kernel
-def _place(c: _Chain) -> None:
+def _transform(c: _Chain) -> None:
     chart, size, count, variances = c.chart, len(c.chart.matrix), len(c.mean), c.innovations.values
     root, gap, order = scratch((size, size)), scratch((count,)), len(c.coefficient) // size
-    chart.log_density = place_variances(c.innovations, chart.point)
+    chart.log_density = transform_variances(c.innovations, chart.position)
     for j in range(count):
-        gap[j] = chart.point[j] * c.units[j] - c.mean[j]
+        gap[j] = chart.position[j] * c.units[j] - c.mean[j]
     for j in range(count):
         chart.log_density -= 0.5 * gap[j] * dot(c.precision[j], gap)
     root[:] = 0.0

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyglmm.compiled import Call, Struct, Vector, kernel
 from pyglmm.model.covariances.base import Chart, CovariancePrior
-from pyglmm.model.covariances.variances import VarianceChart, Variances, place_variances
+from pyglmm.model.covariances.variances import VarianceChart, Variances, transform_variances
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Autoregressive(CovariancePrior):
 
     def bind(self, chart: Chart, scale: np.ndarray) -> Call:
         return Call.of(
-            _place, _Series(chart=chart, times=self.times, least=self.least, variance=self.variance.struct())
+            _transform, _Series(chart=chart, times=self.times, least=self.least, variance=self.variance.struct())
         )
 
     def describe(self) -> str:
@@ -55,11 +55,11 @@ class _Series(Struct):
 
 
 @kernel
-def _place(c: _Series) -> None:
+def _transform(c: _Series) -> None:
     chart = c.chart
-    share = 1 / (1 + math.exp(-chart.point[0]))
+    share = 1 / (1 + math.exp(-chart.position[0]))
     rho = c.least + (1 - c.least) * share
-    chart.log_density = place_variances(c.variance, chart.point) + math.log(share * (1 - share))
+    chart.log_density = transform_variances(c.variance, chart.position) + math.log(share * (1 - share))
     for i in range(len(c.times)):
         chart.matrix[i, i] = c.variance.values[0]
         step = rho ** (c.times[i] - c.times[i - 1]) if i else 0.0

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from pyglmm.compiled import Call, Matrix, Struct, Vector
+from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, run, view
+from pyglmm.linalg.dense import dot
 
 MOST_ROWS = 100  # of a covariance matrix, all of whose elements are stored for every draw
 
@@ -12,13 +13,20 @@ MOST_ROWS = 100  # of a covariance matrix, all of whose elements are stored for 
 class Chart(Struct):
     """Unconstrained coordinates of a covariance matrix."""
 
-    point: Vector
+    position: Vector
     matrix: Matrix  # out
-    log_density: float = 0.0  # out: of the prior at `point`, with the Jacobian, up to a constant
+    log_density: float = 0.0  # out: of the prior at `position`, with the Jacobian, up to a constant
+    by_matrix: Matrix  # in: the symmetric gradient of a log likelihood, by the matrix's elements
+    gradient: Vector  # out: that of the log likelihood and `log_density` together, by the position
 
     @classmethod
     def of(cls, prior: "CovariancePrior") -> "Chart":
-        return cls(point=np.zeros(prior.dimension), matrix=np.zeros((prior.size, prior.size)))
+        return cls.over(np.zeros(prior.dimension), np.zeros((prior.size, prior.size)))
+
+    @classmethod
+    def over(cls, position: Vector, matrix: Matrix) -> "Chart":
+        """Make a chart that reads and writes these arrays."""
+        return cls(position=position, matrix=matrix, by_matrix=np.zeros_like(matrix), gradient=np.zeros_like(position))
 
 
 class CovariancePrior(ABC):
@@ -47,7 +55,19 @@ class CovariancePrior(ABC):
 
     @abstractmethod
     def bind(self, chart: Chart, scale: np.ndarray) -> Call:
-        """The call that fills in the chart from its point."""
+        """The call that fills in the chart from its position."""
+
+    def bind_gradient(self, chart: Chart, scale: np.ndarray) -> Call:
+        """The call that sets the chart's gradient, once its matrix is up to date.
+
+        This one takes differences, which is quick enough for a few coordinates. Their error cannot bias a Hamiltonian
+        step, whose acceptance uses the density itself.
+        """
+        return Call.of(_by_differences, _Differences(chart=chart, transform=self.bind(chart, scale)))
+
+    def recentred(self, position: np.ndarray, scale: np.ndarray) -> tuple["CovariancePrior", np.ndarray]:
+        """The same prior in a chart that suits the neighbourhood of this position, and the position in that chart."""
+        return self, position
 
     @abstractmethod
     def describe(self) -> str:
@@ -56,9 +76,28 @@ class CovariancePrior(ABC):
     def nearest(self, matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """A matrix in the set that is near this one."""
         chart = Chart.of(self)
-        chart.point[:] = self.locate(matrix, scale)
+        chart.position[:] = self.locate(matrix, scale)
         self.bind(chart, scale)()
         return chart.matrix
+
+
+class _Differences(Struct):
+    chart: Chart
+    transform: Call
+
+
+@kernel
+def _by_differences(own: _Differences) -> None:
+    chart, shape = own.chart, (own.chart.matrix.size,)
+    for j in range(len(chart.position)):
+        origin, chart.gradient[j] = chart.position[j], 0.0
+        for step in (1e-5, -1e-5):
+            chart.position[j] = origin + step
+            run(own.transform)
+            value = chart.log_density + dot(view(chart.matrix, 0, shape), view(chart.by_matrix, 0, shape))
+            chart.gradient[j] += value / (2 * step)
+        chart.position[j] = origin
+    run(own.transform)
 
 
 def show(values: np.ndarray | float) -> str:

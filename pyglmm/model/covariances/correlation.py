@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, run, scratch
-from pyglmm.linalg.dense import dot, invert, multiply, outer
+from pyglmm.linalg.dense import cholesky, dot, invert, multiply, outer
 from pyglmm.model.covariances.base import Chart, CovariancePrior, show
-from pyglmm.model.covariances.variances import VarianceChart, Variances, place_variances
-from pyglmm.model.covariances.wishart import Wishart
+from pyglmm.model.covariances.variances import VarianceChart, Variances, pull_back_variances, transform_variances
+from pyglmm.model.covariances.wishart import Wishart, gradient_by_root, pull_back_direction
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +32,13 @@ class Correlated(CovariancePrior):
         return self.size * (self.size - 1) // 2 + self.variances.dimension
 
     def locate(self, matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        return np.append(correlation_point(matrix), self.variances.locate(np.diag(matrix)))
+        return np.append(correlation_position(matrix), self.variances.locate(np.diag(matrix)))
 
     def bind(self, chart: Chart, scale: np.ndarray) -> Call:
-        return Call.of(_place, _Scaled(chart=chart, variances=self.variances.struct(), nu=self.nu))
+        return Call.of(_transform, _Scaled(chart=chart, variances=self.variances.struct(), nu=self.nu))
+
+    def bind_gradient(self, chart: Chart, scale: np.ndarray) -> Call:
+        return Call.of(_pull_back, _Scaled(chart=chart, variances=self.variances.struct(), nu=self.nu))
 
     def describe(self) -> str:
         return f"correlations with nu = {self.nu:g}; variances {self.variances.describe()}"
@@ -75,13 +78,14 @@ class PartlyCorrelated(CovariancePrior):
         slopes = np.linalg.solve(matrix[rest, rest], matrix[rest, own]).T
         left = self._left.locate(matrix[own, own] - slopes @ matrix[rest, own], scale[own])
         slopes *= np.sqrt(np.diag(matrix)[rest]) / scale[own, None]
-        return np.concatenate([correlation_point(matrix[rest, rest]), slopes.ravel(), left])
+        return np.concatenate([correlation_position(matrix[rest, rest]), slopes.ravel(), left])
 
     def bind(self, chart: Chart, scale: np.ndarray) -> Call:
-        left = Chart(point=chart.point[self.dimension - self._left.dimension :], matrix=np.zeros((self.free,) * 2))
-        place, mean = self._left.bind(left, scale[: self.free]), self.scale[: self.free, self.free :].copy()
+        left = Chart.over(chart.position[self.dimension - self._left.dimension :], np.zeros((self.free,) * 2))
+        transform, mean = self._left.bind(left, scale[: self.free]), self.scale[: self.free, self.free :].copy()
         return Call.of(
-            _place_partly, _Partly(chart=chart, left=left, place_left=place, mean=mean, scale=scale, nu=self.nu)
+            _transform_partly,
+            _Partly(chart=chart, left=left, transform_left=transform, mean=mean, scale=scale, nu=self.nu),
         )
 
     def describe(self) -> str:
@@ -89,14 +93,14 @@ class PartlyCorrelated(CovariancePrior):
         return f"correlations from row {self.free + 1}; the rest {rest}"
 
 
-def correlation_point(matrix: np.ndarray) -> np.ndarray:
+def correlation_position(matrix: np.ndarray) -> np.ndarray:
     """The coordinates of a covariance matrix's correlations."""
     root = np.linalg.cholesky(matrix)
     return np.arcsinh(root / np.diag(root)[:, None])[np.tril_indices(len(matrix), -1)]
 
 
 @kernel
-def correlations(point: Vector, nu: float, out: Matrix) -> float:
+def correlations(position: Vector, nu: float, out: Matrix) -> float:
     """Row i of the Cholesky factor is (sinh x₁, ..., sinh xᵢ, 1), normalised. Returns the log density of the x."""
     size = len(out)
     root, precision = scratch(out.shape), scratch(out.shape)
@@ -105,9 +109,9 @@ def correlations(point: Vector, nu: float, out: Matrix) -> float:
     for i in range(size):
         root[i, i], square = 1.0, 1.0
         for j in range(i):
-            root[i, j] = math.sinh(point[at])
+            root[i, j] = math.sinh(position[at])
             square += root[i, j] ** 2
-            value += math.log(math.cosh(point[at]))
+            value += math.log(math.cosh(position[at]))
             at += 1
         for j in range(i + 1):
             root[i, j] /= math.sqrt(square)
@@ -127,34 +131,61 @@ class _Scaled(Struct):
 
 
 @kernel
-def _place(c: _Scaled) -> None:
+def _transform(c: _Scaled) -> None:
     chart, variances = c.chart, c.variances.values
-    chart.log_density = correlations(chart.point, c.nu, chart.matrix) + place_variances(c.variances, chart.point)
+    chart.log_density = correlations(chart.position, c.nu, chart.matrix) + transform_variances(
+        c.variances, chart.position
+    )
     for i in range(len(variances)):
         for j in range(len(variances)):
             chart.matrix[i, j] *= math.sqrt(variances[i] * variances[j])
 
 
+@kernel
+def _pull_back(c: _Scaled) -> None:
+    chart, size, shape = c.chart, len(c.chart.matrix), c.chart.matrix.shape
+    root, precision, weight, by_root = scratch(shape), scratch(shape), scratch(shape), scratch(shape)
+    by_correlation, by_log_sd = scratch(shape), scratch((size,))
+    for i in range(size):
+        by_log_sd[i] = 2 * dot(chart.by_matrix[i], chart.matrix[i])
+        for j in range(size):
+            units = math.sqrt(chart.matrix[i, i] * chart.matrix[j, j])
+            root[i, j], by_correlation[i, j], weight[i, j] = (
+                chart.matrix[i, j] / units,
+                chart.by_matrix[i, j] * units,
+                0,
+            )
+    invert(root, precision)
+    cholesky(root, root)
+    for j in range(size):
+        weight[j, j] = 0.5 * c.nu / precision[j, j]
+    gradient_by_root(by_correlation, precision, weight, c.nu + size + 1, root, by_root)
+    for i in range(1, size):
+        by_log_length = dot(root[i], by_root[i]) + size + 1
+        pull_back_direction(root[i][:i], root[i, i], by_root[i], by_log_length, chart.gradient[i * (i - 1) // 2 :])
+    pull_back_variances(c.variances, chart.position, by_log_sd, chart.gradient)
+
+
 class _Partly(Struct):
     chart: Chart
     left: Chart
-    place_left: Call
+    transform_left: Call
     mean: Matrix  # of the slopes, a row for each free row
     scale: Vector
     nu: float
 
 
 @kernel
-def _place_partly(c: _Partly) -> None:
+def _transform_partly(c: _Partly) -> None:
     chart, (free, rest) = c.chart, c.mean.shape
     correlation, precision = scratch((rest, rest)), scratch((free, free))
     slopes, gap, across = scratch((free, rest)), scratch((free, rest)), scratch((free, rest))
-    run(c.place_left)
-    chart.log_density = correlations(chart.point, c.nu, correlation) + c.left.log_density
+    run(c.transform_left)
+    chart.log_density = correlations(chart.position, c.nu, correlation) + c.left.log_density
     chart.log_density -= 0.5 * rest * invert(c.left.matrix, precision)
     for i in range(free):
         for j in range(rest):
-            slopes[i, j] = c.scale[i] * chart.point[rest * (rest - 1) // 2 + i * rest + j]
+            slopes[i, j] = c.scale[i] * chart.position[rest * (rest - 1) // 2 + i * rest + j]
             gap[i, j] = slopes[i, j] - c.mean[i, j]
     multiply(slopes, correlation, across)
     for i in range(free):

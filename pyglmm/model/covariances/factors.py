@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyglmm.compiled import Call, Struct, Vector, kernel, scratch
-from pyglmm.linalg.dense import outer
+from pyglmm.compiled import Call, Matrix, Struct, kernel, scratch
+from pyglmm.linalg.dense import dot, multiply
 from pyglmm.model.covariances.base import Chart, CovariancePrior, show
-from pyglmm.model.covariances.variances import VarianceChart, Variances, place_variances
+from pyglmm.model.covariances.variances import VarianceChart, Variances, pull_back_variances, transform_variances
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,41 +34,105 @@ class Factored(CovariancePrior):
     def held(self) -> np.ndarray:
         return self.specific.held
 
+    @property
+    def frame(self) -> np.ndarray:
+        """The orthogonal Q for which Λ = diag(loading_sd) Q T, where T is lower triangular."""
+        return np.eye(self.size)
+
     def locate(self, matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
         loadings = np.linalg.cholesky(matrix)[:, : self.factors] / 2
-        point = (loadings / scale[:, None])[np.tril_indices(self.size, 0, self.factors)]
-        return np.append(point, self.specific.locate(np.diag(matrix) - (loadings**2).sum(axis=1)))
+        return np.append(self._triangle(loadings), self.specific.locate(np.diag(matrix) - (loadings**2).sum(axis=1)))
+
+    def _triangle(self, loadings: np.ndarray) -> np.ndarray:
+        """The elements of T, for any rotation of the loadings."""
+        triangle = np.linalg.qr((loadings.T / self.loading_sd) @ self.frame).R.T
+        triangle[np.diag_indices(self.factors)] += 1e-3 * (np.diag(triangle) == 0)
+        return (triangle * np.sign(np.diag(triangle)))[np.tril_indices(self.size, 0, self.factors)]
+
+    def recentred(self, position: np.ndarray, scale: np.ndarray) -> tuple[CovariancePrior, np.ndarray]:
+        """Turn the frame to the loadings' principal axes.
+
+        T's diagonal is then as far from 0 as it can be. Near 0 the columns of T would swing about, which is what
+        happens in the plain frame when the first rows happen to have small or similar loadings.
+        """
+        triangle, count = np.zeros((self.size, self.factors)), self.dimension - self.specific.dimension
+        triangle[np.tril_indices(self.size, 0, self.factors)] = position[:count]
+        standard = self.frame @ triangle
+        turned = _Turned(self.factors, self.loading_sd, self.specific, np.linalg.svd(standard)[0])
+        return turned, np.append(turned._triangle(self.loading_sd[:, None] * standard), position[count:])
 
     def bind(self, chart: Chart, scale: np.ndarray) -> Call:
-        own = _Loadings(
-            chart=chart, factors=self.factors, scale=scale, sd=self.loading_sd, specific=self.specific.struct()
-        )
-        return Call.of(_place, own)
+        return Call.of(_transform, self._loadings(chart))
+
+    def bind_gradient(self, chart: Chart, scale: np.ndarray) -> Call:
+        return Call.of(_pull_back, self._loadings(chart))
+
+    def _loadings(self, chart: Chart) -> "_Loadings":
+        basis = np.ascontiguousarray(self.loading_sd[:, None] * self.frame)
+        triangle, columns = np.zeros((2, self.factors, self.size))
+        return _Loadings(chart=chart, basis=basis, triangle=triangle, columns=columns, specific=self.specific.struct())
 
     def describe(self) -> str:
         return f"loadings normal, sd = {show(self.loading_sd)}; specific {self.specific.describe()}"
 
 
+@dataclass(frozen=True, eq=False)
+class _Turned(Factored):
+    """The same prior in another frame, which independent normal loadings do not notice."""
+
+    axes: np.ndarray
+
+    @property
+    def frame(self) -> np.ndarray:
+        return self.axes
+
+
 class _Loadings(Struct):
     chart: Chart
-    factors: int
-    scale: Vector
-    sd: Vector
+    basis: Matrix  # diag(loading_sd) Q
+    triangle: Matrix  # Tᵀ
+    columns: Matrix  # Λᵀ
     specific: VarianceChart
 
 
 @kernel
-def _place(c: _Loadings) -> None:
-    chart, loadings, at = c.chart, scratch((len(c.sd), c.factors)), 0
-    chart.log_density = place_variances(c.specific, chart.point)
-    loadings[:] = 0.0
-    for i in range(len(c.sd)):
-        for j in range(min(i + 1, c.factors)):
-            loadings[i, j] = chart.point[at] * c.scale[i]
-            chart.log_density -= 0.5 * (loadings[i, j] / c.sd[i]) ** 2
+def _set_loadings(c: _Loadings) -> float:
+    """Set T, Λ and ψ from the position. Returns their log density."""
+    (factors, size), position, at = c.triangle.shape, c.chart.position, 0
+    log_density = transform_variances(c.specific, position)
+    for i in range(size):
+        for j in range(min(i + 1, factors)):
+            c.triangle[j, i] = position[at]
+            log_density -= 0.5 * position[at] ** 2
             at += 1
-        if i < c.factors - 1:
-            chart.log_density += (c.factors - 1 - i) * math.log(abs(loadings[i, i]))
-    outer(loadings, chart.matrix)
-    for i in range(len(c.sd)):
-        chart.matrix[i, i] += c.specific.values[i]
+    for j in range(factors):
+        if j < factors - 1:
+            log_density += (factors - 1 - j) * math.log(abs(c.triangle[j, j]))
+        for i in range(size):
+            c.columns[j, i] = dot(c.basis[i], c.triangle[j])
+    return log_density
+
+
+@kernel
+def _transform(c: _Loadings) -> None:
+    c.chart.log_density = _set_loadings(c)
+    multiply(c.columns.T, c.columns, c.chart.matrix)
+    for i in range(len(c.basis)):
+        c.chart.matrix[i, i] += c.specific.values[i]
+
+
+@kernel
+def _pull_back(c: _Loadings) -> None:
+    chart, (factors, size), at = c.chart, c.triangle.shape, 0
+    by_columns, by_triangle, by_log_sd = scratch((factors, size)), scratch((factors, size)), scratch((size,))
+    _set_loadings(c)
+    multiply(c.columns, chart.by_matrix, by_columns)
+    multiply(by_columns, c.basis, by_triangle)
+    for i in range(size):
+        by_log_sd[i] = 2 * chart.by_matrix[i, i] * c.specific.values[i]
+        for j in range(min(i + 1, factors)):
+            chart.gradient[at] = 2 * by_triangle[j, i] - c.triangle[j, i]
+            if i == j < factors - 1:
+                chart.gradient[at] += (factors - 1 - j) / c.triangle[j, j]
+            at += 1
+    pull_back_variances(c.specific, chart.position, by_log_sd, chart.gradient)

@@ -52,16 +52,30 @@ class VarianceChart(Struct):
 
 
 @kernel
-def place_variances(v: VarianceChart, point: Vector) -> float:
-    """From the last coordinates of `point`, which are logs of standard deviations. Returns their log density."""
-    at, log_density = len(point), 0.0
+def transform_variances(v: VarianceChart, position: Vector) -> float:
+    """From the last coordinates of `position`, which are logs of standard deviations. Returns their log density."""
+    at, log_density = len(position), 0.0
     for j in range(len(v.scale) - 1, -1, -1):
         if v.free[j]:
             at -= 1
-            ratio = math.exp(2 * point[at])
+            ratio = math.exp(2 * position[at])
             v.values[j] = v.scale[j] * ratio
             if not v.half_t:
-                log_density -= v.nu * (point[at] + 0.5 / ratio)
+                log_density -= v.nu * (position[at] + 0.5 / ratio)
             else:
-                log_density += point[at] - 0.5 * (ratio if v.nu == math.inf else (v.nu + 1) * math.log1p(ratio / v.nu))
+                log_density += position[at] - 0.5 * (
+                    ratio if v.nu == math.inf else (v.nu + 1) * math.log1p(ratio / v.nu)
+                )
     return log_density
+
+
+@kernel
+def pull_back_variances(v: VarianceChart, position: Vector, by_log_sd: Vector, gradient: Vector) -> None:
+    """Set the last coordinates of `gradient`, from a log likelihood's gradient by the log of each sd."""
+    at = len(position)
+    for j in range(len(v.scale) - 1, -1, -1):
+        if v.free[j]:
+            at -= 1
+            ratio = math.exp(2 * position[at])
+            prior = 1 - ratio * (1 + 1 / v.nu) / (1 + ratio / v.nu) if v.half_t else v.nu * (1 / ratio - 1)
+            gradient[at] = by_log_sd[j] + prior

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, scratch
-from pyglmm.linalg.dense import cholesky, dot, invert, outer
+from pyglmm.linalg.dense import cholesky, dot, invert, multiply, outer
 from pyglmm.model.covariances.base import Chart, CovariancePrior, is_diagonal, show
 
 
@@ -74,9 +74,9 @@ class Wishart(CovariancePrior):
         return np.vstack([own[: self.free], fixed[self.free :]])
 
     def locate(self, matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        point = np.zeros(self.dimension)
-        locate(self.nearest(matrix, scale), scale, self.free, point)
-        return point
+        position = np.zeros(self.dimension)
+        locate(self.nearest(matrix, scale), scale, self.free, position)
+        return position
 
     def parameters(self) -> "Parameters":
         alpha_V = self.alpha_V if self.collapsible else None
@@ -88,7 +88,13 @@ class Wishart(CovariancePrior):
         )
 
     def bind(self, chart: Chart, scale: np.ndarray) -> Call:
-        return Call.of(_place, _Cholesky(chart=chart, prior=self.parameters(), root=self._root(self.V), scale=scale))
+        return Call.of(_transform, self._cholesky(chart, scale))
+
+    def bind_gradient(self, chart: Chart, scale: np.ndarray) -> Call:
+        return Call.of(_pull_back, self._cholesky(chart, scale))
+
+    def _cholesky(self, chart: Chart, scale: np.ndarray) -> "_Cholesky":
+        return _Cholesky(chart=chart, prior=self.parameters(), root=self._root(self.V), scale=scale)
 
     def describe(self) -> str:
         if self.free == 0 and not self.expanded:
@@ -136,14 +142,15 @@ class _Cholesky(Struct):
 
 
 @kernel
-def _place(c: _Cholesky) -> None:
+def _set_root(c: _Cholesky) -> float:
+    """Set U from the position. Returns the log Jacobian of the map to the matrix."""
     chart, size = c.chart, len(c.root)
     at, log_jacobian = 0, 0.0
     for i in range(c.prior.free):
-        log_sd, square, stretch = chart.point[at], 1.0, 1.0
+        log_sd, square, stretch = chart.position[at], 1.0, 1.0
         c.root[i, i] = 1.0
         for j in range(i + 1, size):
-            growth = math.exp(chart.point[at + j - i])
+            growth = math.exp(chart.position[at + j - i])
             c.root[i, j] = (growth - 1 / growth) / 2
             square, stretch = square + c.root[i, j] ** 2, stretch * (growth + 1 / growth) / 2
         diagonal = c.scale[i] * math.exp(log_sd) / math.sqrt(square)
@@ -151,6 +158,12 @@ def _place(c: _Cholesky) -> None:
             c.root[i, j] *= diagonal
         log_jacobian += (size + 1) * math.log(diagonal) + math.log(stretch)
         at += size - i
+    return log_jacobian
+
+
+@kernel
+def _transform(c: _Cholesky) -> None:
+    chart, size, log_jacobian = c.chart, len(c.root), _set_root(c)
     outer(c.root, chart.matrix)
     for i in range(c.prior.free, size):
         for j in range(c.prior.free, size):
@@ -159,8 +172,56 @@ def _place(c: _Cholesky) -> None:
 
 
 @kernel
-def locate(matrix: Matrix, scale: Vector, free: int, point: Vector) -> None:
-    """The inverse of `_place`."""
+def _pull_back(c: _Cholesky) -> None:
+    chart, prior, size = c.chart, c.prior, len(c.root)
+    precision, weight, by_root = scratch((size, size)), scratch((size, size)), scratch((size, size))
+    _set_root(c)
+    invert(chart.matrix, precision)
+    for j in range(size):
+        share = 0.5
+        if len(prior.alpha_precision):
+            share *= (prior.nu + 1) / (prior.nu * dot(prior.V[j], precision[j]) + prior.alpha_precision[j])
+        for i in range(size):
+            weight[j, i] = share * prior.nu * prior.V[j, i]
+    gradient_by_root(chart.by_matrix, precision, weight, prior.nu + size + 1, c.root, by_root)
+    at = 0
+    for i in range(prior.free):
+        row, gradient = c.root[i][i:], chart.gradient[at : at + size - i]
+        gradient[0] = dot(row, by_root[i][i:]) + size + 1
+        pull_back_direction(row[1:], row[0], by_root[i][i + 1 :], gradient[0], gradient[1:])
+        at += size - i
+
+
+@kernel
+def gradient_by_root(
+    by_matrix: Matrix, precision: Matrix, weight: Matrix, power: float, root: Matrix, out: Matrix
+) -> None:
+    """The gradient by a root of Σ, of a log likelihood plus -(power / 2) log|Σ| - tr(weight Σ⁻¹)."""
+    whole = scratch(root.shape)
+    multiply(precision, weight, out)
+    multiply(out, precision, whole)
+    for i in range(len(root)):
+        for j in range(len(root)):
+            whole[i, j] = 2 * (whole[i, j] + by_matrix[i, j]) - power * precision[i, j]
+    multiply(whole, root, out)
+
+
+@kernel
+def pull_back_direction(row: Vector, diagonal: float, by_row: Vector, by_log_length: float, out: Vector) -> None:
+    """The gradient by the x of a root's row that points along (1, sinh x₁, sinh x₂, ...), with their Jacobians.
+
+    `row` is its elements but the diagonal one, and `by_log_length` the gradient by the log of its length.
+    """
+    square = diagonal**2 + dot(row, row)
+    for j in range(len(row)):
+        sinh = row[j] / diagonal
+        cosh = math.sqrt(1 + sinh * sinh)
+        out[j] = cosh * diagonal * (by_row[j] - by_log_length * row[j] / square) + sinh / cosh
+
+
+@kernel
+def locate(matrix: Matrix, scale: Vector, free: int, position: Vector) -> None:
+    """The inverse of `_transform`."""
     size, root = len(matrix), scratch(matrix.shape)
     last, at = size - 1, 0
     for i in range(size):
@@ -168,7 +229,7 @@ def locate(matrix: Matrix, scale: Vector, free: int, point: Vector) -> None:
             root[i, j] = matrix[last - i, last - j]
     cholesky(root, root)  # U, with its rows and columns reversed
     for i in range(free):
-        point[at] = math.log(math.sqrt(matrix[i, i]) / scale[i])
+        position[at] = math.log(math.sqrt(matrix[i, i]) / scale[i])
         for j in range(1, size - i):
-            point[at + j] = math.asinh(root[last - i, last - i - j] / root[last - i, last - i])
+            position[at + j] = math.asinh(root[last - i, last - i - j] / root[last - i, last - i])
         at += size - i

@@ -97,6 +97,23 @@ class Layout:
         """Where each of the model's records is."""
         return np.argsort(self.records)[np.count_nonzero(self.records < 0) :]
 
+    def matrix_of(self, component: Component, values: np.ndarray) -> np.ndarray:
+        """A component's part of a vector that is laid out as the covariance matrices are."""
+        return values[self.model.matrix_slices[component]].reshape(component.size, component.size)
+
+    @cached_property
+    def record_weights(self) -> sparse.dia_array:
+        """A rough precision for each record, from its trait's spread. It is 0 for a missing one."""
+        responses = self.model.responses
+        return sparse.diags_array(self.arrange((responses.kind != Kind.MISSING) / responses.scale**2))
+
+    @cached_property
+    def information_root(self) -> sparse.csr_array:
+        """The upper triangular root of the fixed effects' information, under `record_weights`."""
+        design = self.design[:, : len(self.centre)]
+        information = design.T @ self.record_weights @ design + self.fixed_root.T @ self.fixed_root
+        return sparse.csr_array(np.linalg.cholesky(information.toarray()).T)
+
     def informative_levels(self, component: Component) -> int:
         """Its rank, but for residual blocks with no response at all."""
         cell = self.model.matrix_slices[component].start

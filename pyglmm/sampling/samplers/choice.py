@@ -12,8 +12,8 @@ from pyglmm.sampling.samplers.gibbs import Gibbs, Hybrid
 from pyglmm.sampling.samplers.heterogeneous import Alternating, Langevin, Normal
 from pyglmm.sampling.samplers.marginal import Marginal
 from pyglmm.sampling.samplers.scheme import Sampler
-from pyglmm.sampling.targets import marginal as point
-from pyglmm.sampling.targets.coordinates import dimension
+from pyglmm.sampling.targets import marginal
+from pyglmm.sampling.targets.coordinates import Parameterisation
 
 # Each is made from a layout, a solver's name and `slice`, and has an `obstacle` that says what it cannot fit.
 _PUBLISHED: dict[str, Any] = {
@@ -46,11 +46,11 @@ def choose(name: str, layout: Layout, solver: str, slice_binary: bool) -> Sample
 
 
 def _auto(layout: Layout, solver: str, slice_binary: bool) -> Sampler:
-    if not point.obstacle(layout, solver) and _suits_marginal(layout):
-        analysis = point.analyse(layout, solver, _WORTH)
+    if not marginal.obstacle(layout, solver) and _suits_marginal(layout):
+        analysis = marginal.analyse(layout, solver, _WORTH)
         if not analysis.method.factors:
             solver = "pcg"
-        elif first := pilot.fly(layout, analysis):
+        elif first := pilot.run_pilot(layout, analysis):
             return Marginal(layout, analysis, first)
     if not layout.model.responses.heteroscedastic:
         return Gibbs(layout, solver, slice_binary, interweave=True)
@@ -63,7 +63,7 @@ def _suits_marginal(layout: Layout) -> bool:
     entries = np.diff(layout.design.indptr).astype(float)
     products = sum(
         (entries[layout.record_slices[shape]].reshape(shape.records.shape)[: shape.seen].sum(axis=0) ** 2).sum()
-        for shape in point.stand_in_shapes(layout)
+        for shape in marginal.approximated_shapes(layout)
     )
-    most = _MOST_COORDINATES if point.stand_in_shapes(layout) else _MOST_GAUSSIAN_COORDINATES
-    return dimension(layout) <= most and products <= _MOST_PRODUCTS
+    most = _MOST_COORDINATES if marginal.approximated_shapes(layout) else _MOST_GAUSSIAN_COORDINATES
+    return Parameterisation.of(layout).dimension <= most and products <= _MOST_PRODUCTS

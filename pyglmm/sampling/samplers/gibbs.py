@@ -15,7 +15,7 @@ from pyglmm.sampling.steps.cutpoints import cutpoints
 from pyglmm.sampling.steps.location import analyse, location
 from pyglmm.sampling.steps.multipliers import multipliers
 from pyglmm.sampling.steps.schedule import in_turn
-from pyglmm.sampling.steps.sweep import covariance_steps, matrix_of
+from pyglmm.sampling.steps.sweep import covariance_steps
 from pyglmm.sampling.steps.varying_design import VaryingDesign
 
 _BLOCK_EVERY = 50
@@ -43,7 +43,7 @@ class Gibbs:
             state.latent[:] = layout.arrange(start.latent)
         for component in layout.model.components:
             first = start.matrix(component, layout.model, state.rng)
-            matrix_of(component, layout, state.covariances)[:] = component.prior.nearest(first, component.scale)
+            layout.matrix_of(component, state.covariances)[:] = component.prior.nearest(first, component.scale)
         values = np.zeros(self.varying.count if self.varying else 0)
         structural, refresh = self._structural_steps(state, values)
         impute = latents.missing(state)
@@ -91,7 +91,7 @@ class Gibbs:
                 else:
                     walks = True
             if walks:
-                steps.append(latents.metropolis(state, group))
+                steps.append(latents.block_walks(state, group))
         return steps
 
 

@@ -1,16 +1,19 @@
-"""LH, NX and NXLH. They differ only in how the effects move."""
+"""The samplers LH, NX and NXLH of Waagepetersen et al. (2008), for hetgaussian. They differ in how the effects move."""
 
 from pyglmm.errors import PyglmmError
 from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.problem.start import Start
 from pyglmm.sampling.problem.state import State
 from pyglmm.sampling.samplers.scheme import Scheme
-from pyglmm.sampling.steps import normal_approximation as normal
+from pyglmm.sampling.steps import normal_approximation
 from pyglmm.sampling.steps.base import Step
+from pyglmm.sampling.steps.hamiltonian import langevin
+from pyglmm.sampling.steps.metropolis import metropolis
+from pyglmm.sampling.steps.proposals.random_walk import coordinate_walk
 from pyglmm.sampling.steps.schedule import in_turn
-from pyglmm.sampling.targets import carried as joint
-from pyglmm.sampling.targets import whitened as langevin
+from pyglmm.sampling.targets.carried import carried_target
 from pyglmm.sampling.targets.likelihood import Score, rescore
+from pyglmm.sampling.targets.whitened import fixed_effects_target, random_effects_target
 
 
 class Langevin:
@@ -29,10 +32,11 @@ class Langevin:
 
     def bind(self, state: State, start: Start, burnin: int) -> Scheme:
         layout, score = self.layout, Score.of(state)
-        covariances = [
-            joint.with_effects(score, layout, component, start.matrix(component, layout.model, state.rng))
-            for component in layout.model.components
-        ]
+        covariances = []
+        for component in layout.model.components:
+            position = component.prior.locate(start.matrix(component, layout.model, state.rng), component.scale)
+            target = carried_target(score, layout, component, position)
+            covariances.append(metropolis(target, coordinate_walk(state, target)).remembering(position))
 
         def resume() -> None:
             rescore(score)
@@ -42,8 +46,9 @@ class Langevin:
 
     def effect_steps(self, score: Score) -> list[Step]:
         layout = self.layout
-        fixed = [langevin.fixed_effects(score, layout)] if len(layout.centre) else []
-        return fixed + [langevin.random_effects(score, layout, component) for component in layout.model.components]
+        targets = [fixed_effects_target(score, layout)] if len(layout.centre) else []
+        targets += [random_effects_target(score, layout, component) for component in layout.model.components]
+        return [langevin(score.state, target) for target in targets]
 
 
 class Normal(Langevin):
@@ -56,13 +61,13 @@ class Normal(Langevin):
         return Langevin.obstacle(layout, solver) or ('solver="pcg"' if solver == "pcg" else None)
 
     def __init__(self, layout: Layout, solver: str, slice_binary: bool) -> None:
-        self.layout, self.parts = layout, normal.split(layout, solver)
+        self.layout, self.parts = layout, normal_approximation.split(layout, solver)
         if not all(part.analysis.method.factors for part in self.parts):
             raise PyglmmError('The equations fill in too much for normal approximations. Use sampler="lh" or "auto".')
         self.description = f"{self.method}, {self.parts[0].analysis.method.name} solver"
 
     def effect_steps(self, score: Score) -> list[Step]:
-        return [normal.approximation(score, self.layout, part) for part in self.parts]
+        return [normal_approximation.approximation(score, self.layout, part) for part in self.parts]
 
 
 class Alternating(Normal):

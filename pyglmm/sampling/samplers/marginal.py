@@ -11,21 +11,27 @@ from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.problem.start import Start
 from pyglmm.sampling.problem.state import State
 from pyglmm.sampling.samplers.pilot import Pilot, record_scales
-from pyglmm.sampling.samplers.scheme import Scheme
-from pyglmm.sampling.steps import centred, latents, noise
-from pyglmm.sampling.steps import site_fitting as learning
+from pyglmm.sampling.samplers.scheme import DISPERSION, Scheme
+from pyglmm.sampling.steps import latents, site_fitting
+from pyglmm.sampling.steps.adaptation import window_ends
 from pyglmm.sampling.steps.base import Step
+from pyglmm.sampling.steps.centred_sweep import centred_sweep
+from pyglmm.sampling.steps.hamiltonian import Hamiltonian
 from pyglmm.sampling.steps.latents import draw_between
-from pyglmm.sampling.steps.mixture import Walk, retune
-from pyglmm.sampling.steps.reference import Reference
-from pyglmm.sampling.steps.transfers import Trades
-from pyglmm.sampling.targets.coordinates import locate
-from pyglmm.sampling.targets.marginal import Pair, Point, factorise, here, new_point, noise_size, place, publish
-from pyglmm.sampling.targets.surrogate import new_surrogate
+from pyglmm.sampling.steps.local_noise import local_noise
+from pyglmm.sampling.steps.metric import Metric
+from pyglmm.sampling.steps.metropolis import metropolis
+from pyglmm.sampling.steps.proposals.mixture import Mixture, retune
+from pyglmm.sampling.steps.proposals.skew_t import SkewT
+from pyglmm.sampling.steps.proposals.surrogate import new_surrogate
+from pyglmm.sampling.steps.proposals.transfer import Transfers
+from pyglmm.sampling.steps.schedule import Slot
+from pyglmm.sampling.targets.coordinates import Parameterisation
+from pyglmm.sampling.targets.marginal import Pair, current, factorise, marginal_target, set_effects, write_state
+from pyglmm.sampling.targets.noise import noise_target
 
 _FIRST_WINDOW = 40
-_LONGEST_TUNING = 20_000
-_DISPERSION = 1.5  # of the chains' starting points, in posterior standard deviations
+_MOST_NOISE_STEPS = 32  # of a Hamiltonian trajectory of ε
 
 
 class Marginal:
@@ -37,7 +43,7 @@ class Marginal:
         self.burnin = min((1500 if layout.model.responses.heteroscedastic else 500) + 75 * len(pilot.mode), 3000)
 
     def bind(self, state: State, start: Start, burnin: int) -> Scheme:
-        return _Chain(self, state, _window_ends(burnin)).scheme(start)
+        return _Chain(self, state, window_ends(burnin, _FIRST_WINDOW, settling=max(burnin // 20, 10))).scheme(start)
 
 
 class _Chain:
@@ -46,86 +52,79 @@ class _Chain:
     def __init__(self, sampler: Marginal, state: State, windows: list[int]) -> None:
         layout, analysis = sampler.layout, sampler.analysis
         self.layout, self.pilot, self.state, self.windows = layout, sampler.pilot, state, windows
-        self.pseudo = self.pilot.pseudo_data()
-        self.noise = np.zeros(noise_size(layout, analysis))
-        points = [new_point(layout, analysis, state.rng, self.pseudo, self.noise) for _ in range(2)]
-        self.pair = Pair(state=state, points=points, current=np.zeros(1))
+        self.parameters, self.pseudo = Parameterisation.of(layout), self.pilot.pseudo_data()
+        self.pair = Pair.of(state, self.parameters, analysis, self.pseudo)
+        self.target = marginal_target(self.pair)
         cost = 2 * analysis.cost + (100 if self.pseudo else 10) * len(state.latent)
-        reference = Reference.of(self.pilot.mode, self.pilot.covariance)
-        self.walk = Walk.of(
-            self.pair, reference, new_surrogate(layout, cost), Trades.of(layout.model), max(windows, default=0)
+        reference, surrogate = SkewT.of(self.pilot.mode, self.pilot.covariance), new_surrogate(self.parameters, cost)
+        self.mixture = Mixture.of(
+            state, self.target, reference, surrogate, Transfers.of(layout.model), max(windows, default=0)
         )
-        self.learner = learning.new_learner(record_scales(layout), layout.model.responses.heteroscedastic)
-
-    @property
-    def point(self) -> Point:
-        return self.pair.points[int(self.pair.current[0])]
+        self.sums = site_fitting.new_site_sums(record_scales(layout), layout.model.responses.heteroscedastic)
+        self.helper = Slot(calls=[])
 
     def scheme(self, start: Start) -> Scheme:
         pair, state = self.pair, self.state
         self.begin(start)
-        steps = [noise.local(pair)] if self.pseudo and not self.layout.model.responses.residual_free else []
-        steps += [noise.hamiltonian(pair), learning.watch(pair, self.learner)] if self.pseudo else []
+        steps = self.noise_steps() if self.pseudo else []
         if len(self.pilot.mode):
-            steps.append(self.walk.step())
-        memory = [pair.current, self.noise, *(point.coordinates.phi for point in pair.points)]
-        memory += [array for data in self.pseudo for array in (data.centre, data.variance)]
-        completion = [Step(Call.of(publish, pair), tuple(memory))]
+            steps += [metropolis(self.target, self.mixture.proposal()), self.helper.step()]
+        pseudo = (array for data in self.pseudo for array in (data.centre, data.variance))
+        completion = [Step(Call.of(write_state, pair), (*pair.memory, *pseudo))]
         if any(group.intervals for group in state.groups):
             completion.append(Step(Call.of(_draw_liabilities, pair)))
         tuning = {end: partial(self.tune, end) for end in self.windows}
         return Scheme(steps, completion + latents.missing(state), tuning, self.resume)
 
+    def noise_steps(self) -> list[Step]:
+        pair, metric = self.pair, Metric.identity(len(self.pair.here.noise))
+        hamiltonian = Hamiltonian.of(self.state, noise_target(pair), metric, 0.5, _MOST_NOISE_STEPS)
+        local = [] if self.layout.model.responses.residual_free else [local_noise(pair)]
+        return [*local, hamiltonian.step(), site_fitting.observer(pair, self.sums)]
+
     def begin(self, start: Start) -> None:
-        jitter = np.zeros(len(self.pilot.mode))
+        here, jitter = self.pair.here, np.zeros(len(self.pilot.mode))
         fill_normal(self.state.rng, jitter)
-        fill_normal(self.state.rng, self.noise)
-        dispersed = self.pilot.mode + _DISPERSION * self.walk.reference.root @ jitter
-        self.point.coordinates.phi[:] = locate(self.layout, start) if start.matrices else dispersed
+        fill_normal(self.state.rng, here.noise)
+        dispersed = self.pilot.mode + DISPERSION * self.mixture.reference.root @ jitter
+        here.coordinates.phi[:] = self.parameters.start(start) if start.matrices else dispersed
         self.recover()
 
     def tune(self, end: int) -> None:
         if len(self.pilot.mode):
-            retune(self.walk, end, last=end == self.windows[-1], rough=self.layout.model.responses.heteroscedastic)
+            retune(self.mixture, end, last=end == self.windows[-1], rough=self.layout.model.responses.heteroscedastic)
         if self.pseudo:
-            learning.refit(self.learner, self.pseudo, keep=0.3)
+            site_fitting.refit(self.sums, self.pseudo, keep=0.3)
             self.recover()
-        self.choose_helpers()
+        self.choose_helper()
 
-    def choose_helpers(self) -> None:
-        self.walk.helpers = [self.sweep] if self.walk.stalled[0] and not self.pseudo else []
+    def choose_helper(self) -> None:
+        self.helper.calls = [self.sweep] if self.mixture.stalled[0] and not self.pseudo else []
 
     @cached_property
     def sweep(self) -> Call:
-        fill_state = [Step(Call.of(publish, self.pair)), *latents.missing(self.state)]
-        return centred.sweep(self.pair, self.layout, fill_state)
+        """It is compiled only for a chain that turns out to need it."""
+        fill_state = [Step(Call.of(write_state, self.pair)), *latents.missing(self.state)]
+        return centred_sweep(self.pair, self.layout, fill_state)
 
     def resume(self) -> None:
-        self.choose_helpers()
-        factorise(self.point)
-        place(self.point)
+        self.choose_helper()
+        factorise(self.pair.here)
+        set_effects(self.pair.here)
 
     def recover(self) -> None:
-        """Resume, from the centre if the posterior cannot be computed where the chain is."""
-        point = self.point
+        """Resume, from the mode if the posterior cannot be computed where the chain is."""
+        here = self.pair.here
         self.resume()
-        if not np.isfinite(point.log_marginal + point.remainder):
-            self.noise[:], point.coordinates.phi[:] = 0, self.pilot.mode
+        if not np.isfinite(here.log_marginal + here.remainder):
+            here.noise[:], here.coordinates.phi[:] = 0, self.pilot.mode
             self.resume()
-
-
-def _window_ends(burnin: int) -> list[int]:
-    """Each window is twice as long as the last, and the end of burn-in is left for the chain to settle."""
-    ends = [min(burnin - max(burnin // 20, 10), _LONGEST_TUNING)]
-    while ends[0] >= 2 * _FIRST_WINDOW:
-        ends.insert(0, ends[0] // 2)
-    return ends if ends[0] >= _FIRST_WINDOW else []
 
 
 @kernel
 def _draw_liabilities(pair: Pair) -> None:
     """Add back the part of each residual that was integrated out."""
-    groups = here(pair).state.groups
+    groups = current(pair).state.groups
     for index in range(len(groups)):
         for outcome in groups[index].outcomes[: groups[index].intervals]:
             draw_between(pair.state, outcome, pair.state.groups[index].latent[outcome.slot])

@@ -8,6 +8,8 @@ from pyglmm.sampling.problem.start import Start
 from pyglmm.sampling.problem.state import State
 from pyglmm.sampling.steps.base import Step
 
+DISPERSION = 1.5  # of the chains' starting points about a pilot's estimate, in posterior standard deviations
+
 
 @dataclass(frozen=True)
 class Scheme:

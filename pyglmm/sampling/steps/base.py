@@ -12,3 +12,7 @@ class Step:
     call: Call
     # Whatever the step carries from one iteration to the next. Restoring these arrays restores the step.
     memory: tuple[np.ndarray, ...] = ()
+
+    def remembering(self, *arrays: np.ndarray) -> "Step":
+        """The same step with more memory, such as that of its target."""
+        return Step(self.call, (*self.memory, *arrays))

@@ -61,7 +61,7 @@ class _Conjugate(Struct):
 class _Sliced(Struct):
     rng: Random
     chart: Chart
-    place: Call
+    transform: Call
     squares: Matrix
     levels: int
 
@@ -71,11 +71,11 @@ def covariance(rng: Random, component: Component, levels: int, squares: Matrix, 
     if isinstance(prior, Wishart):
         step = _Conjugate(rng=rng, prior=prior.parameters(), alpha=alpha, squares=squares, levels=levels, matrix=matrix)
         return Step(Call.of(_draw, step), (alpha,))
-    chart = Chart(point=prior.locate(matrix, component.scale), matrix=matrix)
-    place = prior.bind(chart, component.scale)
-    place()
-    sliced = _Sliced(rng=rng, chart=chart, place=place, squares=squares, levels=levels)
-    return Step(Call.of(_slice, sliced), (chart.point,))
+    chart = Chart.over(prior.locate(matrix, component.scale), matrix)
+    transform = prior.bind(chart, component.scale)
+    transform()
+    sliced = _Sliced(rng=rng, chart=chart, transform=transform, squares=squares, levels=levels)
+    return Step(Call.of(_slice, sliced), (chart.position,))
 
 
 @kernel
@@ -116,20 +116,20 @@ def _draw(step: _Conjugate) -> None:
 @kernel
 def _slice(step: _Sliced) -> None:
     """Each coordinate in turn, shrinking a bracket placed at random around it (Neal 2003)."""
-    point, rng = step.chart.point, step.rng
+    position, rng = step.chart.position, step.rng
     density = _log_conditional(step)
-    for j in range(len(point)):
-        level, origin = density + math.log(uniform(rng)), point[j]
+    for j in range(len(position)):
+        level, origin = density + math.log(uniform(rng)), position[j]
         if not finite(level):
             return
         low = origin - _BRACKET * uniform(rng)
         high = low + _BRACKET
         while True:
-            point[j] = low + (high - low) * uniform(rng)
+            position[j] = low + (high - low) * uniform(rng)
             density = _log_conditional(step)
             if density >= level:
                 break
-            low, high = (point[j], high) if point[j] < origin else (low, point[j])
+            low, high = (position[j], high) if position[j] < origin else (low, position[j])
 
 
 _BRACKET = 4.0
@@ -137,7 +137,7 @@ _BRACKET = 4.0
 
 @kernel
 def _log_conditional(step: _Sliced) -> float:
-    run(step.place)
+    run(step.transform)
     precision = scratch(step.squares.shape)
     value = step.chart.log_density - 0.5 * step.levels * invert(step.chart.matrix, precision)
     for j in range(len(precision)):

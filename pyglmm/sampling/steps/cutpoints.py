@@ -11,6 +11,7 @@ from pyglmm.linalg.dense import copy, total
 from pyglmm.sampling.problem.state import Group, Outcome, State, centre, evaluate, set_bounds
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.latents import draw_between
+from pyglmm.sampling.steps.tuner import Tuner, random_walk_goal, tune
 
 _SHARP = 1e-100  # a probit with this scale is an indicator
 
@@ -26,7 +27,7 @@ class _Cowles(Struct):
     state: State
     members: list[_Member]
     cutpoints: Vector
-    stride: Vector  # one number
+    tuner: Tuner
 
 
 def cutpoints(state: State, response: int) -> list[Step]:
@@ -37,27 +38,26 @@ def cutpoints(state: State, response: int) -> list[Step]:
     if not members:
         return []
     records = sum(len(member.outcome.category) for member in members)
-    step = _Cowles(
-        state=state, members=members, cutpoints=members[0].outcome.cutpoints, stride=np.full(1, records**-0.5)
-    )
-    return [Step(Call.of(_move, step), (step.stride,))]
+    free = members[0].outcome.cutpoints
+    tuner = Tuner.of(state, np.full(1, records**-0.5), random_walk_goal(len(free)))
+    return [Step(Call.of(_move, _Cowles(state=state, members=members, cutpoints=free, tuner=tuner)), tuner.memory)]
 
 
 @kernel
 def _move(step: _Cowles) -> None:
-    state, count, stride = step.state, len(step.cutpoints), step.stride[0]
+    state, count, step_size = step.state, len(step.cutpoints), step.tuner.step_sizes[0]
     old, new = scratch((count + 2,)), scratch((count + 2,))
     old[0] = new[0] = 0.0
     old[count + 1] = new[count + 1] = math.inf
     copy(step.cutpoints, old[1 : count + 1])
     for j in range(1, count + 1):
-        new[j] = old[j] + stride * truncated_normal(
-            state.rng, (new[j - 1] - old[j]) / stride, (old[j + 1] - old[j]) / stride
+        new[j] = old[j] + step_size * truncated_normal(
+            state.rng, (new[j - 1] - old[j]) / step_size, (old[j + 1] - old[j]) / step_size
         )
     log_ratio = 0.0
     for j in range(1, count + 1):
-        log_ratio += _log_mass(new[j - 1], old[j], old[j + 1], stride) - _log_mass(
-            old[j - 1], new[j], new[j + 1], stride
+        log_ratio += _log_mass(new[j - 1], old[j], old[j + 1], step_size) - _log_mass(
+            old[j - 1], new[j], new[j + 1], step_size
         )
         if old[j] >= new[j + 1]:  # the reverse move could not be proposed
             log_ratio = -math.inf
@@ -76,7 +76,8 @@ def _move(step: _Cowles) -> None:
     for member in step.members:
         if accepted and member.integrated:
             draw_between(state, member.outcome, member.group.latent[member.outcome.slot])
-    step.stride[0] *= 1 + state.tuning * (state.iteration + 2) ** -0.5 * (accepted - 0.23 - 0.21 / count)
+    step.tuner.acceptance[0] = accepted
+    tune(step.tuner)
 
 
 @kernel

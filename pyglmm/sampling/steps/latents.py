@@ -9,6 +9,7 @@ from pyglmm.compiled.random import accepts, fill_normal, truncated_normal, unifo
 from pyglmm.linalg.dense import add_scaled, cholesky, copy, invert_lower, multiply, outer
 from pyglmm.sampling.problem.state import Group, Outcome, State, centre, condition, evaluate
 from pyglmm.sampling.steps.base import Step
+from pyglmm.sampling.steps.tuner import Tuner, random_walk_goal, tune
 
 
 def missing(state: State) -> list[Step]:
@@ -62,35 +63,38 @@ def draw_between(state: State, outcome: Outcome, out: Vector) -> None:
         out[i] = min(max(value, low), high)
 
 
-class _Walk(Struct):
+class _BlockWalks(Struct):
     state: State
     group: Group
     shape: Matrix  # the proposal's covariance: the mean over blocks of their posterior covariances
-    stride: Vector  # each block's multiple of it
+    tuner: Tuner  # of each block's multiple of it
     mean: Matrix  # of each block's recent values
     jump: Matrix
     previous: Matrix
     log_ratio: Vector
 
 
-def metropolis(state: State, group: Group) -> Step:
-    """A random walk on each block's latent variables together, tuned in burn-in (Hadfield 2010, A.1)."""
+def block_walks(state: State, group: Group) -> Step:
+    """A random walk on each block's latent variables together, tuned in burn-in (Hadfield 2010, A.1).
+
+    Each block is accepted or rejected on its own, so this is thousands of Metropolis steps side by side.
+    """
     latent = group.latent[group.intervals : group.active]
-    walk = _Walk(
+    walk = _BlockWalks(
         state=state,
         group=group,
         shape=np.eye(len(latent)) / 4,
-        stride=np.full(latent.shape[1], 2.4 / math.sqrt(len(latent))),
+        tuner=Tuner.of(state, np.full(latent.shape[1], 2.4 / math.sqrt(len(latent))), random_walk_goal(len(latent))),
         mean=latent.copy(),
         jump=np.zeros_like(latent),
         previous=np.zeros_like(latent),
         log_ratio=np.zeros(latent.shape[1]),
     )
-    return Step(Call.of(_walk, walk), (walk.shape, walk.stride, walk.mean))
+    return Step(Call.of(_walk, walk), (walk.shape, walk.mean, *walk.tuner.memory))
 
 
 @kernel
-def _walk(walk: _Walk) -> None:
+def _walk(walk: _BlockWalks) -> None:
     state, group, count = walk.state, walk.group, len(walk.shape)
     latent, noise = group.latent[group.intervals : group.active], group.residual[:count]
     root, spread = scratch((count, count)), scratch((count, count))
@@ -98,8 +102,8 @@ def _walk(walk: _Walk) -> None:
     cholesky(walk.shape, spread)
     for j in range(count):
         fill_normal(state.rng, noise[j])
-        for i in range(len(walk.stride)):
-            noise[j, i] *= walk.stride[i]
+        for i in range(len(walk.log_ratio)):
+            noise[j, i] *= walk.tuner.step_sizes[i]
     multiply(spread, noise, walk.jump)
     multiply(root.T, walk.jump, noise)
     walk.log_ratio[:] = 0.0
@@ -107,29 +111,28 @@ def _walk(walk: _Walk) -> None:
     for j in range(count):
         copy(latent[j], walk.previous[j])
         add_scaled(1.0, walk.jump[j], latent[j])
-        for i in range(len(walk.stride)):
+        for i in range(len(walk.log_ratio)):
             walk.log_ratio[i] -= noise[j, i] * (group.standard[j, i] + noise[j, i] / 2)
     _add_likelihood(walk, 1.0)
-    target = 0.23 + 0.21 / count
-    rate = state.tuning * (state.iteration + 2) ** -0.5
-    for i in range(len(walk.stride)):
+    for i in range(len(walk.log_ratio)):
         accepted = accepts(state.rng, walk.log_ratio[i])
-        walk.stride[i] *= 1 + rate * (accepted - target)
+        walk.tuner.acceptance[i] = accepted
         for j in range(count):
             latent[j, i] = latent[j, i] if accepted else walk.previous[j, i]
     if state.tuning:
+        tune(walk.tuner)
         _learn_shape(walk, latent)
 
 
 @kernel
-def _add_likelihood(walk: _Walk, sign: float) -> None:
+def _add_likelihood(walk: _BlockWalks, sign: float) -> None:
     for outcome in walk.group.outcomes[walk.group.intervals :]:
         evaluate(walk.group, outcome)
         add_scaled(sign, outcome.data.log_density, walk.log_ratio)
 
 
 @kernel
-def _learn_shape(walk: _Walk, latent: Matrix) -> None:
+def _learn_shape(walk: _BlockWalks, latent: Matrix) -> None:
     """Running moments that forget the first iterations faster than a plain mean would (Haario et al. 2001)."""
     rate, count, blocks = 2 / (walk.state.iteration + 20), len(latent), latent.shape[1]
     squares = scratch((count, count))

@@ -24,7 +24,7 @@ from pyglmm.sampling.steps.marker_design import MarkerDesign
 
 _JOINT, _SINGLE_SITE, _PSEUDO_PRIOR = range(3)
 _VARIANCE, _PI, _SCALE = range(3)
-_EAGERNESS = 2.5  # q over the odds of being in the model. Past this, visits cost more than they gain
+_VISIT_RATIO = 2.5  # q over the odds of being in the model. Past this, visits cost more than they gain
 _REBUILD_EVERY = 64  # iterations, after which the genomic values are summed afresh
 
 
@@ -44,7 +44,7 @@ class _Sweep(Struct):
     squares: Matrix  # slots × markers
     update: int
     common: int
-    eagerness: float
+    visit_ratio: float
     nu: float
     mean_variance: float  # of a marker, over the scale
     free_pi: int
@@ -78,7 +78,7 @@ def sweep(state: State, design: MarkerDesign) -> Step:
         squares=design.squares,
         update=UPDATES.index(given.update),
         common=given.common,
-        eagerness=_EAGERNESS if given.skip else math.inf,
+        visit_ratio=_VISIT_RATIO if given.skip else math.inf,
         nu=given.nu,
         mean_variance=mean_variance(given.nu),
         free_pi=term.pi is None,
@@ -119,7 +119,7 @@ def _sweep(s: _Sweep) -> None:
 
     _draw_parameters(s)
     if s.scale_prior or s.common:
-        _stretch(s)
+        _rescale(s)
     if s.state.iteration % _REBUILD_EVERY == 0:
         _rebuild(s)
     mean, square = 0.0, 0.0
@@ -146,7 +146,7 @@ def _add_records(s: _Sweep, own: _Slot) -> float:
 @inline
 def _chance(s: _Sweep, j: int, prior_odds: float) -> float:
     """q, the probability of a visit while the marker is out of the model."""
-    return min(s.eagerness * max(prior_odds, s.presence[j]), 1.0)
+    return min(s.visit_ratio * max(prior_odds, s.presence[j]), 1.0)
 
 
 @inline
@@ -156,26 +156,26 @@ def _visit(s: _Sweep, j: int, prior_odds: float, following: int) -> None:
     information = 0.0
     for slot in range(len(s.precisions)):
         information += s.precisions[slot] * s.squares[slot, j]
-    pull = row_times(s.matrix, j, s.residuals[: s.recorded], following) + information * old
+    rhs = row_times(s.matrix, j, s.residuals[: s.recorded], following) + information * old
     precision = information + 1 / variance
 
     if prior_odds == math.inf:
         against = 0.0  # the likelihood ratio of no effect
     elif s.update == _JOINT:
-        against = math.sqrt(variance * precision) * math.exp(-0.5 * pull * pull / precision)
+        against = math.sqrt(variance * precision) * math.exp(-0.5 * rhs * rhs / precision)
     elif s.update == _SINGLE_SITE:
         effect = old if s.included[j] else math.sqrt(variance) * normal(rng)
-        against = math.exp(effect * (0.5 * information * effect - pull))
+        against = math.exp(effect * (0.5 * information * effect - rhs))
     else:
         guess = information + 1 / (s.mean_variance * s.parameters[_SCALE])
-        effect = old if s.included[j] else pull / guess + normal(rng) / math.sqrt(guess)
-        exponent = effect * (0.5 * precision * effect - pull) - 0.5 * guess * (effect - pull / guess) ** 2
+        effect = old if s.included[j] else rhs / guess + normal(rng) / math.sqrt(guess)
+        exponent = effect * (0.5 * precision * effect - rhs) - 0.5 * guess * (effect - rhs / guess) ** 2
         against = math.sqrt(variance * guess) * math.exp(exponent)
 
     new = 0.0
     s.included[j] = not against or uniform(rng) * (prior_odds + against) < prior_odds
     if s.included[j]:
-        new = pull / precision + normal(rng) / math.sqrt(precision)
+        new = rhs / precision + normal(rng) / math.sqrt(precision)
         if not s.common:
             s.variances[j] = (belief + new * new) / chi_square(rng, s.nu + 1)
     if new != old:
@@ -202,16 +202,16 @@ def _draw_parameters(s: _Sweep) -> None:
 
 
 @kernel
-def _stretch(s: _Sweep) -> None:
+def _rescale(s: _Sweep) -> None:
     """Multiply all effects by one c, and their variances and any free scale by c². The records regress on it."""
-    information, pull = s.parameters[_SCALE] / s.scale_prior if s.scale_prior else 0.0, 0.0
+    information, rhs = s.parameters[_SCALE] / s.scale_prior if s.scale_prior else 0.0, 0.0
     for i in range(s.recorded):
         value = s.values[s.order[i]]
         information += s.weights[i] * value * value
-        pull += (s.residuals[i] + s.weights[i] * value) * value
+        rhs += (s.residuals[i] + s.weights[i] * value) * value
     if not dot(s.effects, s.effects) > 0 < information:
         return
-    c = pull / information + normal(s.rng) / math.sqrt(information)
+    c = rhs / information + normal(s.rng) / math.sqrt(information)
     if s.scale_prior:
         s.parameters[_SCALE] *= c * c
     else:

@@ -63,8 +63,8 @@ def _draw_scale(step: _Scale) -> None:
     add_product(step.scaled, state.effects, share)
     cross_products(state, step.regression, products)
     precision = products[0, 0] + 1 / step.variance
-    pull = products[0, 1] + (step.mean - step.values[1]) / step.variance
-    step.values[1] += pull / precision + normal(state.rng) / math.sqrt(precision)
+    rhs = products[0, 1] + (step.mean - step.values[1]) / step.variance
+    step.values[1] += rhs / precision + normal(state.rng) / math.sqrt(precision)
     state.scalars[0] = step.values[1]
 
 

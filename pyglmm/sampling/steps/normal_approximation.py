@@ -19,7 +19,8 @@ from pyglmm.linalg.sparse import Sparse, add_product, add_transposed_product, in
 from pyglmm.model.families.base import Kind
 from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.steps.base import Step
-from pyglmm.sampling.targets.likelihood import Score, growth, keep, rescore, take_back
+from pyglmm.sampling.steps.tuner import Tuner, acceptance_probability, tune
+from pyglmm.sampling.targets.likelihood import Score, remember, rescore, restore
 
 _ACCEPTANCE = 0.35
 _LONGEST_NEWTON_STEP = 2.0  # in any log variance
@@ -62,7 +63,7 @@ class _Approximation(Struct):
     prior_shift: Vector
     log_variances: Indices
     anchor: Vector
-    stride: Vector  # one number: 1 for a fresh draw
+    tuner: Tuner  # of the step size, which is 1 for a fresh draw
     centre: Vector  # the predictor where the likelihood was expanded,
     slope: Vector  # and its slope there
     gradient: Vector
@@ -82,37 +83,38 @@ def approximation(score: Score, layout: Layout, part: Part) -> Step:
         prior_shift=layout.prior_shift,
         log_variances=indices(np.flatnonzero(_is_log_variance(layout))),
         anchor=np.zeros(len(part.unknowns)),
-        stride=np.ones(1),
+        tuner=Tuner.of(score.state, np.ones(1), _ACCEPTANCE, largest=1.0),
         centre=np.zeros(records),
         slope=np.zeros(records),
         gradient=np.zeros(effects),
         innovations=np.zeros(effects),
     )
-    return Step(Call.of(_move, step), (step.anchor, step.stride))
+    return Step(Call.of(_move, step), (step.anchor, *step.tuner.memory))
 
 
 @kernel
 def _move(step: _Approximation) -> None:
     score, state, solver = step.score, step.score.state, step.equations.solver
     effects, unknowns, change = state.effects, step.unknowns, solver.system.solution
-    keep(score)
+    remember(score)
     if not step.exact:
         _approach_mode(step)
     _expand(step)
     # The approximation's mean is the expansion point plus C⁻¹ gradient. The move is autoregressive about it.
-    stride = step.stride[0]
-    kept = math.sqrt(1 - stride * stride)
+    step_size = step.tuner.step_sizes[0]
+    kept = math.sqrt(1 - step_size * step_size)
     for j in range(len(solver.system.white)):
-        solver.system.white[j] = (1 - kept) * solver.system.white[j] + stride * normal(state.rng)
+        solver.system.white[j] = (1 - kept) * solver.system.white[j] + step_size * normal(state.rng)
     run(solver.backward)
     for j in range(len(unknowns)):
-        effects[unknowns[j]] += kept * (score.kept[unknowns[j]] - effects[unknowns[j]]) + change[j]
-    log_ratio = rescore(score) - score.kept_value
+        effects[unknowns[j]] += kept * (score.remembered[unknowns[j]] - effects[unknowns[j]]) + change[j]
+    log_ratio = rescore(score) - score.remembered_value
     if not step.exact:
-        log_ratio -= _quadratic(step, state.predictor) - _quadratic(step, score.kept[len(effects) :])
+        log_ratio -= _quadratic(step, state.predictor) - _quadratic(step, score.remembered[len(effects) :])
         if not accepts(state.rng, log_ratio):
-            take_back(score)
-        step.stride[0] = min(stride * growth(state, log_ratio, _ACCEPTANCE), 1.0)
+            restore(score)
+        step.tuner.acceptance[0] = acceptance_probability(log_ratio)
+        tune(step.tuner)
 
 
 @kernel

@@ -54,7 +54,7 @@ class _Line(Struct):
     matrix: Sparse
     slopes: Vector
     explained: Vector  # X slopes
-    bend: Vector  # β's prior precision times the slopes
+    prior_slopes: Vector  # β's prior precision times the slopes
     prior_shift: Vector
     mean: Vector  # of λ's prior
     precision: Matrix
@@ -81,7 +81,7 @@ def coefficients(state: State, layout: Layout, paths: Paths) -> list[Step]:
             matrix=Sparse.of(matrix),
             slopes=slopes,
             explained=design @ slopes,
-            bend=prior @ slopes,
+            prior_slopes=prior @ slopes,
             prior_shift=layout.prior_shift,
             mean=paths.mean,
             precision=paths.precision,
@@ -101,11 +101,11 @@ def _move(line: _Line) -> None:
     add_product(line.matrix, state.latent, share)
     add_scaled(-1.0, line.explained, share)
     cross_products(state, line.regression, products)
-    precision = products[0, 0] + dot(line.slopes, line.bend) + line.precision[j, j]
-    pull = products[0, 1] + dot(line.bend, state.effects) - dot(line.slopes, line.prior_shift)
-    pull += dot(line.precision[j], line.mean) - dot(line.precision[j], state.scalars)
+    precision = products[0, 0] + dot(line.slopes, line.prior_slopes) + line.precision[j, j]
+    rhs = products[0, 1] + dot(line.prior_slopes, state.effects) - dot(line.slopes, line.prior_shift)
+    rhs += dot(line.precision[j], line.mean) - dot(line.precision[j], state.scalars)
     origin = state.scalars[j]
-    mean, sd = origin + pull / precision, 1 / math.sqrt(precision)
+    mean, sd = origin + rhs / precision, 1 / math.sqrt(precision)
     state.scalars[j] = _slice(line, origin, mean, sd) if line.loops else mean + sd * normal(state.rng)
     add_scaled(origin - state.scalars[j], line.slopes, state.effects[: len(line.slopes)])
     add_scaled(state.scalars[j] - origin, share, state.predictor)

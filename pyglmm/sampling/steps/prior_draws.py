@@ -8,14 +8,13 @@ from pyglmm.compiled.random import Random
 from pyglmm.model.covariances.wishart import Wishart
 from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.steps.covariances import covariance
-from pyglmm.sampling.steps.sweep import matrix_of
 
 
 def covariance_draws(layout: Layout, count: int) -> np.ndarray:
     """Rows laid out as a chain's covariances are. An improper inverse-Wishart prior gives NaN."""
     draws, stream, rng = np.zeros((count, layout.model.zero_cell + 1)), Random.seeded(0), np.random.default_rng(0)
     for component in layout.model.components:
-        prior, matrix = component.prior, matrix_of(component, layout, draws[0].copy())
+        prior, matrix = component.prior, layout.matrix_of(component, draws[0].copy())
         matrix[:] = first = prior.nearest(np.diag(component.scale**2), component.scale)
         alphas, columns = np.ones((count, component.size)), draws[:, layout.model.matrix_slices[component]]
         if isinstance(prior, Wishart) and prior.alpha_V is not None and prior.alpha_mu is not None:

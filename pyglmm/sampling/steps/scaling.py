@@ -1,4 +1,4 @@
-"""Stretching a component's effects and its covariance matrix together: u → c u and Σ → diag(c) Σ diag(c).
+"""Rescaling a component's effects and its covariance matrix together: u → c u and Σ → diag(c) Σ diag(c).
 
 The records regress on each row's share of the predictor, with coefficients c. Under parameter expansion that is the
 update of the working parameters α (Hadfield 2010, A.5). For any other inverse-Wishart prior it is a proposal, and
@@ -29,7 +29,7 @@ class _Scaling(Struct):
     prior: Parameters
     alpha: Vector
     alpha_precision: Matrix  # empty without expansion
-    alpha_pull: Vector  # the precision times the mean
+    alpha_shift: Vector  # the precision times the mean
     regression: Regression  # on each row's part of the predictor
 
 
@@ -47,47 +47,47 @@ def scaling(
         prior=prior.parameters(),
         alpha=alpha,
         alpha_precision=precision,
-        alpha_pull=np.zeros(0) if prior.alpha_mu is None else precision @ prior.alpha_mu,
+        alpha_shift=np.zeros(0) if prior.alpha_mu is None else precision @ prior.alpha_mu,
         regression=work.first(component.size),
     )
-    return Step(Call.of(_stretch, step), (alpha,))
+    return Step(Call.of(_rescale, step), (alpha,))
 
 
 @kernel
-def _stretch(step: _Scaling) -> None:
+def _rescale(step: _Scaling) -> None:
     state, alpha, size = step.state, step.alpha, len(step.matrix)
-    products, root, stretched = scratch((size + 1, size + 1)), scratch((size, size)), scratch((size, size))
-    pull, stretch = scratch((size,)), scratch((size,))
+    products, root, rescaled = scratch((size + 1, size + 1)), scratch((size, size)), scratch((size, size))
+    rhs, factors = scratch((size,)), scratch((size,))
     shares = step.regression.shares
     for i in range(size):
         shares[i][:] = 0.0
         add_product(step.designs[i], step.effects[i], shares[i])
     cross_products(state, step.regression, products)
     # The regression is for c - 1, whose response is the residual.
-    expanded = len(step.alpha_pull) > 0
+    expanded = len(step.alpha_shift) > 0
     for i in range(size):
-        pull[i] = products[size, i]
+        rhs[i] = products[size, i]
         if expanded:
-            pull[i] += alpha[i] * (step.alpha_pull[i] - dot(step.alpha_precision[i], alpha))
+            rhs[i] += alpha[i] * (step.alpha_shift[i] - dot(step.alpha_precision[i], alpha))
             for j in range(size):
                 products[i, j] += alpha[i] * step.alpha_precision[i, j] * alpha[j]
     if not finite(whitener(products, root)):
         return
-    stretch[:] = 1.0
+    factors[:] = 1.0
     for i in range(size):
-        add_scaled(dot(root[i], pull) + normal(state.rng), root[i], stretch)
+        add_scaled(dot(root[i], rhs) + normal(state.rng), root[i], factors)
     log_jacobian = 0.0
     for i in range(size):
-        log_jacobian += size * math.log(abs(stretch[i]))
+        log_jacobian += size * math.log(abs(factors[i]))
         for j in range(size):
-            stretched[i, j] = stretch[i] * stretch[j] * step.matrix[i, j]
+            rescaled[i, j] = factors[i] * factors[j] * step.matrix[i, j]
     if not expanded:
-        log_ratio = log_density(step.prior, stretched) - log_density(step.prior, step.matrix) + log_jacobian
+        log_ratio = log_density(step.prior, rescaled) - log_density(step.prior, step.matrix) + log_jacobian
         if not accepts(state.rng, log_ratio):
             return
     for i in range(size):
-        alpha[i] *= stretch[i] if expanded else 1.0
-        copy(stretched[i], step.matrix[i])
-        add_scaled(stretch[i] - 1, shares[i], state.predictor)
+        alpha[i] *= factors[i] if expanded else 1.0
+        copy(rescaled[i], step.matrix[i])
+        add_scaled(factors[i] - 1, shares[i], state.predictor)
         for level in range(step.effects.shape[1]):
-            step.effects[i, level] *= stretch[i]
+            step.effects[i, level] *= factors[i]

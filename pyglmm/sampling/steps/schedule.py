@@ -1,4 +1,4 @@
-"""Steps that take turns."""
+"""Steps that do not run in every iteration."""
 
 from pyglmm.compiled import Call, Struct, kernel, run
 from pyglmm.sampling.problem.state import State
@@ -24,4 +24,19 @@ def in_turn(state: State, chosen: list[Step], others: list[Step], period: int = 
 def _take_turn(turns: _Turns) -> None:
     iteration = turns.state.iteration
     for call in turns.chosen if iteration < turns.until and iteration % turns.period == 0 else turns.others:
+        run(call)
+
+
+class Slot(Struct):
+    """A place in a list of steps that burn-in may fill."""
+
+    calls: list[Call]
+
+    def step(self) -> Step:
+        return Step(Call.of(_run_slot, self))
+
+
+@kernel
+def _run_slot(slot: Slot) -> None:
+    for call in slot.calls:
         run(call)

@@ -10,11 +10,11 @@ from pyglmm.compiled import Call, Cube, Matrix, Struct, Vector, kernel, run
 from pyglmm.linalg.dense import add_scaled, copy
 from pyglmm.sampling.problem.state import Outcome, evaluate
 from pyglmm.sampling.steps.base import Step
-from pyglmm.sampling.targets.marginal import Pair, Point, here, place
-from pyglmm.sampling.targets.sites import PseudoData, Sites, anchor
+from pyglmm.sampling.targets.marginal import Factorisation, Pair, with_effects
+from pyglmm.sampling.targets.sites import PseudoData, Sites, cutpoint_share
 
 _EVERY = 3  # iterations of burn-in
-_NUDGE = 1e-4  # of a standard deviation, for the curvature by differences
+_DIFFERENCE = 1e-4  # of a standard deviation, for the curvature by differences
 _LEAST_WEIGHT = 1e-5  # relative to the trait's variance
 
 
@@ -29,12 +29,12 @@ class Moments(Struct):
     heteroscedastic: int  # whether its slots are a mean and a log variance
 
 
-class Learner(Struct):
+class SiteSums(Struct):
     moments: list[Moments]
     count: Vector  # one number
 
 
-def new_learner(scales: list[np.ndarray], heteroscedastic: bool) -> Learner:
+def new_site_sums(scales: list[np.ndarray], heteroscedastic: bool) -> SiteSums:
     moments = [
         Moments(
             latent=np.zeros(scale.shape),
@@ -46,21 +46,21 @@ def new_learner(scales: list[np.ndarray], heteroscedastic: bool) -> Learner:
         )
         for scale in scales
     ]
-    return Learner(moments=moments, count=np.zeros(1))
+    return SiteSums(moments=moments, count=np.zeros(1))
 
 
-def _sums(learner: Learner) -> tuple[np.ndarray, ...]:
-    return learner.count, *(array for m in learner.moments for array in (m.latent, m.slope, m.curvature, m.delta))
+def _arrays(sums: SiteSums) -> tuple[np.ndarray, ...]:
+    return sums.count, *(array for m in sums.moments for array in (m.latent, m.slope, m.curvature, m.delta))
 
 
 @kernel
-def observe(learner: Learner, point: Point) -> None:
-    """Add the point's latent variables to the sums."""
-    learner.count[0] += 1
-    for index in range(len(learner.moments)):
-        sites = point.stand_ins[index].sites
+def observe(sums: SiteSums, here: Factorisation) -> None:
+    """Add a factorisation's latent variables to the sums."""
+    sums.count[0] += 1
+    for index in range(len(sums.moments)):
+        sites = here.approximated[index].sites
         for outcome in sites.group.outcomes:
-            _observe_outcome(learner.moments[index], sites, outcome)
+            _observe_outcome(sums.moments[index], sites, outcome)
 
 
 @kernel
@@ -70,27 +70,27 @@ def _observe_outcome(moments: Moments, sites: Sites, outcome: Outcome) -> None:
         moments.delta[first] += data.scale**2
     evaluate(sites.group, outcome)
     for b in range(len(outcome.category)):
-        moments.latent[first, b] -= anchor(data.y[0, b], data.y[1, b])
+        moments.latent[first, b] -= cutpoint_share(data.y[0, b], data.y[1, b])
     start = sites.group.standard
     for j in range(len(data.latent)):
         add_scaled(1.0, data.latent[j], moments.latent[first + j])
         add_scaled(1.0, data.slope[j], moments.slope[first + j])
         copy(data.slope[j], start[j])
     for j in range(len(data.latent)):
-        nudge = _NUDGE * moments.scale[first + j, 0]
+        difference = _DIFFERENCE * moments.scale[first + j, 0]
         for b in range(len(data.log_density)):
-            data.latent[j, b] += nudge
+            data.latent[j, b] += difference
         run(outcome.density)
         copy(sites.group.latent[first + j], data.latent[j])
         for i in range(len(data.latent)):
-            add_scaled(1 / nudge, start[i], moments.curvature[first + i, first + j])
-            add_scaled(-1 / nudge, data.slope[i], moments.curvature[first + i, first + j])
+            add_scaled(1 / difference, start[i], moments.curvature[first + i, first + j])
+            add_scaled(-1 / difference, data.slope[i], moments.curvature[first + i, first + j])
 
 
-def refit(learner: Learner, pseudo: list[PseudoData], keep: float = 0.0) -> None:
+def refit(sums: SiteSums, pseudo: list[PseudoData], keep: float = 0.0) -> None:
     """Set the pseudo-observations from the sums, of which the share `keep` is kept for the next time."""
-    count = learner.count[0]
-    for moments, data in zip(learner.moments, pseudo, strict=True):
+    count = sums.count[0]
+    for moments, data in zip(sums.moments, pseudo, strict=True):
         units = moments.scale[:, None] * moments.scale
         with np.errstate(all="ignore"):
             weight = np.nan_to_num(moments.curvature * units / count)
@@ -101,7 +101,7 @@ def refit(learner: Learner, pseudo: list[PseudoData], keep: float = 0.0) -> None
         sound = np.isfinite(centre).all(axis=0) & np.isfinite(variance).all(axis=(0, 1))
         np.copyto(data.centre, centre, where=sound)
         np.copyto(data.variance, variance, where=sound)
-    for array in _sums(learner):
+    for array in _arrays(sums):
         array *= keep
 
 
@@ -121,19 +121,17 @@ def _inverse(weight: np.ndarray, units: np.ndarray) -> np.ndarray:
     return units * np.einsum("bik,bk,bjk->ijb", vectors, 1 / np.maximum(values, _LEAST_WEIGHT), vectors)
 
 
-class _Watch(Struct):
+class _Observer(Struct):
     pair: Pair
-    learner: Learner
+    sums: SiteSums
 
 
-def watch(pair: Pair, learner: Learner) -> Step:
-    return Step(Call.of(_watch, _Watch(pair=pair, learner=learner)), _sums(learner))
+def observer(pair: Pair, sums: SiteSums) -> Step:
+    return Step(Call.of(_observe_chain, _Observer(pair=pair, sums=sums)), _arrays(sums))
 
 
 @kernel
-def _watch(step: _Watch) -> None:
-    state, point = step.pair.state, here(step.pair)
+def _observe_chain(step: _Observer) -> None:
+    state = step.pair.state
     if state.tuning and state.iteration % _EVERY == 0:
-        if not point.placed:
-            place(point)
-        observe(step.learner, point)
+        observe(step.sums, with_effects(step.pair))

@@ -1,12 +1,15 @@
 """φ: the covariance matrices and the cutpoints on an unconstrained scale, with their prior."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from pyglmm.compiled import Call, Struct, Vector, kernel, run
-from pyglmm.model.covariances.base import Chart
-from pyglmm.model.model import slices
+from pyglmm.model.covariances.base import Chart, CovariancePrior
+from pyglmm.model.model import Component, slices
 from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.problem.start import Start
 
@@ -14,58 +17,115 @@ from pyglmm.sampling.problem.start import Start
 class _Gaps(Struct):
     """A trait's cutpoints, from the logs of the gaps between them. Their prior is flat."""
 
-    point: Vector
-    cutpoints: Vector
+    first: int  # of its coordinates in φ
+    cell: int  # among all the cutpoints
+    count: int
 
 
 class Coordinates(Struct):
+    """The transform from φ to the matrices and cutpoints, and for a target that has gradients, the way back."""
+
     phi: Vector
     covariances: Vector  # out
     cutpoints: Vector  # out
+    by_covariances: Vector  # in: the gradient of the log likelihood, by each element of each symmetric matrix
+    by_cutpoints: Vector  # in
+    gradient: Vector  # out: that of the log posterior by φ
     charts: list[Chart]
-    places: list[Call]
+    transforms: list[Call]
+    pullbacks: list[Call]
     gaps: list[_Gaps]
 
 
-def dimension(layout: Layout) -> int:
-    return sum(component.prior.dimension for component in layout.model.components) + layout.cutpoint_slices[-1].stop
+@dataclass(frozen=True, eq=False)
+class Parameterisation:
+    """Which components' matrices are in φ, and in which chart. All free cutpoints follow them."""
 
+    layout: Layout
+    priors: dict[Component, CovariancePrior]
 
-def coordinates(layout: Layout, covariances: Vector, cutpoints: Vector) -> Coordinates:
-    model, phi = layout.model, np.zeros(dimension(layout))
-    charts, places = [], []
-    for component, own in zip(model.components, slices([c.prior.dimension for c in model.components]), strict=True):
-        chart = Chart(point=phi[own], matrix=covariances[model.matrix_slices[component]].reshape(component.size, -1))
-        place = component.prior.bind(chart, component.scale)
-        place()
-        if component.prior.dimension:
-            charts.append(chart)
-            places.append(place)
-    log_gaps = phi[len(phi) - len(cutpoints) :]
-    gaps = [
-        _Gaps(point=log_gaps[own], cutpoints=cutpoints[own]) for own in layout.cutpoint_slices if own.stop > own.start
-    ]
-    return Coordinates(phi=phi, covariances=covariances, cutpoints=cutpoints, charts=charts, places=places, gaps=gaps)
+    @classmethod
+    def of(cls, layout: Layout, components: Iterable[Component] | None = None) -> "Parameterisation":
+        return cls(layout, {c: c.prior for c in (layout.model.components if components is None else components)})
 
+    @cached_property
+    def places(self) -> dict[Component, slice]:
+        return dict(zip(self.priors, slices([prior.dimension for prior in self.priors.values()]), strict=True))
 
-def locate(layout: Layout, start: Start) -> np.ndarray:
-    model = layout.model
-    points = [component.prior.locate(start.matrix(component, model), component.scale) for component in model.components]
-    points += [np.log(np.diff(response.data.cutpoints[1:-1])) for response in model.responses.each]
-    return np.concatenate(points)
+    @property
+    def dimension(self) -> int:
+        return sum(prior.dimension for prior in self.priors.values()) + self.layout.cutpoint_slices[-1].stop
+
+    def start(self, start: Start) -> np.ndarray:
+        """φ at the starting values."""
+        model = self.layout.model
+        positions = [prior.locate(start.matrix(c, model), c.scale) for c, prior in self.priors.items()]
+        return np.concatenate(positions + [np.log(np.diff(r.data.cutpoints[1:-1])) for r in model.responses.each])
+
+    def locate(self, covariances: np.ndarray) -> np.ndarray:
+        """φ at matrices that are laid out as a chain's are, with the cutpoints at their starting values."""
+        return self.start(Start({c: self.layout.matrix_of(c, covariances) for c in self.priors}))
+
+    def recentred(self, phi: np.ndarray) -> tuple["Parameterisation", np.ndarray]:
+        """The same in charts that suit the neighbourhood of this φ, and the same point in those charts."""
+        priors, moved = {}, phi.copy()
+        for component, own in self.places.items():
+            priors[component], moved[own] = self.priors[component].recentred(phi[own], component.scale)
+        return replace(self, priors=priors), moved
+
+    def coordinates(self, covariances: Vector, cutpoints: Vector, gradients: bool = False) -> Coordinates:
+        """Bind the charts to these arrays. The matrices that are wholly fixed are written now, once and for all."""
+        layout, (phi, gradient), by_covariances = self.layout, np.zeros((2, self.dimension)), np.zeros_like(covariances)
+        charts, transforms, pullbacks = [], [], []
+        for component, own in self.places.items():
+            matrix, by_matrix = (layout.matrix_of(component, values) for values in (covariances, by_covariances))
+            chart = Chart(position=phi[own], matrix=matrix, by_matrix=by_matrix, gradient=gradient[own])
+            call = self.priors[component].bind(chart, component.scale)
+            call()
+            if len(chart.position):
+                charts.append(chart)
+                transforms.append(call)
+                pullbacks += [self.priors[component].bind_gradient(chart, component.scale)] if gradients else []
+        first = len(phi) - len(cutpoints)
+        return Coordinates(
+            phi=phi,
+            covariances=covariances,
+            cutpoints=cutpoints,
+            by_covariances=by_covariances,
+            by_cutpoints=np.zeros_like(cutpoints),
+            gradient=gradient,
+            charts=charts,
+            transforms=transforms,
+            pullbacks=pullbacks,
+            gaps=[
+                _Gaps(first=first + at.start, cell=at.start, count=at.stop - at.start) for at in layout.cutpoint_slices
+            ],
+        )
 
 
 @kernel
-def decode(c: Coordinates) -> float:
+def transform(c: Coordinates) -> float:
     """Set the matrices and cutpoints from φ. Returns the log density of the prior at φ."""
     log_prior = 0.0
     for j in range(len(c.charts)):
-        run(c.places[j])
+        run(c.transforms[j])
         log_prior += c.charts[j].log_density
     for gaps in c.gaps:
         cutpoint = 0.0
-        for j in range(len(gaps.point)):
-            cutpoint += math.exp(gaps.point[j])
-            gaps.cutpoints[j] = cutpoint
-            log_prior += gaps.point[j]
+        for j in range(gaps.count):
+            cutpoint += math.exp(c.phi[gaps.first + j])
+            c.cutpoints[gaps.cell + j] = cutpoint
+            log_prior += c.phi[gaps.first + j]
     return log_prior
+
+
+@kernel
+def pull_back(c: Coordinates) -> None:
+    """After `transform`, set `gradient` by the chain rule, and add the prior's."""
+    for pullback in c.pullbacks:
+        run(pullback)
+    for gaps in c.gaps:
+        later = 0.0
+        for j in range(gaps.count - 1, -1, -1):
+            later += c.by_cutpoints[gaps.cell + j]
+            c.gradient[gaps.first + j] = 1 + later * math.exp(c.phi[gaps.first + j])

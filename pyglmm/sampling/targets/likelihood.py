@@ -1,10 +1,8 @@
 """The likelihood and its slope at the chain's θ. Every step here leaves them up to date."""
 
-import math
-
 import numpy as np
 
-from pyglmm.compiled import Struct, Vector, inline, kernel, view
+from pyglmm.compiled import Struct, Vector, kernel, view
 from pyglmm.linalg.dense import copy, total
 from pyglmm.sampling.problem.state import State, evaluate, predict
 
@@ -13,13 +11,13 @@ class Score(Struct):
     state: State
     slope: Vector  # by each record's predictor
     value: float = 0.0
-    kept: Vector  # θ, the predictor and the slope, from before a proposal
-    kept_value: float = 0.0
+    remembered: Vector  # θ, the predictor and the slope, from before a proposal
+    remembered_value: float = 0.0
 
     @classmethod
     def of(cls, state: State) -> "Score":
         records = len(state.latent)
-        return cls(state=state, slope=np.zeros(records), kept=np.zeros(len(state.effects) + 2 * records))
+        return cls(state=state, slope=np.zeros(records), remembered=np.zeros(len(state.effects) + 2 * records))
 
 
 @kernel
@@ -40,27 +38,20 @@ def rescore(score: Score) -> float:
 
 
 @kernel
-def keep(score: Score) -> None:
+def remember(score: Score) -> None:
     effects, records = len(score.state.effects), len(score.slope)
-    copy(score.state.effects, score.kept[:effects])
-    copy(score.state.predictor, score.kept[effects : effects + records])
-    copy(score.slope, score.kept[effects + records :])
-    score.kept_value = score.value
+    copy(score.state.effects, score.remembered[:effects])
+    copy(score.state.predictor, score.remembered[effects : effects + records])
+    copy(score.slope, score.remembered[effects + records :])
+    score.remembered_value = score.value
 
 
 @kernel
-def take_back(score: Score) -> None:
-    """Return to what was kept."""
+def restore(score: Score) -> None:
+    """Return to what was remembered."""
     state, effects = score.state, len(score.state.effects)
-    copy(score.kept, state.effects)
-    copy(score.kept[effects:], state.predictor)
+    copy(score.remembered, state.effects)
+    copy(score.remembered[effects:], state.predictor)
     copy(state.predictor, state.latent)
-    copy(score.kept[effects + len(score.slope) :], score.slope)
-    score.value = score.kept_value
-
-
-@inline
-def growth(state: State, log_ratio: float, target: float) -> float:
-    """What burn-in multiplies a stride by, to bring its acceptance rate to the target."""
-    chance = math.exp(min(log_ratio, 0.0)) if log_ratio == log_ratio else 0.0
-    return math.exp(state.tuning * 2 * (chance - target) * (state.iteration + 4) ** -0.6)
+    copy(score.remembered[effects + len(score.slope) :], score.slope)
+    score.value = score.remembered_value

@@ -6,7 +6,8 @@ terms of φ and ε the exact posterior is
 
     p(φ) p(z | φ) N(ε; 0, I) exp(Σ r),
 
-where r is the remainder of `sites`. For Gaussian data there is no remainder, and ε is a fresh normal draw.
+where r is the remainder of `sites`. For Gaussian data there is no remainder, and ε is a fresh normal draw. The page
+docs/marginal-sampler.md derives all this, with the same symbols.
 """
 
 import math
@@ -22,49 +23,52 @@ from pyglmm.model.model import slices
 from pyglmm.sampling.problem.blocks import Shape
 from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.problem.state import Group, State, gather, new_state, predict
-from pyglmm.sampling.targets import sites as stand_in
-from pyglmm.sampling.targets.coordinates import Coordinates, coordinates, decode
+from pyglmm.sampling.targets import sites
+from pyglmm.sampling.targets.base import Point, Target
+from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, transform
 from pyglmm.sampling.targets.sites import PseudoData, Sites
 
 # The likelihood is a difference of two sums of squares. Past this size their rounding error would show in it.
 LARGEST_SQUARES = 1e13
 
 
-class _Exact(Struct):
+class _Gaussian(Struct):
     """A group whose records are all Gaussian or missing."""
 
     group: Group
-    target: Matrix
+    observed: Matrix
     precision: Matrix
     records: Matrix
 
 
-class StandIn(Struct):
+class _Approximated(Struct):
     """A group with pseudo-observations. Going through calls keeps its kernels out of Gaussian models."""
 
     sites: Sites
-    weigh: Call
-    place: Call
-    pull: Call
+    set_precisions: Call
+    set_latents: Call
+    differentiate: Call
 
 
-class Point(Struct):
+class Factorisation(Struct):
+    """The Gaussian model at one value of φ, with the effects and latent variables that ε gives there."""
+
     state: State
     coordinates: Coordinates
     equations: Equations
     prior_shift: Vector
-    exact: list[_Exact]
-    stand_ins: list[StandIn]
-    target: Vector
+    gaussian: list[_Gaussian]
+    approximated: list[_Approximated]
+    observed: Vector
     records: Vector
     mean: Vector  # L⁻¹ b
-    noise: Vector  # ε, for θ and then for each stand-in
-    force: Vector  # the slope of Σ r by ε
+    noise: Vector  # ε, for θ and then for each approximated group
+    gradient: Vector  # of Σr by ε
     log_prior: float = 0.0
     log_marginal: float = 0.0  # log p(z | φ), with the remainders' determinants
     remainder: float = 0.0
     squares: float = 0.0  # zᵀ Ω z
-    placed: int = 0  # whether `state` is that of `noise`
+    effects_set: int = 0  # whether `state` is that of `noise`
 
 
 def _precision_slices(layout: Layout) -> list[slice]:
@@ -81,7 +85,7 @@ def analyse(layout: Layout, solver: str, worth: float) -> Analysis:
     return Analysis([*layout.prior_shares(), *residual], layout.nodes, solver, worth)
 
 
-def stand_in_shapes(layout: Layout) -> list[Shape]:
+def approximated_shapes(layout: Layout) -> list[Shape]:
     return [shape for shape in layout.shapes if shape.active]
 
 
@@ -104,26 +108,29 @@ def noise_size(layout: Layout, analysis: Analysis) -> int:
     return analysis.method.white + (0 if layout.model.responses.residual_free else residuals)
 
 
-def new_point(layout: Layout, analysis: Analysis, rng: Random, pseudo: list[PseudoData], noise: Vector) -> Point:
+def new_factorisation(
+    parameters: Parameterisation, analysis: Analysis, rng: Random, pseudo: list[PseudoData], noise: Vector
+) -> Factorisation:
+    layout = parameters.layout
     state, sources = new_state(layout, rng), _precision_slices(layout)
     precisions = layout.precisions(sources[-1].stop - sources[0].start)
-    target, records, force = state.latent - layout.offset, np.zeros(len(state.latent)), np.zeros(len(noise))
-    stand_ins: list[StandIn] = []
-    exact, used = [], analysis.method.white
+    observed, records, gradient = state.latent - layout.offset, np.zeros(len(state.latent)), np.zeros(len(noise))
+    approximated: list[_Approximated] = []
+    gaussian, used = [], analysis.method.white
     for shape, group, source in zip(layout.shapes, state.groups, sources, strict=True):
         (slots, blocks), active, seen = shape.records.shape, group.active, group.seen
-        own_target, own_records, offset = (
+        own_observed, own_records, offset = (
             vector[layout.record_slices[shape]].reshape(slots, blocks)[:seen]
-            for vector in (target, records, layout.offset)
+            for vector in (observed, records, layout.offset)
         )
         if active:
             noisy, precision = 0 if group.residual_free else active, precisions[source].reshape(seen, seen, blocks)
             own, used = slice(used, used + noisy * blocks), used + noisy * blocks
-            sites = Sites(
+            own_sites = Sites(
                 group=group,
-                pseudo=pseudo[len(stand_ins)],
+                pseudo=pseudo[len(approximated)],
                 offset=offset,
-                target=own_target,
+                observed=own_observed,
                 precision=precision,
                 weight=precision if group.residual_free else np.zeros((active, active, blocks)),
                 gain=np.zeros((noisy, seen, blocks)),
@@ -132,111 +139,177 @@ def new_point(layout: Layout, analysis: Analysis, rng: Random, pseudo: list[Pseu
                 noise=noise[own].reshape(noisy, blocks),
                 records=own_records,
                 slope=np.zeros((active, blocks)),
-                force=force[own].reshape(noisy, blocks),
+                gradient=gradient[own].reshape(noisy, blocks),
                 remainder=np.zeros(blocks),
             )
-            calls = {name: Call.of(getattr(stand_in, name), sites) for name in ("weigh", "place", "pull")}
-            stand_ins.append(StandIn(sites=sites, **calls))
+            calls = {
+                name: Call.of(getattr(sites, name), own_sites)
+                for name in ("set_precisions", "set_latents", "differentiate")
+            }
+            approximated.append(_Approximated(sites=own_sites, **calls))
         elif seen:
             shared = precisions[source].reshape(seen, seen)
-            exact.append(_Exact(group=group, target=own_target, precision=shared, records=own_records))
-    return Point(
+            gaussian.append(_Gaussian(group=group, observed=own_observed, precision=shared, records=own_records))
+    return Factorisation(
         state=state,
-        coordinates=coordinates(layout, state.covariances, state.cutpoints),
+        coordinates=parameters.coordinates(state.covariances, state.cutpoints),
         equations=analysis.equations(precisions),
         prior_shift=layout.prior_shift,
-        exact=exact,
-        stand_ins=stand_ins,
-        target=target,
+        gaussian=gaussian,
+        approximated=approximated,
+        observed=observed,
         records=records,
         mean=np.zeros(analysis.method.white),
         noise=noise,
-        force=force,
+        gradient=gradient,
     )
 
 
 @kernel
-def factorise(point: Point) -> float:
+def factorise(here: Factorisation) -> float:
     """Follow a change of φ. Returns log p(φ) p(z | φ), which is NaN where it cannot be computed."""
-    state, solver = point.state, point.equations.solver
-    point.log_prior, point.placed = decode(point.coordinates), False
+    state, solver = here.state, here.equations.solver
+    here.log_prior, here.effects_set = transform(here.coordinates), False
     log_det = 0.0
     for effect in state.random:
         shape = effect.size, effect.size
         matrix, precision = (
             view(state.covariances, effect.cell, shape),
-            view(point.equations.precisions, effect.cell, shape),
+            view(here.equations.precisions, effect.cell, shape),
         )
         log_det += effect.rank * invert(matrix, precision)
-    for exact in point.exact:
-        gather(exact.group, 0, exact.precision)
-        log_det += exact.target.shape[1] * invert(exact.precision, exact.precision)
-        multiply(exact.precision, exact.target, exact.records)
-    for part in point.stand_ins:
-        run(part.weigh)
+    for gaussian in here.gaussian:
+        gather(gaussian.group, 0, gaussian.precision)
+        log_det += gaussian.observed.shape[1] * invert(gaussian.precision, gaussian.precision)
+        multiply(gaussian.precision, gaussian.observed, gaussian.records)
+    for part in here.approximated:
+        run(part.set_precisions)
         log_det += part.sites.log_det
     solver.system.rhs[:] = 0.0
-    add_scaled(1.0, point.prior_shift, solver.system.rhs[: len(point.prior_shift)])
-    add_transposed_product(state.design, point.records, solver.system.rhs)
-    log_det += prepare(point.equations)
+    add_scaled(1.0, here.prior_shift, solver.system.rhs[: len(here.prior_shift)])
+    add_transposed_product(state.design, here.records, solver.system.rhs)
+    log_det += prepare(here.equations)
     run(solver.forward)
-    copy(solver.system.white, point.mean)
-    point.squares = dot(point.target, point.records)
-    point.log_marginal = -0.5 * (log_det + point.squares - dot(point.mean, point.mean))
-    if not (point.squares < LARGEST_SQUARES and finite(point.log_marginal + point.log_prior)):
-        point.log_marginal = math.nan
-    return point.log_marginal + point.log_prior
+    copy(solver.system.white, here.mean)
+    here.squares = dot(here.observed, here.records)
+    here.log_marginal = -0.5 * (log_det + here.squares - dot(here.mean, here.mean))
+    if not (here.squares < LARGEST_SQUARES and finite(here.log_marginal + here.log_prior)):
+        here.log_marginal = math.nan
+    return here.log_marginal + here.log_prior
 
 
 @kernel
-def place(point: Point) -> None:
+def set_effects(here: Factorisation) -> None:
     """Follow a change of ε: set θ, the latent variables and the remainder."""
-    solver = point.equations.solver
-    copy(point.mean, solver.system.white)
-    add_scaled(1.0, point.noise, solver.system.white)
+    solver = here.equations.solver
+    copy(here.mean, solver.system.white)
+    add_scaled(1.0, here.noise, solver.system.white)
     run(solver.backward)
-    copy(solver.system.solution, point.state.effects)
-    predict(point.state)
-    point.remainder, point.placed = 0.0, True
-    for part in point.stand_ins:
-        run(part.place)
-        point.remainder += total(part.sites.remainder)
+    copy(solver.system.solution, here.state.effects)
+    predict(here.state)
+    here.remainder, here.effects_set = 0.0, True
+    for part in here.approximated:
+        run(part.set_latents)
+        here.remainder += total(part.sites.remainder)
 
 
 @kernel
-def pull(point: Point) -> None:
-    """After `place`: set `force`."""
-    solver = point.equations.solver
-    for exact in point.exact:
-        exact.records[:] = 0.0
-    for part in point.stand_ins:
-        run(part.pull)
+def differentiate_remainder(here: Factorisation) -> None:
+    """After `set_effects`, set the gradient of Σr by ε."""
+    solver = here.equations.solver
+    for gaussian in here.gaussian:
+        gaussian.records[:] = 0.0
+    for part in here.approximated:
+        run(part.differentiate)
     solver.system.rhs[:] = 0.0
-    add_transposed_product(point.state.design, point.records, solver.system.rhs)
+    add_transposed_product(here.state.design, here.records, solver.system.rhs)
     run(solver.forward)
-    copy(solver.system.white, point.force[: len(point.mean)])
+    copy(solver.system.white, here.gradient[: len(here.mean)])
 
 
 class Pair(Struct):
-    """The chain's point, and a spare one for proposals. They share ε."""
+    """The chain's factorisation, and a spare one for proposals. They share ε."""
 
     state: State  # the chain's own, in the model's terms
-    points: list[Point]
-    current: Vector  # which of the two, as a number that can be remembered
+    both: list[Factorisation]
+    which: Vector  # of the two is the chain's, as a number that can be remembered
+
+    @classmethod
+    def of(cls, state: State, parameters: Parameterisation, analysis: Analysis, pseudo: list[PseudoData]) -> "Pair":
+        noise = np.zeros(noise_size(parameters.layout, analysis))
+        both = [new_factorisation(parameters, analysis, state.rng, pseudo, noise) for _ in range(2)]
+        return cls(state=state, both=both, which=np.zeros(1))
+
+    @property
+    def here(self) -> Factorisation:
+        return self.both[int(self.which[0])]
+
+    @property
+    def memory(self) -> tuple[np.ndarray, ...]:
+        return self.which, self.both[0].noise, *(own.coordinates.phi for own in self.both)
 
 
 @kernel
-def here(pair: Pair) -> Point:
-    return pair.points[int(pair.current[0])]
+def current(pair: Pair) -> Factorisation:
+    return pair.both[int(pair.which[0])]
 
 
 @kernel
-def publish(pair: Pair) -> None:
-    """Put the point into the chain's state."""
-    point = here(pair)
-    if not len(point.stand_ins):
-        fill_normal(pair.state.rng, point.noise)
-        point.placed = False
-    if not point.placed:
-        place(point)
-    copy(point.state.values, pair.state.values)
+def spare(pair: Pair) -> Factorisation:
+    return pair.both[1 - int(pair.which[0])]
+
+
+@kernel
+def with_effects(pair: Pair) -> Factorisation:
+    """Return the chain's factorisation, with its effects brought up to date if a rejection has left them stale."""
+    if not current(pair).effects_set:
+        set_effects(current(pair))
+    return current(pair)
+
+
+@kernel
+def write_state(pair: Pair) -> None:
+    """Put the effects, latent variables and covariances into the chain's state. For Gaussian data, ε is drawn now."""
+    here = current(pair)
+    if not len(here.approximated):
+        fill_normal(pair.state.rng, here.noise)
+        here.effects_set = False
+    copy(with_effects(pair).state.values, pair.state.values)
+
+
+class _Parameters(Struct):
+    point: Point
+    pair: Pair
+    trial: int = 0  # whether the spare factorisation is the one last evaluated
+
+
+def marginal_target(pair: Pair) -> Target:
+    """Make the target of φ with ε held. For Gaussian data it is the marginal posterior of φ."""
+    parameters = _Parameters(point=Point.of(len(pair.both[0].coordinates.phi)), pair=pair)
+    return Target.of(parameters, begin=_begin, evaluate=_evaluate, end=_end)
+
+
+@kernel
+def _begin(target: _Parameters) -> None:
+    here, point = current(target.pair), target.point
+    copy(here.coordinates.phi, point.position)
+    point.log_density, point.log_prior = here.log_marginal + here.remainder + here.log_prior, here.log_prior
+    target.trial = False
+    if not finite(here.log_marginal):  # the chain must stop, and not stand still
+        here.mean[:] = math.nan
+
+
+@kernel
+def _evaluate(target: _Parameters) -> None:
+    trial, point = spare(target.pair), target.point
+    copy(point.position, trial.coordinates.phi)
+    if finite(factorise(trial)) and len(trial.approximated):
+        set_effects(trial)
+    point.log_density, point.log_prior = trial.log_marginal + trial.remainder + trial.log_prior, trial.log_prior
+    target.trial = True
+
+
+@kernel
+def _end(target: _Parameters) -> None:
+    if target.point.accepted:
+        target.pair.which[0] = 1 - target.pair.which[0]

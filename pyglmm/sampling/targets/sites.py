@@ -1,6 +1,6 @@
-"""The Gaussian stand-in for a group's non-Gaussian records.
+"""Gaussian sites, which approximate the likelihoods of a group's non-Gaussian records.
 
-Each record's likelihood f(y | l) is stood in for by a pseudo-observation z ~ N(l, D). What that leaves out is the
+Each record's likelihood f(y | l) is replaced by a pseudo-observation z ~ N(l, D). What that leaves out is the
 remainder r = log f(y | l) - log N(z; l, D), so the posterior stays exact whatever z and D are.
 
 A liability between bounds has a likelihood of 0 or 1. So the largest independent part of its residual, with variance δ,
@@ -33,8 +33,8 @@ class Sites(Struct):
     group: Group
     pseudo: PseudoData
     offset: Matrix
-    target: Matrix  # z, or y, less the offset
-    precision: Cube  # Ω, of the target about η
+    observed: Matrix  # z, or y, less the offset
+    precision: Cube  # Ω, of `observed` about η
     weight: Cube  # D⁻¹
     gain: Cube
     spread: Cube
@@ -42,19 +42,19 @@ class Sites(Struct):
     noise: Matrix  # ε
     records: Matrix  # this group's part of the vector that is next multiplied by Wᵀ
     slope: Matrix  # of r by l
-    force: Matrix  # the slope of r by ε
+    gradient: Matrix  # the slope of r by ε
     remainder: Vector  # r, without its determinant
     log_det: float = 0.0  # of Ω⁻¹, less that of D
 
 
 @kernel
-def weigh(sites: Sites) -> None:
-    """Follow a change of φ, and set `records` to Ω times the target."""
+def set_precisions(sites: Sites) -> None:
+    """Follow a change of φ, and set `records` to Ω times `observed`."""
     group, active, seen = sites.group, sites.group.active, sites.group.seen
     covariance, precision, delta = scratch((seen, seen)), scratch((seen, seen)), scratch((active, active))
     gather(group, 0, covariance)
     for outcome in group.outcomes:
-        _aim(sites, outcome)
+        _set_pseudo_observations(sites, outcome)
     delta[:] = 0.0
     if group.intervals:
         invert(covariance, precision)
@@ -70,31 +70,31 @@ def weigh(sites: Sites) -> None:
         whiten_each(sites.work)
         square_each(sites.work, sites.precision)
     elif seen == 1:
-        _weigh_single(sites, covariance[0, 0], delta[0, 0])
+        _set_single_precisions(sites, covariance[0, 0], delta[0, 0])
     else:
-        _weigh_blocks(sites, covariance, delta)
+        _set_block_precisions(sites, covariance, delta)
     sites.records[:seen][:] = 0.0
-    apply_each(1.0, sites.precision, False, sites.target, sites.records)
+    apply_each(1.0, sites.precision, False, sites.observed, sites.records)
 
 
 @kernel
-def _aim(sites: Sites, outcome: Outcome) -> None:
+def _set_pseudo_observations(sites: Sites, outcome: Outcome) -> None:
     set_bounds(outcome)
     for j in range(outcome.slot, outcome.slot + len(outcome.data.latent)):
-        copy(sites.pseudo.centre[j], sites.target[j])
-        add_scaled(-1.0, sites.offset[j], sites.target[j])
+        copy(sites.pseudo.centre[j], sites.observed[j])
+        add_scaled(-1.0, sites.offset[j], sites.observed[j])
     for i in range(len(outcome.category)):
-        sites.target[outcome.slot, i] += anchor(outcome.data.y[0, i], outcome.data.y[1, i])
+        sites.observed[outcome.slot, i] += cutpoint_share(outcome.data.y[0, i], outcome.data.y[1, i])
 
 
 @inline
-def anchor(low: float, high: float) -> float:
+def cutpoint_share(low: float, high: float) -> float:
     """The cutpoints' share of z, for a category with these bounds."""
     return 0.0 if low == -math.inf else low if high == math.inf else (low + high) / 2
 
 
 @kernel
-def _weigh_blocks(sites: Sites, covariance: Matrix, delta: Matrix) -> None:
+def _set_block_precisions(sites: Sites, covariance: Matrix, delta: Matrix) -> None:
     active, seen = len(delta), len(covariance)
     add_shared(sites.pseudo.variance, covariance, sites.work)
     sites.log_det = whiten_each(sites.work)
@@ -114,7 +114,7 @@ def _weigh_blocks(sites: Sites, covariance: Matrix, delta: Matrix) -> None:
 
 
 @kernel
-def _weigh_single(sites: Sites, variance: float, delta: float) -> None:
+def _set_single_precisions(sites: Sites, variance: float, delta: float) -> None:
     """The same for blocks of one record, in one pass."""
     own, ratio = sites.pseudo.variance[0, 0], sites.work[0, 0]
     precision, weight, gain, spread = sites.precision[0, 0], sites.weight[0, 0], sites.gain[0, 0], sites.spread[0, 0]
@@ -130,19 +130,19 @@ def _weigh_single(sites: Sites, variance: float, delta: float) -> None:
 
 
 @kernel
-def place(sites: Sites) -> None:
+def set_latents(sites: Sites) -> None:
     """From η and ε, set the latent variables, the remainder and its slope."""
     group, gap, blocks = sites.group, sites.group.residual, len(sites.remainder)
     for j in range(group.seen):
         for b in range(blocks):
-            gap[j, b] = sites.target[j, b] + sites.offset[j, b] - group.predictor[j, b]
+            gap[j, b] = sites.observed[j, b] + sites.offset[j, b] - group.predictor[j, b]
     for j in range(group.active):
         copy(group.predictor[j], group.latent[j])
     apply_each(1.0, sites.gain, False, gap, group.latent)
     apply_each(1.0, sites.spread, True, sites.noise, group.latent)
     for j in range(group.active):
         for b in range(blocks):
-            gap[j, b] = group.latent[j, b] - sites.offset[j, b] - sites.target[j, b]
+            gap[j, b] = group.latent[j, b] - sites.offset[j, b] - sites.observed[j, b]
     sites.slope[:] = 0.0
     apply_each(1.0, sites.weight, False, gap, sites.slope)
     remainder = sites.remainder
@@ -158,11 +158,11 @@ def place(sites: Sites) -> None:
 
 
 @kernel
-def pull(sites: Sites) -> None:
-    """After `place`: set `records` to the slope of r by η, and `force` to its slope by ε."""
+def differentiate(sites: Sites) -> None:
+    """After `set_latents`: set `records` to the slope of r by η, and `gradient` to its slope by ε."""
     sites.records[:] = 0.0
     for j in range(len(sites.slope)):
         copy(sites.slope[j], sites.records[j])
     apply_each(-1.0, sites.gain, True, sites.slope, sites.records)
-    sites.force[:] = 0.0
-    apply_each(1.0, sites.spread, False, sites.slope, sites.force)
+    sites.gradient[:] = 0.0
+    apply_each(1.0, sites.spread, False, sites.slope, sites.gradient)

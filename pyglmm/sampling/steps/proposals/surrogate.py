@@ -1,4 +1,4 @@
-"""A cheap imitation of φ's posterior, to draw proposals from (Liu's surrogate transitions, 2001).
+"""A cheap approximation to φ's posterior, to draw proposals from (Liu's surrogate transitions, 2001).
 
 That posterior is skewed and curved mostly by the prior, and by the coordinates near a singular matrix. Both are known
 exactly. The likelihood is smooth there, and near a cubic in the log-Cholesky factor of Σ plus its posterior mean. So
@@ -15,10 +15,9 @@ from pyglmm.compiled import Indices, Matrix, Struct, Vector, finite, kernel, scr
 from pyglmm.compiled.random import Random, accepts
 from pyglmm.linalg.dense import cholesky, copy, dot
 from pyglmm.model.covariances.base import Chart
-from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.steps.reference import Reference, propose
-from pyglmm.sampling.steps.transfers import Trades, trade
-from pyglmm.sampling.targets.coordinates import Coordinates, coordinates, decode
+from pyglmm.sampling.steps.proposals.skew_t import SkewT, propose
+from pyglmm.sampling.steps.proposals.transfer import Transfers, transfer
+from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, transform
 
 _MOST_TERMS = 700
 _POINTS_PER_TERM = 3
@@ -32,16 +31,17 @@ class Surrogate(Struct):
     projection: Matrix  # from the features to x, whose elements are uncorrelated with unit variance
     factors: Indices  # of each term: three places in (x, 1)
     coefficients: Vector
-    reach: Vector  # one number: |x| at the edge of what was fitted, and 0 before any fit
+    radius: Vector  # one number: |x| at the edge of what was fitted, and 0 before any fit
     length: int  # of the short chain
 
 
-def new_surrogate(layout: Layout, cost: float) -> Surrogate:
+def new_surrogate(parameters: Parameterisation, cost: float) -> Surrogate:
     """`cost` is that of one true likelihood, in about nanoseconds."""
-    own = coordinates(layout, np.zeros(layout.model.zero_cell), np.zeros(layout.cutpoint_slices[-1].stop))
+    layout = parameters.layout
+    own = parameters.coordinates(np.zeros(layout.model.zero_cell), np.zeros(layout.cutpoint_slices[-1].stop))
     size, sizes = len(own.phi), [len(chart.matrix) for chart in own.charts]
     features = sum(
-        len(c.point) if _is_own_feature(c) else k * (k + 1) // 2 for c, k in zip(own.charts, sizes, strict=True)
+        len(c.position) if _is_own_feature(c) else k * (k + 1) // 2 for c, k in zip(own.charts, sizes, strict=True)
     )
     features += len(own.cutpoints) + 1
     terms = _terms(size)
@@ -53,13 +53,13 @@ def new_surrogate(layout: Layout, cost: float) -> Surrogate:
         projection=np.zeros((size, features)),
         factors=terms.ravel(),
         coefficients=np.zeros(len(terms)),
-        reach=np.zeros(1),
+        radius=np.zeros(1),
         length=int(np.clip(_EFFORT * cost / step_cost, 3, 10 + 20 * size)),
     )
 
 
 def memory(surrogate: Surrogate) -> tuple[np.ndarray, ...]:
-    return surrogate.offsets, surrogate.projection, surrogate.coefficients, surrogate.reach
+    return surrogate.offsets, surrogate.projection, surrogate.coefficients, surrogate.radius
 
 
 def _terms(size: int) -> np.ndarray:
@@ -78,10 +78,10 @@ def fit(surrogate: Surrogate, before: np.ndarray, after: np.ndarray, change: np.
     count = next((n for n in (len(terms), size * (size + 5) // 2) if n * _POINTS_PER_TERM <= len(change)), 0)
     if not count:
         return
-    surrogate.offsets[:] = surrogate.reach[:] = 0
+    surrogate.offsets[:] = surrogate.radius[:] = 0
     for phi in (sample := before[:: max(len(before) // 30, 1)]):
         own.phi[:] = phi
-        decode(own)
+        transform(own)
         surrogate.offsets[:] += np.concatenate([[], *(chart.matrix.ravel() for chart in own.charts)]) / len(sample)
     features = np.empty((2 * len(change), len(surrogate.features)))
     _describe_all(surrogate, np.vstack([before, after]), features)
@@ -100,29 +100,29 @@ def fit(surrogate: Surrogate, before: np.ndarray, after: np.ndarray, change: np.
     surrogate.coefficients[:] = 0
     surrogate.coefficients[:count] = np.linalg.solve(design @ design.T + np.eye(count), design @ (change * weight))
     trusted = np.append(np.ones(len(change), bool), weight > 0.02)
-    surrogate.reach[0] = np.quantile(np.linalg.norm(x[:size, trusted], axis=0), 0.998)
+    surrogate.radius[0] = np.quantile(np.linalg.norm(x[:size, trusted], axis=0), 0.998)
 
 
 @kernel
 def _is_own_feature(chart: Chart) -> bool:
     """A matrix with far fewer coordinates than elements, or with more, has its coordinates as its features."""
     elements = len(chart.matrix) * (len(chart.matrix) + 1) // 2
-    return not len(chart.point) <= elements <= 4 * len(chart.point)
+    return not len(chart.position) <= elements <= 4 * len(chart.position)
 
 
 @kernel
 def _describe(surrogate: Surrogate) -> float:
     """Set the features of the surrogate's own φ. Returns the log prior."""
     own, features = surrogate.coordinates, surrogate.features
-    log_prior, cell, at = decode(own), 0, len(own.cutpoints)
+    log_prior, cell, at = transform(own), 0, len(own.cutpoints)
     copy(own.cutpoints, features[:at])
     work = scratch((len(surrogate.offsets),))
     for chart in own.charts:
         root, offset = view(work, 0, chart.matrix.shape), view(surrogate.offsets, cell, chart.matrix.shape)
         cell += root.size
         if _is_own_feature(chart):
-            copy(chart.point, features[at : at + len(chart.point)])
-            at += len(chart.point)
+            copy(chart.position, features[at : at + len(chart.position)])
+            at += len(chart.position)
             continue
         for i in range(len(root)):
             for j in range(i + 1):
@@ -151,11 +151,11 @@ def _evaluate(surrogate: Surrogate) -> float:
     for j in range(size):
         x[j] = dot(surrogate.projection[j], surrogate.features)
     # A cubic cannot be trusted past its data. From there it falls in a straight line, so a chain can still come back.
-    distance, reach = math.sqrt(dot(x[:size], x)), surrogate.reach[0]
-    if distance > reach:
-        value -= reach / 4 * (distance - reach)
+    distance, radius = math.sqrt(dot(x[:size], x)), surrogate.radius[0]
+    if distance > radius:
+        value -= radius / 4 * (distance - radius)
         for j in range(size):
-            x[j] *= reach / distance
+            x[j] *= radius / distance
     x[size] = 1.0
     for t in range(len(surrogate.coefficients)):
         value += surrogate.coefficients[t] * x[factors[3 * t]] * x[factors[3 * t + 1]] * x[factors[3 * t + 2]]
@@ -163,7 +163,9 @@ def _evaluate(surrogate: Surrogate) -> float:
 
 
 @kernel
-def wander(surrogate: Surrogate, rng: Random, reference: Reference, trades: Trades, phi: Vector, out: Vector) -> float:
+def surrogate_transition(
+    surrogate: Surrogate, rng: Random, reference: SkewT, transfers: Transfers, phi: Vector, out: Vector
+) -> float:
     """A reversible chain on the surrogate, from φ to `out`. Returns the log of its Hastings ratio."""
     trial = surrogate.coordinates.phi
     copy(phi, trial)
@@ -172,12 +174,12 @@ def wander(surrogate: Surrogate, rng: Random, reference: Reference, trades: Trad
     if not finite(start):
         return -math.inf
     for step in range(surrogate.length):
-        # The strides read the same backwards, which keeps the chain reversible.
-        stride = _STRIDES[min(step, surrogate.length - 1 - step) % len(_STRIDES)]
-        if stride or not len(trades.first):
-            log_ratio = propose(rng, reference, stride or 1.0, 6.0, out, trial)
+        # The step sizes read the same backwards, which keeps the chain reversible.
+        step_size = _STEP_SIZES[min(step, surrogate.length - 1 - step) % len(_STEP_SIZES)]
+        if step_size or not len(transfers.first):
+            log_ratio = propose(rng, reference, step_size or 1.0, 6.0, out, trial)
         else:
-            log_ratio = trade(rng, trades, out, trial)
+            log_ratio = transfer(rng, transfers, out, trial)
         proposed = _evaluate(surrogate)
         if finite(proposed) and accepts(rng, log_ratio + proposed - density):
             density = proposed
@@ -185,4 +187,4 @@ def wander(surrogate: Surrogate, rng: Random, reference: Reference, trades: Trad
     return start - density
 
 
-_STRIDES = (1.0, 1.0, 0.0, 0.7, 1.0, 0.7, 0.4)  # 0 is a trade, which comes back from a variance near zero
+_STEP_SIZES = (1.0, 1.0, 0.0, 0.7, 1.0, 0.7, 0.4)  # 0 is a transfer, which comes back from a variance near zero

@@ -18,7 +18,7 @@ from pyglmm.model.covariances.wishart import Wishart
 from pyglmm.model.model import Model, slices
 
 
-class Trades(Struct):
+class Transfers(Struct):
     """Pairs of coordinates, each the log of a standard deviation in units of its trait's."""
 
     first: Indices
@@ -26,7 +26,7 @@ class Trades(Struct):
     cumulative: Vector  # of the pairs' chances
 
     @classmethod
-    def of(cls, model: Model) -> "Trades":
+    def of(cls, model: Model) -> "Transfers":
         places = slices([component.prior.dimension for component in model.components])
         each = [
             [own.start + row * c.size - row * (row - 1) // 2 for row in range(c.prior.free)]
@@ -46,12 +46,12 @@ class Trades(Struct):
 
 
 @kernel
-def trade(rng: Random, trades: Trades, phi: Vector, out: Vector) -> float:
+def transfer(rng: Random, transfers: Transfers, phi: Vector, out: Vector) -> float:
     """The log of the two's ratio takes a step, or is drawn afresh. Returns the log of the Hastings ratio."""
     chosen, rest = 0, uniform(rng)
-    while chosen < len(trades.cumulative) - 1 and trades.cumulative[chosen] < rest:
+    while chosen < len(transfers.cumulative) - 1 and transfers.cumulative[chosen] < rest:
         chosen += 1
-    i, j = trades.first[chosen], trades.second[chosen]
+    i, j = transfers.first[chosen], transfers.second[chosen]
     before, log_ratio = phi[i] - phi[j], 0.0
     if uniform(rng) < 0.5:
         after = before + 3 * uniform(rng) * normal(rng)

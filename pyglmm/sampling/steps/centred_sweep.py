@@ -9,8 +9,8 @@ from pyglmm.model.covariances.wishart import Wishart, locate
 from pyglmm.model.model import slices
 from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.steps.base import Step
-from pyglmm.sampling.steps.sweep import covariance_steps, matrix_of
-from pyglmm.sampling.targets.marginal import Pair, factorise, here
+from pyglmm.sampling.steps.sweep import covariance_steps
+from pyglmm.sampling.targets.marginal import Pair, current, factorise, spare
 
 
 class _Drawn(Struct):
@@ -26,12 +26,12 @@ class _Sweep(Struct):
     drawn: list[_Drawn]
 
 
-def sweep(pair: Pair, layout: Layout, fill_state: list[Step]) -> Call:
+def centred_sweep(pair: Pair, layout: Layout, fill_state: list[Step]) -> Call:
     """`fill_state` draws the effects and missing records into the chain's state."""
     components, drawn = layout.model.components, {}
     for component, place in zip(components, slices([c.prior.dimension for c in components]), strict=True):
         if isinstance(prior := component.prior, Wishart):
-            matrix = matrix_of(component, layout, pair.state.covariances)
+            matrix = layout.matrix_of(component, pair.state.covariances)
             drawn[component] = _Drawn(matrix=matrix, scale=component.scale, free=prior.free, first=place.start)
     steps = fill_state + covariance_steps(pair.state, layout, list(drawn), interweave=True)
     return Call.of(_sweep, _Sweep(pair=pair, steps=[step.call for step in steps], drawn=list(drawn.values())))
@@ -40,11 +40,10 @@ def sweep(pair: Pair, layout: Layout, fill_state: list[Step]) -> Call:
 @kernel
 def _sweep(step: _Sweep) -> None:
     pair = step.pair
-    spare = pair.points[1 - int(pair.current[0])]
     for call in step.steps:
         run(call)
-    copy(here(pair).coordinates.phi, spare.coordinates.phi)
+    copy(current(pair).coordinates.phi, spare(pair).coordinates.phi)
     for drawn in step.drawn:
-        locate(drawn.matrix, drawn.scale, drawn.free, spare.coordinates.phi[drawn.first :])
-    if finite(factorise(spare)):
-        pair.current[0] = 1 - pair.current[0]
+        locate(drawn.matrix, drawn.scale, drawn.free, spare(pair).coordinates.phi[drawn.first :])
+    if finite(factorise(spare(pair))):
+        pair.which[0] = 1 - pair.which[0]
