@@ -5,7 +5,8 @@ The names here are the public interface. Modules below them are internal.
 
 from pyglmm import datasets
 from pyglmm.errors import PyglmmError, PyglmmWarning
-from pyglmm.fitting import fit, fit_all
+from pyglmm.fitted import Fit
+from pyglmm.fitting import compare, fit, fit_all, load
 from pyglmm.io.genotypes import Genotypes, read_genotypes
 from pyglmm.io.newick import Tree
 from pyglmm.io.pedigrees import read_pedigree
@@ -19,13 +20,9 @@ from pyglmm.relatedness.dominance import dominance
 from pyglmm.relatedness.genomic import genomic_relationship
 from pyglmm.relatedness.matrices import relationship
 from pyglmm.relatedness.tools import prune_ped, rbv
-from pyglmm.results.criteria import compare
-from pyglmm.results.fit import Fit
 from pyglmm.results.summary import Summary
 from pyglmm.results.validation import Validation
-from pyglmm.storage.fits import load
-
-__version__ = "0.1.0"
+from pyglmm.version import __version__ as __version__
 
 __all__ = [
     "IG",

@@ -14,7 +14,9 @@ import pandas as pd
 
 import pyglmm
 from pyglmm.errors import PyglmmError
+from pyglmm.fitting import fit_specification
 from pyglmm.io.text import decode, read_bytes
+from pyglmm.model.specification import Specification
 
 _EXAMPLE = "example:"
 _MARKER_TERMS = {term.__name__: term for term in (pyglmm.BayesA, pyglmm.BayesB, pyglmm.BayesC, pyglmm.Ridge)}
@@ -65,21 +67,21 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--pr", action="store_true", help="store the draws of the random effects")
     fit.add_argument("--output", metavar="FOLDER", type=Path, help="a new or empty folder for the draws and results")
     fit.add_argument("--checkpoint", metavar="FILE", help="save the fit here as it goes, and resume from here")
-    fit.add_argument("--quiet", dest="verbose", action="store_false", help="show no progress")
+    fit.add_argument("--quiet", dest="verbose", action="store_false", default=True, help="show no progress")
     return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status is 0 for a complete fit, 1 for an incomplete one, and 2 for bad input."""
     options = vars(_parser().parse_args(arguments))
-    output = options.pop("output", None)
+    output, checkpoint, verbose = (options.pop(name, None) for name in ("output", "checkpoint", "verbose"))
     with warnings.catch_warnings():
         warnings.simplefilter("default", pyglmm.PyglmmWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"pyglmm: warning: {message}", file=sys.stderr)
         try:
             if output:
                 _claim(output)
-            fit = pyglmm.fit(**_arguments(options))
+            fit = fit_specification(_specification(options), None, checkpoint, verbose)
             summary = str(fit.summary())
         except PyglmmError as error:
             print(f"pyglmm: error: {error}", file=sys.stderr)
@@ -97,7 +99,8 @@ def _file(name: str) -> Path:
     return pyglmm.datasets.path(name.removeprefix(_EXAMPLE)) if name.startswith(_EXAMPLE) else Path(name)
 
 
-def _arguments(options: dict[str, Any]) -> dict[str, Any]:
+def _specification(options: dict[str, Any]) -> Specification:
+    """Turn the text of the flags into the arguments of `fit`. Those that were not given keep its defaults."""
     options |= {name: _file(options[name]) for name in ("data", "pedigree") if name in options}
     if "family" in options:
         names = options["family"].split(",")
@@ -124,11 +127,11 @@ def _arguments(options: dict[str, Any]) -> dict[str, Any]:
             raise PyglmmError(
                 f'--prior is not valid JSON: {error}. Write it like {{"R": {{"V": 1, "nu": 1}}}}.'
             ) from None
-    return options
+    return Specification.of(options)
 
 
 def _claim(folder: Path) -> None:
-    """Before sampling, so that hours of it are not lost to a bad path."""
+    """Check the folder before sampling, so that hours of it are not lost to a bad path."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         if any(folder.iterdir()):

@@ -1,22 +1,24 @@
-"""The front door."""
+"""The front door: the functions that make, open and compare fits."""
 
-import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
 from pyglmm.compiled import announcing
 from pyglmm.errors import PyglmmError
+from pyglmm.fitted import Fit
 from pyglmm.io.text import FilePath
-from pyglmm.model.build import build_model
+from pyglmm.model.specification import Specification
 from pyglmm.progress import showing
-from pyglmm.results.fit import Fit
-from pyglmm.sampling.problem.start import read_start
-from pyglmm.sampling.run.driver import first_round, sample, sample_all
+from pyglmm.results import criteria, validation
+from pyglmm.results.posterior import Posterior
+from pyglmm.sampling.run.driver import first_round, naming, sample, sample_all
 from pyglmm.sampling.run.job import Job
-from pyglmm.sampling.run.settings import Settings
-from pyglmm.storage.fits import resume, save
+from pyglmm.storage.checkpoints import read_checkpoint, write_checkpoint
+from pyglmm.storage.fits import read_posterior
 
 
 def fit(
@@ -114,13 +116,47 @@ def fit(
     verbose
         Whether to show progress.
     """
-    arguments = dict(locals())
+    specification = Specification(
+        formula,
+        data,
+        pedigree,
+        random=random,
+        rcov=rcov,
+        family=family,
+        prior=prior,
+        ginverse=ginverse,
+        mev=mev,
+        markers=markers,
+        theta_scale=theta_scale,
+        aggregate=aggregate,
+        scale=scale,
+        nodes=nodes,
+        singular_ok=singular_ok,
+        nitt=nitt,
+        burnin=burnin,
+        thin=thin,
+        target_ess=target_ess,
+        chains=chains,
+        seed=seed,
+        sampler=sampler,
+        solver=solver,
+        pr=pr,
+        pl=pl,
+        start=start,
+        slice=slice,
+    )
+    return fit_specification(specification, executor, checkpoint, verbose)
+
+
+def fit_specification(specification: Specification, executor: Any, checkpoint: FilePath | None, verbose: bool) -> Fit:
+    """Do the work of `fit` and of the command. A checkpoint's own model is used, so that its priors cannot change."""
     with announcing(verbose), showing(verbose):
-        job, run, keep = _job(arguments), None, None
-        if checkpoint is not None:
-            job, run = resume(job, checkpoint, seeded=seed is not None)
-            keep = partial(save, job, path=checkpoint)
-        return Fit(job, sample(job, run or first_round(job), executor, verbose, keep))
+        posterior = None if checkpoint is None else read_checkpoint(checkpoint, specification)
+        if posterior is None:
+            job = Job.of(specification)
+            posterior = Posterior.of(job, first_round(job))
+        keep = None if checkpoint is None else partial(write_checkpoint, posterior, checkpoint)
+        return Fit(replace(posterior, run=sample(posterior.job, posterior.run, executor, verbose, keep)))
 
 
 def fit_all(
@@ -128,31 +164,63 @@ def fit_all(
 ) -> dict[str, Fit]:
     """Fit several models, ready for `compare`. With an executor, all their chains run on it at once.
 
-    `models` is a dict from a name to the arguments of `fit` that are that model's own. The rest are `shared`.
+    `models` is a dict from a name to the arguments of `fit` that are that model's own. The rest are `shared`. Every
+    model is checked, with its sampler and the memory that it needs, before any is sampled.
     """
     if not isinstance(models, Mapping) or not all(isinstance(own, Mapping) for own in models.values()):
         raise PyglmmError("fit_all takes a dict from names to dicts of arguments: {'nest': {'random': 'nest'}}.")
     jobs = []
     with announcing(verbose), showing(verbose):
-        for name, own in models.items():  # every fault is found before any sampling
-            try:
-                if misplaced := {"executor", "verbose", "checkpoint"}.intersection([*own, *shared]):
-                    raise PyglmmError(f"{min(misplaced)} cannot be set for one of several models. Call fit for it.")
-                arguments = inspect.signature(fit).bind(**{**shared, **own})
-                arguments.apply_defaults()
-                jobs.append(_job(arguments.arguments))
-            except (PyglmmError, TypeError) as error:
-                raise PyglmmError(f"In the model {name!r}: {error}") from None
-        return {
-            name: Fit(job, run)
-            for name, job, run in zip(models, jobs, sample_all(jobs, executor, verbose), strict=True)
-        }
+        for name, own in models.items():
+            with naming(where := f"the model {name!r}"):
+                jobs.append((where, _job({**shared, **own})))
+        runs = sample_all(jobs, executor, verbose)
+    return {name: Fit(Posterior.of(job, run)) for name, (_, job), run in zip(models, jobs, runs, strict=True)}
 
 
 def _job(arguments: Mapping[str, Any]) -> Job:
-    """From the arguments of `fit`."""
-    settings = Settings.checked(**{field.name: arguments[field.name] for field in fields(Settings)})
-    model = build_model(
-        **{name: arguments[name] for name in inspect.signature(build_model).parameters if name in arguments}
-    )
-    return Job(model, settings, read_start(arguments["start"], model))
+    """Resolve one of the models of `fit_all`."""
+    if misplaced := {"executor", "verbose", "checkpoint"}.intersection(arguments):
+        raise PyglmmError(f"{min(misplaced)} cannot be set for one of several models. Call fit for it.")
+    try:
+        return Job.of(Specification.of(arguments))
+    except TypeError as error:  # so that an argument of the wrong type is traced to its model too
+        raise PyglmmError(str(error)) from None
+
+
+def load(path: FilePath) -> Fit:
+    """Open a fit that `Fit.save` or `checkpoint=` wrote, in this release or any earlier one."""
+    posterior = read_posterior(path)
+    if not posterior.draws.size:
+        raise PyglmmError(
+            f"{str(path)!r} is a checkpoint from burn-in, with no draws yet. Call fit again with it as checkpoint=."
+        )
+    return Fit(posterior)
+
+
+def compare(
+    fits: Mapping[str, Fit],
+    criterion: str = "DIC",
+    *,
+    folds: int = 10,
+    group: str | None = None,
+    seed: int | None = 0,
+    executor: Any = None,
+    verbose: bool = True,
+) -> pd.DataFrame:
+    """Rank fits of the same data, the best first.
+
+    The columns are `DIC`; `delta`, its excess over the least; `pD`, the effective number of parameters; and `mcse`, the
+    Monte Carlo standard error of the DIC.
+
+    With `criterion="loo"` or `"kfold"`, the rank is by `elpd`, the log predictive density of rows that are left out.
+    `se` is its standard error, and `elpd_diff` and `se_diff` are for its difference from the best. `"loo"` counts the
+    rows for which it is `unreliable`. The other arguments are those of `Fit.kfold`.
+    """
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise PyglmmError("compare takes a dict from names to fits: compare({'full': fit, 'reduced': other}).")
+    posteriors = {name: fit._posterior for name, fit in fits.items()}
+    named = {f"the model {name!r}": posterior for name, posterior in posteriors.items()}
+    with announcing(verbose and criterion == "kfold"), showing(verbose):
+        refit = partial(validation.cross_validate, named, folds, group, seed, executor, verbose)
+        return criteria.rank(posteriors, criterion, refit)

@@ -1,17 +1,19 @@
-"""From the arguments of `fit` to a `Model`. Every fault in the input is found here, before any sampling."""
+"""From a `Specification` to a `Model`. Every fault in the input is found here, before any sampling."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from copy import deepcopy
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pyglmm.errors import PyglmmError
-from pyglmm.formula.design import model_matrix
+from pyglmm.errors import PyglmmError, listing
+from pyglmm.formula.design import Design, model_matrix
 from pyglmm.formula.scope import Scope
 from pyglmm.formula.variance import Formulas, read_formulas, read_terms
 from pyglmm.io.tables import as_frame
+from pyglmm.model.collinearity import collinearity
 from pyglmm.model.combinations import check_combinations
 from pyglmm.model.effects import Effects, join, lay_out
 from pyglmm.model.families.base import Kind
@@ -24,103 +26,157 @@ from pyglmm.model.records import named_columns, offset, residual_scope, sampling
 from pyglmm.model.related import read_relationships, with_animal
 from pyglmm.model.replication import check_replication
 from pyglmm.model.residuals import check_hetgaussian, check_partition, default_rcov, residual_term
-from pyglmm.model.responses import FamilyArgument, Responses, read_responses
+from pyglmm.model.responses import Responses, read_responses
 from pyglmm.model.separation import warn_of_separation
+from pyglmm.model.specification import Specification
 from pyglmm.model.structures import STRUCTURES
 from pyglmm.model.terms import sampling_errors, with_prior
 from pyglmm.model.variation import find_misclassified, read_theta_scale
 
 
-def build_model(
-    formula: str,
-    data: Any,
-    pedigree: Any = None,
-    *,
-    random: str | None = None,
-    rcov: str | None = None,
-    family: FamilyArgument = "gaussian",
-    prior: Mapping[str, Any] | None = None,
-    ginverse: Mapping[str, Any] | None = None,
-    mev: Any = None,
-    scale: bool = True,
-    nodes: str | Sequence[Any] = "ALL",
-    singular_ok: bool = False,
-    theta_scale: Mapping[str, Any] | None = None,
-    aggregate: str | Sequence[str] = (),
-    markers: Any = None,
-    withheld: np.ndarray | None = None,
-) -> Model:
-    """`withheld` marks the rows whose responses are treated as missing, for cross-validation."""
-    formulas = read_formulas(formula, random, rcov, STRUCTURES)
-    priors = Entries({} if prior is None else prior, "prior", ("B", "G", "R", "S", "Lambda")).given
-    frame = as_frame(data, "data")
-    if frame.empty:
-        raise PyglmmError("The data have no rows.")
-    frame = with_animal(frame, data, pedigree)
+class Assembly(NamedTuple):
+    """A model, and the parts on which its priors were put. Those let an old file be given its own release's priors."""
+
+    model: Model
+    fixed: Design  # with the columns that cannot be estimated
+    effects: list[Effects]  # of each term, but for the known sampling errors
+    entries: list[Any]  # the user's prior for each of those, or None
+
+
+def build_model(formula: str, data: Any, pedigree: Any = None, **options: Any) -> Model:
+    """Build a model from arguments as `fit` takes them."""
+    return model_of(Specification(formula, data, pedigree, **options))
+
+
+def model_of(specification: Specification) -> Model:
+    return assemble(specification, checked=True).model
+
+
+def assemble(given: Specification, checked: bool) -> Assembly:
+    """Without `checked`, the model as a whole is not judged, because an earlier release has already accepted it."""
+    formulas = read_formulas(given.formula, given.random, given.rcov, STRUCTURES)
+    priors = Entries({} if given.prior is None else given.prior, "prior", ("B", "G", "R", "S", "Lambda")).given
+    frame = _read_data(given)
     by_trait = any(node.text == "trait" for node in formulas.inner_variables)
-    responses = read_responses(formulas.responses, frame, family, by_trait)
-    responses = responses if withheld is None else responses.without(withheld)
-    check_hetgaussian(responses, formulas, priors)
-    stacked = stack(frame, responses.row, responses.trait, aggregate)
+    responses = read_responses(formulas.responses, frame, given.family, by_trait)
+    if checked:
+        check_hetgaussian(responses, formulas, priors)
+    stacked = stack(frame, responses.row, responses.trait, given.aggregate)
     scope = yield_to_columns(stacked, formulas, responses)
 
     misclassified = find_misclassified(formulas.fixed, scope)
     design = misclassified.typical(formulas.fixed, scope) if misclassified else model_matrix(formulas.fixed, scope)
-    fixed = fixed_effects(design, priors.get("B"), responses, singular_ok)
-    warn_of_separation(fixed, responses)
+    fixed = fixed_effects(design, priors.get("B"), responses, given.singular_ok)
+    if checked:
+        warn_of_separation(fixed, responses)
 
-    relationships = read_relationships(pedigree, ginverse, formulas.random, scale, nodes)
-    random_effects = [lay_out(written, scope, relationships) for written in formulas.random]
-    residual_effects = (
+    given = _self_contained(given, formulas, frame)
+    random = [lay_out(written, scope, given.ginverse or {}) for written in formulas.random]
+    residual = (
         [] if responses.residual_free else _residual_effects(formulas, responses, priors.get("R"), scope, stacked)
     )
-    random_terms, residual_terms = _terms(random_effects, residual_effects, priors, responses, bool(formulas.residual))
-    if mev is not None:
-        mev = _aligned(mev, data)
-        variances = sampling_variances(mev, frame, responses.row, responses.kind == Kind.MISSING)
+    if checked and residual:
+        check_partition(residual, stacked)
+    random_terms, residual_terms, effects, entries = _terms(
+        random, residual, priors, responses, bool(formulas.residual)
+    )
+    if given.mev is not None:
+        variances = sampling_variances(given.mev, frame, responses.row, responses.kind == Kind.MISSING)
         random_terms.append(sampling_errors(variances))
-        mev = mev if named_columns(mev) else variances
+        given = given if named_columns(given.mev) else replace(given, mev=variances)
 
-    variation: Scaled | Categories | None = read_theta_scale(theta_scale, priors.get("S"), scope, fixed, random_terms)
+    variation: Scaled | Categories | None
+    variation = read_theta_scale(given.theta_scale, priors.get("S"), scope, fixed, random_terms)
     if misclassified:
         if variation:
             raise PyglmmError("me() and theta_scale cannot be used in one model.")
         fixed, variation = misclassified.complete(formulas.fixed, scope, fixed)
-    paths = read_paths(formulas.paths, priors.get("Lambda"), scope, responses, residual_terms)
-    marker_terms = read_markers(markers, scope, responses)
-    recipe = {
-        "formula": formula,
-        "data": frame.set_axis(data.index if isinstance(data, pd.DataFrame) else frame.index).copy(),
-        "ginverse": relationships,
-        "markers": [term.given for term in marker_terms],
-        "mev": mev,
-        **deepcopy({"random": random, "rcov": rcov, "family": family, "prior": prior, "theta_scale": theta_scale}),
-        "singular_ok": bool(singular_ok),
-        "aggregate": [aggregate] if isinstance(aggregate, str) else list(aggregate),
-    }
-    terms = tuple(random_terms), tuple(residual_terms)
     model = Model(
-        formula, responses, fixed, offset(formulas, scope), *terms, paths, variation, marker_terms, recipe, scope.memory
+        given.formula,
+        responses,
+        fixed,
+        offset(formulas, scope),
+        tuple(random_terms),
+        tuple(residual_terms),
+        read_paths(formulas.paths, priors.get("Lambda"), scope, responses, residual_terms),
+        variation,
+        read_markers(given.markers, scope, responses),
+        scope.memory,
+        specification=given,
     )
-    check_combinations(model)
-    if withheld is None:
+    if checked:
+        check_combinations(model)
         check_replication(model, scope)
-    return model
+    return Assembly(model, design, effects, entries)
+
+
+def read_inputs(given: Specification) -> Specification:
+    """Read a specification's files without building its model, so that it can be compared with a saved one."""
+    return _self_contained(given, read_formulas(given.formula, given.random, given.rcov, STRUCTURES), _read_data(given))
+
+
+def _read_data(given: Specification) -> pd.DataFrame:
+    frame = as_frame(given.data, "data")
+    if frame.empty:
+        raise PyglmmError("The data have no rows.")
+    return with_animal(frame, given.data, given.pedigree)
+
+
+def _self_contained(given: Specification, formulas: Formulas, frame: pd.DataFrame) -> Specification:
+    """The same call, naming no file and sharing nothing that the user might go on to change."""
+    markers = [] if given.markers is None else given.markers
+    return replace(
+        given,
+        data=frame.set_axis(given.data.index if isinstance(given.data, pd.DataFrame) else frame.index).copy(),
+        ginverse=read_relationships(given.pedigree, given.ginverse, formulas.random, given.scale, given.nodes),
+        pedigree=None,
+        scale=True,
+        nodes="ALL",
+        mev=deepcopy(_aligned(given.mev, given.data)),
+        markers=list(markers) if isinstance(markers, list | tuple) else [markers],
+        aggregate=[given.aggregate] if isinstance(given.aggregate, str) else list(given.aggregate),
+        singular_ok=bool(given.singular_ok),
+        family=deepcopy(given.family),
+        prior=deepcopy(given.prior),
+        theta_scale=deepcopy(given.theta_scale),
+        start=deepcopy(given.start),
+    )
+
+
+def withhold(model: Model, rows: np.ndarray) -> Model:
+    """The same model, with the responses in these rows of the data missing, for cross-validation.
+
+    The priors are kept as they were resolved, so that it is this model that is judged and not today's default for it.
+    """
+    smaller, remedy = replace(model, responses=model.responses.without(rows)), "Make the folds another way"
+    seen = smaller.responses.kind != Kind.MISSING
+    if not model.specification.singular_ok and (lost := collinearity(model.fixed.design[seen])[0]).any():
+        raise PyglmmError(
+            f"Without one of the folds, {listing(np.array(model.fixed.names)[lost])} cannot be estimated. {remedy}, or "
+            "make those effects random."
+        )
+    trait = model.responses.trait
+    if emptied := trait.take(~np.isin(trait.codes, trait.codes[seen])).without_unused().levels:
+        raise PyglmmError(f"One of the folds has every record of {listing(emptied)}. {remedy}.")
+    if any(component.rank < component.levels for component in model.components):
+        check_combinations(smaller)  # a genetic group has a flat prior, so it must keep some records
+    return smaller
 
 
 def _residual_effects(
     formulas: Formulas, responses: Responses, prior: Any, scope: Scope, stacked: Scope
 ) -> list[Effects]:
     written = formulas.residual or read_terms(default_rcov(responses, prior), "rcov", STRUCTURES)
-    effects = [lay_out(term, residual_scope(formulas, scope, stacked), {}) for term in written]
-    check_partition(effects, stacked)
-    return effects
+    return [lay_out(term, residual_scope(formulas, scope, stacked), {}) for term in written]
 
 
 def _terms(
     random: list[Effects], residual: list[Effects], priors: dict[str, Any], responses: Responses, chosen: bool
-) -> tuple[list[Term], list[Term]]:
-    """Put the priors on the terms. `chosen` is whether the user wrote the residual ones."""
+) -> tuple[list[Term], list[Term], list[Effects], list[Any]]:
+    """Put the priors on the terms. `chosen` is whether the user wrote the residual ones.
+
+    The random and the residual terms are returned, and then the effects and the user's entry for each of them.
+    """
     R = match_terms(priors.get("R"), "R", [effects.written for effects in residual])
     if R and isinstance(R[0], Mapping) and "covu" in R[0]:
         if R[0]["covu"]:
@@ -135,6 +191,8 @@ def _terms(
     return (
         [with_prior(effects, G[i], f"prior['G']['G{i + 1}']", responses) for i, effects in enumerate(random)],
         [residual_term(effects, R[i], places[i], responses, chosen) for i, effects in enumerate(residual)],
+        random + residual,
+        G + R,
     )
 
 

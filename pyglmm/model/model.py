@@ -13,6 +13,7 @@ from pyglmm.formula.variance import VarianceTerm
 from pyglmm.model.covariances.base import CovariancePrior
 from pyglmm.model.markers import MarkerTerm
 from pyglmm.model.responses import Responses
+from pyglmm.model.specification import Specification
 from pyglmm.relatedness import Relationship
 
 
@@ -203,8 +204,8 @@ class Model:
     paths: Paths | None = None
     variation: Scaled | Categories | None = None  # of the design
     markers: tuple[MarkerTerm, ...] = ()
-    recipe: Mapping[str, Any] = field(default_factory=dict)  # arguments that build it again, without any file
     memory: Mapping[str, Any] = field(default_factory=dict)  # what its formulas learned from the data
+    specification: Specification = field(kw_only=True)  # the call that made it, with its files read
 
     @property
     def terms(self) -> tuple[Term, ...]:

@@ -48,9 +48,9 @@ class Table:
         }
         if refused := [name for name, present in features.items() if present]:
             raise PyglmmError(f"A model with {refused[0]} has no predictions. Work from its draws, with pr=True.")
-        recipe, responses = model.recipe, model.responses
-        self.model, self.formulas = model, read_formulas(model.formula, recipe["random"], recipe["rcov"], STRUCTURES)
-        self.frame, self.index = recipe["data"].reset_index(drop=True), recipe["data"].index
+        given, responses = model.specification, model.responses
+        self.model, self.formulas = model, read_formulas(model.formula, given.random, given.rcov, STRUCTURES)
+        self.frame, self.index = given.data.reset_index(drop=True), given.data.index
         self.row, self.trait = responses.row, responses.trait
         self.records = [response.records for response in responses.each]
         self.fixed, self.offset = model.fixed.design, model.offset
@@ -89,7 +89,7 @@ class Table:
     def _absent(self, nodes: list[Node]) -> list[str]:
         """The fitted data's columns that these use, and that this table lacks."""
         names = dict.fromkeys(part.value for node in nodes for part in node.walk() if part.kind == "name")
-        return [name for name in names if name in self.model.recipe["data"] and name not in self.frame]
+        return [name for name in names if name in self.model.specification.data and name not in self.frame]
 
 
 class NewTable(Table):
@@ -135,12 +135,12 @@ class NewTable(Table):
 
     def _scope(self, nodes: list[Node], optional: list[str]) -> tuple[Scope, Scope]:
         """For most terms, and for residual ones. An `optional` column that is absent gives each row a new level."""
-        responses, recipe = self.model.responses, self.model.recipe
+        responses, given = self.model.responses, self.model.specification
         if absent := [name for name in self._absent(nodes) if name not in optional]:
             advice = suggestion(absent[0], self.frame) if len(absent) == 1 else "Add them."
             raise PyglmmError(f"newdata lacks {listing(absent)}, which the prediction depends on. {advice}")
         names = {part.value for node in nodes for part in node.walk()}
-        names |= {f"{name}_{trait}" for name in recipe["aggregate"] for trait in self.trait.levels}
+        names |= {f"{name}_{trait}" for name in given.aggregate for trait in self.trait.levels}
         both = {}
         for name in (name for name in self.fitted if name in names):
             if name in self.frame:
@@ -150,7 +150,7 @@ class NewTable(Table):
         frame = pd.DataFrame(both, pd.RangeIndex(len(self.frame) + len(self.fitted)))
         row = np.append(self.row, len(self.frame) + responses.row)
         trait = Factor(np.append(self.trait.codes, responses.trait.codes), self.trait.levels)
-        stacked = replace(stack(frame, row, trait, recipe["aggregate"]), memory=deepcopy(dict(self.model.memory)))
+        stacked = replace(stack(frame, row, trait, given.aggregate), memory=deepcopy(dict(self.model.memory)))
         scope = yield_to_columns(stacked, self.formulas, responses)
         return scope, residual_scope(self.formulas, scope, stacked)
 
@@ -169,7 +169,7 @@ class NewTable(Table):
     def design(self, term: Term, marginal: bool) -> TermDesign:
         count, written = len(self.row), term.written
         if written is None:  # the known sampling errors
-            names, variances = named_columns(self.model.recipe["mev"]), np.zeros(count)
+            names, variances = named_columns(self.model.specification.mev), np.zeros(count)
             if names and all(name in self.frame for name in names):
                 variances = sampling_variances(names, self.frame, self.row, np.zeros(count, bool))
             return TermDesign(

@@ -1,40 +1,24 @@
 """The one module that knows ArviZ, whose interface changed at version 1."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyglmm.results.posterior import by_chain
-
-if TYPE_CHECKING:
-    from pyglmm.results.fit import Fit
-
-DIMENSIONS = {
-    "Sol": "effect",
-    "VCV": "component",
-    "CP": "cutpoint",
-    "Lambda": "path",
-    "ThetaS": "multiplier",
-    "Markers": "marker_parameter",
-    "Liab": "record",
-}
+from pyglmm.results.posterior import Posterior, by_chain
+from pyglmm.results.tables import DIMENSIONS
 
 
-def frames(fit: "Fit") -> dict[str, pd.DataFrame]:
-    """The variables of the posterior. Users' names label their last dimension, where any text is allowed."""
-    return {name: frame for name in DIMENSIONS if (frame := getattr(fit, name)) is not None and frame.shape[1]}
-
-
-def to_arviz(fit: "Fit", log_likelihood: bool) -> Any:
-    variables = frames(fit)
+def to_arviz(posterior: Posterior, log_likelihood: pd.DataFrame | None) -> Any:
+    """Users' names label the last dimension of each variable, where any text is allowed."""
+    variables = posterior.tables()
     groups = {
         "posterior": {name: by_chain(frame) for name, frame in variables.items()},
-        "sample_stats": {"Deviance": by_chain(fit.Deviance)},
+        "sample_stats": {"Deviance": by_chain(posterior.deviance())},
     }
-    if log_likelihood:
-        groups["log_likelihood"] = {"y": by_chain(fit.log_likelihood())}
+    if log_likelihood is not None:
+        groups["log_likelihood"] = {"y": by_chain(log_likelihood)}
     coordinates = {DIMENSIONS[name]: frame.columns.tolist() for name, frame in variables.items()}
     return _from_dict(groups, dims={name: [DIMENSIONS[name]] for name in variables}, coords=coordinates)
 

@@ -1,7 +1,6 @@
 """Comparing fits by the deviance information criterion, or by cross-validation."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -17,9 +16,6 @@ from pyglmm.sampling.problem.state import new_state
 from pyglmm.sampling.run.diagnostics import effective_size
 from pyglmm.sampling.steps.deviance import deviance
 
-if TYPE_CHECKING:
-    from pyglmm.results.fit import Fit
-
 _TELLING_DIFFERENCE = 10  # of DIC
 
 
@@ -31,48 +27,37 @@ def deviance_at(layout: Layout, values: np.ndarray) -> float:
     return state.deviance[0]
 
 
-def compare(
-    fits: "Mapping[str, Fit]",
-    criterion: str = "DIC",
-    *,
-    folds: int = 10,
-    group: str | None = None,
-    seed: int | None = 0,
-    executor: Any = None,
-    verbose: bool = True,
+def effective_parameters(posterior: Posterior) -> float:
+    """pD is the mean deviance less the deviance at the posterior means (Spiegelhalter et al. 2002)."""
+    return float(posterior.means[0] - deviance_at(posterior.layout, posterior.means))
+
+
+def dic(posterior: Posterior) -> float:
+    return float(posterior.means[0]) + effective_parameters(posterior)
+
+
+def rank(
+    posteriors: Mapping[str, Posterior], criterion: str, cross_validate: Callable[[], list[validation.Validation]]
 ) -> pd.DataFrame:
-    """Rank fits of the same data, the best first.
-
-    The columns are `DIC`; `delta`, its excess over the least; `pD`, the effective number of parameters; and `mcse`, the
-    Monte Carlo standard error of the DIC.
-
-    With `criterion="loo"` or `"kfold"`, the rank is by `elpd`, the log predictive density of rows that are left out.
-    `se` is its standard error, and `elpd_diff` and `se_diff` are for its difference from the best. `"loo"` counts the
-    rows for which it is `unreliable`. The other arguments are those of `Fit.kfold`.
-    """
-    from pyglmm.results.fit import Fit
-
-    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
-        raise PyglmmError("compare takes a dict from names to fits: compare({'full': fit, 'reduced': other}).")
+    """Make the table of `compare`. `cross_validate` refits every model, so it is called only once they compare."""
     one_of(criterion, "criterion", ("DIC", "loo", "kfold"))
-    _check_same_data({name: fit._model for name, fit in fits.items()})
+    _check_same_data({name: posterior.model for name, posterior in posteriors.items()})
     table = pd.DataFrame(
-        [(fit.DIC, fit.pD, monte_carlo_error(fit)) for fit in fits.values()],
-        pd.Index(list(fits), name="model", tupleize_cols=False),
+        [(dic(own), effective_parameters(own), monte_carlo_error(own)) for own in posteriors.values()],
+        pd.Index(list(posteriors), name="model", tupleize_cols=False),
         ["DIC", "pD", "mcse"],
     )
     table.insert(1, "delta", table["DIC"] - table["DIC"].min())
     if criterion == "DIC":
-        _warn_unless_comparable([fit._model for fit in fits.values()])
+        _warn_unless_comparable([posterior.model for posterior in posteriors.values()])
         _warn_if_noisy(table)
         return table.sort_values("DIC", kind="stable")
 
-    posteriors = [fit._posterior for fit in fits.values()]
-    _check_same_rows(posteriors)
+    _check_same_rows(list(posteriors.values()))
     if criterion == "loo":
-        results = [validation.leave_one_out(posterior) for posterior in posteriors]
+        results = [validation.leave_one_out(posterior) for posterior in posteriors.values()]
     else:
-        results = validation.cross_validate(posteriors, folds, group, seed, executor, verbose)
+        results = cross_validate()
     each = np.array([result.pointwise["elpd"] for result in results])
     gaps = each - each[each.sum(axis=1).argmax()]
     scores = {"elpd": each.sum(axis=1), "se": [result.se for result in results], "elpd_diff": gaps.sum(axis=1)}
@@ -82,9 +67,9 @@ def compare(
     return pd.concat([pd.DataFrame(scores, table.index), table], axis=1).sort_values("elpd", ascending=False)
 
 
-def monte_carlo_error(fit: "Fit") -> float:
-    """Twice that of the mean deviance. The deviance at the means varies much less, and the other way."""
-    draws = fit._posterior.draws[:, :, :1]
+def monte_carlo_error(posterior: Posterior) -> float:
+    """The error of the DIC is twice that of the mean deviance. The deviance at the means varies much less."""
+    draws = posterior.draws[:, :, :1]
     return float(2 * draws.std() / np.sqrt(effective_size(draws, ranked=False)[0]))
 
 

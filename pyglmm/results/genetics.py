@@ -26,6 +26,26 @@ def column_labels(model: Model, term: Term) -> list[str]:
     return [plain.get(column, column) for column in term.columns]
 
 
+def covariance(posterior: Posterior, term: Term) -> pd.DataFrame:
+    """Draws of a term's covariance matrix, with a pair of labels for each column."""
+    return _by_pair(posterior, term, _matrices(posterior, term))
+
+
+def correlation(posterior: Posterior, term: Term) -> pd.DataFrame:
+    matrices = _matrices(posterior, term)
+    sd = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
+    return _by_pair(posterior, term, matrices / sd[:, :, None] / sd[:, None, :])
+
+
+def _matrices(posterior: Posterior, term: Term) -> np.ndarray:
+    return posterior.stored(posterior.layout.covariances)[:, posterior.model.cells(term)]
+
+
+def _by_pair(posterior: Posterior, term: Term, matrices: np.ndarray) -> pd.DataFrame:
+    labels = column_labels(posterior.model, term)
+    return posterior.frame(matrices.reshape(len(matrices), -1), pd.MultiIndex.from_product([labels, labels]))
+
+
 Part = tuple[AnyTerm, str | None]  # a term, or under `str` one of its factors
 
 

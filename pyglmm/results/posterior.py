@@ -1,5 +1,7 @@
-"""The chains' values, as the rest of the results read them."""
+"""A model and its labelled draws. Every other result is a function of this, and it is what a saved fit holds."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -8,18 +10,38 @@ import pandas as pd
 
 from pyglmm.errors import PyglmmError, listing, suggestion
 from pyglmm.model.markers import MarkerTerm
-from pyglmm.model.model import Term
+from pyglmm.model.model import Model, Term
 from pyglmm.model.priors import matching
+from pyglmm.results.tables import table_labels, table_values
+from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.run.job import Job, Run
 
 AnyTerm = Term | MarkerTerm
 
 
+@dataclass(frozen=True, eq=False)
 class Posterior:
     """Each row of values is laid out as `layout` says."""
 
-    def __init__(self, job: Job, run: Run) -> None:
-        self.job, self.run, self.model, self.layout = job, run, job.model, job.layout
+    job: Job  # the model, with its priors, and the basis of its fixed effects
+    run: Run  # the draws
+    labels: Mapping[str, Sequence[Any]]  # of the columns of Sol, VCV and the other tables
+
+    @classmethod
+    def of(cls, job: Job, run: Run) -> "Posterior":
+        return cls(job, run, table_labels(job))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is cached follows from the fields, and would double the size of a pickle."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def model(self) -> Model:
+        return self.job.model
+
+    @property
+    def layout(self) -> Layout:
+        return self.job.layout
 
     @cached_property
     def draws(self) -> np.ndarray:
@@ -35,20 +57,39 @@ class Posterior:
         return np.array([chain.samples[evenly(len(chain.samples), count)] for chain in self.run.chains])
 
     def stored(self, values: slice) -> np.ndarray:
+        """Some of the stored values, with the draws of all chains stacked."""
         return self.draws.reshape(-1, self.draws.shape[2])[:, values]
 
     def frame(self, values: np.ndarray, columns: Any) -> pd.DataFrame:
         index = pd.MultiIndex.from_product(map(range, self.draws.shape[:2]), names=["chain", "draw"])
         return pd.DataFrame(values, index, columns, copy=True)
 
+    def table(self, name: str) -> pd.DataFrame:
+        """The draws of Sol, VCV or another of the tables. It has no columns if the model lacks it."""
+        labels = self.labels.get(name, [])
+        stored = self.stored(slice(None))
+        return self.frame(table_values(self.job, name, stored) if len(labels) else stored[:, :0], labels)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """All the tables that the model has."""
+        return {name: self.table(name) for name, labels in self.labels.items() if len(labels)}
+
+    def fixed_effects(self) -> pd.DataFrame:
+        """The first columns of Sol, without the cost of the rest."""
+        values = self.layout.fixed_effects(self.stored(self.layout.effects))
+        return self.frame(values, self.labels["Sol"][: values.shape[1]])
+
+    def deviance(self) -> pd.Series:
+        return self.frame(self.stored(self.layout.deviance), ["Deviance"])["Deviance"]
+
     @cached_property
     def means(self) -> np.ndarray:
-        """Of all the chains' values, over every iteration after burn-in."""
+        """The means of all the chains' values, over every iteration after burn-in."""
         return np.sum([chain.sums for chain in self.run.chains], axis=0) / self._iterations
 
     @cached_property
     def deviations(self) -> np.ndarray:
-        """Likewise their standard deviations, as far as the effects."""
+        """The standard deviations of the effects, likewise. They have the same places as in `means`."""
         own, variances = self.layout.reported, np.zeros(self.layout.reported.stop)
         variances[own] = sum(chain.squares for chain in self.run.chains) / self._iterations - self.means[own] ** 2
         return np.sqrt(variances.clip(0))
@@ -63,7 +104,7 @@ class Posterior:
         return [*self.model.markers, *(term for term in self.model.terms if not term.known)]
 
     def term(self, name: str) -> AnyTerm:
-        """By its label, its grouping column, or a factor of `str`."""
+        """Find a term by its label, its grouping column, or a factor of `str`."""
         terms: list[AnyTerm] = [*self.model.markers, *self.model.terms]
         found = [terms[i] for i in matching(str(name), terms)] or [t for t in self.model.terms if name in t.members]
         if len(found) > 1 and found[-1] in self.model.residual and found[0].label == found[-1].label:
@@ -93,7 +134,7 @@ class Posterior:
         return found[0]
 
     def structured(self, name: str | None) -> Term:
-        """The same, where it must have a covariance matrix."""
+        """Find a term as `genetic` does, where it must have a covariance matrix."""
         if isinstance(term := self.genetic(name), MarkerTerm):
             raise PyglmmError(f"{term.label} has no covariance matrix. Its variance is in fit.Markers.")
         return term

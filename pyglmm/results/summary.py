@@ -2,7 +2,6 @@
 
 import html
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,14 +9,11 @@ import pandas as pd
 from pyglmm.errors import listing, warn
 from pyglmm.model.covariances.base import show
 from pyglmm.model.model import Model, Scaled
-from pyglmm.results.criteria import monte_carlo_error
+from pyglmm.results.criteria import dic, monte_carlo_error
 from pyglmm.results.identifiability import doubts, free_variances
-from pyglmm.results.posterior import by_chain, highest_density
+from pyglmm.results.posterior import Posterior, by_chain, highest_density
 from pyglmm.sampling.run.diagnostics import effective_size, r_hat, within
 from pyglmm.sampling.run.driver import R_HAT_LIMIT
-
-if TYPE_CHECKING:
-    from pyglmm.results.fit import Fit
 
 _FEW_DRAWS = 100
 _FORMATS = {"eff.samp": "{:.0f}", "R-hat": "{:.3f}", "pMCMC": "{:.3g}"}
@@ -62,22 +58,20 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns).mask(table.isna(), "")
 
 
-def summarise(fit: "Fit") -> Summary:
-    model, run = fit._model, fit._run
-    solutions = pd.concat([fit.Sol.iloc[:, : len(model.fixed.names)], fit.Lambda, fit.ThetaS], axis=1)
-    fixed, variances = describe(solutions, model.variants), describe(fit.VCV, model.variants)
+def summarise(posterior: Posterior) -> Summary:
+    model, run, criterion, seed = posterior.model, posterior.run, dic(posterior), posterior.job.settings.seed
+    solutions = pd.concat([posterior.fixed_effects(), posterior.table("Lambda"), posterior.table("ThetaS")], axis=1)
+    fixed, variances = describe(solutions, model.variants), describe(posterior.table("VCV"), model.variants)
     above = (solutions.to_numpy() > 0).mean(axis=0)
     fixed["pMCMC"] = 2 * np.maximum(0.5 / len(solutions), np.minimum(above, 1 - above))
-    cutpoints, markers = (
-        variances.iloc[:0] if f is None else describe(f, model.variants) for f in (fit.CP, fit.Markers)
-    )
+    cutpoints, markers = (describe(posterior.table(name), model.variants) for name in ("CP", "Markers"))
     split = sum(len(term.entries) for term in model.random)
-    chains, draws = fit._posterior.draws.shape[:2]
+    chains, draws = posterior.draws.shape[:2]
     header = [
         f"Family: {', '.join(response.family_name for response in model.responses.each)}",
         f"Iterations = {run.burnin + 1}:{run.burnin + 1 + (draws - 1) * run.thin}, thinning interval = {run.thin}",
-        f"Sample size = {chains * draws} from {chains} chain{'s' * (chains > 1)} ({run.sampler}; seed {fit.seed})",
-        f"DIC: {fit.DIC:.2f} (Monte Carlo error {monte_carlo_error(fit):.1f})",
+        f"Sample size = {chains * draws} from {chains} chain{'s' * (chains > 1)} ({run.sampler}; seed {seed})",
+        f"DIC: {criterion:.2f} (Monte Carlo error {monte_carlo_error(posterior):.1f})",
     ]
     if model.variants > 1:
         header.insert(3, f"Pooled over {model.variants} trees; eff.samp and R-hat are within trees")
@@ -88,12 +82,12 @@ def summarise(fit: "Fit") -> Summary:
         f"Location effects: {model.formula}",
         "Cutpoints:",
     ]
-    notes = _notes(pd.concat([variances, markers, fixed, cutpoints]), fit.complete)
-    for doubt in doubts(free_variances(model, fit.VCV)):
+    notes = _notes(pd.concat([variances, markers, fixed, cutpoints]), posterior.run.complete)
+    for doubt in doubts(free_variances(model, posterior.table("VCV"))):
         warn(doubt)
         notes.append(doubt)
     tables = fixed, variances.iloc[:split], variances.iloc[split:], cutpoints, markers
-    return Summary(*tables, _priors(model), fit.DIC, header, titles, notes)
+    return Summary(*tables, _priors(model), criterion, header, titles, notes)
 
 
 def describe(frame: pd.DataFrame, variants: int) -> pd.DataFrame:

@@ -1,30 +1,72 @@
-"""Rows of a chain's values under MCMCglmm's column names."""
+"""The tables of draws under MCMCglmm's names: the labels of their columns, and where a chain stores them."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from pyglmm.model.model import Model
-from pyglmm.results.posterior import Posterior
+from pyglmm.model.model import Model, Scaled
+from pyglmm.sampling.run.job import Job
 
-
-def solution_table(posterior: Posterior) -> tuple[np.ndarray, list[str]]:
-    model, layout = posterior.model, posterior.layout
-    effects = posterior.stored(layout.reported)
-    names, values = list(model.fixed.names), [layout.fixed_effects(effects)]
-    if posterior.job.settings.pr:
-        for term in model.terms:
-            names += model.effect_names(term)
-            values.append(effects[:, model.reported(term)[1]])
-        for markers, places in layout.markers.items():
-            names += [f"{markers.label}.{name}" for name in markers.genotypes.markers.index]
-            values.append(posterior.stored(places.effects))
-    return np.hstack(values), names
+# From each table to the name of its last dimension, in ArviZ and in a saved fit.
+DIMENSIONS = {
+    "Sol": "effect",
+    "VCV": "component",
+    "CP": "cutpoint",
+    "Lambda": "path",
+    "ThetaS": "multiplier",
+    "Markers": "marker_parameter",
+    "Liab": "record",
+}
 
 
-def covariance_table(model: Model, covariances: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    names, values = [], []
+def table_labels(job: Job) -> dict[str, Sequence[Any]]:
+    """The labels of each table's columns. A table that the model lacks has none."""
+    model, effects = job.model, list(job.model.fixed.names)
+    if job.settings.pr:
+        effects += [name for term in model.terms for name in model.effect_names(term)]
+        effects += [f"{term.label}.{name}" for term in model.markers for name in term.genotypes.markers.index]
+    responses = (response.data for response in model.responses.each)
+    return {
+        "Sol": effects,
+        "VCV": [name for term in model.terms for name in term.entries],
+        "CP": [f"cutpoint.trait{data.traits[0]}.{j}" for data in responses for j in range(1, len(data.cutpoints) - 2)],
+        "Lambda": model.paths.names if model.paths else [],
+        "ThetaS": ["theta_scale"] * isinstance(model.variation, Scaled),
+        "Markers": [f"{term.label}.{name}" for term in model.markers for name in ("variance", "pi", "scale")],
+        "Liab": pd.RangeIndex(len(model.responses.row) * job.settings.pl),
+    }
+
+
+def table_values(job: Job, name: str, stored: np.ndarray) -> np.ndarray:
+    """Draws × the columns of one table, from draws × the stored values."""
+    layout = job.layout
+    if name == "Sol":
+        return np.hstack([layout.fixed_effects(stored[:, layout.effects]), stored[:, copied_columns(job)[name]]])
+    if name == "VCV":
+        return covariance_values(job.model, stored[:, layout.covariances])
+    if name == "Liab":
+        return stored[:, copied_columns(job)[name]]
+    places = {"CP": layout.cutpoints, "Lambda": layout.scalars, "ThetaS": layout.scalars, "Markers": layout.genomic}
+    return stored[:, places[name]]
+
+
+def copied_columns(job: Job) -> dict[str, np.ndarray]:
+    """For the two tables that can be large, the stored values of which their last columns are exact copies."""
+    model, layout, effects = job.model, job.layout, [np.zeros(0, int)]
+    if job.settings.pr:
+        effects += [layout.effects.start + model.reported(term)[1] for term in model.terms]
+        effects += [np.arange(own.effects.start, own.effects.stop) for own in layout.markers.values()]
+    latent = len(model.responses.row) * job.settings.pl
+    return {"Sol": np.concatenate(effects), "Liab": np.arange(len(job.kept) - latent, len(job.kept))}
+
+
+def covariance_values(model: Model, covariances: np.ndarray) -> np.ndarray:
+    """Draws × the columns of VCV, from draws of all the components' matrices."""
+    values = []
     for term in model.terms:
         cells = model.cells(term)
-        for name, (i, j, correlation) in term.entries.items():
-            names.append(name)
+        for i, j, correlation in term.entries.values():
             values.append(covariances[:, cells[i, j]] / (covariances[:, cells[i, i]] if correlation else 1))
-    return np.reshape(values, (len(names), len(covariances))).T, names
+    return np.reshape(values, (len(values), len(covariances))).T

@@ -1,6 +1,6 @@
 """How well a model predicts rows that it has not seen: by importance sampling, or by fitting it again."""
 
-import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from pyglmm.errors import PyglmmError, PyglmmWarning, listing, suggestion, warn, whole_number
+from pyglmm.errors import PyglmmError, listing, suggestion, warn, whole_number
 from pyglmm.io.ids import as_ids
-from pyglmm.model.build import build_model
+from pyglmm.model.build import withhold
 from pyglmm.model.newdata import Table
 from pyglmm.results import arviz, pointwise
 from pyglmm.results.latent import Latent
 from pyglmm.results.posterior import Posterior, evenly
+from pyglmm.sampling.problem.basis import choose_basis
 from pyglmm.sampling.problem.start import Start
 from pyglmm.sampling.run.diagnostics import effective_size
-from pyglmm.sampling.run.driver import sample_all
+from pyglmm.sampling.run.driver import naming, sample_all
 from pyglmm.sampling.run.job import Job
 
 _MOST_DRAWS = 4000
@@ -47,12 +48,12 @@ class Validation:
 
 
 def standard_error(terms: np.ndarray) -> float:
-    """Of their sum."""
+    """The standard error of the sum of these terms."""
     return float(np.sqrt(len(terms) * terms.var()))
 
 
 def _conditional(posterior: Posterior) -> tuple[Latent, np.ndarray]:
-    """With as many draws from each chain."""
+    """The latent variables given every random effect, and which draws to use: as many from each chain."""
     latent, chains = Latent(posterior, Table(posterior.model), marginal=()), len(posterior.draws)
     length = len(latent.values) // chains
     return latent, length * np.arange(chains)[:, None] + evenly(length, max(_MOST_DRAWS // chains, 4))
@@ -84,17 +85,22 @@ def leave_one_out(posterior: Posterior) -> Validation:
 
 
 def cross_validate(
-    posteriors: list[Posterior], folds: int, group: str | None, seed: Any, executor: Any, verbose: bool
+    posteriors: Mapping[str, Posterior], folds: int, group: str | None, seed: Any, executor: Any, verbose: bool
 ) -> list[Validation]:
-    """With the same folds for all, which must have the same rows."""
-    table, layout = Table(posteriors[0].model), posteriors[0].layout
-    wanted, fold = pointwise.observed_units(layout), _folds(posteriors[0], folds, group, seed)
-    jobs = [_without(posterior, fold == k) for posterior in posteriors for k in range(fold.max() + 1)]
-    fitted, results = zip(jobs, sample_all(jobs, executor, verbose), strict=True), []
-    for posterior in posteriors:
+    """All the models get the same folds, so they must have the same rows. Their keys name them in messages."""
+    first = next(iter(posteriors.values()))
+    table, wanted, fold = Table(first.model), pointwise.observed_units(first.layout), _folds(first, folds, group, seed)
+    jobs = []
+    for name, posterior in posteriors.items():
+        for k in range(fold.max() + 1):
+            with naming(where := f"fold {k} of {name}"):
+                jobs.append((where, _without(posterior, fold == k)))
+    runs, results = sample_all(jobs, executor, verbose), []
+    fitted = (Posterior.of(replace(job), run) for (_, job), run in zip(jobs, runs, strict=True))  # one layout at a time
+    for posterior in posteriors.values():
         elpd = np.zeros(len(wanted))
         for k in range(fold.max() + 1):
-            (latent, draws), own = _conditional(Posterior(*next(fitted))), fold[wanted] == k
+            (latent, draws), own = _conditional(next(fitted)), fold[wanted] == k
             values = pointwise.log_likelihood(posterior.layout, latent, draws.ravel(), wanted[own])
             elpd[own] = scipy.special.logsumexp(values, axis=0) - np.log(len(values))
         method = f"{fold.max() + 1}-fold cross-validation" + f" by {group}" * bool(group)
@@ -103,8 +109,8 @@ def cross_validate(
 
 
 def _folds(posterior: Posterior, folds: int, group: str | None, seed: Any) -> np.ndarray:
-    """For each row. Groups are dealt out from the largest down, so that the folds are about equal."""
-    frame, unit = posterior.model.recipe["data"], pointwise.units(posterior.layout)
+    """Give each row a fold. Groups are dealt out from the largest down, so that the folds are about equal."""
+    frame, unit = posterior.model.specification.data, pointwise.units(posterior.layout)
     count, codes = whole_number(folds, "folds", 2), unit
     if group is not None:
         if group not in frame:
@@ -123,14 +129,7 @@ def _folds(posterior: Posterior, folds: int, group: str | None, seed: Any) -> np
 
 
 def _without(posterior: Posterior, rows: np.ndarray) -> Job:
-    model = posterior.model
-    with warnings.catch_warnings(action="ignore", category=PyglmmWarning):  # the fit itself has given them
-        smaller = build_model(**model.recipe, withheld=rows)
-    if lost := [name for name in model.fixed.names if name not in smaller.fixed.names]:
-        raise PyglmmError(
-            f"Without one of the folds, {listing(lost)} cannot be estimated. Make the folds another way, or make those "
-            "effects random."
-        )
-    settings = posterior.job.settings
+    """The job of a fit that does not see the responses in these rows. It runs as long as the fit, if that was set."""
+    smaller, settings = withhold(posterior.model, rows), posterior.job.settings
     nitt = settings.nitt and max(settings.nitt, posterior.run.nitt)
-    return Job(smaller, replace(settings, nitt=nitt, pl=False), Start())
+    return Job(smaller, replace(settings, nitt=nitt, pl=False), Start(), choose_basis(smaller))

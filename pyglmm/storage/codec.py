@@ -1,58 +1,95 @@
-"""Nested values as JSON and one run of bytes. Only the kinds listed here can be written, or made by reading."""
+"""Nested values as JSON and one run of bytes. Only the kinds here and in `records` can be written or read."""
 
 import datetime
 import decimal
+import hashlib
+import json
 import zlib
-from collections.abc import Mapping
-from dataclasses import fields
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pyglmm.io.genotypes import Genotypes
-from pyglmm.model import priors
-from pyglmm.model.markers import BayesA, BayesB, BayesC, Ridge
-from pyglmm.relatedness.forms import DenseRelationship, SparseRelationship
-from pyglmm.sampling.run.chain import Snapshot
-from pyglmm.sampling.run.job import Run
-from pyglmm.sampling.run.settings import Settings
+from pyglmm.formula.syntax import Node
+from pyglmm.model.model import Entry
+from pyglmm.storage.records import NAMES, RECORDS, UnknownContent, fields_of, restore
 
-# These names, and those of the classes' fields, are part of the file format.
-_RECORDS: dict[str, type] = {
-    "BayesA": BayesA,
-    "BayesB": BayesB,
-    "BayesC": BayesC,
-    "Ridge": Ridge,
-    "Genotypes": Genotypes,
-    "Relationship": SparseRelationship,
-    "DenseRelationship": DenseRelationship,
-    "InverseWishart": priors.InverseWishart,
-    "Fixed": priors.Fixed,
-    "HalfT": priors.HalfT,
-    "Marginal": priors.Marginal,
-    "Settings": Settings,
-    "Progress": Snapshot,
-    "Run": Run,
-}
-_NAMES = {kind: name for name, kind in _RECORDS.items()}
 _PLAIN_ARRAYS = "biufMm"
+_LARGE = 64  # elements, from which equal arrays and lists of names are read back as one object
 
 
-class Encoder:
-    """Anything but a JSON scalar becomes a list that begins with its kind."""
+def encode(content: Any) -> tuple[bytes, bytes]:
+    """The manifest, which is JSON, and the payload, which has the bytes of its arrays."""
+    encoder = _Encoder(sharing=True)
+    root = encoder.encode(content)
+    return json.dumps({"shared": encoder.shared, "content": root}).encode(), b"".join(encoder.parts)
 
-    def __init__(self) -> None:
+
+def decode(manifest: bytes, payload: memoryview) -> Any:
+    """Undo `encode`. It raises one of Python's own errors if the manifest is malformed."""
+    parsed, decoder = json.loads(manifest), _Decoder(payload)
+    if isinstance(parsed, list):  # format 1 shared nothing
+        return decoder.decode(parsed)
+    for item in parsed["shared"]:
+        decoder.shared.append(decoder.decode(item))
+    return decoder.decode(parsed["content"])
+
+
+def digest(content: Any) -> str:
+    """A hash that is the same for a value and for what it is read back as."""
+    encoder = _Encoder(sharing=False)
+    return checksum([json.dumps(encoder.encode(content)).encode(), *encoder.parts])
+
+
+def checksum(parts: Iterable[Any]) -> str:
+    total = hashlib.sha256()
+    for part in parts:
+        total.update(part)
+    return total.hexdigest()
+
+
+class _Encoder:
+    """Anything but a JSON scalar becomes a list that begins with its kind.
+
+    A model refers to one relationship, design or list of ids from several places. With `sharing`, such a value is
+    written once, in `shared`, and elsewhere by its number. Records go by their identity, because two equal components
+    are still two, and large data go by their content.
+    """
+
+    def __init__(self, sharing: bool) -> None:
+        self.sharing, self.size = sharing, 0
         self.parts: list[bytes] = []
-        self.size = 0
+        self.shared: list[Any] = []
+        self._records: dict[int, tuple[Any, Any]] = {}  # each is kept alive, so that its id is not used again
+        self._numbers: dict[str, int] = {}  # of the shared data, by the hash of their JSON
+        self._places: dict[str, tuple[int, int, bool]] = {}  # in the payload, by the hash of the bytes
 
     def encode(self, value: Any) -> Any:
-        if type(value) in _NAMES:
-            return [
-                _NAMES[type(value)],
-                {field.name: self.encode(getattr(value, field.name)) for field in fields(value)},
-            ]
+        if type(value) in NAMES:
+            return self._record(value)
+        item = self._plain(value)
+        names = isinstance(value, list) and all(type(own) is str for own in value)
+        large = (names or isinstance(value, np.ndarray | pd.Index)) and np.prod(_shape(value)) >= _LARGE
+        if not (self.sharing and (large or sparse.issparse(value))):
+            return item
+        number = self._numbers.setdefault(checksum([json.dumps(item).encode()]), len(self.shared))
+        if number == len(self.shared):
+            self.shared.append(item)
+        return ["shared", number]
+
+    def _record(self, record: Any) -> Any:
+        if id(record) not in self._records:
+            # The tree of a long sum is too deep to recurse into, so its nodes are written from the leaves up.
+            for own in reversed(list(record.walk())) if isinstance(record, Node) else [record]:
+                if id(own) not in self._records:
+                    item = [NAMES[type(own)], {name: self.encode(value) for name, value in fields_of(own).items()}]
+                    self.shared.append(item)
+                    self._records[id(own)] = own, ["shared", len(self.shared) - 1] if self.sharing else item
+        return self._records[id(record)][1]
+
+    def _plain(self, value: Any) -> Any:
         if value is None or value is pd.NA or value is pd.NaT:
             return None
         if isinstance(value, datetime.date | np.datetime64):
@@ -64,12 +101,13 @@ class Encoder:
         if isinstance(value, str | bool | int | float):
             return value
         if isinstance(value, list | tuple | range):
-            return ["tuple" if isinstance(value, tuple) else "list", *map(self.encode, value)]
+            kind = "entry" if isinstance(value, Entry) else "tuple" if isinstance(value, tuple) else "list"
+            return [kind, *(item if type(item) is str else self.encode(item) for item in value)]
         if isinstance(value, Mapping):
             return ["dict", *([self.encode(key), self.encode(item)] for key, item in value.items())]
         if sparse.issparse(value):
-            rows = sparse.csr_array(value)
-            return ["sparse", *map(self.encode, (rows.data, rows.indices, rows.indptr, rows.shape))]
+            rows = sparse.csr_array(value)  # SciPy sorts its arrays in place, so no other matrix may share them
+            return ["sparse", *map(self._array, (rows.data, rows.indices, rows.indptr)), self.encode(rows.shape)]
         return self._labelled(value) or (self._array(value) if isinstance(value, np.ndarray) else str(value))
 
     def _labelled(self, value: Any) -> list[Any] | None:
@@ -97,27 +135,41 @@ class Encoder:
         if array.dtype.kind not in _PLAIN_ARRAYS:
             return ["objects", array.shape, *(item if type(item) is str else self.encode(item) for item in array.flat)]
         content = array.tobytes()
-        if packed := len(zlib.compress(content[-65536:], 1)) < 0.5 * len(content[-65536:]):
-            content = zlib.compress(content, 1)
-        self.parts.append(content)
-        self.size += len(content)
-        return ["array", array.dtype.str, array.shape, self.size - len(content), self.size, packed]
+        if (key := checksum([content])) not in self._places:
+            if packed := len(zlib.compress(content[-65536:], 1)) < 0.5 * len(content[-65536:]):
+                content = zlib.compress(content, 1)
+            self.parts.append(content)
+            self._places[key] = self.size, self.size + len(content), packed
+            self.size += len(content)
+        return ["array", array.dtype.str, array.shape, *self._places[key]]
 
 
-def decode(item: Any, payload: memoryview) -> Any:
-    """Raises one of Python's own errors if the item is malformed."""
-    if not isinstance(item, list):
-        return item
-    kind, *rest = item
-    if kind == "array":
-        return _array(payload, *rest)
-    if kind == "dict":
-        return {decode(key, payload): decode(value, payload) for key, value in rest}
-    if kind in _RECORDS:
-        return _RECORDS[kind](**{name: decode(value, payload) for name, value in rest[0].items()})
-    if kind == "objects":
-        return np.fromiter((decode(part, payload) for part in rest[1:]), object, len(rest) - 1).reshape(rest[0])
-    return _BUILDERS[kind](*(decode(part, payload) for part in rest))
+def _shape(value: Any) -> tuple[int, ...]:
+    return (len(value),) if isinstance(value, list) else value.shape
+
+
+class _Decoder:
+    def __init__(self, payload: memoryview) -> None:
+        self.payload = payload
+        self.shared: list[Any] = []
+
+    def decode(self, item: Any) -> Any:
+        if not isinstance(item, list):
+            return item
+        kind, *rest = item
+        if kind == "shared":
+            return self.shared[rest[0]]
+        if kind == "array":
+            return _array(self.payload, *rest)
+        if kind == "dict":
+            return {self.decode(key): self.decode(value) for key, value in rest}
+        if kind == "objects":
+            return np.fromiter(map(self.decode, rest[1:]), object, len(rest) - 1).reshape(rest[0])
+        if kind in RECORDS:
+            return restore(kind, {name: self.decode(value) for name, value in rest[0].items()})
+        if kind not in _BUILDERS:
+            raise UnknownContent(kind)
+        return _BUILDERS[kind](*map(self.decode, rest))
 
 
 def _array(payload: memoryview, dtype: str, shape: list[int], start: int, stop: int, packed: bool) -> np.ndarray:
@@ -142,6 +194,7 @@ def _frame(index: pd.Index, names: pd.Index, *columns: Any) -> pd.DataFrame:
 _BUILDERS: dict[str, Any] = {
     "list": lambda *items: list(items),
     "tuple": lambda *items: items,
+    "entry": Entry,
     "time": pd.Timestamp,
     "duration": pd.Timedelta,
     "sparse": _sparse,

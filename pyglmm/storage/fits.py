@@ -1,84 +1,77 @@
-"""A fit as its recipe, its settings and its chains. Loading builds the model again from the recipe."""
+"""A `Posterior` in a file. The model is stored as it was resolved, so reading it consults no default and no check."""
 
-import warnings
+from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pyglmm.errors import PyglmmError, PyglmmWarning
+from pyglmm.errors import PyglmmError
 from pyglmm.io.text import FilePath
-from pyglmm.model.build import build_model
-from pyglmm.results.arviz import DIMENSIONS, frames
-from pyglmm.results.fit import Fit
-from pyglmm.results.posterior import by_chain
-from pyglmm.sampling.problem.start import Start
-from pyglmm.sampling.run.job import Job, Run
-from pyglmm.storage import netcdf
+from pyglmm.results.posterior import Posterior, by_chain
+from pyglmm.results.tables import DIMENSIONS, copied_columns
+from pyglmm.sampling.run.job import Run
+from pyglmm.storage import format1, netcdf
 
 
-def save(job: Job, run: Run, path: FilePath) -> None:
+def write_posterior(posterior: Posterior, path: FilePath) -> None:
     groups: dict[str, dict[str, netcdf.Variable]] = {}
-    if run.draws.size:  # a checkpoint from burn-in has none
-        fit = Fit(job, run)
-        groups["posterior"] = {
-            name: (by_chain(frame), DIMENSIONS[name], frame.columns.tolist()) for name, frame in frames(fit).items()
-        }
-        groups["sample_stats"] = {"Deviance": (by_chain(fit.Deviance), None, [])}
-    netcdf.write(path, groups, {"job": _describe(job), "run": run})
+    if posterior.draws.size:  # a checkpoint from burn-in has none
+        tables = posterior.tables().items()
+        groups["posterior"] = {name: (by_chain(t), DIMENSIONS[name], t.columns.tolist()) for name, t in tables}
+        groups["sample_stats"] = {"Deviance": (by_chain(posterior.deviance()), None, [])}
+    netcdf.write(path, groups, {"job": posterior.job, "labels": posterior.labels, **_without_copies(posterior)})
 
 
-def _describe(job: Job) -> dict[str, Any]:
-    start = [job.start.matrices.get(component) for component in job.model.components], job.start.latent
-    return {"recipe": job.model.recipe, "settings": job.settings, "start": start}
-
-
-def load(path: FilePath) -> Fit:
-    """Open a fit that `Fit.save` or `checkpoint=` wrote, in this release or any earlier one."""
-    draws, content = netcdf.read(path)
-    if not draws:
-        raise PyglmmError(
-            f"{str(path)!r} is a checkpoint from burn-in, with no draws yet. Call fit again with it as checkpoint=."
-        )
+def read_posterior(path: FilePath) -> Posterior:
+    """Read a file of any format. A checkpoint from burn-in gives a posterior with no draws."""
+    file = netcdf.read(path)
     try:
-        with warnings.catch_warnings(action="ignore", category=PyglmmWarning):  # they were given when it was fitted
-            model = build_model(**_inert(content["job"]["recipe"]))
-        matrices, latent = content["job"]["start"]
-        start = Start(
-            {c: matrix for c, matrix in zip(model.components, matrices, strict=True) if matrix is not None}, latent
-        )
-        fit = Fit(Job(model, content["job"]["settings"], start), content["run"])
-        for name, frame in frames(fit).items():
-            if not (np.abs(by_chain(frame) - draws[name]) <= 1e-6 * np.abs(draws[name]).max(axis=(0, 1))).all():
-                raise ValueError(f"its model no longer gives its {name}")
+        if file.format == 1:
+            posterior = format1.convert(file)
+        else:
+            posterior = Posterior(file.content["job"], _with_copies(file.content, file.draws), file.content["labels"])
+        _check(posterior, file.draws)
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise PyglmmError(f"{str(path)!r} is damaged ({error}). ArviZ may still open its draws.") from None
-    return fit
+    return posterior
 
 
-def _inert(recipe: dict[str, Any]) -> dict[str, Any]:
-    """A recipe holds its data, and must not name other files to read."""
-    if "pedigree" in recipe or any(isinstance(value, str) for value in (recipe["data"], *recipe["ginverse"].values())):
-        raise ValueError("it names a file in place of its data")
-    return recipe
+def _without_copies(posterior: Posterior) -> dict[str, Any]:
+    """Take the random effects and latent variables out of the chains, because the tables for ArviZ hold them already.
+
+    The tables end with the shortest chain. So `head` is what else each chain has stored up to there, and the chains
+    keep only their later rows.
+    """
+    run, copied = posterior.run, {name: own for name, own in copied_columns(posterior.job).items() if len(own)}
+    others = np.setdiff1d(np.arange(len(posterior.job.kept)), np.concatenate([[], *copied.values()]))
+    counts = [posterior.draws.shape[1] * (chain.thin == run.thin) for chain in run.chains]
+    return {
+        "copied": copied,
+        "head": [chain.draws[:count, others] for chain, count in zip(run.chains, counts, strict=True)],
+        "run": replace(run, chains=[replace(c, draws=c.draws[n:]) for c, n in zip(run.chains, counts, strict=True)]),
+    }
 
 
-def resume(job: Job, path: FilePath, seeded: bool) -> tuple[Job, Run | None]:
-    """The run in a checkpoint, if there is one yet. Unless the user gave a seed, the job takes the checkpoint's."""
-    target: Path = netcdf.check_target(path)
-    if not target.exists() or not target.stat().st_size:
-        return job, None
-    content = netcdf.read(path)[1]
-    if not seeded:
-        job = replace(job, settings=replace(job.settings, seed=content["job"]["settings"].seed))
-    for part, given in _describe(job).items():
-        if netcdf.digest(given) != netcdf.digest(content["job"][part]):
-            other = {"recipe": "another model or other data", "settings": "other settings", "start": "another start"}[
-                part
-            ]
-            raise PyglmmError(
-                f"The checkpoint {str(path)!r} is of a fit with {other}, and was left alone. Give a new path, or go on "
-                "from it with pyglmm.load(path).extend()."
-            )
-    return job, content["run"]
+def _with_copies(content: Mapping[str, Any], tables: Mapping[str, np.ndarray]) -> Run:
+    """Undo `_without_copies`."""
+    chains = []
+    for number, (chain, head) in enumerate(zip(content["run"].chains, content["head"], strict=True)):
+        rows, others = np.empty((len(head), chain.draws.shape[1])), np.ones(chain.draws.shape[1], bool)
+        if len(head):
+            for name, places in content["copied"].items():
+                rows[:, places], others[places] = tables[name][number, :, -len(places) :], False
+            rows[:, others] = head
+        chains.append(replace(chain, draws=np.vstack([rows, chain.draws])))
+    return replace(content["run"], chains=chains)
+
+
+def _check(posterior: Posterior, tables: Mapping[str, np.ndarray]) -> None:
+    """Refuse a file whose chains this release would misread, rather than report numbers that it never held."""
+    if any(len(chain.sums) != posterior.layout.size for chain in posterior.run.chains):
+        raise ValueError("its chains do not match its model")
+    if not posterior.draws.size:
+        return
+    for name, table in posterior.tables().items():
+        if not (np.abs(by_chain(table) - tables[name]) <= 1e-6 * np.abs(tables[name]).max(axis=(0, 1))).all():
+            raise ValueError(f"its model no longer gives its {name}")

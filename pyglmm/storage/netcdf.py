@@ -1,21 +1,21 @@
 """The file: ArviZ's groups `posterior` and `sample_stats`, and a group `pyglmm` with all that is needed to go on."""
 
-import hashlib
-import json
 import os
 import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyglmm.errors import PyglmmError
 from pyglmm.io.text import FilePath, is_path
-from pyglmm.storage.codec import Encoder, decode
+from pyglmm.storage.codec import checksum, decode, encode
+from pyglmm.storage.records import UnknownContent
+from pyglmm.version import __version__
 
-FORMAT = 1
+FORMAT = 2
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 # Each variable's draws, and unless it is one number, the name and the labels of its last dimension.
@@ -23,20 +23,17 @@ Variable = tuple[np.ndarray, str | None, list[Any]]
 Groups = Mapping[str, Mapping[str, Variable]]
 
 
-def digest(content: Any) -> str:
-    encoder = Encoder()
-    return _checksum([json.dumps(encoder.encode(content)).encode(), *encoder.parts])
+class File(NamedTuple):
+    """What was read from a saved fit."""
 
-
-def _checksum(parts: Iterable[Any]) -> str:
-    total = hashlib.sha256()
-    for part in parts:
-        total.update(part)
-    return total.hexdigest()
+    format: int
+    draws: dict[str, np.ndarray]  # by variable
+    labels: dict[str, list[Any]]  # of the last dimension of each variable of the posterior, as `legible` left them
+    content: Any
 
 
 def check_target(path: FilePath) -> Path:
-    """Before anything is written: the folder must take a file, and no other kind of file is replaced."""
+    """Check, before anything is written, that the folder takes a file and that no other kind would be replaced."""
     if not is_path(path):
         raise PyglmmError(f"The path of a file is needed, not {type(path).__name__}.")
     target = Path(path).expanduser().resolve()
@@ -63,17 +60,13 @@ def write(path: FilePath, groups: Groups, content: Any) -> None:
     """The file is replaced in one step, so it is always whole."""
     import h5netcdf
 
-    from pyglmm import __version__
-
-    target, encoder = check_target(path), Encoder()
-    manifest = json.dumps(encoder.encode(content)).encode()
-    arrays = {"manifest": manifest, "payload": b"".join(encoder.parts)}
+    target, arrays = check_target(path), dict(zip(("manifest", "payload"), encode(content), strict=True))
     draws = [np.ascontiguousarray(groups[group][name][0]) for group in sorted(groups) for name in sorted(groups[group])]
     draft = _beside(target)
     try:
         with h5netcdf.File(draft, "w") as file:
             file.attrs["pyglmm_format"], file.attrs["pyglmm_version"] = FORMAT, __version__
-            file.attrs["pyglmm_checksum"] = _checksum([*arrays.values(), *draws])
+            file.attrs["pyglmm_checksum"] = checksum([*arrays.values(), *draws])
             for name, variables in groups.items():
                 _write_draws(file.create_group(name), variables)
             own = file.create_group("pyglmm")
@@ -97,17 +90,22 @@ def _write_draws(group: Any, variables: Mapping[str, Variable]) -> None:
     for name, (values, dimension, labels) in variables.items():
         axes = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
         if dimension:
-            text = isinstance(labels[0], str)
-            legible = [label.replace("\0", "␀").encode(errors="backslashreplace").decode() for label in labels if text]
-            axes[dimension] = np.array(legible, h5py.string_dtype()) if text else np.array(labels)
+            axes[dimension] = np.array(legible(labels), h5py.string_dtype() if isinstance(labels[0], str) else None)
         for axis in (axis for axis in axes if axis not in group.dimensions):
             group.dimensions[axis] = len(axes[axis])
             group.create_variable(axis, (axis,), axes[axis].dtype, data=axes[axis])
         group.create_variable(name, tuple(axes), data=values)
 
 
-def read(path: FilePath) -> tuple[dict[str, np.ndarray], Any]:
-    """The draws by variable, and the content."""
+def legible(labels: list[Any]) -> list[Any]:
+    """Labels as HDF5 can hold them, which is as valid UTF-8 with no zero byte."""
+    return [
+        label.replace("\0", "␀").encode(errors="backslashreplace").decode() if isinstance(label, str) else label
+        for label in labels
+    ]
+
+
+def read(path: FilePath) -> File:
     import h5py
 
     where = repr(str(path))
@@ -117,13 +115,18 @@ def read(path: FilePath) -> tuple[dict[str, np.ndarray], Any]:
         raise PyglmmError(f"Cannot read {where}: {getattr(error, 'strerror', error)}. Check the path.") from None
     try:
         with h5py.File(Path(path).expanduser(), "r") as file:
-            _check_format(file.attrs, where)
+            version, release = _format(file.attrs, where), file.attrs.get("pyglmm_version")
             manifest, payload = (file["pyglmm"][name][:] for name in ("manifest", "payload"))
             groups = [file[name] for name in ("posterior", "sample_stats") if name in file]
             draws = {name: group[name][:] for group in groups for name in sorted(group) if group[name].ndim > 1}
-            if _checksum([manifest, payload, *draws.values()]) != file.attrs["pyglmm_checksum"]:
+            if checksum([manifest, payload, *draws.values()]) != file.attrs["pyglmm_checksum"]:
                 raise ValueError("its checksum is wrong")
-        return draws, decode(json.loads(manifest.tobytes()), memoryview(payload))
+            labels = {name: _labels(file["posterior"][name]) for name in draws if draws[name].ndim == 3}
+        return File(version, draws, labels, decode(manifest.tobytes(), memoryview(payload)))
+    except UnknownContent as unknown:
+        raise PyglmmError(
+            f"{where} is from pyglmm {release}, and holds {str(unknown)!r}, which this version lacks. Upgrade pyglmm."
+        ) from None
     except PyglmmError:
         raise
     except Exception as error:  # HDF5, JSON and zlib each have their own
@@ -132,7 +135,11 @@ def read(path: FilePath) -> tuple[dict[str, np.ndarray], Any]:
         ) from None
 
 
-def _check_format(attributes: Any, where: str) -> None:
+def _labels(variable: Any) -> list[Any]:
+    return [label.decode() if isinstance(label, bytes) else label for label in variable.dims[2][0][:].tolist()]
+
+
+def _format(attributes: Any, where: str) -> int:
     if "pyglmm_format" not in attributes:
         raise PyglmmError(f"{where} is a netCDF file, but not one that Fit.save wrote. Open it with ArviZ or xarray.")
     if (version := int(np.ravel(attributes["pyglmm_format"])[0])) > FORMAT:
@@ -140,3 +147,4 @@ def _check_format(attributes: Any, where: str) -> None:
             f"{where} has format {version}, from pyglmm {attributes.get('pyglmm_version')}, and this version reads "
             f"formats up to {FORMAT}. Upgrade pyglmm."
         )
+    return version

@@ -1,6 +1,6 @@
 """Figures that check a model: its posterior against its prior, and its replicates against the data."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,22 +10,20 @@ from pyglmm.errors import PyglmmError
 from pyglmm.results import prediction
 from pyglmm.results.identifiability import density, free_variances
 from pyglmm.results.plots.style import COLOURS, GREY, MAIN, Names, plain, select, wrapped_panels
-from pyglmm.results.tables import covariance_table
+from pyglmm.results.posterior import Posterior
+from pyglmm.results.tables import covariance_values
 from pyglmm.sampling.steps.prior_draws import covariance_draws
-
-if TYPE_CHECKING:
-    from pyglmm.results.fit import Fit
 
 _PRIOR_DRAWS = 40_000
 _MOST_BARS = 25
 
 
-def prior(fit: "Fit", names: Names = None) -> Figure:
+def prior(posterior: Posterior, names: Names = None) -> Figure:
     """Variances are shown as standard deviations, on which scale their priors are usually stated."""
-    variances = free_variances(fit._model, fit.VCV)
-    frame = select(fit, names, variances, most=12)
-    values, columns = covariance_table(fit._model, covariance_draws(fit._layout, _PRIOR_DRAWS))
-    priors = pd.DataFrame(values, columns=columns)
+    variances = free_variances(posterior.model, posterior.table("VCV"))
+    frame = select(posterior, names, variances, most=12)
+    values = covariance_values(posterior.model, covariance_draws(posterior.layout, _PRIOR_DRAWS))
+    priors = pd.DataFrame(values, columns=posterior.labels["VCV"])
     if others := [name for name in frame if name not in priors]:
         raise PyglmmError(f"The prior is drawn for the columns of VCV, and {others[0]!r} is not one.")
     figure, grid = wrapped_panels(frame.shape[1])
@@ -49,8 +47,10 @@ def prior(fit: "Fit", names: Names = None) -> Figure:
     return figure
 
 
-def predictive(fit: "Fit", names: Names = None, marginal: Any = True, nsim: int = 200, seed: Any = 0) -> Figure:
-    found = prediction.replicates(prediction.Outputs(fit._posterior, None, marginal, "response"), nsim, seed)
+def predictive(
+    posterior: Posterior, names: Names = None, marginal: Any = True, nsim: int = 200, seed: Any = 0
+) -> Figure:
+    found = prediction.replicates(prediction.Outputs(posterior, None, marginal, "response"), nsim, seed)
     traits = list(found) if names is None else [names] if isinstance(names, str) else list(names)
     if absent := [trait for trait in traits if trait not in found]:
         raise PyglmmError(f"There are no replicates of {absent[0]!r}. Choose from {', '.join(map(repr, found))}.")

@@ -2,7 +2,6 @@
 
 from itertools import cycle
 from statistics import NormalDist
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,21 +10,15 @@ from matplotlib.figure import Figure
 from pyglmm.errors import PyglmmError
 from pyglmm.results.identifiability import density, free_variances, most_opposed
 from pyglmm.results.plots.style import COLOURS, GREY, MAIN, Names, distinct_covariances, panels, plain, select, varying
-from pyglmm.results.posterior import by_chain, evenly, highest_density
-
-if TYPE_CHECKING:
-    from pyglmm.results.fit import Fit
+from pyglmm.results.posterior import Posterior, by_chain, evenly, highest_density
 
 _MOST_ROWS = 60
 
 
-def _fixed(fit: "Fit") -> pd.DataFrame:
-    return fit.Sol.iloc[:, : len(fit._model.fixed.names)]
-
-
-def trace(fit: "Fit", names: Names = None) -> Figure:
-    every = pd.concat([_fixed(fit), distinct_covariances(fit), fit.Markers, fit.CP, fit.Lambda, fit.ThetaS], axis=1)
-    frame, run = select(fit, names, varying(every), most=24), fit._run
+def trace(posterior: Posterior, names: Names = None) -> Figure:
+    others = map(posterior.table, ("Markers", "CP", "Lambda", "ThetaS"))
+    every = pd.concat([posterior.fixed_effects(), distinct_covariances(posterior), *others], axis=1)
+    frame, run = select(posterior, names, varying(every), most=24), posterior.run
     figure, grid = panels(frame.shape[1], 2, 3.6, 1.05, width_ratios=[3, 1], sharey="row")
     for (line, side), name, chains in zip(grid, frame, by_chain(frame).transpose(2, 0, 1), strict=True):
         shown = evenly(chains.shape[1], 1000)
@@ -42,7 +35,7 @@ def trace(fit: "Fit", names: Names = None) -> Figure:
     return figure
 
 
-def forest(fit: "Fit", names: Names | pd.DataFrame = None) -> Figure:
+def forest(posterior: Posterior, names: Names | pd.DataFrame = None) -> Figure:
     """A table with `mean` and `sd`, such as `breeding_values()`, has a row for each estimate, and no draws."""
     levels = 0.95, 0.5
     if isinstance(names, pd.DataFrame) and {"mean", "sd"} <= set(names.columns.get_level_values(-1)):
@@ -51,7 +44,7 @@ def forest(fit: "Fit", names: Names | pd.DataFrame = None) -> Figure:
         labels, means, kind = names.index, names["mean"].to_numpy(), "normal "
         intervals = [NormalDist().inv_cdf(0.5 + level / 2) * np.outer([-1, 1], names["sd"]) + means for level in levels]
     else:
-        frame = select(fit, names, _fixed(fit), _MOST_ROWS)
+        frame = select(posterior, names, posterior.fixed_effects(), _MOST_ROWS)
         labels, means, kind = frame.columns, frame.mean().to_numpy(), ""
         intervals = [highest_density(frame.to_numpy(), level) for level in levels]
     places = np.arange(len(labels))
@@ -66,11 +59,11 @@ def forest(fit: "Fit", names: Names | pd.DataFrame = None) -> Figure:
     return figure
 
 
-def pair(fit: "Fit", names: Names = None) -> Figure:
+def pair(posterior: Posterior, names: Names = None) -> Figure:
     """Variances are on a log scale, where a mode near zero can be seen."""
-    variances = free_variances(fit._model, fit.VCV)
+    variances = free_variances(posterior.model, posterior.table("VCV"))
     frame = select(
-        fit, names, variances.iloc[:, list(most_opposed(variances))] if variances.shape[1] > 1 else variances, 2
+        posterior, names, variances.iloc[:, list(most_opposed(variances))] if variances.shape[1] > 1 else variances, 2
     )
     if frame.shape[1] != 2:
         raise PyglmmError("A pair plot needs two parameters that vary: plot('pair', ['dom', 'units']).")

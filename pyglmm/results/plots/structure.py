@@ -1,27 +1,25 @@
 """Figures of genetic structure: a covariance matrix, and markers along the genome."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from pyglmm.errors import one_of
-from pyglmm.results.genetics import column_labels
+from pyglmm.results import genetics
+from pyglmm.results.marker_effects import marker_effects
 from pyglmm.results.plots.style import COLOURS, MAIN, panels, plain
-from pyglmm.results.posterior import highest_density
-
-if TYPE_CHECKING:
-    from pyglmm.results.fit import Fit
+from pyglmm.results.posterior import Posterior, highest_density
 
 _MOST_LABELLED = 8  # rows of a matrix whose cells have room for text
 
 
-def covariance(fit: "Fit", term: str | None = None) -> Figure:
+def covariance(posterior: Posterior, term: str | None = None) -> Figure:
     """Variances on the diagonal, covariances below it and correlations above. The colour is the correlation."""
-    found = fit._posterior.structured(term)
-    labels, size = [plain(label, 18) for label in column_labels(fit._model, found)], len(found.columns)
-    covariances, correlations = fit.covariance(term).to_numpy(), fit.correlation(term).to_numpy()
+    found = posterior.structured(term)
+    labels, size = [plain(label, 18) for label in genetics.column_labels(posterior.model, found)], len(found.columns)
+    covariances, correlations = (
+        own(posterior, found).to_numpy() for own in (genetics.covariance, genetics.correlation)
+    )
     draws = np.where(np.triu(np.ones((size, size)), 1).ravel(), correlations, covariances)
     shade = np.where(np.eye(size), np.nan, correlations.mean(axis=0).reshape(size, size))
     side = min(1.3 + 1.15 * size, 8)
@@ -45,9 +43,10 @@ def covariance(fit: "Fit", term: str | None = None) -> Figure:
     return figure
 
 
-def manhattan(fit: "Fit", term: str | None = None, value: str | None = None) -> Figure:
+def manhattan(posterior: Posterior, term: str | None = None, value: str | None = None) -> Figure:
     """`value` is "inclusion" or "effect". It is by default the first, unless every marker is in the model."""
-    found, effects = fit._posterior.marker_term(term), fit.marker_effects(term)
+    found = posterior.marker_term(term)
+    effects = marker_effects(posterior, found)
     value = value or ("effect" if found.pi == 0 else "inclusion")
     one_of(value, "value", ("inclusion", "effect"))
     table = found.genotypes.markers.assign(

@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from pyglmm.errors import PyglmmError, suggestion, warn
-
-if TYPE_CHECKING:
-    from pyglmm.results.fit import Fit
+from pyglmm.results.posterior import Posterior
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")  # Okabe and Ito's, for any colour vision
 MAIN, GREY = COLOURS[0], "#8c8c8c"
@@ -43,10 +41,10 @@ def plain(name: object, width: int = 200) -> str:
     return "\n".join(textwrap.wrap(str(name), width)).replace("$", r"\$")
 
 
-def distinct_covariances(fit: "Fit") -> pd.DataFrame:
+def distinct_covariances(posterior: Posterior) -> pd.DataFrame:
     """The columns of VCV that vary, with each covariance once."""
-    entries = [entry for term in fit._model.terms for entry in term.entries.values()]
-    frame = fit.VCV.loc[:, [entry.row >= entry.column or entry.correlation for entry in entries]]
+    entries = [entry for term in posterior.model.terms for entry in term.entries.values()]
+    frame = posterior.table("VCV").loc[:, [entry.row >= entry.column or entry.correlation for entry in entries]]
     return varying(frame)
 
 
@@ -54,15 +52,22 @@ def varying(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.loc[:, (frame.max() > frame.min()).to_numpy()]
 
 
-def select(fit: "Fit", names: Names | pd.DataFrame, default: pd.DataFrame, most: int) -> pd.DataFrame:
+def select(posterior: Posterior, names: Names | pd.DataFrame, default: pd.DataFrame, most: int) -> pd.DataFrame:
     """Columns by name, a whole frame of the fit by its name, or the user's own frame of draws."""
-    frames = {name: getattr(fit, name) for name in ("Sol", "VCV", "CP", "Lambda", "ThetaS", "Markers", "Deviance")}
+    frames = {
+        name: posterior.table(name) for name in posterior.labels if name != "Liab" and len(posterior.labels[name])
+    }
+    frames["Deviance"] = posterior.deviance().to_frame()
     if isinstance(names, pd.DataFrame | pd.Series):
         chosen = pd.DataFrame(names)
         chosen.columns = [":".join(map(str, name)) if isinstance(name, tuple) else name for name in chosen]
     elif names is None or (isinstance(names, str) and frames.get(names) is not None):
         chosen = (
-            default if names is None else distinct_covariances(fit) if names == "VCV" else pd.DataFrame(frames[names])
+            default
+            if names is None
+            else distinct_covariances(posterior)
+            if names == "VCV"
+            else pd.DataFrame(frames[names])
         )
         if chosen.shape[1] > most:
             warn(f"The plot shows the first {most} of {chosen.shape[1]} parameters. Name those that you want.")

@@ -1,25 +1,46 @@
 """Samplers hold γ in place of β = centre + basis γ, so a large mean or uncentred covariate costs no precision."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_solve
 
 from pyglmm.errors import PyglmmError
 from pyglmm.linalg.bordered import Bordered
-from pyglmm.model.model import FixedEffects
+from pyglmm.model.families.base import Kind
+from pyglmm.model.model import FixedEffects, Model
 
 _COLLINEAR = 0.03  # the share of a column's length that the earlier ones leave
 
 
-def rebase(fixed: FixedEffects, target: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """β = centre + matrix γ. Chains store γ, so their draws mean nothing without the basis that they were made in."""
+
+    centre: np.ndarray
+    matrix: sparse.csr_array
+
+    @classmethod
+    def identity(cls, count: int) -> "Basis":
+        return cls(np.zeros(count), sparse.eye_array(count, format="csr"))
+
+
+def choose_basis(model: Model) -> Basis:
+    """Any basis gives the same posterior. This one is centred on the starting values, and keeps the design sparse."""
+    fixed, responses = model.fixed, model.responses
+    if model.variation or not fixed.names:  # the columns of a design that varies must stay as they are
+        return Basis.identity(len(fixed.names))
+    return _rebase(fixed, responses.start - model.offset, (responses.kind != Kind.MISSING) / responses.scale**2)
+
+
+def _rebase(fixed: FixedEffects, target: np.ndarray, weights: np.ndarray) -> Basis:
     """The centre is a weighted least-squares fit to `target`.
 
     The basis replaces each nearly collinear column by what the earlier ones leave of it. The rest stay as sparse as
     they are.
     """
     count = len(fixed.names)
-    if not count:
-        return np.zeros(0), sparse.csr_array((0, 0))
     weighted = fixed.design.T @ sparse.diags_array(weights)
     products = weighted @ fixed.design + fixed.root.T @ fixed.root
     length = np.sqrt(products.diagonal())
@@ -39,4 +60,4 @@ def rebase(fixed: FixedEffects, target: np.ndarray, weights: np.ndarray) -> tupl
         slopes = gram.complete(rest)
         rows = np.flatnonzero((np.abs(slopes) > 0.1 * lower[j, j]) & (np.arange(count) != own))
         basis += sparse.csr_array((slopes[rows] * length[own] / length[rows], (rows, 0 * rows + own)), basis.shape)
-    return centre, basis
+    return Basis(centre, basis)

@@ -12,7 +12,7 @@ from pyglmm.linalg.equations import Share
 from pyglmm.linalg.sparse import Sparse, indicators
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Component, Model, Scaled, slices
-from pyglmm.sampling.problem.basis import rebase
+from pyglmm.sampling.problem.basis import Basis, choose_basis
 from pyglmm.sampling.problem.blocks import Shape, group_records
 
 _BYTES_PER_ENTRY = 100  # while the equations are set up
@@ -36,17 +36,14 @@ class Layout:
     these vectors, so their order is part of the file format.
     """
 
-    def __init__(self, model: Model, variant: int = 0) -> None:
-        """`variant` chooses the tree, if there are several."""
+    def __init__(self, model: Model, variant: int = 0, basis: Basis | None = None) -> None:
+        """`variant` chooses the tree, if there are several. Earlier draws must be given their own `basis`."""
         self.model, self.variant, responses, fixed = model, variant, model.responses, model.fixed
         self.shapes = group_records(model)
         self.records = np.concatenate([shape.records.ravel() for shape in self.shapes])
         self.record_slices = dict(zip(self.shapes, slices([shape.records.size for shape in self.shapes]), strict=True))
-        if model.variation:  # its columns must stay as they are
-            self.centre, self.basis = np.zeros(len(fixed.names)), sparse.eye_array(len(fixed.names), format="csr")
-        else:
-            weights = (responses.kind != Kind.MISSING) / responses.scale**2
-            self.centre, self.basis = rebase(fixed, responses.start - model.offset, weights)
+        basis = basis or choose_basis(model)
+        self.centre, self.basis = basis.centre, basis.matrix
         self.fixed_design, self.fixed_root = fixed.design @ self.basis, fixed.root @ self.basis
         designs = [self.fixed_design, *(c.design[:, : c.located * c.levels] for c in model.effect_slices)]
         arranged = indicators(self.records, len(responses.row))

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from pyglmm.sampling.samplers.scheme import Sampler
 from pyglmm.sampling.steps.derived import derived_effects
 from pyglmm.sampling.steps.deviance import deviance
 
+# Raise this whenever the memory of any sampler changes its meaning or its order, even if its shapes stay the same. A
+# saved chain of another revision is then burnt in again before it goes on. Release 0.1 counts as revision 0.
+SAMPLERS_REVISION = 1
 _PAUSE_EVERY = 0.2  # seconds
 
 
@@ -29,8 +32,17 @@ class Snapshot:
     samples: np.ndarray  # fewer rows, evenly spaced, that have every effect too
     sums: np.ndarray  # of the chain's values, over every iteration after burn-in
     squares: np.ndarray  # likewise, of the squares of the effects
-    memory: tuple[np.ndarray, ...]
+    memory: tuple[np.ndarray, ...]  # the generator's state, the chain's values, and then what its steps remember
     failed: bool = False  # whether it stopped at a value that was not finite
+    sampler: str = ""  # the name of the sampler whose memory it is
+    revision: int = 0  # of the samplers
+    room: int = 0  # for so many rows of `samples`
+    extra_burnin: int = 0  # as in `Chain`
+
+    @property
+    def current(self) -> bool:
+        """Whether its memory means to today's samplers what it meant to the one that wrote it."""
+        return self.revision == SAMPLERS_REVISION
 
 
 class _Loop(Struct):
@@ -52,6 +64,12 @@ class _Loop(Struct):
 
 
 class Chain:
+    """A sampler bound to a state of its own.
+
+    A chain that takes over from another may need `extra_burnin` iterations beyond the `burnin` of the run. Its sampler
+    counts them, but they are left out of every iteration number that goes into or comes out of this class.
+    """
+
     def __init__(
         self,
         layout: Layout,
@@ -61,7 +79,9 @@ class Chain:
         burnin: int,
         kept: Indices,
         samples: int,
+        extra_burnin: int = 0,
     ) -> None:
+        self.sampler_name, self.extra_burnin, burnin = sampler.name, extra_burnin, burnin + extra_burnin
         state = self.state = new_state(layout, Random.seeded(seed))
         self.scheme = sampler.bind(state, start, burnin)
         completion = self.scheme.completion + derived_effects(state, layout) + deviance(state, layout)
@@ -85,7 +105,7 @@ class Chain:
 
     def advance(self, until: int, thin: int) -> Iterator[int]:
         """Run to an iteration, pausing every fraction of a second to yield how many more are done."""
-        state, loop = self.state, self.loop
+        state, loop, until = self.state, self.loop, until + self.extra_burnin
         self._make_room(until, thin)
         batch = 1
         while state.iteration < until and not self.failed:
@@ -109,28 +129,47 @@ class Chain:
         draws[: len(earlier)] = earlier
         loop.draws, loop.stored, loop.thin = draws, len(earlier), thin
 
-    def progress(self) -> Snapshot:
-        """A snapshot. The stored draws are not copied, since they never change."""
-        loop, memory = self.loop, tuple(array.copy() for array in self.memory)
-        draws, sums, squares = loop.draws[: loop.stored], loop.sums.copy(), loop.squares.copy()
-        samples = loop.samples[: loop.sampled].copy()
-        return Snapshot(self.state.iteration, loop.thin, draws, samples, sums, squares, memory, self.failed)
-
-    def fits(self, progress: Snapshot) -> bool:
-        """Whether a snapshot's memory is laid out as this sampler's."""
-        return [own.shape for own in self.memory] == [saved.shape for saved in progress.memory]
-
-    def restore(self, progress: Snapshot) -> None:
+    def snapshot(self) -> Snapshot:
+        """The stored draws are not copied, since they never change."""
         loop = self.loop
-        for own, saved in zip(self.memory, progress.memory, strict=True):
+        return Snapshot(
+            iteration=self.state.iteration - self.extra_burnin,
+            thin=loop.thin,
+            draws=loop.draws[: loop.stored],
+            samples=loop.samples[: loop.sampled].copy(),
+            sums=loop.sums.copy(),
+            squares=loop.squares.copy(),
+            memory=tuple(array.copy() for array in self.memory),
+            failed=self.failed,
+            sampler=self.sampler_name,
+            revision=SAMPLERS_REVISION,
+            room=len(loop.samples),
+            extra_burnin=self.extra_burnin,
+        )
+
+    def can_read(self, snapshot: Snapshot) -> bool:
+        """Whether a snapshot's memory is this sampler's. Shapes alone could agree by chance."""
+        alike = [own.shape for own in self.memory] == [saved.shape for saved in snapshot.memory]
+        return alike and snapshot.current and snapshot.sampler == self.sampler_name
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Go to where a snapshot was taken, so that the draws are those of a chain that never stopped."""
+        loop, iteration = self.loop, snapshot.iteration + self.extra_burnin
+        for own, saved in zip(self.memory, snapshot.memory, strict=True):
             own[...] = saved
-        loop.sums[:], loop.squares[:] = progress.sums, progress.squares
-        loop.draws, loop.stored, loop.thin = np.array(progress.draws), len(progress.draws), progress.thin
-        loop.samples[: len(progress.samples)], loop.sampled, loop.spacing = progress.samples, len(progress.samples), 1
-        while len(loop.samples) and loop.spacing * len(loop.samples) < progress.iteration - loop.burnin:
+        loop.sums[:], loop.squares[:] = snapshot.sums, snapshot.squares
+        loop.draws, loop.stored, loop.thin = np.array(snapshot.draws), len(snapshot.draws), snapshot.thin
+        loop.samples[: len(snapshot.samples)], loop.sampled, loop.spacing = snapshot.samples, len(snapshot.samples), 1
+        while len(loop.samples) and loop.spacing * len(loop.samples) < iteration - loop.burnin:
             loop.spacing *= 2
-        self.state.iteration, self.failed = progress.iteration, progress.failed
+        self.state.iteration, self.failed = iteration, snapshot.failed
         self.scheme.resume()
+
+    def take_over(self, snapshot: Snapshot) -> None:
+        """Burn in, and then add to another chain's draws without reading any of its memory."""
+        for _ in self.advance(self.loop.burnin - self.extra_burnin, snapshot.thin):
+            pass
+        self.restore(replace(snapshot, memory=self.memory, failed=self.failed))
 
 
 @kernel

@@ -3,8 +3,9 @@
 import math
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -23,25 +24,34 @@ R_HAT_LIMIT = 1.01
 _FIRST_ROUND = 500
 _MOST_DRAWS = 5000  # of each chain; past that they are thinned, unless the user set `thin`
 _MOST_AT_ONCE = 64  # fits that wait on an executor
+_SPARE_BYTES = 5e8  # for the set-ups of fits that wait their turn
 _CHECKPOINT_EVERY = 2.0  # seconds at first. Later ones are further apart,
 _LONGEST_GAP = 300.0  # up to this, unless writing them would take more than a twentieth of the time
 
 
 def first_round(job: Job) -> Run:
-    settings = job.settings
+    """Plan a new run. This sets the sampler up, and so finds the faults that the model alone does not show."""
+    settings, thin = job.settings, job.settings.thin or 1
     if settings.nitt:  # before the sampler is set up, which can take a while
-        _check_memory(job, Run([], job.burnin, settings.thin or 1, "", settings.nitt, open_ended=False))
+        _check_memory(job, Run([], settings.burnin or 0, thin, "", settings.nitt, open_ended=False))
     with one_blas_thread():
-        thin, description = settings.thin or 1, job.sampler.description
-    until = settings.nitt or job.burnin + max(_FIRST_ROUND, 20 * thin)
-    return Run([], job.burnin, thin, description, until, open_ended=settings.nitt is None)
+        sampler = job.sampler()
+    burnin = sampler.burnin if settings.burnin is None else settings.burnin
+    until = settings.nitt or burnin + max(_FIRST_ROUND, 20 * thin)
+    run = Run([], burnin, thin, sampler.description, until, open_ended=settings.nitt is None)
+    _check_memory(job, run)
+    return run
 
 
 def sample(job: Job, run: Run, executor: Any, verbose: bool, keep: Callable[[Run], None] | None = None) -> Run:
     """Carry a run on to its end. `keep` is given it now and then, and when it stops."""
+    check_executor(executor)
+    if run.complete:
+        return run
     trouble, began, gap = None, time.monotonic(), _CHECKPOINT_EVERY if keep else math.inf
     _check_memory(job, run)
     with one_blas_thread():
+        run = _for_todays_samplers(job, run)
         pool = Threads(job, run) if executor is None else Workers(job, executor)
         due = time.monotonic() + gap
         with _progress_bar(job, run, verbose) as bar:
@@ -65,25 +75,67 @@ def sample(job: Job, run: Run, executor: Any, verbose: bool, keep: Callable[[Run
     return run
 
 
-def sample_all(jobs: Sequence[Job], executor: Any, verbose: bool) -> list[Run]:
-    """One after another, or with an executor all at once."""
+def _for_todays_samplers(job: Job, run: Run) -> Run:
+    """If another revision of the samplers began this run, say in its description which sampler goes on with it."""
+    if run.failed or all(chain.current for chain in run.chains):
+        return run
+    today = job.sampler().description
+    if all(chain.iteration <= run.burnin for chain in run.chains):  # there are no draws to keep
+        return replace(run, chains=[], sampler=today)
+    return run if run.sampler.endswith(today) else replace(run, sampler=f"{run.sampler}, then {today}")
+
+
+def sample_all(jobs: Sequence[tuple[str, Job]], executor: Any, verbose: bool) -> list[Run]:
+    """Sample jobs one after another, or with an executor all at once. Each comes with its name, for messages.
+
+    All are set up first, so that hours of sampling are not lost to a fault in the last of them.
+    """
     check_executor(executor)
+    planned = _plan_all(jobs)
     with tqdm(desc="Fitting", total=len(jobs), disable=not verbose) as bar:
 
-        def work(job: Job) -> Run:
-            run = sample(job, first_round(job), executor, verbose=False)
+        def work(number: int) -> Run:
+            with naming(jobs[number][0]):
+                run = sample(*planned.pop(number), executor, verbose=False)
             bar.update()
             if executor is None and not (run.complete or run.failed):
                 raise KeyboardInterrupt
             return run
 
         if executor is None:
-            return list(map(work, jobs))
+            return list(map(work, range(len(jobs))))
         threads = ThreadPoolExecutor(_MOST_AT_ONCE)
         try:
-            return list(threads.map(work, jobs))
+            return list(threads.map(work, range(len(jobs))))
         finally:
             threads.shutdown(wait=False, cancel_futures=True)
+
+
+def _plan_all(jobs: Sequence[tuple[str, Job]]) -> dict[int, tuple[Job, Run]]:
+    """Plan each run on a copy of its job, whose set-up is freed when the copy is dropped.
+
+    Small set-ups are kept. A large one is made again when its turn comes, unless that is first, which is why the jobs
+    are taken from last to first.
+    """
+    planned, spare = {}, _SPARE_BYTES
+    for number, (name, job) in reversed(list(enumerate(jobs))):
+        ready = replace(job)
+        with naming(name):
+            run = first_round(ready)
+        size = 8.0 * ready.layout.design.shape[1] ** 2 + 100.0 * ready.layout.design.nnz  # as if the factor were dense
+        if kept := size <= spare and not job.model.markers:
+            spare -= size
+        planned[number] = (ready if kept or not number else replace(job)), run
+    return planned
+
+
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Say which of several models is at fault in any error about the input."""
+    try:
+        yield
+    except PyglmmError as error:
+        raise PyglmmError(f"In {name}: {error}") from None
 
 
 def _check_memory(job: Job, run: Run) -> None:
@@ -102,7 +154,7 @@ def _progress_bar(job: Job, run: Run, verbose: bool) -> tqdm:
 
 
 def _next_round(job: Job, run: Run) -> Run:
-    """With a later goal, or complete."""
+    """Mark a run that has reached its goal as complete if it has converged, and otherwise set it a later goal."""
     draws, done = within(job.monitored(run.draws), job.model.variants), run.nitt - run.burnin
     draws = draws[:, :, np.ptp(draws, axis=(0, 1)) > 0]
     size, worst = np.nanmin(effective_size(draws), initial=np.inf), np.nanmax(r_hat(draws), initial=1)

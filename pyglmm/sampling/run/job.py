@@ -1,18 +1,21 @@
 """What is to be sampled, and what came of it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pyglmm.compiled import Indices
-from pyglmm.errors import warn
+from pyglmm.errors import PyglmmError, warn, whole_number
 from pyglmm.linalg.sparse import indices
+from pyglmm.model.build import model_of
 from pyglmm.model.model import Model
+from pyglmm.model.specification import Specification
+from pyglmm.sampling.problem.basis import Basis, choose_basis
 from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.problem.start import Start
+from pyglmm.sampling.problem.start import Start, read_start
 from pyglmm.sampling.run.chain import Chain, Snapshot
 from pyglmm.sampling.run.settings import Settings
 from pyglmm.sampling.samplers.choice import choose
@@ -24,35 +27,53 @@ _SAMPLE_BYTES = 32_000_000  # for each chain
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """All that decides the draws. It can be sent to another process, which works out the rest for itself."""
+    """A specification with every default resolved, so that a later release draws from the same posterior.
+
+    The layout and the sampler can be large, and follow from the fields. So they are made on demand, and are neither
+    saved nor sent to another process.
+    """
 
     model: Model
     settings: Settings
     start: Start
+    basis: Basis
+
+    @classmethod
+    def of(cls, specification: Specification) -> "Job":
+        """Check a call of `fit`, and resolve it with today's defaults."""
+        settings, model = Settings.of(specification), model_of(specification)
+        return cls(model, settings, read_start(specification.start, model), choose_basis(model))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model, "settings": self.settings, "start": self.start}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def layout(self) -> Layout:
-        """That of the first tree, if there are several. They all store their values alike."""
-        return Layout(self.model)
+        """The layout of the first tree, if there are several. They all store their values alike."""
+        return Layout(self.model, basis=self.basis)
+
+    def sampler(self, snapshot: Snapshot | None = None) -> Sampler:
+        """The sampler that begins a chain, or that carries a snapshot on. It is set up once for all chains."""
+        if (name := self._sampler_name(snapshot)) not in self._samplers:
+            sampler = self._samplers[name] = self._choose(name, self.layout)
+            self._samplers.setdefault(sampler.name, sampler)
+        return self._samplers[name]
 
     @cached_property
-    def sampler(self) -> Sampler:
-        return self._sampler(self.layout)
+    def _samplers(self) -> dict[str, Sampler]:
+        return {}
 
-    def _sampler(self, layout: Layout) -> Sampler:
-        return choose(self.settings.sampler, layout, self.settings.solver, self.settings.slice)
+    def _sampler_name(self, snapshot: Snapshot | None) -> str:
+        """A chain keeps its sampler, whatever "auto" would now choose, for as long as its memory is of any use."""
+        return snapshot.sampler if snapshot and snapshot.current else self.settings.sampler
+
+    def _choose(self, name: str, layout: Layout) -> Sampler:
+        return choose(name, layout, self.settings.solver, self.settings.slice)
 
     @property
     def chains(self) -> int:
-        """Several trees take turns, and each gets as many chains."""
+        """The number of chains. Several trees take turns, and each gets as many."""
         return math.ceil(self.settings.chains / self.model.variants) * self.model.variants
-
-    @property
-    def burnin(self) -> int:
-        return self.sampler.burnin if self.settings.burnin is None else self.settings.burnin
 
     @property
     def parameters(self) -> int:
@@ -60,7 +81,7 @@ class Job:
         return self.layout.effects.start + len(self.model.fixed.names)
 
     def monitored(self, draws: np.ndarray) -> np.ndarray:
-        """What must converge, from the stored values: the (co)variances, the cutpoints, the scalars and β."""
+        """Pick what must converge from the stored values: the (co)variances, the cutpoints, the scalars and β."""
         model, layout = self.model, self.layout
         places = set(range(layout.cutpoints.start, layout.effects.start))
         for term in model.terms:
@@ -71,40 +92,55 @@ class Job:
 
     @cached_property
     def kept(self) -> Indices:
-        """The values that are stored."""
+        """Which of a chain's values are stored at every draw."""
         layout = self.layout
         latent = layout.latent.start + layout.record_places if self.settings.pl else []
         return indices(np.append(np.arange(layout.reported.stop if self.settings.pr else self.parameters), latent))
 
     @property
     def samples(self) -> int:
-        """How many draws of every effect each chain has room for, when they are not all stored. It is even."""
+        """How many draws of every effect a new chain has room for, when they are not all stored. It is even."""
         wanted = min(max(_SAMPLES // self.chains, 64), max(_SAMPLE_BYTES // (8 * self.layout.reported.stop), 16))
         return 0 if self.settings.pr else wanted // 2 * 2
 
-    def chain(self, number: int, progress: Snapshot | None = None) -> Chain:
-        seed = np.random.SeedSequence(self.settings.seed, spawn_key=(number,))
-        layout, sampler = self.layout, self.sampler
+    def chain(self, number: int, burnin: int, snapshot: Snapshot | None = None) -> Chain:
+        """Begin a chain, or carry it on from a snapshot.
+
+        If the sampler cannot read the snapshot's memory, a new chain is burnt in and takes over the draws so far.
+        """
         if variant := number % self.model.variants:
-            layout = Layout(self.model, variant)
-            sampler = self._sampler(layout)
-        chain = Chain(layout, sampler, self.start, seed, self.burnin, self.kept, self.samples)
-        if progress is not None and not chain.fits(progress):  # it was saved where "auto" chose another solver
+            layout = Layout(self.model, variant, self.basis)
+            sampler = self._choose(self._sampler_name(snapshot), layout)
+        else:
+            layout, sampler = self.layout, self.sampler(snapshot)
+
+        def new(*stream: int, room: int, extra_burnin: int = 0) -> Chain:
+            seed = np.random.SeedSequence(self.settings.seed, spawn_key=(number, *stream))
+            return Chain(layout, sampler, self.start, seed, burnin, self.kept, room, extra_burnin)
+
+        if snapshot and snapshot.current:
+            chain = new(room=snapshot.room, extra_burnin=snapshot.extra_burnin)
+            if chain.can_read(snapshot):
+                chain.restore(snapshot)
+                return chain
             warn(f"The sampler here ({sampler.description}) is not the one that was saved, so burn-in is run again.")
-            for _ in chain.advance(min(self.burnin, progress.iteration), progress.thin):
-                pass
-            progress = replace(progress, memory=(progress.memory[0], *chain.progress().memory[1:]))
-        if progress is not None:
-            chain.restore(progress)
+        if snapshot is None or snapshot.iteration <= burnin:  # there are no draws to keep
+            return new(room=self.samples)
+        # The first stream of random numbers could repeat the earlier draws. And the saved burn-in may be too short for
+        # this sampler, or for a start that is not the end of the chain.
+        chain = new(snapshot.iteration, room=snapshot.room, extra_burnin=max(sampler.burnin - burnin, 0))
+        chain.take_over(snapshot)
         return chain
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
+    """The chains so far, and where they are to go."""
+
     chains: list[Snapshot]
     burnin: int
     thin: int
-    sampler: str
+    sampler: str  # in words, for the summary
     until: int  # the iteration that the chains are to reach
     open_ended: bool  # whether they go on from there unless they have converged
     complete: bool = False
@@ -119,7 +155,17 @@ class Run:
 
     @property
     def draws(self) -> np.ndarray:
-        """Chains × draws × stored values."""
+        """Chains × draws × stored values. An interrupted run is cut to the length of its shortest chain."""
         each = [chain.draws[:: self.thin // chain.thin] for chain in self.chains]
         count = min(map(len, each), default=0)
         return np.array([own[:count] for own in each])
+
+    def extended(self, nitt: int | None) -> "Run":
+        """Plan `nitt` more iterations. Without it, the goal is the planned end, or after that convergence."""
+        more = whole_number(nitt, "nitt", 1)
+        if self.failed:
+            raise PyglmmError("This fit stopped at a value that is not finite, so it cannot go on. Change its priors.")
+        if more:
+            until = max(chain.iteration for chain in self.chains) + more
+            return replace(self, until=until, open_ended=False, complete=False)
+        return replace(self, open_ended=self.open_ended or self.complete, complete=False)

@@ -18,7 +18,8 @@ class Threads:
     """Kernels release the GIL, so threads run in parallel, from a notebook or a script alike."""
 
     def __init__(self, job: Job, run: Run) -> None:
-        self.chains = [job.chain(number, run.chains[number] if run.chains else None) for number in range(job.chains)]
+        snapshots: list[Any] = run.chains or [None] * job.chains
+        self.chains = [job.chain(number, run.burnin, snapshot) for number, snapshot in enumerate(snapshots)]
 
     def advance(self, run: Run, seconds: float, report: Report) -> tuple[list[Snapshot], BaseException | None]:
         """Towards the run's goal, for at most about so long. Also returns whatever cut that short."""
@@ -39,11 +40,11 @@ class Threads:
                 trouble = interrupt
             finally:
                 stop.set()
-        return [chain.progress() for chain in self.chains], trouble
+        return [chain.snapshot() for chain in self.chains], trouble
 
 
 class Workers:
-    """A chain goes out with its progress and comes back with more. No worker keeps anything, so any may be lost."""
+    """A chain goes out as a snapshot and comes back as a later one. No worker keeps anything, so any may be lost."""
 
     _SHORTEST_TASK = 20.0  # seconds; longer if it takes long to set a chain up
 
@@ -55,12 +56,12 @@ class Workers:
         chains: list[Any] = list(run.chains) or [None] * self.job.chains
         # Dask would otherwise hash the arguments, and take two chains with equal ones for the same task.
         options = {"pure": False} if hasattr(self.executor, "scheduler_info") else {}
-        task = run.until, run.thin, min(seconds, self._SHORTEST_TASK)
+        task = run.burnin, run.until, run.thin, min(seconds, self._SHORTEST_TASK)
         futures = {}
         try:
-            for number, progress in enumerate(chains):
-                if progress is None or progress.iteration < run.until:
-                    futures[number] = self.executor.submit(_carry_on, self.job, number, progress, *task, **options)
+            for number, snapshot in enumerate(chains):
+                if snapshot is None or snapshot.iteration < run.until:
+                    futures[number] = self.executor.submit(_carry_on, self.job, number, snapshot, *task, **options)
             for number, future in futures.items():
                 before, chains[number] = chains[number], future.result()
                 report(chains[number].iteration - (before.iteration if before else 0))
@@ -78,12 +79,14 @@ def check_executor(executor: Any) -> None:
         raise PyglmmError("executor must be a concurrent.futures.Executor or a Dask client.")
 
 
-def _carry_on(job: Job, number: int, progress: Snapshot | None, until: int, thin: int, seconds: float) -> Snapshot:
+def _carry_on(
+    job: Job, number: int, snapshot: Snapshot | None, burnin: int, until: int, thin: int, seconds: float
+) -> Snapshot:
     with one_blas_thread():
         began = time.monotonic()
-        chain = job.chain(number, progress)
+        chain = job.chain(number, burnin, snapshot)
         ready = time.monotonic()
         for _ in chain.advance(until, thin):
             if time.monotonic() - ready > max(seconds, 10 * (ready - began)):
                 break
-    return chain.progress()
+    return chain.snapshot()

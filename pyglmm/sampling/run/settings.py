@@ -2,12 +2,12 @@
 
 import numbers
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pyglmm.errors import PyglmmError, one_of, whole_number
 from pyglmm.linalg.equations import SOLVERS
+from pyglmm.model.specification import Specification
 from pyglmm.sampling.samplers.choice import SAMPLERS
 
 MOST_CHAINS = 256
@@ -28,25 +28,31 @@ class Settings:
     slice: bool
 
     @classmethod
-    def checked(
-        cls, *, nitt: Any, burnin: Any, thin: Any, chains: Any, seed: Any, target_ess: Any, **rest: Any
-    ) -> "Settings":
-        nitt, burnin, thin = (
-            whole_number(nitt, "nitt", 1),
-            whole_number(burnin, "burnin", 0),
-            whole_number(thin, "thin", 1),
-        )
+    def of(cls, given: Specification) -> "Settings":
+        """Check the options, and fill in those that do not depend on the sampler. A missing seed is drawn here."""
+        nitt, burnin = whole_number(given.nitt, "nitt", 1), whole_number(given.burnin, "burnin", 0)
+        thin, seed = whole_number(given.thin, "thin", 1), whole_number(given.seed, "seed", 0)
         if nitt is not None:
             burnin = min(3000, nitt * 3 // 13) if burnin is None else burnin
             thin = thin or 10
             if burnin >= nitt:
                 raise PyglmmError(f"nitt = {nitt} includes burnin = {burnin}, so no draw would be kept. Raise nitt.")
-        if whole_number(chains, "chains", 1) not in range(MOST_CHAINS + 1):
+        if whole_number(given.chains, "chains", 1) not in range(MOST_CHAINS + 1):
             raise PyglmmError(f"chains must be a number from 1 to {MOST_CHAINS}.")
-        if not isinstance(target_ess, numbers.Real) or not 0 < float(target_ess) < np.inf:
-            raise PyglmmError(f"target_ess must be a positive number, not {target_ess!r}.")
-        one_of(rest["sampler"], "sampler", SAMPLERS)
-        one_of(rest["solver"], "solver", SOLVERS)
-        seed = int(np.random.default_rng().integers(2**63)) if seed is None else whole_number(seed, "seed", 0)
-        rest |= {name: bool(rest[name]) for name in ("pr", "pl", "slice")}
-        return cls(nitt, burnin, thin, int(chains), seed, target_ess=float(target_ess), **rest)
+        if not isinstance(given.target_ess, numbers.Real) or not 0 < float(given.target_ess) < np.inf:
+            raise PyglmmError(f"target_ess must be a positive number, not {given.target_ess!r}.")
+        one_of(given.sampler, "sampler", SAMPLERS)
+        one_of(given.solver, "solver", SOLVERS)
+        return cls(
+            nitt=nitt,
+            burnin=burnin,
+            thin=thin,
+            chains=int(given.chains),
+            seed=int(np.random.default_rng().integers(2**63)) if seed is None else seed,
+            sampler=given.sampler,
+            solver=given.solver,
+            target_ess=float(given.target_ess),
+            pr=bool(given.pr),
+            pl=bool(given.pl),
+            slice=bool(given.slice),
+        )

@@ -1,4 +1,4 @@
-"""A fitted model. The work behind each method is in the modules beside this one."""
+"""A fitted model, as users meet it. Each method hands its `Posterior` to a function of `results/` or `storage/`."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -9,19 +9,16 @@ import numpy as np
 import pandas as pd
 
 from pyglmm.compiled import announcing
-from pyglmm.errors import PyglmmError, one_of, whole_number
+from pyglmm.errors import one_of
 from pyglmm.io.text import FilePath
 from pyglmm.model.markers import MarkerTerm
-from pyglmm.model.model import Scaled, Term
 from pyglmm.progress import showing
-from pyglmm.results import genetics, marker_effects, observed, prediction, validation
+from pyglmm.results import criteria, genetics, marker_effects, prediction, shares, validation
 from pyglmm.results.arviz import to_arviz
-from pyglmm.results.criteria import deviance_at
 from pyglmm.results.posterior import Posterior
 from pyglmm.results.summary import Summary, summarise
-from pyglmm.results.tables import covariance_table, solution_table
 from pyglmm.sampling.run.driver import sample
-from pyglmm.sampling.run.job import Job, Run
+from pyglmm.storage.fits import write_posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,12 +31,11 @@ class Fit:
     out, it is the marker term, or else the one with a pedigree, tree or other additive relationship.
     """
 
-    def __init__(self, job: Job, run: Run) -> None:
-        self._job, self._run, self._posterior = job, run, Posterior(job, run)
-        self._model, self._layout = job.model, job.layout
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior, self._model, self._run = posterior, posterior.model, posterior.run
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fit, (self._job, self._run)
+        return Fit, (self._posterior,)
 
     def __repr__(self) -> str:
         chains, draws = self._posterior.draws.shape[:2]
@@ -48,7 +44,7 @@ class Fit:
     @property
     def seed(self) -> int:
         """The seed that repeats this fit."""
-        return self._job.settings.seed
+        return self._posterior.job.settings.seed
 
     @property
     def complete(self) -> bool:
@@ -60,56 +56,52 @@ class Fit:
     @cached_property
     def Sol(self) -> pd.DataFrame:
         """The fixed effects, and with `pr=True` the random ones and those of markers."""
-        return self._posterior.frame(*solution_table(self._posterior))
+        return self._posterior.table("Sol")
 
     @cached_property
     def VCV(self) -> pd.DataFrame:
         """The (co)variances of the random terms, and then of the residual ones."""
-        return self._posterior.frame(*covariance_table(self._model, self._posterior.stored(self._layout.covariances)))
+        return self._posterior.table("VCV")
 
     @cached_property
     def Lambda(self) -> pd.DataFrame | None:
         """The coefficients of `path` and `sir`."""
-        return self._optional(self._layout.scalars, self._model.paths.names if self._model.paths else [])
+        return self._optional("Lambda")
 
     @cached_property
     def ThetaS(self) -> pd.DataFrame | None:
         """The multiplier of `theta_scale`."""
-        return self._optional(self._layout.scalars, ["theta_scale"] * isinstance(self._model.variation, Scaled))
+        return self._optional("ThetaS")
 
     @cached_property
     def Markers(self) -> pd.DataFrame | None:
         """For each marker term, the variance of its genomic values among the ids with records, its pi and its scale."""
-        names = [f"{term.label}.{name}" for term in self._model.markers for name in ("variance", "pi", "scale")]
-        return self._optional(self._layout.genomic, names)
+        return self._optional("Markers")
 
     @cached_property
     def CP(self) -> pd.DataFrame | None:
         """The cutpoints above the first, which is 0."""
-        each = (response.data for response in self._model.responses.each)
-        names = [f"cutpoint.trait{data.traits[0]}.{j}" for data in each for j in range(1, len(data.cutpoints) - 2)]
-        return self._optional(self._layout.cutpoints, names)
+        return self._optional("CP")
 
     @cached_property
     def Liab(self) -> pd.DataFrame | None:
         """With `pl=True`, the latent variable of each record: all rows of one trait, and then of the next."""
-        count = len(self._model.responses.row)
-        return self._optional(slice(-count, None), pd.RangeIndex(count * self._job.settings.pl))
+        return self._optional("Liab")
 
     @cached_property
     def Deviance(self) -> pd.Series:
-        return self._posterior.frame(self._posterior.stored(self._layout.deviance), ["Deviance"])["Deviance"]
+        return self._posterior.deviance()
 
     def summary(self) -> Summary:
         """Means, 95% intervals and diagnostics, with the priors that were used.
 
         It warns of two variances that cannot be told apart, and of one whose posterior has two modes.
         """
-        return summarise(self)
+        return summarise(self._posterior)
 
     def to_arviz(self, log_likelihood: bool = False) -> Any:
         """The draws for the installed ArviZ: an InferenceData before version 1, and a DataTree since."""
-        return to_arviz(self, log_likelihood)
+        return to_arviz(self._posterior, self.log_likelihood() if log_likelihood else None)
 
     def plot(self, kind: str = "trace", which: Any = None, **options: Any) -> "Figure":
         """A matplotlib figure.
@@ -124,10 +116,10 @@ class Fit:
             `"forest"` also takes rows of `breeding_values()`. For `"predictive"`, traits; it also takes `marginal`,
             `nsim` and `seed`. For the other two, a term.
         """
-        from pyglmm.results.plots import KINDS
+        from pyglmm.results.plots import KINDS  # matplotlib is slow to import
 
         one_of(kind, "plot", KINDS)
-        return KINDS[kind](self, which, **options)
+        return KINDS[kind](self._posterior, which, **options)
 
     # Genetics
 
@@ -136,15 +128,11 @@ class Fit:
 
         `fit.covariance("animal").mean().unstack(sort=False)` is the posterior mean matrix.
         """
-        found = self._posterior.structured(term)
-        return self._by_pair(self._matrices(found), found)
+        return genetics.covariance(self._posterior, self._posterior.structured(term))
 
     def correlation(self, term: str | None = None) -> pd.DataFrame:
         """Draws of a term's correlation matrix, laid out as by `covariance`."""
-        found = self._posterior.structured(term)
-        matrices = self._matrices(found)
-        sd = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
-        return self._by_pair(matrices / sd[:, :, None] / sd[:, None, :], found)
+        return genetics.correlation(self._posterior, self._posterior.structured(term))
 
     def heritability(
         self,
@@ -167,22 +155,18 @@ class Fit:
             For the heritability of an entry's mean, how many effects of each term that mean is over. With 3 sites and 2
             plots in each, it is `{"line:site": 3, "units": 6}`.
         """
-        return self._shares(genetics.chosen_terms(self._posterior, term, broad), scale, averaged_over)
+        return shares.heritability(self._posterior, term, scale, broad, averaged_over)
 
     def repeatability(self, term: str | None = None, *, scale: str = "latent") -> pd.DataFrame:
         """Draws of the share of variance due to all the terms that are constant within an individual.
 
         `term` is the one whose levels are the individuals. It may be left out if it is the only random term, too.
         """
-        terms = genetics.terms_of_individuals(self._posterior, term)
-        return self._shares([(own, None) for own in terms], scale, heritable=False)
+        return shares.repeatability(self._posterior, term, scale)
 
     def phylogenetic_signal(self, *, scale: str = "latent") -> pd.DataFrame:
         """Draws of the share of variance that follows a tree. On the latent scale it is Pagel's λ."""
-        trees = [term for term in self._model.random if term.relationship and term.relationship.kind == "tree"]
-        if not trees:
-            raise PyglmmError("No term has a tree. For a matrix of your own, use heritability(term).")
-        return self._shares([(term, None) for term in trees], scale)
+        return shares.phylogenetic_signal(self._posterior, scale)
 
     def breeding_values(self, term: str | None = None, *, genotypes: Any = None) -> pd.DataFrame:
         """The posterior `mean` and `sd` of a term's effects, and their `reliability`, by id and for each trait.
@@ -281,11 +265,11 @@ class Fit:
     @cached_property
     def pD(self) -> float:
         """The effective number of parameters: the mean deviance less the deviance at the posterior means."""
-        return float(self._posterior.means[0] - deviance_at(self._layout, self._posterior.means))
+        return criteria.effective_parameters(self._posterior)
 
-    @property
+    @cached_property
     def DIC(self) -> float:
-        return float(self._posterior.means[0]) + self.pD
+        return criteria.dic(self._posterior)
 
     def log_likelihood(self) -> pd.DataFrame:
         """Draws of each row's log likelihood, given the random effects, with its own residuals integrated out."""
@@ -305,51 +289,24 @@ class Fit:
         verbose: bool = True,
     ) -> validation.Validation:
         """Cross-validation that fits the model again without each fold. Rows with the same `group` stay together."""
-        return validation.cross_validate([self._posterior], folds, group, seed, executor, verbose)[0]
+        with announcing(verbose), showing(verbose):
+            return validation.cross_validate({"the model": self._posterior}, folds, group, seed, executor, verbose)[0]
 
     # Keeping and carrying on
 
     def save(self, path: FilePath) -> None:
         """Write the fit, with its data, to one netCDF file, which `pyglmm.load` and ArviZ open."""
-        from pyglmm.storage.fits import save
-
-        save(self._job, self._run, path)
+        write_posterior(self._posterior, path)
 
     def extend(self, nitt: int | None = None, *, executor: Any = None, verbose: bool = True) -> "Fit":
         """A new fit whose chains have gone on for `nitt` more iterations, to the same draws as one longer run.
 
         Without `nitt`, an incomplete fit goes on to its planned end, and a complete one until it has converged.
+        A fit that a release with other samplers saved keeps its draws and its priors, and is burnt in again first.
         """
-        run, more = self._run, whole_number(nitt, "nitt", 1)
-        if run.failed:
-            raise PyglmmError("This fit stopped at a value that is not finite, so it cannot go on. Change its priors.")
-        if more:
-            run = replace(run, until=max(chain.iteration for chain in run.chains) + more, open_ended=False)
         with announcing(verbose), showing(verbose):
-            planned = replace(run, open_ended=run.open_ended or (run.complete and not more), complete=False)
-            return Fit(self._job, sample(self._job, planned, executor, verbose))
+            run = sample(self._posterior.job, self._run.extended(nitt), executor, verbose)
+        return Fit(replace(self._posterior, run=run))
 
-    def _optional(self, values: slice, names: Any) -> pd.DataFrame | None:
-        return self._posterior.frame(self._posterior.stored(values), names) if len(names) else None
-
-    def _matrices(self, term: Term) -> np.ndarray:
-        return self._posterior.stored(self._layout.covariances)[:, self._model.cells(term)]
-
-    def _by_pair(self, matrices: np.ndarray, term: Term) -> pd.DataFrame:
-        labels = genetics.column_labels(self._model, term)
-        return self._posterior.frame(matrices.reshape(len(matrices), -1), pd.MultiIndex.from_product([labels, labels]))
-
-    def _shares(
-        self,
-        chosen: list[genetics.Part],
-        scale: str,
-        averaged_over: Mapping[str, float] | None = None,
-        heritable: bool = True,
-    ) -> pd.DataFrame:
-        one_of(scale, "scale", ("latent", "observed"))
-        if scale == "latent":
-            shares = genetics.variance_shares(self._posterior, chosen, averaged_over or {})
-            return self._posterior.frame(shares, pd.Index(self._model.responses.trait.levels, name="trait"))
-        if averaged_over:
-            raise PyglmmError("averaged_over applies to the latent scale. Leave scale out.")
-        return observed.shares(self._posterior, chosen, heritable)
+    def _optional(self, name: str) -> pd.DataFrame | None:
+        return table if (table := self._posterior.table(name)).shape[1] else None

@@ -1,0 +1,59 @@
+"""One call of `fit`, as a value."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any
+
+from pyglmm.errors import PyglmmError, suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """The arguments of `fit` that decide the draws, with the same names and defaults. `fit` describes each of them.
+
+    A `Model` keeps the self-contained form of its specification, in which every file has been read: `data` is a frame,
+    `markers` is a list, and the pedigree has joined `ginverse` as a `Relationship`.
+    """
+
+    formula: str
+    data: Any
+    pedigree: Any = None
+    _: KW_ONLY
+
+    # The model
+    random: str | None = None
+    rcov: str | None = None
+    family: str | Sequence[str] | Mapping[str, str] | None = "gaussian"
+    prior: Mapping[str, Any] | None = None
+    ginverse: Mapping[str, Any] | None = None
+    mev: Any = None
+    markers: Any = None
+    theta_scale: Mapping[str, Any] | None = None
+    aggregate: str | Sequence[str] = ()
+    scale: bool = True
+    nodes: str | Sequence[Any] = "ALL"
+    singular_ok: bool = False
+
+    # How it is sampled
+    nitt: int | None = None
+    burnin: int | None = None
+    thin: int | None = None
+    target_ess: float = 400
+    chains: int = 4
+    seed: int | None = None
+    sampler: str = "auto"
+    solver: str = "auto"
+    pr: bool = False
+    pl: bool = False
+    start: Mapping[str, Any] | None = None
+    slice: bool = False
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Specification":
+        """Make one from a user's dict of arguments, whose names Python has not checked."""
+        names = [field.name for field in fields(cls)]
+        if unknown := [name for name in arguments if name not in names]:
+            raise PyglmmError(f"fit got an unexpected keyword argument {unknown[0]!r}. {suggestion(unknown[0], names)}")
+        if absent := [name for name in ("formula", "data") if name not in arguments]:
+            raise PyglmmError(f"fit is missing a required argument: {absent[0]!r}.")
+        return cls(**arguments)

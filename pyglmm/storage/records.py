@@ -1,0 +1,112 @@
+"""The classes whose instances a file can hold. Their names here, and those of their fields, are part of the format.
+
+A class may gain a field without a new format, if the field has a default that means what the class meant without it.
+Older files then get that default.
+"""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, fields
+from typing import Any
+
+from pyglmm.formula.design import Design
+from pyglmm.formula.syntax import Node
+from pyglmm.formula.terms import Terms
+from pyglmm.formula.values import Factor
+from pyglmm.formula.variance import VarianceTerm
+from pyglmm.io.genotypes import Genotypes
+from pyglmm.model import families, markers, model, priors
+from pyglmm.model.covariances.antedependence import Antedependent
+from pyglmm.model.covariances.autoregression import Autoregressive
+from pyglmm.model.covariances.correlation import Correlated, PartlyCorrelated
+from pyglmm.model.covariances.factors import Factored
+from pyglmm.model.covariances.variances import Variances
+from pyglmm.model.covariances.wishart import Wishart
+from pyglmm.model.families.base import Observations
+from pyglmm.model.responses import Response, Responses
+from pyglmm.model.specification import Specification
+from pyglmm.relatedness.forms import DenseRelationship, SparseRelationship
+from pyglmm.sampling.problem.basis import Basis
+from pyglmm.sampling.problem.start import Start
+from pyglmm.sampling.run.chain import Snapshot
+from pyglmm.sampling.run.job import Job, Run
+from pyglmm.sampling.run.settings import Settings
+
+RECORDS: dict[str, type] = {
+    # What the user gave
+    "Specification": Specification,
+    "BayesA": markers.BayesA,
+    "BayesB": markers.BayesB,
+    "BayesC": markers.BayesC,
+    "Ridge": markers.Ridge,
+    "Genotypes": Genotypes,
+    "Relationship": SparseRelationship,
+    "DenseRelationship": DenseRelationship,
+    "InverseWishart": priors.InverseWishart,
+    "Fixed": priors.Fixed,
+    "HalfT": priors.HalfT,
+    "Marginal": priors.Marginal,
+    # The terms as they were parsed
+    "Node": Node,
+    "Terms": Terms,
+    "VarianceTerm": VarianceTerm,
+    # The model that they were resolved to
+    "Model": model.Model,
+    "Responses": Responses,
+    "Response": Response,
+    "Observations": Observations,
+    "Factor": Factor,
+    "Design": Design,
+    "FixedEffects": model.FixedEffects,
+    "Term": model.Term,
+    "Component": model.Component,
+    "Paths": model.Paths,
+    "Scaled": model.Scaled,
+    "Categories": model.Categories,
+    "MarkerTerm": markers.MarkerTerm,
+    # The priors of its covariance matrices
+    "Wishart": Wishart,
+    "Variances": Variances,
+    "Correlated": Correlated,
+    "PartlyCorrelated": PartlyCorrelated,
+    "Antedependent": Antedependent,
+    "Autoregressive": Autoregressive,
+    "Factored": Factored,
+    # Its sampling
+    "Job": Job,
+    "Settings": Settings,
+    "Start": Start,
+    "Basis": Basis,
+    "Run": Run,
+    "Progress": Snapshot,
+}
+NAMES = {kind: name for name, kind in RECORDS.items()}
+
+
+class UnknownContent(ValueError):
+    """A file holds a class or a field that this release lacks, so a later release must have written it."""
+
+
+def fields_of(record: Any) -> dict[str, Any]:
+    """What is written of a record. A family is code, and is written as its number of columns beside its name."""
+    values = {field.name: getattr(record, field.name) for field in fields(record)}
+    return values | {"family": record.family.columns} if isinstance(record, Response) else values
+
+
+def restore(name: str, values: Mapping[str, Any]) -> Any:
+    """Make a record without calling its constructor, whose checks may have become stricter since it was saved."""
+    kind, values = RECORDS[name], dict(values)
+    if kind is Response:
+        family = values["family_name"]
+        values["family"] = families.by_name(family) or families.SIZED[family.strip().lower()](values["family"])
+    record: Any = object.__new__(kind)
+    for field in fields(kind):
+        if field.name in values or field.default is not MISSING:
+            value = values.pop(field.name, field.default)
+        elif field.default_factory is not MISSING:
+            value = field.default_factory()
+        else:
+            raise ValueError(f"its {name} has no {field.name}")
+        object.__setattr__(record, field.name, value)
+    if values:
+        raise UnknownContent(f"{name}.{min(values)}")
+    return record
