@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyglmm.errors import PyglmmError, listing, rows, warn
-from pyglmm.io.ids import label, lookalikes, tidy
+from pyglmm.io.ids import label, lookalikes, tidy_labels
 
 _LIKE_A_NUMBER = re.compile(r"[-+−(]?[$€£]? ?[-+]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)? ?[%)€-]?")
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){1,2})([ T]\d\d?:[\d:.]+Z?)?")
@@ -102,8 +102,8 @@ def factor_of(values: pd.Series | np.ndarray) -> Factor:
         codes, distinct = pd.factorize(values, sort=True)
         return Factor(codes, [label(value) for value in distinct.tolist()])
     codes, distinct = pd.factorize(values)
-    labels = [tidy(label(value)) for value in distinct.tolist()]
-    return Factor(codes, labels).with_levels(sorted(set(labels) - {""}, key=_alphabetical))
+    labels = tidy_labels(distinct.tolist())
+    return Factor(codes, labels).with_levels(sorted(filter(None, dict.fromkeys(labels)), key=_alphabetical))
 
 
 def _alphabetical(text: str) -> str:

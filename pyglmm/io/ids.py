@@ -26,8 +26,20 @@ def as_ids(values: Any) -> np.ndarray:
     series = values if isinstance(values, pd.Series) else pd.Series(values, dtype=getattr(values, "dtype", object))
     check_digits(series)
     codes, distinct = pd.factorize(series)
-    ids = [_without_zero_decimals(tidy(label(value))) or None for value in distinct.tolist()]
-    return np.array([*ids, None], dtype=object)[codes]
+    texts = tidy_labels(distinct.tolist())
+    if ".0" in "".join(texts):
+        texts = list(map(_without_zero_decimals, texts))
+    ids = np.array([*texts, None], dtype=object)
+    if not all(texts):
+        ids[ids == ""] = None
+    return ids[codes]
+
+
+def tidy_labels(values: list[Any]) -> list[str]:
+    """The tidy label of each value. Plain text and whole numbers, which most ids are, take no Python call each."""
+    kinds = set(map(type, values))
+    texts = values if kinds == {str} else list(map(str if kinds == {int} else label, values))
+    return list(map(str.strip if all(map(str.isascii, texts)) else tidy, texts))
 
 
 def check_digits(ids: pd.Series) -> None:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from pyglmm.errors import PyglmmError, listing
 from pyglmm.io.columns import typed
-from pyglmm.io.ids import tidy
+from pyglmm.io.ids import tidy, tidy_labels
 from pyglmm.io.text import FilePath, decode, is_path, read_bytes
 
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL")
@@ -111,7 +111,7 @@ def read_cells(path: FilePath) -> tuple[pd.DataFrame, str]:
     except Exception as error:  # each reader has its own errors for a damaged file
         raise PyglmmError(f"Cannot read {str(path)!r} as a table: {error}") from None
     codes, words = pd.factorize(cells.to_numpy(object).ravel())
-    words = np.array([*(tidy(word) for word in words), ""], object)
+    words = np.array([*tidy_labels(words.tolist()), ""], object)
     codes = codes.reshape(cells.shape)
     filled = (words != "")[codes]
     counts = filled.sum(axis=1)

@@ -2,6 +2,9 @@
 
 It works on nodes, each a few unknowns that are eliminated together, such as one animal's breeding values. It gives up
 once the factor passes a budget, so it also serves as the estimate of fill that chooses the solver.
+
+A sire is a neighbour of hundreds of offspring, and reading his list of links again as each is eliminated would take
+quadratic time. So a long list is left stale until enough eliminations have touched its node to pay for reading it.
 """
 
 import math
@@ -11,11 +14,15 @@ import numpy as np
 from scipy import sparse
 
 from pyglmm.compiled import Integers, Struct, kernel
+from pyglmm.progress import interruptible
 
 # LAPACK is about this many times faster per operation than scattered updates.
 DENSE_SPEEDUP = 12
 # Updates by blocks are faster too, by about their width, up to this.
 _WIDEST_GAIN = 3
+_SHORT_LIST = 48  # links, which are always read
+_FAR = 4  # a degree this many times the pivot's is far from being the least
+_LINKS_PER_TOUCH = 4  # that may be read of such a node's list for each new element that it is in
 
 _WAITING, _HUB, _ELEMENT, _ABSORBED = 0, 1, 2, 3
 _FINISHED, _FULL, _TOO_COSTLY = 0, 1, 2
@@ -57,10 +64,14 @@ class _Graph(Struct):
     outside: Integers  # those of them that are not in the newest element
     visit: Integers  # the last step that met this node
     height: Integers  # in the elimination tree
+    credit: Integers  # links that may be read of a node's list. It is 0 unless the list is stale
+    absorber: Integers  # the element that took an absorbed one's place
+    seen: Integers  # the last of the `refreshes` of a stale list that met this element
     budget: float
     patience: float
     updates: float
     remaining: int
+    refreshes: int = 0
 
 
 def eliminate(graph: sparse.csr_array, weight: np.ndarray, budget: float, patience: float) -> Elimination | None:
@@ -71,7 +82,7 @@ def eliminate(graph: sparse.csr_array, weight: np.ndarray, budget: float, patien
     capacity = 8 * graph.nnz + 4 * len(weight)  # pages that are never written cost nothing
     while True:
         state = _start(graph, weight, capacity, budget, patience)
-        outcome = _minimum_degree(state)
+        outcome = interruptible(_minimum_degree, state)
         if outcome != _FULL:
             break
         capacity *= 4
@@ -96,7 +107,8 @@ def _start(graph: sparse.csr_array, weight: np.ndarray, capacity: int, budget: f
     n, length = len(weight), np.diff(graph.indptr)
     # A hub, such as an intercept, touches so many nodes that tracking its degree would take quadratic time.
     hub = length > 10 * math.sqrt(n)
-    work = ("after", "before", "begin", "column_end", "end", "size", "outside", "visit", "height")
+    work: tuple[str, ...] = ("after", "before", "begin", "column_end", "end", "size", "outside", "visit", "height")
+    work += ("credit", "absorber", "seen")
     return _Graph(
         start=graph.indptr.astype(np.int64),
         length=length.astype(np.int64),
@@ -129,6 +141,8 @@ def _minimum_degree(g: _Graph) -> int:
             return _FULL
         pivot = g.first[lowest]
         _dequeue(g, pivot)
+        if g.credit[pivot]:
+            _refresh(g, pivot)
         rows = _gather(g, pivot, step, used)
         efficiency = min(g.weight[pivot], _WIDEST_GAIN)
         if rows * rows * DENSE_SPEEDUP > efficiency * g.remaining * g.remaining:
@@ -154,7 +168,7 @@ def _gather(g: _Graph, pivot: int, step: int, used: int) -> int:
             continue
         nodes = g.links[at : at + 1]
         if g.status[link] == _ELEMENT:
-            g.status[link] = _ABSORBED
+            g.status[link], g.absorber[link] = _ABSORBED, pivot
             nodes = g.members[g.begin[link] : g.end[link]]
         for node in nodes:
             if g.visit[node] != step:
@@ -173,7 +187,7 @@ def _update_degrees(g: _Graph, pivot: int, step: int) -> int:
     """Prune the lists of the pivot's members and bound their degrees anew. Returns the lowest of those."""
     column = g.members[g.begin[pivot] : g.column_end[pivot]]
     for node in column:
-        if g.status[node] == _WAITING:
+        if g.status[node] == _WAITING and _is_due(g, node, pivot):
             for link in g.links[g.start[node] : g.start[node] + g.length[node]]:
                 if g.status[link] == _ELEMENT and link != pivot:
                     if g.visit[link] != step:
@@ -181,7 +195,7 @@ def _update_degrees(g: _Graph, pivot: int, step: int) -> int:
                     g.outside[link] -= g.weight[node]
     lowest = g.remaining
     for node in column:
-        if g.status[node] != _WAITING:
+        if g.status[node] != _WAITING or g.credit[node]:
             continue
         kept, degree = g.start[node], g.size[pivot] - g.weight[node]
         for link in g.links[g.start[node] : g.start[node] + g.length[node]]:
@@ -209,9 +223,38 @@ def _update_degrees(g: _Graph, pivot: int, step: int) -> int:
 
 
 @kernel
+def _is_due(g: _Graph, node: int, pivot: int) -> bool:
+    """Whether a node's list is to be read for the pivot's new element. If so, it is brought up to date."""
+    stale = g.credit[node] > 0
+    g.credit[node] += _LINKS_PER_TOUCH
+    if g.length[node] > max(g.credit[node], _SHORT_LIST) and g.degree[node] > _FAR * g.size[pivot]:
+        return False
+    if stale:
+        _refresh(g, node)
+    g.credit[node] = 0
+    return True
+
+
+@kernel
+def _refresh(g: _Graph, node: int) -> None:
+    """In a stale list, replace the absorbed elements by those that now stand for them, each once."""
+    g.refreshes += 1
+    kept = g.start[node]
+    for link in g.links[g.start[node] : g.start[node] + g.length[node]]:
+        while g.status[link] == _ABSORBED:
+            if g.status[g.absorber[link]] == _ABSORBED:  # shorten the chain for the next reader
+                g.absorber[link] = g.absorber[g.absorber[link]]
+            link = g.absorber[link]
+        if g.seen[link] != g.refreshes:
+            g.seen[link], g.links[kept] = g.refreshes, link
+            kept += 1
+    g.length[node] = kept - g.start[node]
+
+
+@kernel
 def _absorb(g: _Graph, element: int, pivot: int, step: int) -> None:
     """The pivot's element covers this one but for some hubs, which it takes over."""
-    g.status[element] = _ABSORBED
+    g.status[element], g.absorber[element] = _ABSORBED, pivot
     for node in g.members[g.begin[element] : g.end[element]]:
         if g.visit[node] != step:
             g.visit[node], g.members[g.end[pivot]] = step, node

@@ -1,4 +1,4 @@
-"""A⁻¹ = Tᵀ D⁻¹ T from a pedigree, with exact inbreeding (Meuwissen and Luo 1992)."""
+"""A⁻¹ = Tᵀ D⁻¹ T from a pedigree, with exact inbreeding by Colleau's (2002) indirect method."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,10 @@ from scipy import sparse
 from pyglmm.compiled import Indices, Struct, Vector, inline, kernel
 from pyglmm.errors import PyglmmError, listing
 from pyglmm.linalg.sparse import indices
+from pyglmm.progress import stage
 from pyglmm.relatedness.forms import SparseRelationship
+
+_VISITS_PER_SLICE = 10_000_000  # of ancestors, between two returns to Python, where Ctrl-C can act
 
 
 def parent_places(pedigree: pd.DataFrame) -> tuple[pd.Index, np.ndarray, np.ndarray]:
@@ -75,62 +78,102 @@ class _Ancestry(Struct):
     generation: Indices
     inbreeding: Vector
     variance: Vector  # D: of each animal's Mendelian sampling
-    from_dam: Vector  # the share of the dam's genes that comes from each ancestor
-    from_sire: Vector
     first: Indices  # of each generation's ancestors still to be visited, which are chained through `after`
     after: Indices
+    # The rest are about the sire in hand. Each has a stamp that says for which sire a value was worked out.
+    share: Vector  # of the sire's genes that comes from each ancestor
+    share_stamp: Indices
+    relationship: Vector  # of each animal to the sire
+    relationship_stamp: Indices
+    stack: Indices  # animals whose relationship waits for that of a parent
+    stamp: int = 0
 
 
 def _inbreeding(dams: np.ndarray, sires: np.ndarray, generation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     childless = np.bincount(np.concatenate([dams, sires]) + 1, minlength=len(dams) + 1)[1:] == 0
-    order = np.lexsort((dams, sires, childless, generation))  # ancestors are close in memory, and full sibs neighbours
+    order = np.argsort(2 * generation + childless, kind="stable")  # so that ancestors are close in memory
     number = np.append(np.argsort(order) + 1, 0)
-    size = len(number)
+    size, depth = len(number), generation.max() + 1
     ancestry = _Ancestry(
         dam=indices(np.append(0, number[dams[order]])),
         sire=indices(np.append(0, number[sires[order]])),
         generation=indices(np.append(0, generation[order])),
         inbreeding=np.full(size, -1.0),
-        variance=np.zeros(size),
-        from_dam=np.zeros(size),
-        from_sire=np.zeros(size),
-        first=np.zeros(generation.max() + 1, np.uint32),
-        after=np.zeros(size, np.uint32),
+        **{name: np.zeros(depth, np.uint32) for name in ("first", "stack")},
+        **{name: np.zeros(size) for name in ("variance", "share", "relationship")},
+        **{name: np.zeros(size, np.uint32) for name in ("after", "share_stamp", "relationship_stamp")},
     )
-    _trace(ancestry)
+    by_sire = indices(number[np.argsort(generation * size + sires)])
+    with stage(f"Inbreeding of {len(dams):,} animals", len(dams)) as progress:
+        while (done := int(progress.done)) < len(by_sire):
+            progress.update(_trace(ancestry, by_sire[done:]))
     return ancestry.inbreeding[number[:-1]], ancestry.variance[number[:-1]]
 
 
 @kernel
-def _trace(a: _Ancestry) -> None:
-    """F is half the relationship of the parents: a sum over their ancestors, visited from the youngest back."""
-    for i in range(1, len(a.dam)):
-        dam, sire = a.dam[i], a.sire[i]
-        a.variance[i] = 0.5 - 0.25 * (a.inbreeding[dam] + a.inbreeding[sire])
-        if dam == 0 or sire == 0:
-            a.inbreeding[i] = 0.0
-        elif dam == a.dam[i - 1] and sire == a.sire[i - 1]:
-            a.inbreeding[i] = a.inbreeding[i - 1]
-        else:
-            _pass_on(a, dam, 1.0, 0.0)
-            _pass_on(a, sire, 0.0, 1.0)
-            relationship = 0.0
-            for generation in range(a.generation[i] - 1, 0, -1):
-                while a.first[generation]:
-                    j = a.first[generation]
-                    a.first[generation] = a.after[j]
-                    relationship += a.from_dam[j] * a.from_sire[j] * a.variance[j]
-                    _pass_on(a, a.dam[j], a.from_dam[j] / 2, a.from_sire[j] / 2)
-                    _pass_on(a, a.sire[j], a.from_dam[j] / 2, a.from_sire[j] / 2)
-                    a.from_dam[j] = a.from_sire[j] = 0.0
-            a.inbreeding[i] = relationship / 2
+def _trace(a: _Ancestry, animals: Indices) -> int:
+    """F is half the relationship of the parents. Returns how many of the animals were done in one slice of work.
+
+    The animals come by generation and then by sire. So a sire's ancestors are traced once for all his offspring, and
+    an ancestor that his mates have in common is visited once.
+    """
+    sire, visits = np.uint32(0), 0
+    for done in range(len(animals)):
+        i = animals[done]
+        a.variance[i] = 0.5 - 0.25 * (a.inbreeding[a.dam[i]] + a.inbreeding[a.sire[i]])
+        a.inbreeding[i] = 0.0
+        if a.dam[i] and a.sire[i]:
+            if a.sire[i] != sire:
+                if visits > _VISITS_PER_SLICE:
+                    return done
+                sire = a.sire[i]
+                visits += _trace_sire(a, sire)
+            visits += _relate_to_sire(a, a.dam[i])
+            a.inbreeding[i] = a.relationship[a.dam[i]] / 2
+    return len(animals)
+
+
+@kernel
+def _trace_sire(a: _Ancestry, sire: np.uint32) -> int:
+    """Find the share of each of his ancestors, from the youngest back. Returns how many there are."""
+    a.stamp += 1
+    a.relationship_stamp[0], visits = a.stamp, 0
+    _pass_on(a, sire, 1.0)
+    for generation in range(a.generation[sire], 0, -1):
+        while a.first[generation]:
+            j = a.first[generation]
+            a.first[generation] = a.after[j]
+            _pass_on(a, a.dam[j], a.share[j] / 2)
+            _pass_on(a, a.sire[j], a.share[j] / 2)
+            visits += 1
+    return visits
 
 
 @inline
-def _pass_on(a: _Ancestry, ancestor: np.uint32, from_dam: float, from_sire: float) -> None:
-    if ancestor and from_dam + from_sire > 0:
-        if a.from_dam[ancestor] + a.from_sire[ancestor] == 0:
+def _pass_on(a: _Ancestry, ancestor: np.uint32, share: float) -> None:
+    if ancestor:
+        if a.share_stamp[ancestor] != a.stamp:
+            a.share_stamp[ancestor], a.share[ancestor] = a.stamp, 0.0
             a.after[ancestor] = a.first[a.generation[ancestor]]
             a.first[a.generation[ancestor]] = ancestor
-        a.from_dam[ancestor] += from_dam
-        a.from_sire[ancestor] += from_sire
+        a.share[ancestor] += share
+
+
+@kernel
+def _relate_to_sire(a: _Ancestry, animal: np.uint32) -> int:
+    """An animal's relationship to the sire is the mean of its parents', plus its Mendelian variance times its share.
+
+    Returns how many animals' relationships were worked out on the way.
+    """
+    a.stack[0], top, visits = animal, 0, 0
+    while top >= 0:
+        j = a.stack[top]
+        dam, sire = a.dam[j], a.sire[j]
+        if a.relationship_stamp[dam] != a.stamp or a.relationship_stamp[sire] != a.stamp:
+            top += 1
+            a.stack[top] = dam if a.relationship_stamp[dam] != a.stamp else sire
+        else:
+            own = a.share[j] * a.variance[j] if a.share_stamp[j] == a.stamp else 0.0
+            a.relationship[j], a.relationship_stamp[j] = own + (a.relationship[dam] + a.relationship[sire]) / 2, a.stamp
+            top, visits = top - 1, visits + 1
+    return visits

@@ -2,14 +2,23 @@
 
 The pair (i, j) has an effect f with Cov(fᵢⱼ, fₖₗ) = AᵢₖAⱼₗ + AᵢₗAⱼₖ. That is A ⊗ A, so each effect regresses on those
 of the eight pairs that have a parent in place of i, of j or of both, and what is left is independent.
+
+Pairs are visited from the youngest back. A pair is kept as an unknown if it is a family, or if it ties two kept pairs
+together. Any other bears on at most one kept pair, and is merged into that one's regression.
 """
 
-from collections import defaultdict
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 from scipy import sparse
+
+from pyglmm.compiled import Indices, Integers, Struct, Vector, inline, kernel
+from pyglmm.linalg.sparse import indices
+from pyglmm.progress import interruptible
+
+_USUAL_PAIRS = 50  # for each family: the room that is tried first
+_SCATTER = 0x42B2AE3D27D4EB4F  # a large odd number, whose products spread neighbouring keys over the hash table
+_OLDER_PAIRS = 8  # that each pair regresses on
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,90 +39,164 @@ class Subclasses:
     root: sparse.csr_array  # of the inverse of their covariance matrix
 
 
+class _Search(Struct):
+    """Pairs, kept pairs and slopes are each numbered from 1 as they are found, so that 0 can end a chain."""
+
+    dam: Integers
+    sire: Integers
+    generation: Integers
+    own: Vector
+    mendelian: Vector
+    table: Indices  # a hash table of the pairs, whose length is a power of two
+    waiting: Indices  # for each sum of two generations, a pair that is still to be visited
+    # For each pair:
+    first: Indices  # the animal with the lower number
+    second: Indices
+    first_depth: Indices  # how many more generations are traced behind that animal
+    second_depth: Indices
+    next_waiting: Indices
+    last_slope: Indices  # of those on this pair
+    # For each kept pair:
+    pair: Indices
+    variance: Vector  # what its regression leaves
+    sums: Vector  # work, which is zero between visits
+    # For each slope:
+    row: Indices  # the kept pair whose regression it is in
+    column: Indices  # the kept pair that it is on, or 0 if that pair was merged
+    value: Vector
+    previous_slope: Indices
+    pairs: int = 0
+    kept: int = 0
+    slopes: int = 0
+
+
 def trace(lineage: Lineage, families: np.ndarray, depth: int, most: float) -> Subclasses | None:
     """The families, and the pairs of ancestors that tie them together within so many generations of the parents.
 
     None if more than `most` pairs would have to be looked at.
     """
-    found = _ancestral_pairs(lineage, families, depth, most)
-    if found is None:
-        return None
-    keys, open_sides, levels = found
-    order = np.argsort(keys)
-    slopes, variances = _regressions(lineage, keys, open_sides, order)
-    filled = order[np.searchsorted(keys, families, sorter=order)]
-    kept, slopes = _fold(slopes, variances, filled, levels)
-    place = np.argsort(~np.isin(kept, filled), kind="stable")
-    place[: len(filled)] = np.searchsorted(kept, filled)
-    steps = sparse.eye_array(len(kept)) - slopes[place][:, kept[place]]
-    return Subclasses(keys[kept[place]], sparse.csr_array(sparse.diags_array(variances[kept[place]] ** -0.5) @ steps))
-
-
-def _ancestral_pairs(
-    lineage: Lineage, families: np.ndarray, depth: int, most: float
-) -> tuple[np.ndarray, np.ndarray, list[int]] | None:
-    """Their keys, the youngest first; whether each side is traced further; and how many there are at each level."""
-    waiting: dict[int, list[np.ndarray]] = defaultdict(list)  # by the sum of the two generations
-
-    def add(pairs: np.ndarray, depths: np.ndarray) -> None:
-        level = lineage.generation[pairs].sum(axis=0)
-        rows = np.vstack([lineage.key(*pairs), np.where(pairs[0] > pairs[1], depths[::-1], depths)])
-        for value in np.unique(level).tolist():
-            waiting[value].append(rows[:, level == value])
-
-    add(np.array(np.divmod(families, len(lineage.own))), np.full((2, len(families)), depth))
-    keys, open_sides = [], []
-    while waiting:
-        rows = np.hstack(waiting.pop(max(waiting)))
-        distinct, position = np.unique(rows[0], return_inverse=True)
-        pairs, depths = np.array(np.divmod(distinct, len(lineage.own))), np.zeros((2, len(distinct)), np.int64)
-        for side in range(2):
-            np.maximum.at(depths[side], position, rows[1 + side])
-        depths = np.where(pairs[0] == pairs[1], depths.max(axis=0), depths)
-        keys.append(distinct)
-        open_sides.append(depths > 0)
-        if sum(map(len, keys)) > most:
+    count, (first, second) = len(families), np.divmod(families, len(lineage.own))
+    room = int(min(most, _USUAL_PAIRS * count))
+    while not interruptible(_visit_all, search := _start(lineage, room), first, second, depth):
+        if room >= int(most):
             return None
-        for side, parent in product(range(2), range(2)):
-            older, left = pairs.copy(), depths.copy()
-            older[side], left[side] = lineage.parents[parent, pairs[side]], depths[side] - 1
-            known = (older[side] >= 0) & (left[side] >= 0)
-            add(older[:, known], left[:, known])
-    return np.concatenate(keys), np.hstack(open_sides), list(map(len, keys))
+        room = int(min(most, 4 * room))
+    pairs = search.pair[1 : search.kept + 1]
+    first, second = search.first[pairs].astype(np.int64), search.second[pairs].astype(np.int64)
+    keys, age = lineage.key(first, second), -lineage.generation[first] - lineage.generation[second]
+    order = np.lexsort((keys, np.where(pairs <= count, age.min() - 1, age)))
+    place, used = np.argsort(order), np.flatnonzero(search.column[: search.slopes + 1])
+    at = place[search.row[used] - 1], place[search.column[used] - 1]
+    steps = sparse.eye_array(len(keys)) - sparse.csr_array((search.value[used], at), (len(keys), len(keys)))
+    return Subclasses(keys[order], sparse.csr_array(sparse.diags_array(search.variance[order + 1] ** -0.5) @ steps))
 
 
-def _regressions(
-    lineage: Lineage, keys: np.ndarray, open_sides: np.ndarray, order: np.ndarray
-) -> tuple[sparse.csr_array, np.ndarray]:
-    """Each pair's slopes on the older ones, and the variance left. A side that is not traced counts as a founder."""
-    pairs, ordered = np.array(np.divmod(keys, len(lineage.own))), keys[order]
-    variances = np.where(open_sides, lineage.mendelian[pairs], lineage.own[pairs]).prod(axis=0)
-    first, second = (
-        [(pairs[side], 1.0), *((np.where(open_sides[side], own[pairs[side]], -1), -0.5) for own in lineage.parents)]
-        for side in range(2)
+def _start(lineage: Lineage, room: int) -> _Search:
+    """With room for so many pairs. Pages of zeros that are never written take no memory."""
+    pairs = room + 1 + _OLDER_PAIRS
+    per_pair = ("first", "second", "first_depth", "second_depth", "next_waiting", "last_slope", "pair")
+    return _Search(
+        dam=lineage.parents[0].astype(np.int64),
+        sire=lineage.parents[1].astype(np.int64),
+        generation=lineage.generation.astype(np.int64),
+        own=np.array(lineage.own),
+        mendelian=np.array(lineage.mendelian),
+        table=np.zeros(1 << (3 * pairs // 2).bit_length(), np.uint32),
+        waiting=indices(np.zeros(2 * lineage.generation.max() + 1)),
+        variance=np.zeros(pairs),
+        sums=np.zeros(pairs),
+        value=np.zeros(_OLDER_PAIRS * pairs),
+        **{name: np.zeros(pairs, np.uint32) for name in per_pair},
+        **{name: np.zeros(_OLDER_PAIRS * pairs, np.uint32) for name in ("row", "column", "previous_slope")},
     )
-    slopes = sparse.csr_array((len(keys), len(keys)))
-    for (i, left), (j, right) in list(product(first, second))[1:]:
-        rows = np.flatnonzero((i >= 0) & (j >= 0))
-        columns = order[np.searchsorted(ordered, lineage.key(i[rows], j[rows]))]
-        slopes += sparse.csr_array((np.full(len(rows), -left * right), (rows, columns)), slopes.shape)
-    return slopes, variances * (1 + (pairs[0] == pairs[1]))
 
 
-def _fold(
-    slopes: sparse.csr_array, variances: np.ndarray, filled: np.ndarray, levels: list[int]
-) -> tuple[np.ndarray, sparse.csr_array]:
-    """Merge each empty pair that bears on only one other into that one. Returns those left, and their slopes."""
-    needed = np.isin(np.arange(len(variances)), filled)
-    kept, rows = np.zeros(0, int), slopes[:0]
-    for stop, count in zip(np.cumsum(levels), levels, strict=True):
-        level = np.arange(stop - count, stop)
-        stays = needed[level] | (np.bincount(rows.indices, minlength=len(needed))[level] > 1)
-        merged = level[~stays]
-        through = rows[:, merged]
-        variances[kept] += through.power(2) @ variances[merged]
-        own = sparse.eye_array(len(needed), format="csr")[merged]
-        rows = sparse.vstack([rows + through @ (slopes[merged] - own), slopes[level[stays]]], format="csr")
-        rows.eliminate_zeros()
-        kept = np.append(kept, level[stays])
-    return kept, rows
+@kernel
+def _visit_all(s: _Search, first: Integers, second: Integers, depth: int) -> bool:
+    """Start from the families, whose parents are `first` and `second`. Returns whether there was room."""
+    room = len(s.first) - 1 - _OLDER_PAIRS
+    if len(first) > room:
+        return False
+    for family in range(len(first)):
+        _find(s, first[family], second[family], depth, depth)
+    for level in range(len(s.waiting) - 1, 0, -1):
+        pair = np.int64(s.waiting[level])
+        while pair:
+            _visit(s, pair, pair <= len(first))
+            if s.pairs > room:
+                return False
+            pair = np.int64(s.next_waiting[pair])
+    return True
+
+
+@kernel
+def _visit(s: _Search, pair: int, is_family: bool) -> None:
+    """Keep or merge a pair, and pass its regression on. An animal that is traced no further counts as a founder."""
+    row, weight = _keep_or_merge(s, pair, is_family)
+    i, j = np.int64(s.first[pair]), np.int64(s.second[pair])
+    depth_i, depth_j = np.int64(s.first_depth[pair]), np.int64(s.second_depth[pair])
+    if i == j:
+        depth_i = depth_j = max(depth_i, depth_j)
+    variance = (s.mendelian[i] if depth_i else s.own[i]) * (s.mendelian[j] if depth_j else s.own[j])
+    s.variance[row] += weight**2 * variance * (2 if i == j else 1)
+    for a in range(3 if depth_i else 1):
+        left = i if a == 0 else s.dam[i] if a == 1 else s.sire[i]
+        for b in range(3 if depth_j else 1):
+            right = j if b == 0 else s.dam[j] if b == 1 else s.sire[j]
+            if (a or b) and left >= 0 and right >= 0:
+                older = _find(s, left, right, depth_i - (a > 0), depth_j - (b > 0))
+                _add_slope(s, row, older, weight * (-0.25 if a and b else 0.5))
+
+
+@inline
+def _keep_or_merge(s: _Search, pair: int, is_family: bool) -> tuple[int, float]:
+    """The kept pair whose regression takes this one's, and with what weight. Slopes that cancel tie nothing."""
+    slope = s.last_slope[pair]
+    while slope:
+        s.sums[s.row[slope]] += s.value[slope]
+        slope = s.previous_slope[slope]
+    ties, row, weight, slope = 0, 0, 0.0, s.last_slope[pair]
+    while slope:  # one slope of each row takes the sum, and the others become zero
+        s.value[slope], s.sums[s.row[slope]] = s.sums[s.row[slope]], 0.0
+        if s.value[slope] != 0:
+            ties, row, weight = ties + 1, int(s.row[slope]), s.value[slope]
+        slope = s.previous_slope[slope]
+    if ties < 2 and not is_family:
+        return row, weight
+    s.kept += 1
+    s.pair[s.kept], slope = pair, s.last_slope[pair]
+    while slope:
+        s.column[slope] = s.kept if s.value[slope] != 0 else 0
+        slope = s.previous_slope[slope]
+    return s.kept, 1.0
+
+
+@inline
+def _add_slope(s: _Search, row: int, pair: int, value: float) -> None:
+    last = s.last_slope[pair]
+    if last and s.row[last] == row:
+        s.value[last] += value
+    elif value != 0:
+        s.slopes += 1
+        s.row[s.slopes], s.value[s.slopes], s.previous_slope[s.slopes] = row, value, last
+        s.last_slope[pair] = s.slopes
+
+
+@inline
+def _find(s: _Search, i: int, j: int, depth_i: int, depth_j: int) -> int:
+    """The number of a pair, which is added if it is new, and is then traced at least so deep behind each animal."""
+    if i > j:
+        i, j, depth_i, depth_j = j, i, depth_j, depth_i
+    mask = len(s.table) - 1
+    mixed = (i * len(s.own) + j) * _SCATTER
+    slot = ((mixed ^ (mixed >> 32)) * _SCATTER >> 32) & mask
+    while s.table[slot] and (s.first[s.table[slot]] != i or s.second[s.table[slot]] != j):
+        slot = (slot + 1) & mask
+    if not s.table[slot]:
+        s.pairs += 1
+        level = s.generation[i] + s.generation[j]
+        s.table[slot], s.first[s.pairs], s.second[s.pairs] = s.pairs, i, j
+        s.next_waiting[s.pairs], s.waiting[level] = s.waiting[level], s.pairs
+    pair = s.table[slot]
+    s.first_depth[pair], s.second_depth[pair] = max(s.first_depth[pair], depth_i), max(s.second_depth[pair], depth_j)
+    return int(pair)
