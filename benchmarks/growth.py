@@ -38,6 +38,11 @@ def fixed_levels(size: int, _: Path) -> Work:
     return partial(fit, "y ~ x + sex + factor(g)", records(10 * size, size))
 
 
+def additive(size: int, _: Path) -> Work:
+    relatives = herd(np.random.RandomState(1), size // 10, 10, max(size // 2000, 2))["herd_pedigree.csv"]
+    return partial(pyglmm.inverse_a, relatives)
+
+
 def pedigree(size: int, folder: Path) -> Work:
     data, relatives = herd(np.random.RandomState(1), size // 10, 10, max(size // 2000, 2)).values()
     relatives.to_csv(folder / "pedigree.csv", index=False)
@@ -47,6 +52,11 @@ def pedigree(size: int, folder: Path) -> Work:
 def dominance(size: int, _: Path) -> Work:
     relatives = herd(np.random.RandomState(1), size // 10, 10, max(size // 200, 2))["herd_pedigree.csv"]
     return partial(pyglmm.dominance, relatives, generations=2)
+
+
+def genomic(size: int, _: Path) -> Work:
+    calls = np.random.default_rng(1).integers(3, size=(size, 10_000), dtype=np.int8)
+    return partial(pyglmm.genomic_relationship, pyglmm.read_genotypes(calls, range(size)))
 
 
 def ladder(size: int, folder: Path) -> Work:
@@ -62,22 +72,24 @@ def covariates(size: int, _: Path) -> Work:
 CASES = {
     "rows of a CSV file": (table, 100_000),
     "levels of a fixed factor, with ten records each": (fixed_levels, 2000),
+    "animals in `inverse_a`": (additive, 20_000),
     "animals in a pedigree file": (pedigree, 20_000),
     "animals in `dominance(generations=2)`": (dominance, 10_000),
+    "ids in `genomic_relationship`, at 10,000 markers": (genomic, 500),
     "tips of a ladder tree": (ladder, 5000),
     "covariates, for 1,000 records": (covariates, 30),
 }
 
 
 def measure(case: Callable[[int, Path], Work], size: int) -> tuple[float, float]:
-    """Seconds, and the growth of peak memory in MB."""
+    """CPU seconds, and the growth of peak memory in MB."""
     warnings.simplefilter("ignore", pyglmm.PyglmmWarning)
     with tempfile.TemporaryDirectory() as folder:
-        case(min(size, 300) if size > 300 else 3, Path(folder))()  # load the compiled kernels
+        case(300 if size > 300 else 3, Path(folder))()  # load the compiled kernels
         work = case(size, Path(folder))
-        before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+        before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
         work()
-        return time.perf_counter() - began, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e3
+        return time.process_time() - began, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e3
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """The package's error and warning, and the wording that their messages share."""
 
+import contextlib
 import difflib
 import warnings
 from collections.abc import Collection, Iterable, Sequence
@@ -14,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 _MOST_COMPARED = 5000  # known names, for each one that is absent
-_PACKAGE = str(Path(__file__).parent)
+_OURS = (str(Path(__file__).parent), contextlib.__file__)  # contextlib calls the functions that are stages of progress
 
 
 class PyglmmError(ValueError):
@@ -29,7 +30,7 @@ def warn(message: str) -> None:
     """Issue a `PyglmmWarning` that points at the user's own line."""
     frame: FrameType | None = _getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, PyglmmWarning, stacklevel=level)
 

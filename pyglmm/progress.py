@@ -110,7 +110,7 @@ def _display(stages: list[Stage], finished: threading.Event) -> None:
             if watched():
                 line = shown.line().ljust(width)
                 width = len(line)
-                _write(f"\r{line}")
+                _write(f"\r{line}\r")  # a warning then writes over the line, and not after it
             elif now >= due:
                 due = now + max(_LOG_GAP, (now - outermost.began) / 4)
                 _write(f"{shown.line()}\n")

@@ -9,6 +9,7 @@ from scipy import sparse
 from pyglmm import PyglmmError
 from pyglmm.linalg import batched, cholmod, dense, equations
 from pyglmm.linalg.equations import Analysis, Share, prepare
+from pyglmm.linalg.ordering import eliminate
 from pyglmm.linalg.sparse import Sparse, add_product, add_transposed_product, row_kronecker
 
 # CI must run these, so there a missing scikit-sparse is a failure.
@@ -111,6 +112,29 @@ def test_an_indefinite_matrix_is_reported(rng, solver):
     own.solver.system.rhs[:] = 1
     own.solver.forward()
     assert np.isnan(own.solver.system.log_det)
+
+
+def sire_families(rng, size, sires):
+    """The graph of five generations of `size` animals, in which a few sires have all the offspring."""
+    born = np.arange(size, 5 * size)
+    sire, dam = (born // size * size - size + rng.integers(*among, len(born)) for among in ((0, sires), (sires, size)))
+    links = sparse.coo_array(
+        (np.ones(3 * len(born), int), (np.r_[born, born, sire], np.r_[sire, dam, dam])), [5 * size] * 2
+    )
+    return sparse.csr_array(links + links.T)
+
+
+def test_long_lists_that_go_stale_still_give_the_whole_factor(rng):
+    graph = sire_families(rng, 300, 4)
+    elimination = eliminate(graph, np.ones(1500, int), np.inf, np.inf)
+    matrix = (np.diag(graph.sum(axis=0) + 1) - graph)[np.ix_(elimination.order, elimination.order)]
+    filled = np.triu(np.linalg.cholesky(matrix).T, 1) != 0
+    np.testing.assert_array_equal(elimination.below.toarray(), filled[: elimination.below.shape[0]])
+
+
+def test_ordering_reads_a_sires_links_a_few_times_and_not_once_for_each_offspring(rng):
+    graph = sire_families(rng, 4000, 10)
+    assert eliminate(graph, np.ones(20_000, int), np.inf, patience=20 * graph.nnz) is not None
 
 
 def test_the_solver_is_chosen_by_the_fill(rng, monkeypatch):

@@ -9,7 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from oracles import quick
 
+import pyglmm
 from pyglmm import progress
 from pyglmm.progress import interruptible, showing, stage
 
@@ -78,6 +80,24 @@ def test_an_interruptible_call_returns_and_raises_as_a_plain_one():
     assert interruptible(threading.current_thread) is not threading.current_thread()
     with pytest.raises(np.linalg.LinAlgError):
         interruptible(np.linalg.cholesky, -np.eye(2))
+
+
+def test_set_up_names_its_stages_and_a_quiet_fit_has_none(monkeypatch):
+    shown = []
+    monkeypatch.setattr(progress, "_display", lambda stages, _: shown.append(stages[0].description))
+    data, pedigree = pyglmm.datasets.herd()
+    shown.clear()
+    quick("weight ~ 1", data, pedigree, random="animal", sampler="gibbs")
+    assert not shown
+    pyglmm.genomic_relationship(pyglmm.datasets.path("orchard_genotypes"))
+    quick("weight ~ 1", data, pyglmm.inverse_a(pedigree), random="animal", sampler="gibbs", verbose=True)
+    assert {"Genomic relationships", "Additive relationships", "Building the model"} <= set(shown)
+
+
+def test_a_warning_from_inside_a_stage_points_at_the_users_line():
+    with pytest.warns(pyglmm.PyglmmWarning, match="added as founders") as caught:
+        pyglmm.inverse_a({"id": ["calf"], "dam": ["cow"], "sire": ["bull"]})
+    assert caught[0].filename == __file__
 
 
 ENDLESS = """

@@ -123,3 +123,10 @@ def test_a_users_inverse_dense_or_sparse(rng, size):
 def test_bad_inverses(source, message):
     with pytest.raises(PyglmmError, match=message):
         from_inverse(source, "ginverse")
+
+
+def test_inbreeding_is_the_same_when_it_is_traced_in_many_slices(rng, monkeypatch):
+    monkeypatch.setattr("pyglmm.relatedness.pedigree._VISITS_PER_SLICE", 5)
+    pedigree, a = random_pedigree(rng, 150)
+    found = inverse_a(pedigree.sample(frac=1, random_state=1)).inbreeding
+    np.testing.assert_allclose(found[pedigree["id"]], np.diag(a) - 1, atol=1e-14)

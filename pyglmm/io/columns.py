@@ -5,6 +5,7 @@ import pandas as pd
 
 from pyglmm.errors import PyglmmError, listing, warn
 
+_SLICE = 200_000  # numbers that are converted at a time, so that Ctrl-C can act in between
 _LOGICAL = {"TRUE": True, "FALSE": False, "True": True, "False": False, "true": True, "false": False}
 _NUMBER = r"[-+]?(?:(?:[0-9]+MARK?[0-9]*|MARK[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:inf(?:inity)?))"
 _THOUSANDS = r"[-+]?(?:[0-9]{1,3}|[1-9][0-9]{0,2}MARK[0-9]{3})"
@@ -48,7 +49,8 @@ def _values(column: _Column, where: str) -> pd.Series:
     text = cells.where(cells.notna(), np.nan).infer_objects()
     if column.mark is None:
         return text
-    numbers = np.array(words.str.replace(",", "."), dtype=object).astype(float)
+    slices = (words[start : start + _SLICE] for start in range(0, len(words), _SLICE))
+    numbers = np.concatenate([[], *(np.array(own.str.replace(",", "."), dtype=object).astype(float) for own in slices)])
     whole = words.str.fullmatch(r"[-+]?\d+(?:[.,]0*)?").all()
     if whole and (np.abs(numbers).max(initial=0) >= 2**53 or words.str.fullmatch(r"0\d+").any()):
         return text  # long ids would lose digits, and 007 would become 7

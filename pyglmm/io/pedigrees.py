@@ -12,6 +12,7 @@ from pyglmm.errors import PyglmmError, listing, rows, warn
 from pyglmm.io.ids import as_ids, lookalikes
 from pyglmm.io.tables import MISSING, as_frame, read_cells
 from pyglmm.io.text import FilePath, is_path
+from pyglmm.progress import stage
 
 _NAMES = {
     "id": ("id", "animal", "self", "individual", "ind", "indiv", "iid", "offspring", "progeny"),
@@ -36,6 +37,7 @@ def read_pedigree(path: FilePath) -> pd.DataFrame:
     return as_pedigree(path, named=True)
 
 
+@stage("Reading the pedigree")
 def as_pedigree(source: Any, groups: Sequence[str] = (), named: bool = False) -> pd.DataFrame:
     """Genetic `groups` may be parents, and get no row. `named` is whether it will matter which parent is the dam."""
     frame = _read(source) if is_path(source) else as_frame(source, "The pedigree")

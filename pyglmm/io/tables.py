@@ -14,6 +14,7 @@ from pyglmm.errors import PyglmmError, listing
 from pyglmm.io.columns import typed
 from pyglmm.io.ids import tidy, tidy_labels
 from pyglmm.io.text import FilePath, decode, is_path, read_bytes
+from pyglmm.progress import interruptible, stage
 
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL")
 
@@ -22,6 +23,7 @@ _TOTALS = ("total", "totals", "total:", "sum", "mean", "average")
 _SAMPLE = 200
 
 
+@stage("Reading a table")
 def read_table(path: FilePath) -> pd.DataFrame:
     """Read a delimited text file, which may be gzipped, a Parquet file or the first sheet of an Excel workbook.
 
@@ -93,6 +95,7 @@ def _check_names(frame: pd.DataFrame, what: str) -> None:
         raise PyglmmError(f"{what} has more than one column called {repeated}. Give each its own name.")
 
 
+@stage("Reading a table")
 def read_cells(path: FilePath) -> tuple[pd.DataFrame, str]:
     """A file's cells as trimmed text, from the header down, and its separator.
 
@@ -110,7 +113,7 @@ def read_cells(path: FilePath) -> tuple[pd.DataFrame, str]:
         raise PyglmmError(f"Reading {str(path)!r} needs another package: {error}") from None
     except Exception as error:  # each reader has its own errors for a damaged file
         raise PyglmmError(f"Cannot read {str(path)!r} as a table: {error}") from None
-    codes, words = pd.factorize(cells.to_numpy(object).ravel())
+    codes, words = interruptible(pd.factorize, cells.to_numpy(object).ravel())
     words = np.array([*tidy_labels(words.tolist()), ""], object)
     codes = codes.reshape(cells.shape)
     filled = (words != "")[codes]

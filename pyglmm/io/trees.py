@@ -8,6 +8,7 @@ import numpy as np
 from pyglmm.errors import PyglmmError
 from pyglmm.io.newick import Tree, parse_trees
 from pyglmm.io.text import FilePath, decode, is_path, read_bytes, read_start
+from pyglmm.progress import stage
 
 _TREE_START = re.compile(r"[(\[]|#nexus", re.IGNORECASE)
 
@@ -41,6 +42,7 @@ def as_trees(source: Any) -> list[Tree]:
     return []
 
 
+@stage("Reading trees")
 def _parse(text: str, where: str) -> list[Tree]:
     try:
         trees = parse_trees(text)

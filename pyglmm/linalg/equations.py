@@ -16,6 +16,7 @@ from pyglmm.linalg.pcg import ConjugateGradients, usual_cost
 from pyglmm.linalg.solver import Method, Pattern, Solver
 from pyglmm.linalg.sparse import Sparse, add_product, indices, row_kronecker
 from pyglmm.linalg.sweeps import SingleSite
+from pyglmm.progress import interruptible, stage
 
 SOLVERS = ("auto", "builtin", "cholmod", "pcg")
 
@@ -77,6 +78,7 @@ def prepare(equations: Equations) -> float:
 class Analysis:
     """All that can be worked out before any number is known. Chains share it."""
 
+    @stage("Analysing the equations")
     def __init__(self, shares: Iterable[Share], nodes: np.ndarray, solver: str, worth: float = 1.0) -> None:
         """With solver="auto", a factor is made if it costs less than `worth` solves by conjugate gradients."""
         order = len(nodes)
@@ -86,14 +88,15 @@ class Analysis:
             keys.append(share.columns[lower].astype(np.int64) * order + share.rows[lower])
             weights.append(share.weights[lower])
             sources.append(indices(share.sources[lower]))
-        distinct, entry = np.unique(np.concatenate(keys), return_inverse=True)
+        distinct, entry = interruptible(np.unique, np.concatenate(keys), return_inverse=True)
         self.method = _choose(Pattern(indices(distinct % order), indices(distinct // order), nodes), solver, worth)
         self._entries = indices(entry[order:])
         self._sources, self._weights = np.concatenate(sources), np.concatenate(weights)
 
     @cached_property
     def assembly(self) -> Sparse:
-        return Sparse(rows=self.method.positions[self._entries], columns=self._sources, values=self._weights)
+        positions = interruptible(lambda: self.method.positions)  # some methods lay out their values only now
+        return Sparse(rows=positions[self._entries], columns=self._sources, values=self._weights)
 
     @property
     def cost(self) -> float:
@@ -113,7 +116,8 @@ def _choose(pattern: Pattern, solver: str, worth: float) -> Method:
     budget, patience = _LARGEST_FACTOR, np.inf
     if solver == "auto":
         budget, patience = min(worth * usual_cost(pattern), _SLOWEST_CHOSEN), _PATIENCE
-    elimination = eliminate(pattern.node_graph(), np.bincount(pattern.nodes), budget, patience)
+    with stage(f"Ordering {pattern.order:,} equations"):
+        elimination = eliminate(interruptible(pattern.node_graph), np.bincount(pattern.nodes), budget, patience)
     if elimination is None:
         if solver == "auto":
             return ConjugateGradients(pattern)
@@ -122,4 +126,4 @@ def _choose(pattern: Pattern, solver: str, worth: float) -> Method:
         )
     if solver == "auto" and elimination.updates > max(_CHOLMOD_FROM, elimination.tail**3 / 6) and cholmod.installed():
         return cholmod.Cholmod(pattern, elimination.cost)
-    return Builtin(pattern, elimination)
+    return interruptible(Builtin, pattern, elimination)

@@ -71,7 +71,7 @@ class _Graph(Struct):
     patience: float
     updates: float
     remaining: int
-    refreshes: int = 0
+    refreshes: int
 
 
 def eliminate(graph: sparse.csr_array, weight: np.ndarray, budget: float, patience: float) -> Elimination | None:
@@ -122,6 +122,7 @@ def _start(graph: sparse.csr_array, weight: np.ndarray, capacity: int, budget: f
         patience=patience,
         updates=0.0,
         remaining=weight.sum(),
+        refreshes=0,
         **{name: np.zeros(n, np.int64) for name in work},
     )
 

@@ -32,6 +32,7 @@ from pyglmm.model.specification import Specification
 from pyglmm.model.structures import STRUCTURES
 from pyglmm.model.terms import sampling_errors, with_prior
 from pyglmm.model.variation import find_misclassified, read_theta_scale
+from pyglmm.progress import stage
 
 
 class Assembly(NamedTuple):
@@ -52,6 +53,7 @@ def model_of(specification: Specification) -> Model:
     return assemble(specification, checked=True).model
 
 
+@stage("Building the model")
 def assemble(given: Specification, checked: bool) -> Assembly:
     """Without `checked`, the model as a whole is not judged, because an earlier release has already accepted it."""
     formulas = read_formulas(given.formula, given.random, given.rcov, STRUCTURES)

@@ -7,11 +7,13 @@ from pyglmm.errors import PyglmmError
 from pyglmm.io.ids import as_ids
 from pyglmm.io.pedigrees import as_pedigree
 from pyglmm.io.trees import as_trees
+from pyglmm.progress import stage
 from pyglmm.relatedness.pedigree import from_pedigree
 from pyglmm.relatedness.phylogeny import from_tree, from_trees
 from pyglmm.relatedness.relationship import Relationship
 
 
+@stage("Additive relationships")
 def inverse_a(
     pedigree_or_tree: Any, *, nodes: str | Sequence[Any] = "ALL", scale: bool = True, groups: Sequence[Any] = ()
 ) -> Relationship:

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.linalg import lapack
 
 from pyglmm.errors import PyglmmError, listing, warn, whole_number
 from pyglmm.io.pedigrees import as_pedigree
+from pyglmm.linalg.factors import inverse_of_lower
 from pyglmm.linalg.sparse import indicators
+from pyglmm.progress import interruptible, stage
 from pyglmm.relatedness import pedigree as additive
 from pyglmm.relatedness.forms import SparseRelationship
 from pyglmm.relatedness.relationship import Relationship
@@ -20,6 +21,7 @@ _PAIRS_PER_FAMILY = 25  # of ancestors, that are looked at before the search is 
 _LEAST_OWN_PART = 1e-6
 
 
+@stage("Dominance relationships")
 def dominance(pedigree: Any, *, generations: int | None = None) -> Relationship:
     """The dominance relationships of a pedigree without inbreeding, for `ginverse`.
 
@@ -105,4 +107,4 @@ def _direct(related: Relationship, families: np.ndarray) -> Subclasses:
     parents, sides = np.unique(np.divmod(families, len(related.ids)), return_inverse=True)
     (s, d), a = sides.reshape(2, -1), related.between(parents, parents)
     covariance = a[np.ix_(s, s)] * a[np.ix_(d, d)] + a[np.ix_(s, d)] * a[np.ix_(d, s)]
-    return Subclasses(families, sparse.csr_array(lapack.dtrtri(np.linalg.cholesky(covariance), lower=1)[0]))
+    return Subclasses(families, sparse.csr_array(inverse_of_lower(interruptible(np.linalg.cholesky, covariance))))

@@ -19,6 +19,7 @@ _FLOAT_COST = 10  # about how many times longer a marker takes as floats than as
 _BAND = 128  # rows of the matrix that are finished at a time
 
 
+@stage("Genomic relationships")
 def genomic_relationship(genotypes: Any, *, blend: float = 0.01) -> Relationship:
     """VanRaden's (2008) first matrix, G = Z Zᵀ / 2Σp(1 - p), for GBLUP through `ginverse`.
 
@@ -44,30 +45,32 @@ def genomic_relationship(genotypes: Any, *, blend: float = 0.01) -> Relationship
     check_memory(
         8 * 3 * size**2, f"The genomic relationships of {size:,} ids", "Use pyglmm.Ridge, which is the same model."
     )
-    matrix, ids = _centred_products(genotypes), genotypes.ids.rename(None)
-    matrix *= (1 - blend) / (2 * frequency @ (1 - frequency))
+    whole = (genotypes.steps == 1) & (genotypes.codes.max(axis=1) <= 2)  # a missing call has a higher code
+    if not blend:  # rounding breaks the ties in choosing a singular matrix's unknowns, so it must stay as in saved fits
+        whole[:] = False
+    matrix = _centred_products(genotypes, whole, (1 - blend) / (2 * frequency @ (1 - frequency)))
     matrix[np.diag_indices(size)] += blend
-    diagonal = matrix.diagonal().copy()
+    ids, diagonal = genotypes.ids.rename(None), matrix.diagonal().copy()
     if blend > 2 * NEGLIGIBLE * diagonal.max():  # no eigenvalue is below `blend`, so the rank is known to be full
         return DenseRelationship(ids, known_diagonal=diagonal, kind="genomic", matrix=matrix)
     return from_covariance(matrix, ids, "genomic")
 
 
-def _centred_products(genotypes: Genotypes) -> np.ndarray:
-    """Z Zᵀ.
+def _centred_products(genotypes: Genotypes, whole: np.ndarray, weight: float) -> np.ndarray:
+    """Z Zᵀ times `weight`.
 
-    Markers whose calls are all 0, 1 or 2 are multiplied as whole numbers, and centring their products by row and by
-    column then takes out their means. Those with dosages or missing calls are centred first, and multiplied as floats.
+    The `whole` markers, whose calls are all 0, 1 or 2, are multiplied as whole numbers, and centring their products by
+    row and by column then takes out their means. The others are centred first, and multiplied as floats.
     """
     size = len(genotypes.ids)
-    whole = (genotypes.steps == 1) & (genotypes.codes.max(axis=1) <= 2)  # a missing call has a higher code
     calls, others, matrix = np.flatnonzero(whole), np.flatnonzero(~whole), np.zeros((size, size))
     with stage(f"Genomic relationships of {size:,} ids", len(calls) + _FLOAT_COST * len(others)) as progress:
         add_products(genotypes.codes, calls, matrix, progress)
+        matrix *= weight
         means = (matrix.sum(axis=0) + matrix.sum(axis=1) - matrix.diagonal()) / size
         for own in chunks(len(others), size):
             block = genotypes.centred(others[own])
-            matrix = blas.dsyrk(1.0, block.T, beta=1.0, c=matrix.T, overwrite_c=True).T
+            matrix = blas.dsyrk(weight, block.T, beta=1.0, c=matrix.T, overwrite_c=True).T
             progress.update(_FLOAT_COST * len(block))
         _centre_and_mirror(matrix, means - means.mean() / 2)
     return matrix

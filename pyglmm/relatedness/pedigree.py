@@ -99,19 +99,24 @@ def _inbreeding(dams: np.ndarray, sires: np.ndarray, generation: np.ndarray) -> 
         sire=indices(np.append(0, number[sires[order]])),
         generation=indices(np.append(0, generation[order])),
         inbreeding=np.full(size, -1.0),
-        **{name: np.zeros(depth, np.uint32) for name in ("first", "stack")},
-        **{name: np.zeros(size) for name in ("variance", "share", "relationship")},
-        **{name: np.zeros(size, np.uint32) for name in ("after", "share_stamp", "relationship_stamp")},
+        variance=np.zeros(size),
+        first=np.zeros(depth, np.uint32),
+        after=np.zeros(size, np.uint32),
+        share=np.zeros(size),
+        share_stamp=np.zeros(size, np.uint32),
+        relationship=np.zeros(size),
+        relationship_stamp=np.zeros(size, np.uint32),
+        stack=np.zeros(depth, np.uint32),
     )
     by_sire = indices(number[np.argsort(generation * size + sires)])
     with stage(f"Inbreeding of {len(dams):,} animals", len(dams)) as progress:
         while (done := int(progress.done)) < len(by_sire):
-            progress.update(_trace(ancestry, by_sire[done:]))
+            progress.update(_trace(ancestry, by_sire[done:], _VISITS_PER_SLICE))
     return ancestry.inbreeding[number[:-1]], ancestry.variance[number[:-1]]
 
 
 @kernel
-def _trace(a: _Ancestry, animals: Indices) -> int:
+def _trace(a: _Ancestry, animals: Indices, most_visits: int) -> int:
     """F is half the relationship of the parents. Returns how many of the animals were done in one slice of work.
 
     The animals come by generation and then by sire. So a sire's ancestors are traced once for all his offspring, and
@@ -124,7 +129,7 @@ def _trace(a: _Ancestry, animals: Indices) -> int:
         a.inbreeding[i] = 0.0
         if a.dam[i] and a.sire[i]:
             if a.sire[i] != sire:
-                if visits > _VISITS_PER_SLICE:
+                if visits > most_visits:
                     return done
                 sire = a.sire[i]
                 visits += _trace_sire(a, sire)

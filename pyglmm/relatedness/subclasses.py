@@ -8,6 +8,7 @@ together. Any other bears on at most one kept pair, and is merged into that one'
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,8 @@ from scipy import sparse
 from pyglmm.compiled import Indices, Integers, Struct, Vector, inline, kernel
 from pyglmm.linalg.sparse import indices
 from pyglmm.progress import interruptible
+
+_Int = int | np.int64  # in a kernel, int() would leave an element of `Indices` unsigned
 
 _USUAL_PAIRS = 50  # for each family: the room that is tried first
 _SCATTER = 0x42B2AE3D27D4EB4F  # a large odd number, whose products spread neighbouring keys over the hash table
@@ -95,6 +98,8 @@ def _start(lineage: Lineage, room: int) -> _Search:
     """With room for so many pairs. Pages of zeros that are never written take no memory."""
     pairs = room + 1 + _OLDER_PAIRS
     per_pair = ("first", "second", "first_depth", "second_depth", "next_waiting", "last_slope", "pair")
+    work: dict[str, Any] = {name: np.zeros(pairs, np.uint32) for name in per_pair}
+    work |= {name: np.zeros(_OLDER_PAIRS * pairs, np.uint32) for name in ("row", "column", "previous_slope")}
     return _Search(
         dam=lineage.parents[0].astype(np.int64),
         sire=lineage.parents[1].astype(np.int64),
@@ -106,8 +111,7 @@ def _start(lineage: Lineage, room: int) -> _Search:
         variance=np.zeros(pairs),
         sums=np.zeros(pairs),
         value=np.zeros(_OLDER_PAIRS * pairs),
-        **{name: np.zeros(pairs, np.uint32) for name in per_pair},
-        **{name: np.zeros(_OLDER_PAIRS * pairs, np.uint32) for name in ("row", "column", "previous_slope")},
+        **work,
     )
 
 
@@ -122,7 +126,7 @@ def _visit_all(s: _Search, first: Integers, second: Integers, depth: int) -> boo
     for level in range(len(s.waiting) - 1, 0, -1):
         pair = np.int64(s.waiting[level])
         while pair:
-            _visit(s, pair, pair <= len(first))
+            _visit(s, pair, bool(pair <= len(first)))
             if s.pairs > room:
                 return False
             pair = np.int64(s.next_waiting[pair])
@@ -130,7 +134,7 @@ def _visit_all(s: _Search, first: Integers, second: Integers, depth: int) -> boo
 
 
 @kernel
-def _visit(s: _Search, pair: int, is_family: bool) -> None:
+def _visit(s: _Search, pair: _Int, is_family: bool) -> None:
     """Keep or merge a pair, and pass its regression on. An animal that is traced no further counts as a founder."""
     row, weight = _keep_or_merge(s, pair, is_family)
     i, j = np.int64(s.first[pair]), np.int64(s.second[pair])
@@ -149,7 +153,7 @@ def _visit(s: _Search, pair: int, is_family: bool) -> None:
 
 
 @inline
-def _keep_or_merge(s: _Search, pair: int, is_family: bool) -> tuple[int, float]:
+def _keep_or_merge(s: _Search, pair: _Int, is_family: bool) -> tuple[int, float]:
     """The kept pair whose regression takes this one's, and with what weight. Slopes that cancel tie nothing."""
     slope = s.last_slope[pair]
     while slope:
@@ -183,7 +187,7 @@ def _add_slope(s: _Search, row: int, pair: int, value: float) -> None:
 
 
 @inline
-def _find(s: _Search, i: int, j: int, depth_i: int, depth_j: int) -> int:
+def _find(s: _Search, i: _Int, j: _Int, depth_i: _Int, depth_j: _Int) -> int:
     """The number of a pair, which is added if it is new, and is then traced at least so deep behind each animal."""
     if i > j:
         i, j, depth_i, depth_j = j, i, depth_j, depth_i

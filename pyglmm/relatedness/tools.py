@@ -9,10 +9,12 @@ import pandas as pd
 from pyglmm.errors import PyglmmError, listing
 from pyglmm.io.ids import as_ids, locate
 from pyglmm.io.pedigrees import as_pedigree
+from pyglmm.progress import stage
 from pyglmm.relatedness.additive import inverse_a
 from pyglmm.relatedness.pedigree import generations, parent_places
 
 
+@stage("Pruning the pedigree")
 def prune_ped(pedigree: Any, keep: Sequence[Any], make_base: bool = False) -> pd.DataFrame:
     """The animals in `keep` and their ancestors, in the pedigree's order. Relationships among `keep` do not change.
 
@@ -40,6 +42,7 @@ def prune_ped(pedigree: Any, keep: Sequence[Any], make_base: bool = False) -> pd
     return pruned[kept[:-1]].reset_index(drop=True)
 
 
+@stage("Simulating breeding values")
 def rbv(
     pedigree: Any,
     G: Any,

@@ -8,6 +8,7 @@ from pyglmm.errors import PyglmmError
 from pyglmm.io.genotypes import matrices, plink, vcf
 from pyglmm.io.genotypes.store import Genotypes
 from pyglmm.io.text import is_path, read_start
+from pyglmm.progress import stage
 
 __all__ = ["Genotypes", "as_genotypes", "read_genotypes"]
 
@@ -29,6 +30,7 @@ def read_genotypes(source: Any, ids: Sequence[Any] | None = None, markers: Seque
     return as_genotypes(source, ids, markers)
 
 
+@stage("Reading genotypes")
 def as_genotypes(source: Any, ids: Any = None, markers: Any = None, report: bool = True) -> Genotypes:
     if ids is not None and not is_path(source):
         packer, described = matrices.from_array(source, ids, markers)

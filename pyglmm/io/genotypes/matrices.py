@@ -9,6 +9,7 @@ from pyglmm.errors import PyglmmError
 from pyglmm.io.genotypes.store import Packer, chunks, describe
 from pyglmm.io.tables import as_frame, read_cells
 from pyglmm.io.text import FilePath
+from pyglmm.progress import stage
 
 _RAW = ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"]
 _ID_NAMES = ("id", "iid", "animal", "sample", "individual", "line", "taxa", "gid")
@@ -24,15 +25,17 @@ def from_array(source: Any, ids: Any, markers: Any, what: str = "the genotypes")
             f"{what.capitalize()} have the shape {values.shape}, but there are {len(packer.ids)} ids and {len(names)} "
             "markers. They need a row for each id and a column for each marker."
         )
-    for own in chunks(len(names), len(values)):
-        block, bad = _numbers(values[:, own])
-        if bad.any():
-            i, j = np.argwhere(bad)[0]
-            raise PyglmmError(
-                f"In {what}, {packer.ids[i]!r} has {str(values[i, own][j])!r} at the marker {str(names[own][j])!r}. "
-                "Genotypes must be numbers, such as 0, 1 and 2, or NA."
-            )
-        packer.add(block.T)
+    with stage("Packing genotypes", len(names)) as progress:
+        for own in chunks(len(names), len(values)):
+            block, bad = _numbers(values[:, own])
+            if bad.any():
+                i, j = np.argwhere(bad)[0]
+                raise PyglmmError(
+                    f"In {what}, {packer.ids[i]!r} has {str(values[i, own][j])!r} at the marker "
+                    f"{str(names[own][j])!r}. Genotypes must be numbers, such as 0, 1 and 2, or NA."
+                )
+            packer.add(block.T)
+            progress.update(block.shape[1])
     return packer, pd.DataFrame(index=names)
 
 

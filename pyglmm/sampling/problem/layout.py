@@ -12,6 +12,7 @@ from pyglmm.linalg.equations import Share
 from pyglmm.linalg.sparse import Sparse, indicators
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Component, Model, Scaled, slices
+from pyglmm.progress import stage
 from pyglmm.sampling.problem.basis import Basis, choose_basis
 from pyglmm.sampling.problem.blocks import Shape, group_records
 
@@ -36,6 +37,7 @@ class Layout:
     these vectors, so their order is part of the file format.
     """
 
+    @stage("Arranging the model")
     def __init__(self, model: Model, variant: int = 0, basis: Basis | None = None) -> None:
         """`variant` chooses the tree, if there are several. Earlier draws must be given their own `basis`."""
         self.model, self.variant, responses, fixed = model, variant, model.responses, model.fixed

@@ -13,6 +13,7 @@ from pyglmm.linalg.sparse import indices
 from pyglmm.model.build import model_of
 from pyglmm.model.model import Model
 from pyglmm.model.specification import Specification
+from pyglmm.progress import stage
 from pyglmm.sampling.problem.basis import Basis, choose_basis
 from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.problem.start import Start, read_start
@@ -67,6 +68,7 @@ class Job:
         """A chain keeps its sampler, whatever "auto" would now choose, for as long as its memory is of any use."""
         return snapshot.sampler if snapshot and snapshot.current else self.settings.sampler
 
+    @stage("Setting up the sampler")
     def _choose(self, name: str, layout: Layout) -> Sampler:
         return choose(name, layout, self.settings.solver, self.settings.slice)
 

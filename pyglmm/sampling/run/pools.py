@@ -8,6 +8,7 @@ from typing import Any
 
 from pyglmm.errors import PyglmmError
 from pyglmm.linalg.threads import one_blas_thread
+from pyglmm.progress import stage
 from pyglmm.sampling.run.chain import Chain, Snapshot
 from pyglmm.sampling.run.job import Job, Run
 
@@ -17,6 +18,7 @@ Report = Callable[[int], Any]  # takes a number of iterations
 class Threads:
     """Kernels release the GIL, so threads run in parallel, from a notebook or a script alike."""
 
+    @stage("Setting up the chains")
     def __init__(self, job: Job, run: Run) -> None:
         snapshots: list[Any] = run.chains or [None] * job.chains
         self.chains = [job.chain(number, run.burnin, snapshot) for number, snapshot in enumerate(snapshots)]
