@@ -96,6 +96,16 @@ def test_a_fit_of_format_1_extends_and_keeps_its_draws(name):
     pd.testing.assert_frame_equal(after.loc[before.index], before)
 
 
+@pytest.mark.filterwarnings("ignore:The sampler here")
+@pytest.mark.parametrize("name", [name for name in FILES if not name.startswith("format1")])
+def test_a_fit_of_a_later_format_extends_and_keeps_its_draws(name):
+    fit = pyglmm.load(SAVED / f"{name}.nc")
+    longer = fit.extend(30, verbose=False)
+    assert len(longer.VCV) == len(fit.VCV) + 2 * 10
+    assert np.isfinite(longer.VCV).all(axis=None)
+    pd.testing.assert_frame_equal(longer.VCV.loc[fit.VCV.index], fit.VCV)
+
+
 def test_a_fit_of_format_1_extends_as_a_chain_of_its_own_posterior(monkeypatch):
     """It is held against a new fit with release 0.1's priors written out, while the defaults are far from those."""
     with monkeypatch.context() as patch:

@@ -189,6 +189,14 @@ def test_a_class_can_gain_a_field(saved, monkeypatch):
         pyglmm.load(saved)
 
 
+def test_a_class_that_the_format_lacks_is_not_saved_as_text(saved, monkeypatch):
+    fit, before = pyglmm.load(saved), saved.read_bytes()
+    monkeypatch.delitem(records.NAMES, Basis)
+    with pytest.raises(TypeError, match="Basis is not among the classes"):
+        fit.save(saved)
+    assert saved.read_bytes() == before
+
+
 def test_a_file_holds_no_code():
     for item in (["eval", "1"], ["array", "O", [1], 0, 8, False]):
         with pytest.raises(ValueError, match=r"eval|an array of O"):

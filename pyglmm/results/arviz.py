@@ -24,7 +24,7 @@ def to_arviz(posterior: Posterior, log_likelihood: pd.DataFrame | None) -> Any:
 
 
 def pareto_smoothed(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
-    """From chains × draws × rows, each row's log predictive density when it is left out, and its Pareto k."""
+    """Give each row's log predictive density when it is left out, and its Pareto k, from chains × draws × rows."""
     with warnings.catch_warnings(action="ignore"):  # the caller says the same, with a remedy
         data = _from_dict({"posterior": {"x": log_likelihood[:, :, 0]}, "log_likelihood": {"y": log_likelihood}})
         import arviz

@@ -18,7 +18,7 @@ _MOST_PAIRS = 4000  # of relatives within records, whose relationships are looke
 
 
 def column_labels(model: Model, term: Term) -> list[str]:
-    """A term's columns, by the trait's own name where they are traits."""
+    """Label a term's columns, by the trait's own name where they are traits."""
     traits = model.responses.trait.levels
     if len(traits) == 1 and term.columns == ["(Intercept)"]:
         return list(traits)
@@ -27,7 +27,7 @@ def column_labels(model: Model, term: Term) -> list[str]:
 
 
 def covariance(posterior: Posterior, term: Term) -> pd.DataFrame:
-    """Draws of a term's covariance matrix, with a pair of labels for each column."""
+    """Give the draws of a term's covariance matrix, with a pair of labels for each column."""
     return _by_pair(posterior, term, _matrices(posterior, term))
 
 
@@ -50,7 +50,7 @@ Part = tuple[AnyTerm, str | None]  # a term, or under `str` one of its factors
 
 
 def chosen_terms(posterior: Posterior, names: str | Sequence[str] | None, broad: bool) -> list[Part]:
-    """Under `str`, a name picks one factor, by default the first."""
+    """Find the terms whose share is wanted. Under `str`, a name picks one factor, by default the first."""
     chosen: list[Part] = []
     for name in [names] if names is None or isinstance(names, str) else list(names):
         members = getattr(term := posterior.genetic(name), "members", ())
@@ -62,7 +62,7 @@ def chosen_terms(posterior: Posterior, names: str | Sequence[str] | None, broad:
 
 
 def terms_of_individuals(posterior: Posterior, name: str | None) -> list[AnyTerm]:
-    """The random terms that never differ between the records of one level of the named or the finest term."""
+    """Find the random terms that never differ between the records of one level of the named or the finest term."""
     model = posterior.model
     levels: dict[AnyTerm, np.ndarray] = {term: term.individual for term in model.markers}
     for term in (term for term in model.random if not term.known):
@@ -114,7 +114,10 @@ def variances(posterior: Posterior, term: AnyTerm, member: str | None = None) ->
 
 
 def variance_shares(posterior: Posterior, chosen: list[Part], averaged_over: Mapping[str, float]) -> np.ndarray:
-    """Draws × traits. Known sampling errors are not part of a trait's variance; an ordinal trait's unit normal is."""
+    """Give draws × traits of the chosen terms' share of the latent variance.
+
+    Known sampling errors are not part of a trait's variance, but an ordinal trait's unit normal is.
+    """
     model, responses = posterior.model, posterior.model.responses
     if not isinstance(averaged_over, Mapping) or not all(isinstance(n, Real) and n > 0 for n in averaged_over.values()):
         raise PyglmmError("averaged_over gives a positive number for each term: {'line:site': 3, 'units': 9}.")
@@ -135,7 +138,7 @@ def variance_shares(posterior: Posterior, chosen: list[Part], averaged_over: Map
 
 
 def _mean_exponential(posterior: Posterior, records: np.ndarray) -> np.ndarray:
-    """Of the fixed part of these records' predictor, at each draw."""
+    """Average exp(offset + Xβ) over these records at each draw. It is the fixed part of a residual variance."""
     model, layout = posterior.model, posterior.layout
     design, offset = model.fixed.design[records], model.offset[records]
     return np.array(

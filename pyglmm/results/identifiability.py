@@ -56,7 +56,7 @@ def _see(first: str, second: str) -> str:
 
 
 def density(values: np.ndarray, size: float, points: int = 256) -> tuple[np.ndarray, np.ndarray, float]:
-    """A kernel estimate from draws worth `size` independent ones: its grid, its heights and its bandwidth."""
+    """Estimate a density from draws worth `size` independent ones, and give its grid, heights and bandwidth."""
     low, high = np.quantile(values, [0.001, 0.999])
     width = max(
         0.9 * min(values.std(), np.ptp(np.quantile(values, [0.25, 0.75])) / 1.34) * size**-0.2, (high - low) / 150
@@ -69,7 +69,7 @@ def density(values: np.ndarray, size: float, points: int = 256) -> tuple[np.ndar
 
 
 def two_modes(chains: np.ndarray) -> tuple[float, float] | None:
-    """They must have a valley between them that is deep, and deeper than Monte Carlo error would make it."""
+    """Find two modes, if the valley between them is deep, and deeper than Monte Carlo error would make it."""
     values = chains.ravel()
     for size in (1e3, 1e1):  # a long, low mode needs a wider kernel than a sharp one
         grid, height, width = density(values, size)

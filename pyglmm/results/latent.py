@@ -33,7 +33,7 @@ class Noise:
     relationship: Relationship | None = None
 
     def weights(self, first: np.ndarray, second: np.ndarray, values: int) -> sparse.csr_array:
-        """The covariance of each pair of records, as weights on a draw's values."""
+        """Express the covariance of each pair of records as weights on a draw's values, so that draws cost little."""
         products, width = row_kronecker(self.design[first], self.design[second]).tocoo(), self.design.shape[1]
         (i, j), (left, right) = np.divmod(np.divmod(products.col, width), width // len(self.cells))
         related = self.relationship.entries(left, right) if self.relationship else left == right
@@ -52,7 +52,10 @@ class Noise:
 
 
 class Latent:
-    """`marginal` are the random terms that are averaged over. Residuals, and levels that are new, always are."""
+    """The latent variables of a table, given some of the effects.
+
+    `marginal` are the random terms that are averaged over. Residuals, and levels that are new, always are.
+    """
 
     def __init__(
         self, posterior: Posterior, table: Table, marginal: Collection[AnyTerm], genotypes: Any = None
@@ -105,7 +108,7 @@ class Latent:
         self._outside.append((indicators(individual, len(ids)), values))
 
     def chosen(self, count: int) -> np.ndarray:
-        """At most so many of the draws, evenly spaced."""
+        """Choose at most `count` of the draws, evenly spaced so that they are as little correlated as can be."""
         return evenly(len(self.values), count)
 
     def mean(self, draw: int) -> np.ndarray:
@@ -126,7 +129,10 @@ class Latent:
         return self.table.offset + self.table.fixed @ self.layout.centre
 
     def weights(self, records: np.ndarray, terms: Collection[AnyTerm] | None = None) -> sparse.csr_array:
-        """Times a draw's parameters, they give a matrix for each column of `records`, from some terms or from all."""
+        """Give the weights that turn a draw's parameters into a covariance matrix for each column of `records`.
+
+        They count the chosen `terms`, or by default all that are averaged over.
+        """
         size, parameters = len(records), self.layout.effects.start
         first, second = np.repeat(records.T, size, axis=1).ravel(), np.tile(records.T, size).ravel()
         parts = (part.weights(first, second, parameters) for part in self.noise if terms is None or part.term in terms)
@@ -139,7 +145,7 @@ class Latent:
         return self.mean(draw) + sum(part.draw(self.values[draw], draw // self._length, rng) for part in self.noise)
 
     def given(self, response: int, latent: np.ndarray, draw: int) -> Given:
-        """From a value for each record."""
+        """Gather what a family needs to know of one response, from a latent value for each record."""
         table = self.table
         return Given(latent[table.records[response]], table.conditions[response], self.cutpoints(response, draw))
 

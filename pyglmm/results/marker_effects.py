@@ -45,7 +45,7 @@ def genomic_values(posterior: Posterior, term: MarkerTerm, genotypes: Any) -> pd
 
 
 def values_for(term: MarkerTerm, genotypes: Any, effects: np.ndarray) -> tuple[pd.Index, np.ndarray]:
-    """The ids of new genotypes, and their values for each row of effects."""
+    """Give the ids of new genotypes, and their genomic values for each row of marker effects."""
     new = as_genotypes(genotypes, report=False)
     parts = (effects[:, own] @ centred for own, centred in recentred(new, term.genotypes))
     return new.ids, sum(parts, np.zeros((len(effects), len(new.ids))))

@@ -18,12 +18,12 @@ from pyglmm.results.genetics import Part
 from pyglmm.results.latent import Latent
 from pyglmm.results.posterior import Posterior, is_additive
 
-_NUDGE = 1e-3  # of a latent standard deviation
+_DIFFERENCE_STEP = 1e-3  # of a latent standard deviation
 _KINDS_OF_ROW = {True: 500, False: 40}  # that stand for all, by whether the family's moments have a closed form
 
 
 def shares(posterior: Posterior, parts: list[Part], heritable: bool) -> pd.DataFrame:
-    """`heritable` is whether only what is passed on counts, if the terms are additive."""
+    """Give draws of the terms' share of each trait. With `heritable`, additive terms count only what is passed on."""
     model, chosen = posterior.model, [term for term, _ in parts]
     if any(member for _, member in parts):
         raise PyglmmError("One factor of str() has shares of variance only on the latent scale.")
@@ -50,7 +50,10 @@ def shares(posterior: Posterior, parts: list[Part], heritable: bool) -> pd.DataF
 
 
 def _typical_rows(latent: Latent, j: int, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Rows that differ in their mean, variance or number of trials, and their shares. If many do, quantiles of them."""
+    """Choose rows to stand for all, with their weights, because each row costs a quadrature at every draw.
+
+    They are those that differ in their mean, variance or number of trials, or quantiles of them if many do.
+    """
     response, draw = latent.model.responses.each[j], len(latent.values) // 2
     given = latent.given(j, latent.mean(draw), draw)
     covariance = latent.covariance(latent.weights(response.records), draw, len(response.records))
@@ -68,9 +71,9 @@ def _typical_rows(latent: Latent, j: int, most: int) -> tuple[np.ndarray, np.nda
 def _additive(family: Family, given: Given, covariance: np.ndarray, own: np.ndarray, weights: np.ndarray) -> np.ndarray:
     slopes = []
     for j, axis in enumerate(np.eye(len(given.latent))[:, :, None]):
-        nudge = _NUDGE * (np.sqrt(covariance[:, j, j] @ weights) or 1)
-        up, down = (family.average(replace(given, latent=given.latent + h * axis), covariance) for h in (nudge, -nudge))
-        slopes.append((up - down) @ weights / (2 * nudge))
+        step = _DIFFERENCE_STEP * (np.sqrt(covariance[:, j, j] @ weights) or 1)
+        up, down = (family.average(replace(given, latent=given.latent + h * axis), covariance) for h in (step, -step))
+        slopes.append((up - down) @ weights / (2 * step))
     return np.einsum("ik,ij,jk->k", slopes, np.tensordot(weights, own, 1), slopes)
 
 

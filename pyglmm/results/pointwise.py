@@ -17,12 +17,12 @@ from pyglmm.sampling.problem.blocks import Shape
 from pyglmm.sampling.problem.layout import Layout
 
 _AT_ONCE = 30_000  # blocks × draws
-_NUDGE = 1e-5
+_DIFFERENCE_STEP = 1e-5  # for the Hessian, which is taken from the gradient
 _MOST_STEPS = 60
 
 
 def units(layout: Layout) -> np.ndarray:
-    """For each row of the data, the first of the rows that its residuals are correlated with."""
+    """Give each row of the data the first of the rows that its residuals are correlated with, which is its unit."""
     from scipy.sparse.csgraph import connected_components
 
     row = layout.model.responses.row
@@ -42,7 +42,10 @@ def observed_units(layout: Layout) -> np.ndarray:
 
 
 def log_likelihood(layout: Layout, latent: Latent, draws: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Draws × the wanted units. The responses are the layout's; `latent` may be from a fit that did not see them."""
+    """Give the log likelihood at draws × the wanted units.
+
+    The responses are the layout's, so that `latent` may be from a fit that did not see them.
+    """
     model, unit = layout.model, units(layout)[layout.model.responses.row]
     check_memory(
         32 * len(draws) * len(wanted), f"The likelihood of {len(wanted):,} rows at {len(draws):,} draws", "Use the DIC."
@@ -71,7 +74,7 @@ def _of_blocks(
     mean: np.ndarray,
     covariance: np.ndarray,
 ) -> np.ndarray:
-    """`mean` is draws × blocks × slots, and `covariance` has a matrix for each of those."""
+    """Give the log likelihood of some blocks. `mean` is draws × blocks × slots, with a `covariance` for each block."""
     responses, size = layout.model.responses, shape.seen
     start = np.tile(responses.start[shape.records[:size, blocks].T], (len(draws), 1))
     mean, covariance, value = mean.reshape(-1, size), covariance.reshape(-1, size, size), np.zeros(len(start))
@@ -88,13 +91,13 @@ def _of_blocks(
             covariance
             - np.pad(scales**2, ((0, 0), (0, shape.active - shape.intervals)))[:, None] * np.eye(shape.active)
         )
-        alive = ((root**2).sum(axis=1) > 1e-10 * np.trace(covariance, axis1=1, axis2=2)[:, None]).any(axis=0)
-        value += _integral(outcomes, mean, root[:, :, alive], start[:, : shape.active])
+        varies = ((root**2).sum(axis=1) > 1e-10 * np.trace(covariance, axis1=1, axis2=2)[:, None]).any(axis=0)
+        value += _integral(outcomes, mean, root[:, :, varies], start[:, : shape.active])
     return value.reshape(len(draws), -1)
 
 
 def _probit_scales(covariance: np.ndarray, count: int) -> np.ndarray:
-    """The sd of the independent part of each liability's residual, as in the marginal sampler."""
+    """Find the sd of the independent part of each liability's residual, which can be integrated out exactly."""
     if covariance.shape[1] == 1 or not count:
         return np.sqrt(covariance[:, 0, :count])
     precision = np.linalg.inv(covariance)[:, :count, :count]
@@ -103,7 +106,7 @@ def _probit_scales(covariance: np.ndarray, count: int) -> np.ndarray:
 
 
 class _Outcomes:
-    """The log likelihood of the active slots, and its slope."""
+    """The log likelihood of the active slots, and its gradient."""
 
     def __init__(
         self, layout: Layout, shape: Shape, blocks: np.ndarray, latent: Latent, draws: np.ndarray, scales: np.ndarray
@@ -121,42 +124,43 @@ class _Outcomes:
             self.parts.append((response.family.density(response.data), data, slots, scale))
 
     def __call__(self, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, slope = np.zeros(len(latent)), np.zeros_like(latent)
+        value, gradient = np.zeros(len(latent)), np.zeros_like(latent)
         for density, data, slots, scale in self.parts:
             data.latent[:] = latent[:, slots].T / scale
             density(data)
             value += data.log_density
-            slope[:, slots] = (data.slope / scale).T
-        return np.nan_to_num(value, nan=-np.inf, neginf=-np.inf), slope
+            gradient[:, slots] = (data.slope / scale).T
+        return np.nan_to_num(value, nan=-np.inf, neginf=-np.inf), gradient
 
 
 def _integral(outcomes: _Outcomes, mean: np.ndarray, root: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """The log of the likelihood's average at mean + root z, for a standard normal z."""
+    """Give the log of the likelihood's mean at mean + root z, for a standard normal z, by adaptive quadrature."""
     size = root.shape[2]
     if not size:
         return outcomes(mean)[0]
 
     def joint(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, slope = outcomes(mean + np.einsum("bij,bj->bi", root, z))
-        return value - np.einsum("bj,bj->b", z, z) / 2, np.einsum("bij,bi->bj", root, slope) - z
+        value, gradient = outcomes(mean + np.einsum("bij,bj->bi", root, z))
+        return value - np.einsum("bj,bj->b", z, z) / 2, np.einsum("bij,bi->bj", root, gradient) - z
 
     with np.errstate(all="ignore"):
         near = np.einsum("bij,bi->bj", root, start - mean) / ((root**2).sum(axis=1) + 1e-300)
         z = np.where((joint(near)[0] > joint(0 * near)[0])[:, None], near, 0)
-        (value, slope), damping = joint(z), np.ones(len(z))
+        (value, gradient), damping = joint(z), np.ones(len(z))
         for _ in range(_MOST_STEPS):  # Newton's method, with shorter steps where one has overshot
-            bend = np.nan_to_num(
-                np.stack([slope - joint(z + nudge)[1] for nudge in _NUDGE * np.eye(size)], axis=1) / _NUDGE
+            hessian = np.nan_to_num(
+                np.stack([gradient - joint(z + step)[1] for step in _DIFFERENCE_STEP * np.eye(size)], axis=1)
+                / _DIFFERENCE_STEP
             )
-            curvatures, axes = (bend[:, 0], np.ones_like(bend)) if size == 1 else np.linalg.eigh(bend)
+            curvatures, axes = (hessian[:, 0], np.ones_like(hessian)) if size == 1 else np.linalg.eigh(hessian)
             spread = axes / np.sqrt(np.maximum(curvatures, 1))[:, None]
-            white = np.einsum("bij,bi->bj", spread, slope) * damping[:, None]
-            if not (np.abs(white) > 0.1).any():
+            newton_step = np.einsum("bij,bi->bj", spread, gradient) * damping[:, None]
+            if not (np.abs(newton_step) > 0.1).any():
                 break
-            trial = z + np.einsum("bij,bj->bi", spread, white)
-            reached, there = joint(trial)
-            better = reached > value
-            z[better], value[better], slope[better] = trial[better], reached[better], there[better]
+            trial = z + np.einsum("bij,bj->bi", spread, newton_step)
+            new_value, new_gradient = joint(trial)
+            better = new_value > value
+            z[better], value[better], gradient[better] = trial[better], new_value[better], new_gradient[better]
             damping = np.where(better, 1, damping / 3)
         nodes, weights = normal_nodes(size)
         terms = [joint(z + spread @ node)[0] + node @ node / 2 for node in nodes.T]

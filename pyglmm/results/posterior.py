@@ -21,7 +21,7 @@ AnyTerm = Term | MarkerTerm
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Each row of values is laid out as `layout` says."""
+    """A model with its labelled draws. Each row of a chain's values is laid out as `layout` says."""
 
     job: Job  # the model, with its priors, and the basis of its fixed effects
     run: Run  # the draws
@@ -45,19 +45,19 @@ class Posterior:
 
     @cached_property
     def draws(self) -> np.ndarray:
-        """Chains × draws × the stored values."""
+        """The draws are an array of chains × draws × the stored values."""
         return self.run.draws
 
     @cached_property
     def samples(self) -> np.ndarray:
-        """Like `draws`, with every effect. Without `pr=True` there are fewer."""
+        """These are like `draws`, but have every effect. Without `pr=True` there are fewer of them, to save memory."""
         if self.job.settings.pr:
             return self.draws[:, :, : self.layout.reported.stop]
         count = min(len(chain.samples) for chain in self.run.chains)
         return np.array([chain.samples[evenly(len(chain.samples), count)] for chain in self.run.chains])
 
     def stored(self, values: slice) -> np.ndarray:
-        """Some of the stored values, with the draws of all chains stacked."""
+        """Pick some of the stored values, with the draws of all chains stacked."""
         return self.draws.reshape(-1, self.draws.shape[2])[:, values]
 
     def frame(self, values: np.ndarray, columns: Any) -> pd.DataFrame:
@@ -65,17 +65,17 @@ class Posterior:
         return pd.DataFrame(values, index, columns, copy=True)
 
     def table(self, name: str) -> pd.DataFrame:
-        """The draws of Sol, VCV or another of the tables. It has no columns if the model lacks it."""
+        """Give the draws of Sol, VCV or another of the tables. It has no columns if the model lacks it."""
         labels = self.labels.get(name, [])
         stored = self.stored(slice(None))
         return self.frame(table_values(self.job, name, stored) if len(labels) else stored[:, :0], labels)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """All the tables that the model has."""
+        """Give all the tables that the model has."""
         return {name: self.table(name) for name, labels in self.labels.items() if len(labels)}
 
     def fixed_effects(self) -> pd.DataFrame:
-        """The first columns of Sol, without the cost of the rest."""
+        """Give the first columns of Sol, without the cost of the rest."""
         values = self.layout.fixed_effects(self.stored(self.layout.effects))
         return self.frame(values, self.labels["Sol"][: values.shape[1]])
 
@@ -118,7 +118,7 @@ class Posterior:
         return found[0]
 
     def genetic(self, name: str | None) -> AnyTerm:
-        """The named term, or else the markers, or else the additive term."""
+        """Find the named term, or else the markers, or else the additive term."""
         if name is not None:
             return self.term(name)
         random = [term for term in self.model.random if not term.known]
@@ -150,17 +150,17 @@ def is_additive(term: AnyTerm) -> bool:
 
 
 def evenly(length: int, count: int) -> np.ndarray:
-    """At most so many places, spread over a length."""
+    """Spread at most `count` places evenly over a length."""
     return ((np.arange(min(count, length)) + 0.5) * length / min(count, length)).astype(int)
 
 
 def by_chain(frame: pd.DataFrame | pd.Series) -> np.ndarray:
-    """Chains × draws, then the columns if there are any."""
+    """Reshape a frame of draws to chains × draws, and then its columns if it has any."""
     return frame.to_numpy().reshape(*frame.index.levshape, *frame.shape[1:])
 
 
 def highest_density(values: np.ndarray, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-    """For each column, the shortest interval that holds this share of the draws."""
+    """Find, for each column, the shortest interval that holds this share of the draws."""
     ordered, count = np.sort(values, axis=0), len(values)
     gap = min(max(round(level * count), 1), count - 1)
     low, columns = (ordered[gap:] - ordered[: count - gap]).argmin(axis=0), np.arange(values.shape[1])

@@ -48,7 +48,7 @@ class Outputs:
 
     @property
     def index(self) -> pd.Index:
-        """The table's own, under the trait if it has several."""
+        """The index is the table's own, under the trait if each row has several outputs."""
         table, records = self.table, np.sort(np.concatenate([own.ravel() for own in self.records]))
         if len(records) == len(table.frame):
             return table.index
@@ -64,7 +64,7 @@ class Outputs:
         return self.join([np.where(r.kind == Kind.MISSING, np.nan, r.family.observed(r.data)) for r in responses])
 
     def expected(self, variance: bool = False) -> np.ndarray:
-        """Draws × outputs: the mean of the response, or its variance."""
+        """Give the mean of the response, or its variance, at draws × outputs."""
         latent, records = self.latent, self.table.records
         nodes = 1 if self.link else max(f.nodes(len(own)) for f, own in zip(self.families, records, strict=True))
         draws = latent.chosen(self.affordable(nodes))
@@ -81,7 +81,7 @@ class Outputs:
         return out
 
     def simulated(self, count: int, seed: Any) -> np.ndarray:
-        """Replicates × outputs. Each has a draw of its own, for as long as they last."""
+        """Simulate replicates × outputs. Each replicate has a draw of its own, for as long as the draws last."""
         latent, out, rng = self.latent, self._room(count), np.random.default_rng(seed)
         for row, draw in zip(out, np.resize(rng.permutation(len(latent.values)), count).tolist(), strict=True):
             values = latent.simulate(draw, rng)
@@ -140,7 +140,7 @@ def residuals(outputs: Outputs, type: str) -> pd.Series:
 
 
 def replicates(outputs: Outputs, nsim: int, seed: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """For each trait that has no censored records, its observed values and their replicates."""
+    """Give each trait's observed values and their replicates. A censored trait has no values to compare."""
     table, observed = outputs.table, outputs.observed()
     simulated, found = outputs.simulated(whole_number(nsim, "nsim", 1), seed), {}
     records = np.sort(np.concatenate([own.ravel() for own in outputs.records]))

@@ -22,7 +22,7 @@ DIMENSIONS = {
 
 
 def table_labels(job: Job) -> dict[str, Sequence[Any]]:
-    """The labels of each table's columns. A table that the model lacks has none."""
+    """Label each table's columns. A table that the model lacks gets none."""
     model, effects = job.model, list(job.model.fixed.names)
     if job.settings.pr:
         effects += [name for term in model.terms for name in model.effect_names(term)]
@@ -40,7 +40,7 @@ def table_labels(job: Job) -> dict[str, Sequence[Any]]:
 
 
 def table_values(job: Job, name: str, stored: np.ndarray) -> np.ndarray:
-    """Draws × the columns of one table, from draws × the stored values."""
+    """Turn draws × the stored values into draws × the columns of one table."""
     layout = job.layout
     if name == "Sol":
         return np.hstack([layout.fixed_effects(stored[:, layout.effects]), stored[:, copied_columns(job)[name]]])
@@ -53,7 +53,7 @@ def table_values(job: Job, name: str, stored: np.ndarray) -> np.ndarray:
 
 
 def copied_columns(job: Job) -> dict[str, np.ndarray]:
-    """For the two tables that can be large, the stored values of which their last columns are exact copies."""
+    """Find the stored values that are copied, unchanged, to the last columns of the two tables that can be large."""
     model, layout, effects = job.model, job.layout, [np.zeros(0, int)]
     if job.settings.pr:
         effects += [layout.effects.start + model.reported(term)[1] for term in model.terms]
@@ -63,7 +63,7 @@ def copied_columns(job: Job) -> dict[str, np.ndarray]:
 
 
 def covariance_values(model: Model, covariances: np.ndarray) -> np.ndarray:
-    """Draws × the columns of VCV, from draws of all the components' matrices."""
+    """Turn draws of all the components' matrices into draws × the columns of VCV."""
     values = []
     for term in model.terms:
         cells = model.cells(term)

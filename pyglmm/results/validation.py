@@ -48,12 +48,12 @@ class Validation:
 
 
 def standard_error(terms: np.ndarray) -> float:
-    """The standard error of the sum of these terms."""
+    """Give the standard error of the sum of these terms."""
     return float(np.sqrt(len(terms) * terms.var()))
 
 
 def _conditional(posterior: Posterior) -> tuple[Latent, np.ndarray]:
-    """The latent variables given every random effect, and which draws to use: as many from each chain."""
+    """Condition the latent variables on every random effect, and choose as many draws from each chain."""
     latent, chains = Latent(posterior, Table(posterior.model), marginal=()), len(posterior.draws)
     length = len(latent.values) // chains
     return latent, length * np.arange(chains)[:, None] + evenly(length, max(_MOST_DRAWS // chains, 4))
@@ -129,7 +129,7 @@ def _folds(posterior: Posterior, folds: int, group: str | None, seed: Any) -> np
 
 
 def _without(posterior: Posterior, rows: np.ndarray) -> Job:
-    """The job of a fit that does not see the responses in these rows. It runs as long as the fit, if that was set."""
+    """Make the job that does not see the responses in these rows. It runs as long as the fit, if that was set."""
     smaller, settings = withhold(posterior.model, rows), posterior.job.settings
     nitt = settings.nitt and max(settings.nitt, posterior.run.nitt)
     return Job(smaller, replace(settings, nitt=nitt, pl=False), Start(), choose_basis(smaller))

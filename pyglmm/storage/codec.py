@@ -108,6 +108,8 @@ class _Encoder:
         if sparse.issparse(value):
             rows = sparse.csr_array(value)  # SciPy sorts its arrays in place, so no other matrix may share them
             return ["sparse", *map(self._array, (rows.data, rows.indices, rows.indptr)), self.encode(rows.shape)]
+        if type(value).__module__.startswith("pyglmm."):  # as text it would be saved, and could never be read back
+            raise TypeError(f"{type(value).__name__} is not among the classes of storage/records.py")
         return self._labelled(value) or (self._array(value) if isinstance(value, np.ndarray) else str(value))
 
     def _labelled(self, value: Any) -> list[Any] | None:

@@ -14,7 +14,7 @@ _MOST_LABELLED = 8  # rows of a matrix whose cells have room for text
 
 
 def covariance(posterior: Posterior, term: str | None = None) -> Figure:
-    """Variances on the diagonal, covariances below it and correlations above. The colour is the correlation."""
+    """Show variances on the diagonal, covariances below it and correlations above. The colour is the correlation."""
     found = posterior.structured(term)
     labels, size = [plain(label, 18) for label in genetics.column_labels(posterior.model, found)], len(found.columns)
     covariances, correlations = (

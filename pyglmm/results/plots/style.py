@@ -19,7 +19,7 @@ Names = str | Sequence[str] | None
 
 
 def panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, np.ndarray]:
-    """Each is so many inches wide and high."""
+    """Make a grid of panels, each `width` inches wide and `height` high."""
     size = width * columns, height * rows + 0.3
     figure, grid = pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained", **options)
     for axes in grid.flat:
@@ -37,12 +37,12 @@ def wrapped_panels(count: int) -> tuple[Figure, np.ndarray]:
 
 
 def plain(name: object, width: int = 200) -> str:
-    """matplotlib would read a name with dollar signs as mathematics."""
+    """Wrap a name, and escape its dollar signs, which matplotlib would read as mathematics."""
     return "\n".join(textwrap.wrap(str(name), width)).replace("$", r"\$")
 
 
 def distinct_covariances(posterior: Posterior) -> pd.DataFrame:
-    """The columns of VCV that vary, with each covariance once."""
+    """Pick the columns of VCV that vary, with each covariance once."""
     entries = [entry for term in posterior.model.terms for entry in term.entries.values()]
     frame = posterior.table("VCV").loc[:, [entry.row >= entry.column or entry.correlation for entry in entries]]
     return varying(frame)
@@ -53,7 +53,7 @@ def varying(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def select(posterior: Posterior, names: Names | pd.DataFrame, default: pd.DataFrame, most: int) -> pd.DataFrame:
-    """Columns by name, a whole frame of the fit by its name, or the user's own frame of draws."""
+    """Pick what to plot: columns by name, a whole table of the fit by its name, or the user's own frame of draws."""
     frames = {
         name: posterior.table(name) for name in posterior.labels if name != "Liab" and len(posterior.labels[name])
     }

@@ -119,7 +119,7 @@ class Chain:
             yield state.iteration - before
 
     def _make_room(self, until: int, thin: int) -> None:
-        """`thin` may be a multiple of what it was, and the draws so far are then thinned to match."""
+        """Make room for the draws to come. If `thin` has been multiplied, those so far are thinned to match."""
         loop = self.loop
         earlier = loop.draws[: loop.stored : max(thin // loop.thin, 1)]
         needed = max(-((loop.burnin - until) // thin), len(earlier))
@@ -174,7 +174,7 @@ class Chain:
 
 @kernel
 def _iterate(loop: _Loop, until: int) -> bool:
-    """False if it had to stop at a value that is not finite."""
+    """Iterate up to `until`. Return False on stopping early, at a value that is not finite."""
     state = loop.state
     while state.iteration < until:
         state.tuning = state.iteration < loop.burnin

@@ -43,35 +43,35 @@ def first_round(job: Job) -> Run:
     return run
 
 
-def sample(job: Job, run: Run, executor: Any, verbose: bool, keep: Callable[[Run], None] | None = None) -> Run:
-    """Carry a run on to its end. `keep` is given it now and then, and when it stops."""
+def sample(job: Job, run: Run, executor: Any, verbose: bool, checkpoint: Callable[[Run], None] | None = None) -> Run:
+    """Carry a run on to its end. `checkpoint` is given it now and then, and when it stops."""
     check_executor(executor)
     if run.complete:
         return run
-    trouble, began, gap = None, time.monotonic(), _CHECKPOINT_EVERY if keep else math.inf
+    interruption, began, gap = None, time.monotonic(), _CHECKPOINT_EVERY if checkpoint else math.inf
     _check_memory(job, run)
     with one_blas_thread():
         run = _for_todays_samplers(job, run)
         pool = Threads(job, run) if executor is None else Workers(job, executor)
         due = time.monotonic() + gap
         with _progress_bar(job, run, verbose) as bar:
-            while not (run.complete or run.failed or trouble):
+            while not (run.complete or run.failed or interruption):
                 try:
-                    chains, trouble = pool.advance(run, due - time.monotonic(), bar.update)
+                    chains, interruption = pool.advance(run, due - time.monotonic(), bar.update)
                     run = replace(run, chains=chains)
                     if run.nitt == run.until and not run.failed:
                         run = _next_round(job, run) if run.open_ended else replace(run, complete=True)
                         bar.total = run.until * job.chains
-                    if keep and (paused := time.monotonic()) >= due:
-                        keep(run)
+                    if checkpoint and (paused := time.monotonic()) >= due:
+                        checkpoint(run)
                         now = time.monotonic()
                         due = now + max(gap, min((now - began) / 10, _LONGEST_GAP), 20 * (now - paused))
                 except KeyboardInterrupt as interrupt:
-                    trouble = interrupt
-    if keep and run.chains:
-        keep(run)
+                    interruption = interrupt
+    if checkpoint and run.chains:
+        checkpoint(run)
     if not run.complete:
-        _report_trouble(job, run, trouble)
+        _report_early_stop(job, run, interruption)
     return run
 
 
@@ -180,7 +180,7 @@ def _next_round(job: Job, run: Run) -> Run:
     return longer
 
 
-def _report_trouble(job: Job, run: Run, trouble: BaseException | None) -> None:
+def _report_early_stop(job: Job, run: Run, interruption: BaseException | None) -> None:
     if run.failed:
         where = (
             f"chain {i} at iteration {chain.iteration + 1}, in {job.layout.first_non_finite(chain.memory[1])}"
@@ -191,11 +191,11 @@ def _report_trouble(job: Job, run: Run, trouble: BaseException | None) -> None:
             f"A value that is not finite arose in {'; '.join(where)}. An improper prior, a variance that the data push "
             "to zero, or separation can cause that: give those terms proper priors."
         )
-    elif isinstance(trouble, KeyboardInterrupt):
+    elif isinstance(interruption, KeyboardInterrupt):
         cause = "Sampling was interrupted."
     else:
-        cause = f"The executor failed: {trouble!r}."
+        cause = f"The executor failed: {interruption!r}."
     if not run.draws.size:
-        raise PyglmmError(cause) if run.failed or trouble is None else trouble
+        raise PyglmmError(cause) if run.failed or interruption is None else interruption
     advice = "" if run.failed else " extend() carries it on."
     warn(f"{cause} The fit is incomplete, with {run.draws.shape[1]} draws from each chain.{advice}")

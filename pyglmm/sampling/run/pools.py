@@ -24,9 +24,9 @@ class Threads:
         self.chains = [job.chain(number, run.burnin, snapshot) for number, snapshot in enumerate(snapshots)]
 
     def advance(self, run: Run, seconds: float, report: Report) -> tuple[list[Snapshot], BaseException | None]:
-        """Towards the run's goal, for at most about so long. Also returns whatever cut that short."""
+        """Run towards the goal for about `seconds` at most. Return the snapshots, and whatever cut the run short."""
         stop, lock, deadline = threading.Event(), threading.Lock(), time.monotonic() + seconds
-        trouble = None
+        interruption = None
 
         def work(chain: Chain) -> None:
             for done in chain.advance(run.until, run.thin):
@@ -39,10 +39,10 @@ class Threads:
             try:
                 list(threads.map(work, self.chains))
             except KeyboardInterrupt as interrupt:
-                trouble = interrupt
+                interruption = interrupt
             finally:
                 stop.set()
-        return [chain.snapshot() for chain in self.chains], trouble
+        return [chain.snapshot() for chain in self.chains], interruption
 
 
 class Workers:
@@ -69,10 +69,10 @@ class Workers:
                 report(chains[number].iteration - (before.iteration if before else 0))
         except PyglmmError:
             raise
-        except (Exception, KeyboardInterrupt) as trouble:  # each kind of executor has its own errors
+        except (Exception, KeyboardInterrupt) as interruption:  # each kind of executor has its own errors
             for future in futures.values():
                 future.cancel()
-            return ([] if None in chains else chains), trouble
+            return ([] if None in chains else chains), interruption
         return chains, None
 
 
