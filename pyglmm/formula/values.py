@@ -103,6 +103,10 @@ def factor_of(values: pd.Series | np.ndarray) -> Factor:
         return Factor(codes, [label(value) for value in distinct.tolist()])
     codes, distinct = pd.factorize(values)
     labels = tidy_labels(distinct.tolist())
+    folded = list(map(str.casefold, labels))
+    if all(folded) and len(set(folded)) == len(folded):  # as with most ids: none is empty, and case breaks no tie
+        order = sorted(range(len(folded)), key=folded.__getitem__)
+        return Factor(np.append(np.argsort(order), -1)[codes], list(map(labels.__getitem__, order)))
     return Factor(codes, labels).with_levels(sorted(filter(None, dict.fromkeys(labels)), key=_alphabetical))
 
 

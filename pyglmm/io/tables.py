@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Mapping
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -188,6 +189,8 @@ def _check_widths(text: str, separator: str, skipped: int) -> None:
     """A short line must not be padded: with a cell lost in the middle, the rest would land in the wrong columns."""
     if separator == " ":
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
+    elif '"' not in text and len(set(map(methodcaller("count", separator), text.rstrip("\n").split("\n")))) == 1:
+        return  # the usual case, which is told without parsing each line
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != "\t")
     width = len(next(reader, []))
     for fields in reader:

@@ -88,7 +88,7 @@ class Analysis:
             keys.append(share.columns[lower].astype(np.int64) * order + share.rows[lower])
             weights.append(share.weights[lower])
             sources.append(indices(share.sources[lower]))
-        distinct, entry = interruptible(np.unique, np.concatenate(keys), return_inverse=True)
+        distinct, entry = interruptible(_distinct, np.concatenate(keys))
         self.method = _choose(Pattern(indices(distinct % order), indices(distinct // order), nodes), solver, worth)
         self._entries = indices(entry[order:])
         self._sources, self._weights = np.concatenate(sources), np.concatenate(weights)
@@ -104,6 +104,21 @@ class Analysis:
 
     def equations(self, precisions: Vector) -> Equations:
         return Equations(precisions=precisions, assembly=self.assembly, solver=self.method.solver())
+
+
+def _distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys in order, and each key's place among them.
+
+    Where each key has room for its own position in its low bits, a plain sort does the work of a much slower argsort.
+    """
+    bits = len(keys).bit_length()
+    if int(keys.max()).bit_length() + bits > 63:
+        return np.unique(keys, return_inverse=True)
+    packed = np.sort(keys << bits | np.arange(len(keys)))
+    ordered, places = packed >> bits, np.empty(len(keys), np.uint32)
+    is_new = np.append(True, ordered[1:] != ordered[:-1])
+    places[packed & ((1 << bits) - 1)] = np.cumsum(is_new, dtype=np.uint32) - 1
+    return ordered[is_new], places
 
 
 def _choose(pattern: Pattern, solver: str, worth: float) -> Method:

@@ -59,7 +59,7 @@ def lay_out(written: VarianceTerm, scope: Scope, relationships: Mapping[str, Rel
     groups = [Factor(np.where(reached, group.codes, -1), group.levels).without_unused() for group in groups]
     if relationship is not None:
         groups = [_match(group, relationship, name, scope) for group, name in zip(groups, names, strict=True)]
-        relationship = relationship.typical_of(np.unique(groups[0].codes[~groups[0].missing]))
+        relationship = relationship.typical_of(np.flatnonzero(np.bincount(groups[0].codes[~groups[0].missing])))
     elif len(groups) > 1:
         groups = _on_common_levels(groups)
     else:

@@ -90,7 +90,10 @@ class Component:
 
     def precision(self, variant: int) -> sparse.csr_array:
         """A⁻¹."""
-        return self._repeated(self.relationship.precision(variant).T) if self.relationship else self.roots[0]
+        if self.relationship is None:
+            return self.roots[0]
+        precision = self.relationship.precision(variant).T
+        return precision if self._copies == 1 else self._repeated(precision)
 
     @property
     def precision_entries(self) -> float:
