@@ -21,7 +21,9 @@ _Int = int | np.int64  # in a kernel, int() would leave an element of `Indices` 
 
 _USUAL_PAIRS = 50  # for each family: the room that is tried first
 _SCATTER = 0x42B2AE3D27D4EB4F  # a large odd number, whose products spread neighbouring keys over the hash table
+_LOW_HALF = 2**32 - 1
 _OLDER_PAIRS = 8  # that each pair regresses on
+_QUEUE, _FIELDS = 128, 6  # slopes that are queued, and whole numbers for each
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,7 @@ class _Search(Struct):
     generation: Integers
     own: Vector
     mendelian: Vector
-    table: Indices  # a hash table of the pairs, whose length is a power of two
+    table: Integers  # a hash table of the pairs: in the high half some bits of a hash, and in the low half a number
     waiting: Indices  # for each sum of two generations, a pair that is still to be visited
     # For each pair:
     first: Indices  # the animal with the lower number
@@ -68,6 +70,11 @@ class _Search(Struct):
     column: Indices  # the kept pair that it is on, or 0 if that pair was merged
     value: Vector
     previous_slope: Indices
+    # For each slope that is queued until its pair is looked up:
+    queue: Integers  # the two animals, their depths, the row and the pair's hash, one slope after another
+    queued_value: Vector
+    queued: int = 0
+    fetched: int = 0  # work, which keeps the compiler from dropping the loads that fetch the table's slots
     pairs: int = 0
     kept: int = 0
     slopes: int = 0
@@ -96,7 +103,7 @@ def trace(lineage: Lineage, families: np.ndarray, depth: int, most: float) -> Su
 
 def _start(lineage: Lineage, room: int) -> _Search:
     """With room for so many pairs. Pages of zeros that are never written take no memory."""
-    pairs = room + 1 + _OLDER_PAIRS
+    pairs = room + 1 + _QUEUE
     per_pair = ("first", "second", "first_depth", "second_depth", "next_waiting", "last_slope", "pair")
     work: dict[str, Any] = {name: np.zeros(pairs, np.uint32) for name in per_pair}
     work |= {name: np.zeros(_OLDER_PAIRS * pairs, np.uint32) for name in ("row", "column", "previous_slope")}
@@ -106,7 +113,9 @@ def _start(lineage: Lineage, room: int) -> _Search:
         generation=lineage.generation.astype(np.int64),
         own=np.array(lineage.own),
         mendelian=np.array(lineage.mendelian),
-        table=np.zeros(1 << (3 * pairs // 2).bit_length(), np.uint32),
+        table=np.zeros(1 << (4 * pairs // 3).bit_length(), np.int64),
+        queue=np.zeros(_FIELDS * _QUEUE, np.int64),
+        queued_value=np.zeros(_QUEUE),
         waiting=indices(np.zeros(2 * lineage.generation.max() + 1)),
         variance=np.zeros(pairs),
         sums=np.zeros(pairs),
@@ -118,18 +127,20 @@ def _start(lineage: Lineage, room: int) -> _Search:
 @kernel
 def _visit_all(s: _Search, first: Integers, second: Integers, depth: int) -> bool:
     """Start from the families, whose parents are `first` and `second`. Returns whether there was room."""
-    room = len(s.first) - 1 - _OLDER_PAIRS
+    room = len(s.first) - 1 - _QUEUE
     if len(first) > room:
         return False
     for family in range(len(first)):
-        _find(s, first[family], second[family], depth, depth)
+        _find(s, first[family], second[family], depth, depth, _hash(s, first[family], second[family]))
     for level in range(len(s.waiting) - 1, 0, -1):
         pair = np.int64(s.waiting[level])
         while pair:
             _visit(s, pair, bool(pair <= len(first)))
-            if s.pairs > room:
-                return False
             pair = np.int64(s.next_waiting[pair])
+            if not pair or s.queued > _QUEUE - _OLDER_PAIRS:
+                _empty_queue(s)
+                if s.pairs > room:
+                    return False
     return True
 
 
@@ -148,8 +159,23 @@ def _visit(s: _Search, pair: _Int, is_family: bool) -> None:
         for b in range(3 if depth_j else 1):
             right = j if b == 0 else s.dam[j] if b == 1 else s.sire[j]
             if (a or b) and left >= 0 and right >= 0:
-                older = _find(s, left, right, depth_i - (a > 0), depth_j - (b > 0))
-                _add_slope(s, row, older, weight * (-0.25 if a and b else 0.5))
+                q, at = s.queue, _FIELDS * s.queued
+                q[at], q[at + 1], q[at + 2], q[at + 3] = left, right, depth_i - (a > 0), depth_j - (b > 0)
+                q[at + 4], q[at + 5] = row, _hash(s, left, right)
+                s.queued_value[s.queued] = weight * (-0.25 if a and b else 0.5)
+                s.queued += 1
+
+
+@kernel
+def _empty_queue(s: _Search) -> None:
+    """Add the queued slopes. The table is far larger than the cache, so their slots are first fetched all at once."""
+    q, fetched = s.queue, 0
+    for k in range(s.queued):
+        fetched ^= s.table[q[_FIELDS * k + 5] & (len(s.table) - 1)]
+    for k in range(s.queued):
+        at = _FIELDS * k
+        _add_slope(s, q[at + 4], _find(s, q[at], q[at + 1], q[at + 2], q[at + 3], q[at + 5]), s.queued_value[k])
+    s.queued, s.fetched = 0, fetched
 
 
 @inline
@@ -187,20 +213,29 @@ def _add_slope(s: _Search, row: int, pair: int, value: float) -> None:
 
 
 @inline
-def _find(s: _Search, i: _Int, j: _Int, depth_i: _Int, depth_j: _Int) -> int:
+def _find(s: _Search, i: _Int, j: _Int, depth_i: _Int, depth_j: _Int, hashed: _Int) -> int:
     """The number of a pair, which is added if it is new, and is then traced at least so deep behind each animal."""
     if i > j:
         i, j, depth_i, depth_j = j, i, depth_j, depth_i
-    mask = len(s.table) - 1
-    mixed = (i * len(s.own) + j) * _SCATTER
-    slot = ((mixed ^ (mixed >> 32)) * _SCATTER >> 32) & mask
-    while s.table[slot] and (s.first[s.table[slot]] != i or s.second[s.table[slot]] != j):
+    mask, mark = len(s.table) - 1, hashed & ~_LOW_HALF
+    slot = hashed & mask
+    while s.table[slot]:
+        pair = s.table[slot] & _LOW_HALF
+        if s.table[slot] - pair == mark and s.first[pair] == i and s.second[pair] == j:
+            break
         slot = (slot + 1) & mask
     if not s.table[slot]:
         s.pairs += 1
         level = s.generation[i] + s.generation[j]
-        s.table[slot], s.first[s.pairs], s.second[s.pairs] = s.pairs, i, j
+        s.table[slot], s.first[s.pairs], s.second[s.pairs] = mark + s.pairs, i, j
         s.next_waiting[s.pairs], s.waiting[level] = s.waiting[level], s.pairs
-    pair = s.table[slot]
+    pair = s.table[slot] & _LOW_HALF
     s.first_depth[pair], s.second_depth[pair] = max(s.first_depth[pair], depth_i), max(s.second_depth[pair], depth_j)
     return int(pair)
+
+
+@inline
+def _hash(s: _Search, i: _Int, j: _Int) -> _Int:
+    mixed = (min(i, j) * len(s.own) + max(i, j)) * _SCATTER
+    mixed = (mixed ^ (mixed >> 32)) * _SCATTER
+    return mixed ^ (mixed >> 32)
