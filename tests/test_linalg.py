@@ -51,13 +51,21 @@ def test_many_small_matrices(rng, size):
     np.testing.assert_allclose(out, -np.einsum("bji,jb->ib", roots, x))
 
 
-def test_sparse_products(rng):
+@pytest.mark.parametrize("strips", [True, False])
+def test_sparse_products(rng, strips):
+    dense_form = rng.normal(size=(203, 90)) * (rng.random((203, 90)) < 0.03)
+    dense_form[:, 0], dense_form[150::2, 7], dense_form[20:120:2, 9], dense_form[5, 30:] = 1.0, -2.0, 3.0, 0.5
+    own = Sparse.of(sparse.csr_array(dense_form), strips)
+    assert (len(own.tall.lines) > 0, len(own.wide.lines) > 0) == (strips, strips)
+    x, y, forward, back = rng.normal(size=90), rng.normal(size=203), np.ones(203), np.ones(90)
+    add_product(own, x, forward)
+    add_transposed_product(own, y, back)
+    np.testing.assert_allclose(forward, 1 + dense_form @ x)
+    np.testing.assert_allclose(back, 1 + dense_form.T @ y)
+
+
+def test_row_kronecker(rng):
     a, b = (sparse.random_array((600, columns), density=0.3, rng=rng, format="csr") for columns in (7, 3))
-    x, y, forward, back = rng.normal(size=7), rng.normal(size=600), np.zeros(600), np.zeros(7)
-    add_product(Sparse.of(a), x, forward)
-    add_transposed_product(Sparse.of(a), y, back)
-    np.testing.assert_allclose(forward, a @ x)
-    np.testing.assert_allclose(back, a.T @ y)
     np.testing.assert_allclose(row_kronecker(a, b).toarray(), list(map(np.kron, a.toarray(), b.toarray())))
 
 

@@ -96,11 +96,11 @@ class Analysis:
     @cached_property
     def assembly(self) -> Sparse:
         positions = interruptible(lambda: self.method.positions)  # some methods lay out their values only now
-        return Sparse(rows=positions[self._entries], columns=self._sources, values=self._weights)
+        return interruptible(Sparse.of_triplets, positions[self._entries], self._sources, self._weights)
 
     @property
     def cost(self) -> float:
-        return self.method.cost + len(self.assembly.values)
+        return self.method.cost + len(self._weights)
 
     def equations(self, precisions: Vector) -> Equations:
         return Equations(precisions=precisions, assembly=self.assembly, solver=self.method.solver())

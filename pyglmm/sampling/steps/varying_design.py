@@ -84,9 +84,11 @@ class VaryingDesign:
 
     def refresh(self, state: State, multipliers: Vector) -> Step:
         """Give the state a design of its own, and a step that follows a change of the multipliers."""
-        shared, owners = state.design, Sparse.of(self.like_design(1.0 + self.owners)).values - 1
-        state.design = Sparse(rows=shared.rows, columns=shared.columns, values=shared.values.copy())
-        entries = _Entries(state=state, base=shared.values, owners=indices(owners), multipliers=multipliers)
+        state.design = Sparse.of(self.layout.design, strips=False)
+        owners = Sparse.of(self.like_design(1.0 + self.owners), strips=False).values - 1
+        entries = _Entries(
+            state=state, base=state.design.values.copy(), owners=indices(owners), multipliers=multipliers
+        )
         return Step(Call.of(_multiply_entries, entries), (multipliers,))
 
 
