@@ -13,7 +13,16 @@ from scipy import special, stats
 import pyglmm
 from pyglmm.compiled import Call, Constant, Struct, Vector, kernel, run
 from pyglmm.compiled import special as own
-from pyglmm.compiled.random import Random, chi_square, fill_normal, truncated_normal, word
+from pyglmm.compiled.random import (
+    Random,
+    chi_square,
+    fill_normal,
+    fill_uniform,
+    normal,
+    truncated_normal,
+    uniform,
+    word,
+)
 from pyglmm.linalg import dense
 
 UNLIKELY = 1e-4
@@ -97,6 +106,14 @@ def test_the_stream_is_numpys():
     assert [word(rng) for _ in range(20)] == np.random.SFC64(5).random_raw(20).tolist()
 
 
+@pytest.mark.parametrize(("fill", "draw"), [(fill_normal, normal), (fill_uniform, uniform)])
+def test_many_draws_at_once_are_those_made_singly(fill, draw):
+    together, singly, draws = Random.seeded(4), Random.seeded(4), np.empty(1000)
+    fill(together, draws)
+    assert draws.tolist() == [draw(singly) for _ in draws]
+    assert word(together) == word(singly)
+
+
 def test_normal_draws_into_the_tails():
     draws = np.empty(4_000_000)
     fill_normal(Random.seeded(1), draws)
@@ -121,6 +138,18 @@ def test_truncated_normal(low, high):
     assert stats.kstest(draws, stats.truncnorm(low, high).cdf).pvalue > UNLIKELY
 
 
+@pytest.mark.parametrize(("low", "high"), [(-1, 1), (-3, 2), (1, 1.01), (25, np.inf), (-np.inf, -8), (-np.inf, 1)])
+def test_truncated_normal_quantile(low, high):
+    shares = [1e-5, 0.01, 0.3, 0.5, 0.8, 1 - 1e-5]
+    found = [own.truncated_normal_quantile(share, float(low), float(high)) for share in shares]
+    np.testing.assert_allclose(found, stats.truncnorm(low, high).ppf(shares), atol=1e-9)
+
+
+@pytest.mark.parametrize(("low", "high"), [(1, 1 + 1e-9), (40, np.inf), (2, 2), (np.nan, 1)])
+def test_truncated_normal_quantile_declines_what_it_cannot_do_accurately(low, high):
+    assert np.isnan(own.truncated_normal_quantile(0.5, float(low), float(high)))
+
+
 SMALL = 10.0 ** np.linspace(-300, -1, 60)
 SIGNED = np.concatenate([np.linspace(-700, 700, 1001), np.linspace(-3, 3, 601), SMALL, -SMALL])
 
@@ -135,6 +164,7 @@ SIGNED = np.concatenate([np.linspace(-700, 700, 1001), np.linspace(-3, 3, 601), 
         (lambda x: own.softplus(x)[0], lambda x: np.logaddexp(0, x), SIGNED),
         (lambda x: own.softplus(x)[1], special.expit, SIGNED),
         (lambda x: own.log_normal_below(x)[0], special.log_ndtr, SIGNED[SIGNED < 3]),
+        (own.normal_quantile, special.ndtri, [*SMALL, *np.linspace(0.001, 0.999, 300), 1 - 1e-13]),
     ],
 )
 def test_special_functions(ours, theirs, points):

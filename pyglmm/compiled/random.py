@@ -30,49 +30,95 @@ def _ziggurat() -> Vector:
 
 
 _WIDTHS = _ziggurat()
+_HEIGHTS = np.exp(-0.5 * _WIDTHS**2)
+_Stream = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
+
+
+@inline
+def _load(rng: Random) -> _Stream:
+    """A loop that makes many draws holds the state in registers, between this and `_store`."""
+    return rng.state[0], rng.state[1], rng.state[2], rng.state[3]
+
+
+@inline
+def _store(rng: Random, stream: _Stream) -> None:
+    rng.state[0], rng.state[1], rng.state[2], rng.state[3] = stream
+
+
+@inline
+def _advance(stream: _Stream) -> tuple[np.uint64, _Stream]:
+    a, b, c, counter = stream
+    result = a + b + counter
+    rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
+    return result, (b ^ (b >> np.uint64(11)), c + (c << np.uint64(3)), rotated + result, counter + np.uint64(1))
 
 
 @inline
 def word(rng: Random) -> np.uint64:
     """64 random bits."""
-    state = rng.state
-    a, b, c, counter = state[0], state[1], state[2], state[3]
-    result = a + b + counter
-    state[0] = b ^ (b >> np.uint64(11))
-    state[1] = c + (c << np.uint64(3))
-    state[2] = ((c << np.uint64(24)) | (c >> np.uint64(40))) + result
-    state[3] = counter + np.uint64(1)
-    return result
+    bits, stream = _advance(_load(rng))
+    _store(rng, stream)
+    return bits
+
+
+@inline
+def _fraction(bits: np.uint64) -> float:
+    return (int(np.int64(bits >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
 @inline
 def uniform(rng: Random) -> float:
     """Uniform on the open interval (0, 1)."""
-    return (int(np.int64(word(rng) >> np.uint64(12))) + 0.5) * 2.0**-52
+    return _fraction(word(rng))
+
+
+@kernel
+def fill_uniform(rng: Random, out: Vector) -> None:
+    stream = _load(rng)
+    for i in range(len(out)):
+        bits, stream = _advance(stream)
+        out[i] = _fraction(bits)
+    _store(rng, stream)
+
+
+@inline
+def _in_layer(bits: np.uint64) -> tuple[float, int]:
+    """A layer of the ziggurat, and a point along it."""
+    layer = int(np.int64(bits) & (_LAYERS - 1))
+    return (np.int64(bits) >> 11) * 2.0**-52 * _WIDTHS[layer], layer
+
+
+@kernel
+def _finish_normal(rng: Random, x: float, layer: int) -> float:
+    """One point in seventy lies beyond the layer above its own, and so perhaps above the curve."""
+    while abs(x) >= _WIDTHS[layer + 1]:
+        while layer == 0:
+            excess = -math.log(uniform(rng)) / _TAIL
+            if -2 * math.log(uniform(rng)) > excess * excess:
+                return math.copysign(_TAIL + excess, x)
+        if _HEIGHTS[layer] + uniform(rng) * (_HEIGHTS[layer + 1] - _HEIGHTS[layer]) < math.exp(-0.5 * x * x):
+            break
+        x, layer = _in_layer(word(rng))
+    return x
 
 
 @inline
 def normal(rng: Random) -> float:
-    while True:
-        bits = np.int64(word(rng))
-        layer = bits & (_LAYERS - 1)
-        x = (bits >> 11) * 2.0**-52 * _WIDTHS[layer]
-        if abs(x) < _WIDTHS[layer + 1]:
-            return x
-        if layer == 0:
-            while True:
-                excess = -math.log(uniform(rng)) / _TAIL
-                if -2 * math.log(uniform(rng)) > excess * excess:
-                    return math.copysign(_TAIL + excess, x)
-        low, high = math.exp(-0.5 * _WIDTHS[layer] ** 2), math.exp(-0.5 * _WIDTHS[layer + 1] ** 2)
-        if low + uniform(rng) * (high - low) < math.exp(-0.5 * x * x):
-            return x
+    x, layer = _in_layer(word(rng))
+    return x if abs(x) < _WIDTHS[layer + 1] else _finish_normal(rng, x, layer)
 
 
 @kernel
 def fill_normal(rng: Random, out: Vector) -> None:
+    stream = _load(rng)
     for i in range(len(out)):
-        out[i] = normal(rng)
+        bits, stream = _advance(stream)
+        x, layer = _in_layer(bits)
+        if abs(x) >= _WIDTHS[layer + 1]:
+            _store(rng, stream)
+            x, stream = _finish_normal(rng, x, layer), _load(rng)
+        out[i] = x
+    _store(rng, stream)
 
 
 @kernel

@@ -39,6 +39,28 @@ def _tail_polynomial() -> tuple[float, ...]:
 
 _TAIL_SERIES = _tail_polynomial()
 
+# Wichura's (1988) algorithm AS 241: the normal quantile is a ratio of two polynomials in each of three ranges.
+# fmt: off
+_CENTRAL = (
+    (2509.0809287301227, 33430.57558358813, 67265.7709270087, 45921.95393154987,
+     13731.69376550946, 1971.5909503065513, 133.14166789178438, 3.3871328727963665),
+    (5226.495278852854, 28729.085735721943, 39307.89580009271, 21213.794301586597,
+     5394.196021424751, 687.1870074920579, 42.31333070160091, 1.0),
+)
+_OUTER = (
+    (0.0007745450142783414, 0.022723844989269184, 0.2417807251774506, 1.2704582524523684,
+     3.6478483247632045, 5.769497221460691, 4.630337846156546, 1.4234371107496835),
+    (1.0507500716444169e-09, 0.0005475938084995345, 0.015198666563616457, 0.14810397642748008,
+     0.6897673349851, 1.6763848301838038, 2.053191626637759, 1.0),
+)
+_EXTREME = (
+    (2.0103343992922881e-07, 2.7115555687434876e-05, 0.0012426609473880784, 0.026532189526576124,
+     0.29656057182850487, 1.7848265399172913, 5.463784911164114, 6.657904643501103),
+    (2.0442631033899397e-15, 1.421511758316446e-07, 1.8463183175100548e-05, 0.0007868691311456133,
+     0.014875361290850615, 0.1369298809227358, 0.599832206555888, 1.0),
+)
+# fmt: on
+
 
 @inline
 def _horner(x: float, coefficients: tuple[float, ...]) -> float:
@@ -143,3 +165,36 @@ def log_normal_between(low: float, high: float) -> tuple[float, float]:
     exponent = -0.5 * middle * middle if narrow else exponent
     slope = -middle if narrow else slope
     return log(mass) + exponent, (-slope if mirrored else slope)
+
+
+@inline
+def _normal_below(x: float) -> float:
+    """Φ(x)."""
+    tail = _scaled_tail(abs(x)) * exp(-0.5 * x * x)
+    return tail if x < 0 else 1 - tail
+
+
+@inline
+def _ratio_terms(x: float, polynomials: tuple[tuple[float, ...], tuple[float, ...]]) -> tuple[float, float]:
+    return _horner(x, polynomials[0]), _horner(x, polynomials[1])
+
+
+@inline
+def normal_quantile(p: float) -> float:
+    """The x at which Φ(x) = p, for p strictly between 0 and 1."""
+    q = p - 0.5
+    r = math.sqrt(-log(p if q < 0 else 1 - p))
+    central, outer = _ratio_terms(0.180625 - q * q, _CENTRAL), _ratio_terms(r - 1.6, _OUTER)
+    extreme = _ratio_terms(r - 5, _EXTREME)
+    top, bottom = outer if r <= 5 else extreme
+    top, bottom = (central[0] * q, central[1]) if abs(q) <= 0.425 else (math.copysign(top, q), bottom)
+    return top / bottom
+
+
+@inline
+def truncated_normal_quantile(share: float, low: float, high: float) -> float:
+    """The quantile of a standard normal between two bounds, or NaN if they are too close or too far out for that."""
+    mirrored = low + high > 0
+    below, upto = _normal_below(-high if mirrored else low), _normal_below(-low if mirrored else high)
+    x = normal_quantile(below + (1 - share if mirrored else share) * (upto - below))
+    return (-x if mirrored else x) if upto - below > 1e-4 * upto + 1e-200 else math.nan

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, run, scratch
-from pyglmm.compiled.random import accepts, fill_normal, truncated_normal, uniform
+from pyglmm.compiled import Call, Matrix, Struct, Vector, finite, kernel, run, scratch
+from pyglmm.compiled.random import accepts, fill_normal, fill_uniform, truncated_normal, uniform
+from pyglmm.compiled.special import truncated_normal_quantile
 from pyglmm.linalg.dense import add_scaled, cholesky, copy, invert_lower, multiply, outer
 from pyglmm.sampling.problem.state import Group, Outcome, State, centre, condition, evaluate
 from pyglmm.sampling.steps.base import Step
@@ -56,11 +57,15 @@ def _draw_intervals(state: State) -> None:
 @kernel
 def draw_between(state: State, outcome: Outcome, out: Vector) -> None:
     """A normal draw about each of the outcome's latent variables, with its scale, between its bounds."""
-    data, sharpness = outcome.data, 1 / outcome.data.scale
+    data, scale, sharpness = outcome.data, outcome.data.scale, 1 / outcome.data.scale
+    mean, low, high = data.latent[0], data.y[0], data.y[1]
+    fill_uniform(state.rng, out)
     for i in range(len(out)):
-        mean, low, high = data.latent[0, i], data.y[0, i], data.y[1, i]
-        value = mean + data.scale * truncated_normal(state.rng, (low - mean) * sharpness, (high - mean) * sharpness)
-        out[i] = min(max(value, low), high)
+        out[i] = truncated_normal_quantile(out[i], (low[i] - mean[i]) * sharpness, (high[i] - mean[i]) * sharpness)
+    for i in range(len(out)):
+        if not finite(out[i]):
+            out[i] = truncated_normal(state.rng, (low[i] - mean[i]) * sharpness, (high[i] - mean[i]) * sharpness)
+        out[i] = min(max(mean[i] + scale * out[i], low[i]), high[i])
 
 
 class _BlockWalks(Struct):
