@@ -79,7 +79,7 @@ class _Chain:
     def noise_steps(self) -> list[Step]:
         pair, metric = self.pair, Metric.identity(len(self.pair.here.noise))
         hamiltonian = Hamiltonian.of(self.state, noise_target(pair), metric, 0.5, _MOST_NOISE_STEPS)
-        local = [] if self.layout.model.responses.residual_free else [local_noise(pair)]
+        local = [local_noise(pair)] if len(pair.here.noise) > len(pair.here.mean) else []
         return [*local, hamiltonian.step(), site_fitting.observer(pair, self.sums)]
 
     def begin(self, start: Start) -> None:

@@ -31,6 +31,7 @@ def _move(step: _Local) -> None:
     if state.iteration % _EVERY:
         return
     angle = math.pi / 2 * uniform(state.rng)
+    cos, sin = math.cos(angle), math.sin(angle)
     for part in with_effects(step.pair).approximated:
         noise, remainder = part.sites.noise, part.sites.remainder
         origin = view(step.origin, 0, noise.shape)
@@ -39,7 +40,7 @@ def _move(step: _Local) -> None:
             copy(noise[j], origin[j])
             fill_normal(state.rng, noise[j])
             for b in range(len(remainder)):
-                noise[j, b] = math.cos(angle) * origin[j, b] + math.sin(angle) * noise[j, b]
+                noise[j, b] = cos * origin[j, b] + sin * noise[j, b]
         run(part.set_latents)
         for b in range(len(remainder)):
             if not accepts(state.rng, remainder[b] - step.remainder[b]):

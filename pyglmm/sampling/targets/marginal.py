@@ -23,10 +23,9 @@ from pyglmm.model.model import slices
 from pyglmm.sampling.problem.blocks import Shape
 from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.problem.state import Group, State, gather, new_state, predict
-from pyglmm.sampling.targets import sites
 from pyglmm.sampling.targets.base import Point, Target
 from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, transform
-from pyglmm.sampling.targets.sites import PseudoData, Sites
+from pyglmm.sampling.targets.sites import PseudoData, Sites, kernels, noisy_slots
 
 # The likelihood is a difference of two sums of squares. Past this size their rounding error would show in it.
 LARGEST_SQUARES = 1e13
@@ -104,8 +103,8 @@ def obstacle(layout: Layout, solver: str) -> str | None:
 
 
 def noise_size(layout: Layout, analysis: Analysis) -> int:
-    residuals = sum(shape.active * shape.records.shape[1] for shape in layout.shapes)
-    return analysis.method.white + (0 if layout.model.responses.residual_free else residuals)
+    free = layout.model.responses.residual_free
+    return analysis.method.white + sum(noisy_slots(shape, free) * shape.records.shape[1] for shape in layout.shapes)
 
 
 def new_factorisation(
@@ -124,7 +123,10 @@ def new_factorisation(
             for vector in (observed, records, layout.offset)
         )
         if active:
-            noisy, precision = 0 if group.residual_free else active, precisions[source].reshape(seen, seen, blocks)
+            noisy, precision = (
+                noisy_slots(shape, bool(group.residual_free)),
+                precisions[source].reshape(seen, seen, blocks),
+            )
             own, used = slice(used, used + noisy * blocks), used + noisy * blocks
             own_sites = Sites(
                 group=group,
@@ -132,7 +134,7 @@ def new_factorisation(
                 offset=offset,
                 observed=own_observed,
                 precision=precision,
-                weight=precision if group.residual_free else np.zeros((active, active, blocks)),
+                weight=np.zeros((active, active, blocks)) if noisy else precision,
                 gain=np.zeros((noisy, seen, blocks)),
                 spread=np.zeros((noisy, noisy, blocks)),
                 work=np.zeros((seen, seen, blocks)),
@@ -142,10 +144,8 @@ def new_factorisation(
                 gradient=gradient[own].reshape(noisy, blocks),
                 remainder=np.zeros(blocks),
             )
-            calls = {
-                name: Call.of(getattr(sites, name), own_sites)
-                for name in ("set_precisions", "set_latents", "differentiate")
-            }
+            names = "set_precisions", "set_latents", "differentiate"
+            calls = {name: Call.of(own, own_sites) for name, own in zip(names, kernels(own_sites), strict=True)}
             approximated.append(_Approximated(sites=own_sites, **calls))
         elif seen:
             shared = precisions[source].reshape(seen, seen)
@@ -202,8 +202,8 @@ def factorise(here: Factorisation) -> float:
 def set_effects(here: Factorisation) -> None:
     """Follow a change of ε: set θ, the latent variables and the remainder."""
     solver = here.equations.solver
-    copy(here.mean, solver.system.white)
-    add_scaled(1.0, here.noise, solver.system.white)
+    for j in range(len(here.mean)):
+        solver.system.white[j] = here.mean[j] + here.noise[j]
     run(solver.backward)
     copy(solver.system.solution, here.state.effects)
     predict(here.state)

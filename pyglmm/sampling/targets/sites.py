@@ -7,14 +7,17 @@ A liability between bounds has a likelihood of 0 or 1. So the largest independen
 is integrated out: the rest, l, has the smooth likelihood of a probit with scale √δ. Then D is δ plus a constant, and z
 moves with the cutpoints.
 
-Records without a residual have l = η, and no ε of their own.
+Records without a residual have l = η, and no ε of their own. Nor has a liability that is alone in its block, since δ
+is then the whole of its residual variance.
 """
 
 import math
+from collections.abc import Callable
 
-from pyglmm.compiled import Cube, Matrix, Struct, Vector, inline, kernel, scratch
+from pyglmm.compiled import Cube, Matrix, Struct, Vector, inline, kernel, run, scratch
 from pyglmm.linalg.batched import add_shared, apply_each, square_each, whiten_each
 from pyglmm.linalg.dense import add_scaled, copy, invert, total_log
+from pyglmm.sampling.problem.blocks import Shape
 from pyglmm.sampling.problem.state import Group, Outcome, evaluate, gather, set_bounds
 
 _ALMOST = 1 - 1e-6  # of the largest δ, which would leave the rest of the residual with no variance
@@ -47,8 +50,23 @@ class Sites(Struct):
     log_det: float = 0.0  # of Ω⁻¹, less that of D
 
 
+def noisy_slots(shape: Shape, residual_free: bool) -> int:
+    """How many slots of each block have an ε."""
+    return 0 if residual_free or shape.seen == shape.intervals == 1 else shape.active
+
+
+def kernels(sites: Sites) -> tuple[Callable[[Sites], None], ...]:
+    """Return the three kernels that set the precisions, set the latent variables, and differentiate.
+
+    Most models have one record in a block, and for those each is a pass or two over the records.
+    """
+    if sites.group.seen == len(sites.group.outcomes) == 1:
+        return _set_single_precisions, _set_single_latents, _differentiate_single
+    return _set_precisions, _set_latents, _differentiate
+
+
 @kernel
-def set_precisions(sites: Sites) -> None:
+def _set_precisions(sites: Sites) -> None:
     """Follow a change of φ, and set `records` to Ω times `observed`."""
     group, active, seen = sites.group, sites.group.active, sites.group.seen
     covariance, precision, delta = scratch((seen, seen)), scratch((seen, seen)), scratch((active, active))
@@ -69,8 +87,6 @@ def set_precisions(sites: Sites) -> None:
         add_shared(sites.pseudo.variance, covariance, sites.work)
         whiten_each(sites.work)
         square_each(sites.work, sites.precision)
-    elif seen == 1:
-        _set_single_precisions(sites, covariance[0, 0], delta[0, 0])
     else:
         _set_block_precisions(sites, covariance, delta)
     sites.records[:seen][:] = 0.0
@@ -114,23 +130,7 @@ def _set_block_precisions(sites: Sites, covariance: Matrix, delta: Matrix) -> No
 
 
 @kernel
-def _set_single_precisions(sites: Sites, variance: float, delta: float) -> None:
-    """The same for blocks of one record, in one pass."""
-    own, ratio = sites.pseudo.variance[0, 0], sites.work[0, 0]
-    precision, weight, gain, spread = sites.precision[0, 0], sites.weight[0, 0], sites.gain[0, 0], sites.spread[0, 0]
-    for b in range(len(own)):
-        precision[b] = 1 / (own[b] + variance)
-        weight[b] = 1 / (own[b] + delta)
-    for b in range(len(own)):
-        gain[b] = (variance - delta) * precision[b]
-        spread[b] = math.sqrt(gain[b] * (own[b] + delta))
-    for b in range(len(own)):
-        ratio[b] = precision[b] * (own[b] + delta)
-    sites.log_det = -total_log(ratio)
-
-
-@kernel
-def set_latents(sites: Sites) -> None:
+def _set_latents(sites: Sites) -> None:
     """From η and ε, set the latent variables, the remainder and its slope."""
     group, gap, blocks = sites.group, sites.group.residual, len(sites.remainder)
     for j in range(group.seen):
@@ -158,11 +158,58 @@ def set_latents(sites: Sites) -> None:
 
 
 @kernel
-def differentiate(sites: Sites) -> None:
-    """After `set_latents`: set `records` to the slope of r by η, and `gradient` to its slope by ε."""
+def _differentiate(sites: Sites) -> None:
+    """After `_set_latents`: set `records` to the slope of r by η, and `gradient` to its slope by ε."""
     sites.records[:] = 0.0
     for j in range(len(sites.slope)):
         copy(sites.slope[j], sites.records[j])
     apply_each(-1.0, sites.gain, True, sites.slope, sites.records)
     sites.gradient[:] = 0.0
     apply_each(1.0, sites.spread, False, sites.slope, sites.gradient)
+
+
+@kernel
+def _set_single_precisions(sites: Sites) -> None:
+    group, outcome = sites.group, sites.group.outcomes[0]
+    own, precision, variance = sites.pseudo.variance[0, 0], sites.precision[0, 0], group.covariances[group.cells[0]]
+    _set_pseudo_observations(sites, outcome)
+    if group.intervals:
+        outcome.data.scale = math.sqrt(variance)
+    for b in range(len(own)):
+        precision[b] = 1 / (own[b] + variance)
+        sites.records[0, b] = precision[b] * sites.observed[0, b]
+    if len(sites.noise):
+        weight, gain, spread, ratio = sites.weight[0, 0], sites.gain[0, 0], sites.spread[0, 0], sites.work[0, 0]
+        for b in range(len(own)):
+            weight[b], gain[b], ratio[b] = 1 / own[b], variance * precision[b], own[b] * precision[b]
+            spread[b] = math.sqrt(variance * ratio[b])
+        sites.log_det = -total_log(ratio)
+
+
+@kernel
+def _set_single_latents(sites: Sites) -> None:
+    outcome, predictor, latent = sites.group.outcomes[0], sites.group.predictor[0], sites.group.latent[0]
+    data, observed, offset, weight = outcome.data, sites.observed[0], sites.offset[0], sites.weight[0, 0]
+    if len(sites.noise):
+        gain, spread, noise = sites.gain[0, 0], sites.spread[0, 0], sites.noise[0]
+        for b in range(len(latent)):
+            latent[b] = predictor[b] + gain[b] * (observed[b] + offset[b] - predictor[b]) + spread[b] * noise[b]
+    else:
+        copy(predictor, latent)
+    copy(latent, data.latent[0])
+    run(outcome.density)
+    for b in range(len(latent)):
+        gap = latent[b] - offset[b] - observed[b]
+        slope = weight[b] * gap
+        sites.remainder[b], sites.slope[0, b] = data.log_density[b] + 0.5 * gap * slope, data.slope[0, b] + slope
+
+
+@kernel
+def _differentiate_single(sites: Sites) -> None:
+    slope = sites.slope[0]
+    if len(sites.noise):
+        gain, spread = sites.gain[0, 0], sites.spread[0, 0]
+        for b in range(len(slope)):
+            sites.records[0, b], sites.gradient[0, b] = slope[b] - gain[b] * slope[b], spread[b] * slope[b]
+    else:
+        copy(slope, sites.records[0])

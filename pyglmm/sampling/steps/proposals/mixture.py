@@ -22,7 +22,7 @@ _MENU = np.array([(1.0, 30), (1.0, 4), (0.75, 10), (0.45, 10), (0.2, 10), (0.05,
 _TRANSFER = len(_MENU)
 _FIRST_SHARES = (0.3, 0.1, 0.2, 0.2, 0.1, 0.1, 0.1, 0.0)
 _ROUGH_SHARES = (0.03, 0.03, 0.65, 0.2, 0.03, 0.01, 0.05, 0.0)
-_RESERVED = 0.15  # the share that is spread over all moves
+_RESERVED = 0.08  # the share that is spread over all moves
 _LITTLE_HEADWAY = 0.6  # as the mean squared jump of a standardised coordinate, which is 2 for independent draws
 
 # The columns of the log. φ before the move, and the proposal, follow.

@@ -3,6 +3,9 @@
 A log variance has a long tail towards zero, along which the other variances make up for it. A t cannot follow that, and
 a chain that strays there stays for long. So each coordinate is first straightened, by Jones and Pewsey's (2009)
 sinh-arcsinh map, which is linear in both tails.
+
+A fresh draw is reflected if it falls on the side of the centre where the chain already is. Successive draws are then
+negatively correlated, which sharpens means and quantiles, and their distances from the centre stay independent.
 """
 
 import math
@@ -43,46 +46,67 @@ class SkewT(Struct):
         self.pivot[:] += weight_of_mean * (weights @ points - self.pivot)
         self.width[:] = _BEND * np.sqrt(np.diag(covariance))
         u = (points - self.pivot) / self.width
-        bend = np.hypot(1, u) - 1
+        bend = np.sqrt(1 + u * u) - 1
         self.skew[:] = effective / (effective + 50) * _likeliest_skews(u, weights)
         straight = self.width * (u + self.skew * bend)
-        self.mean[:] = weight_of_mean * (weights @ straight)
-        spread = np.atleast_2d(np.cov(straight.T, aweights=weights, ddof=0))
+        self.mean[:] = weight_of_mean * (mean := weights @ straight)
+        spread = (straight - mean).T * weights @ (straight - mean)
         self.root[:] = np.linalg.cholesky(trust * spread + (1 - trust) * covariance)
         self.whitener[:] = np.linalg.inv(self.root)
 
 
 def _likeliest_skews(u: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """For each coordinate, the skew that makes it most nearly normal."""
-    radius, scores = np.hypot(1, u), []
-    for skew in _SKEWS:
-        y = u + skew * radius
-        variance = weights @ (y - weights @ y) ** 2
-        scores.append(weights @ np.log(1 + skew * u / radius) - np.log(variance + 1e-300) / 2)
-    return _SKEWS[np.argmax(scores, axis=0)]
+    radius, skews = np.sqrt(1 + u * u), _SKEWS[:, None]
+    first, second = u - weights @ u, radius - weights @ radius
+    variance = weights @ first**2 + skews * (weights @ (2 * first * second) + skews * (weights @ second**2))
+    log_slope = np.log(1 + np.multiply.outer(_SKEWS, (u / radius).T, dtype=np.float32)) @ weights.astype(np.float32)
+    return _SKEWS[np.argmax(log_slope - np.log(np.maximum(variance, 1e-300)) / 2, axis=0)]
 
 
 @kernel
 def propose(rng: Random, reference: SkewT, step_size: float, df: float, phi: Vector, out: Vector) -> float:
     """A step that is reversible for the skewed t. Returns the log of its Hastings ratio."""
-    size, pivot, width, skew = len(phi), reference.pivot, reference.width, reference.skew
-    x, before, after, slopes = scratch((size,)), df, df, 1.0
-    for j in range(size):
-        u = (phi[j] - pivot[j]) / width[j]
+    x, moved = scratch(phi.shape), scratch(phi.shape)
+    before = standardise(reference, df, phi, x)
+    return before - step_from(rng, reference, step_size, df, x, moved, out)
+
+
+@kernel
+def standardise(reference: SkewT, df: float, phi: Vector, x: Vector) -> float:
+    """Find x from φ. Returns the log density of the skewed t at φ, up to a constant."""
+    width, skew, straight, squares, slopes = reference.width, reference.skew, scratch(phi.shape), df, 1.0
+    for j in range(len(phi)):
+        u = (phi[j] - reference.pivot[j]) / width[j]
         radius = math.sqrt(1 + u * u)
         slopes *= 1 + skew[j] * u / radius
-        out[j] = width[j] * (u + skew[j] * (radius - 1)) - reference.mean[j]
-        x[j] = _row_times(reference.whitener, j, out)
-        before += x[j] * x[j]
-    kept, spread = math.sqrt(1 - step_size * step_size), step_size * math.sqrt(before / chi_square(rng, df + size))
+        straight[j] = width[j] * (u + skew[j] * (radius - 1)) - reference.mean[j]
+        x[j] = _row_times(reference.whitener, j, straight)
+        squares += x[j] * x[j]
+    return math.log(slopes) - 0.5 * (df + len(phi)) * math.log(squares)
+
+
+@kernel
+def step_from(
+    rng: Random, reference: SkewT, step_size: float, df: float, x: Vector, moved: Vector, out: Vector
+) -> float:
+    """Draw the next x into `moved`, and its φ into `out`. Returns what `standardise` would return there."""
+    size, width, skew, before, agreement = len(x), reference.width, reference.skew, df, 0.0
     for j in range(size):
-        x[j] = kept * x[j] + spread * normal(rng)
-        after += x[j] * x[j]
-        y, flat = (reference.mean[j] + _row_times(reference.root, j, x)) / width[j] + skew[j], 1 - skew[j] ** 2
-        u = (y - skew[j] * math.sqrt(y * y + flat)) / flat
-        slopes /= 1 + skew[j] * u / math.sqrt(1 + u * u)
-        out[j] = pivot[j] + width[j] * u
-    return 0.5 * (df + size) * math.log(after / before) + math.log(slopes)
+        plain_loop()
+        moved[j] = normal(rng)
+        before, agreement = before + x[j] * x[j], agreement + x[j] * moved[j]
+    kept, spread = math.sqrt(1 - step_size * step_size), step_size * math.sqrt(before / chi_square(rng, df + size))
+    spread, squares, slopes = (-spread if step_size == 1 and agreement > 0 else spread), df, 1.0
+    for j in range(size):
+        moved[j] = kept * x[j] + spread * moved[j]
+        squares += moved[j] * moved[j]
+        y = (reference.mean[j] + _row_times(reference.root, j, moved)) / width[j] + skew[j]
+        flat = 1 - skew[j] ** 2
+        radius = math.sqrt(y * y + flat)
+        slopes *= flat * radius / (radius - skew[j] * y)
+        out[j] = reference.pivot[j] + width[j] * (y - skew[j] * radius) / flat
+    return math.log(slopes) - 0.5 * (df + size) * math.log(squares)
 
 
 @inline

@@ -3,25 +3,30 @@
 That posterior is skewed and curved mostly by the prior, and by the coordinates near a singular matrix. Both are known
 exactly. The likelihood is smooth there, and near a cubic in the log-Cholesky factor of Σ plus its posterior mean. So
 that cubic is fitted to the likelihoods computed in burn-in, a short chain runs on it and the exact prior, and only its
-end is put to the true likelihood.
+choice is put to the true likelihood.
+
+The short chain passes through a few candidates, and φ takes a random place among them. They are paired off, those that
+lie most nearly opposite first, and φ's partner is proposed. The pairing does not depend on which one φ is, so the move
+is reversible for the surrogate. Like a reflected draw of the skewed t, it makes the chain's autocorrelation negative.
 """
 
 import math
-from itertools import combinations_with_replacement
 
 import numpy as np
 
-from pyglmm.compiled import Indices, Matrix, Struct, Vector, finite, kernel, scratch, view
-from pyglmm.compiled.random import Random, accepts
+from pyglmm.compiled import Indices, Matrix, Struct, Vector, finite, kernel, plain_loop, scratch, view
+from pyglmm.compiled.random import Random, accepts, uniform
 from pyglmm.linalg.dense import cholesky, copy, dot
 from pyglmm.model.covariances.base import Chart
-from pyglmm.sampling.steps.proposals.skew_t import SkewT, propose
+from pyglmm.sampling.steps.proposals.skew_t import SkewT, standardise, step_from
 from pyglmm.sampling.steps.proposals.transfer import Transfers, transfer
 from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, transform
 
 _MOST_TERMS = 700
-_POINTS_PER_TERM = 3
-_EFFORT = 0.4  # the short chain's cost, relative to one true likelihood
+_POINTS_PER_TERM = 1.5
+_EFFORT = 0.25  # the short chain's cost, relative to one true likelihood
+_DF = 6.0  # of the t that the short chain draws from
+_STEP_SIZES = (1.0, 1.0, 0.0, 0.7, 1.0, 0.7, 0.4)  # 0 is a transfer, which comes back from a variance near zero
 
 
 class Surrogate(Struct):
@@ -32,7 +37,8 @@ class Surrogate(Struct):
     factors: Indices  # of each term: three places in (x, 1)
     coefficients: Vector
     radius: Vector  # one number: |x| at the edge of what was fitted, and 0 before any fit
-    length: int  # of the short chain
+    candidates: int  # an even number
+    gap: int  # steps of the short chain between two of them
 
 
 def new_surrogate(parameters: Parameterisation, cost: float) -> Surrogate:
@@ -46,6 +52,8 @@ def new_surrogate(parameters: Parameterisation, cost: float) -> Surrogate:
     features += len(own.cutpoints) + 1
     terms = _terms(size)
     step_cost = 300 * (1 + len(sizes)) + sum(30 * k**2 + k**3 for k in sizes) + (3 * size + 40) * size + 2 * len(terms)
+    length = int(np.clip(_EFFORT * cost / step_cost, 3, 10 * size))
+    candidates = 4 + 2 * min(size // 4, length // 12, 2)  # in more dimensions, an opposite is harder to find
     return Surrogate(
         coordinates=own,
         offsets=np.zeros(sum(k * k for k in sizes)),
@@ -54,7 +62,8 @@ def new_surrogate(parameters: Parameterisation, cost: float) -> Surrogate:
         factors=terms.ravel(),
         coefficients=np.zeros(len(terms)),
         radius=np.zeros(1),
-        length=int(np.clip(_EFFORT * cost / step_cost, 3, 10 + 20 * size)),
+        candidates=candidates,
+        gap=max(length // (candidates - 1), 1),
     )
 
 
@@ -65,10 +74,11 @@ def memory(surrogate: Surrogate) -> tuple[np.ndarray, ...]:
 def _terms(size: int) -> np.ndarray:
     """By degree: the linear ones, the quadratic, the pure cubes, and if there is room the other cubic ones."""
     terms = [(i, size, size) for i in range(size)]
-    terms += [(i, j, size) for i, j in combinations_with_replacement(range(size), 2)]
+    pairs = [(i, j) for j in range(size) for i in range(j + 1)]
+    terms += [(i, j, size) for i, j in pairs]
     terms += [(i, i, i) for i in range(size)]
     if math.comb(size + 3, 3) <= _MOST_TERMS:
-        terms += [term for term in combinations_with_replacement(range(size), 3) if term[0] != term[2]]
+        terms += [(i, j, k) for k in range(size) for i, j in pairs[: k * (k + 3) // 2]]
     return np.array(terms, np.uint32).reshape(-1, 3)
 
 
@@ -146,19 +156,36 @@ def _describe_all(surrogate: Surrogate, points: Matrix, out: Matrix) -> None:
 @kernel
 def _evaluate(surrogate: Surrogate) -> float:
     """The log density at the surrogate's own φ."""
-    size, factors = len(surrogate.projection), surrogate.factors
-    x, value = scratch((size + 1,)), _describe(surrogate)
+    size = len(surrogate.projection)
+    x, value = scratch((size,)), _describe(surrogate)
     for j in range(size):
         x[j] = dot(surrogate.projection[j], surrogate.features)
     # A cubic cannot be trusted past its data. From there it falls in a straight line, so a chain can still come back.
-    distance, radius = math.sqrt(dot(x[:size], x)), surrogate.radius[0]
+    distance, radius = math.sqrt(dot(x, x)), surrogate.radius[0]
     if distance > radius:
         value -= radius / 4 * (distance - radius)
         for j in range(size):
             x[j] *= radius / distance
-    x[size] = 1.0
-    for t in range(len(surrogate.coefficients)):
-        value += surrogate.coefficients[t] * x[factors[3 * t]] * x[factors[3 * t + 1]] * x[factors[3 * t + 2]]
+    return value + _cubic(surrogate.coefficients, x)
+
+
+@kernel
+def _cubic(coefficients: Vector, x: Vector) -> float:
+    """The polynomial of `_terms`. Its mixed terms that end in x[k] multiply a leading run of the quadratic ones."""
+    size = len(x)
+    pairs, at = scratch((size * (size + 1) // 2,)), 0
+    for j in range(size):
+        for i in range(j + 1):
+            plain_loop()
+            pairs[at + i] = x[i] * x[j]
+        at += j + 1
+    value, cubes, at = dot(pairs, coefficients[size:]), coefficients[size + at :], 2 * size + at
+    for k in range(size):
+        factor = coefficients[k] + cubes[k] * x[k] * x[k]
+        if at < len(coefficients):
+            factor += dot(pairs[: k * (k + 3) // 2], coefficients[at:])
+            at += k * (k + 3) // 2
+        value += factor * x[k]
     return value
 
 
@@ -166,25 +193,59 @@ def _evaluate(surrogate: Surrogate) -> float:
 def surrogate_transition(
     surrogate: Surrogate, rng: Random, reference: SkewT, transfers: Transfers, phi: Vector, out: Vector
 ) -> float:
-    """A reversible chain on the surrogate, from φ to `out`. Returns the log of its Hastings ratio."""
-    trial = surrogate.coordinates.phi
+    """A move from φ to `out` that is reversible for the surrogate. Returns the log of its Hastings ratio."""
+    count, trial = surrogate.candidates, surrogate.coordinates.phi
+    points, x, moved = scratch((count, len(phi))), scratch((count, len(phi))), scratch(phi.shape)
+    densities, references, own = scratch((count,)), scratch((count,)), int(count * uniform(rng))
     copy(phi, trial)
-    copy(phi, out)
-    start = density = _evaluate(surrogate)
-    if not finite(start):
+    copy(phi, points[own])
+    densities[own], references[own] = _evaluate(surrogate), standardise(reference, _DF, phi, x[own])
+    if not finite(densities[own]):
+        copy(phi, out)
         return -math.inf
-    for step in range(surrogate.length):
-        # The step sizes read the same backwards, which keeps the chain reversible.
-        step_size = _STEP_SIZES[min(step, surrogate.length - 1 - step) % len(_STEP_SIZES)]
-        if step_size or not len(transfers.first):
-            log_ratio = propose(rng, reference, step_size or 1.0, 6.0, out, trial)
-        else:
-            log_ratio = transfer(rng, transfers, out, trial)
-        proposed = _evaluate(surrogate)
-        if finite(proposed) and accepts(rng, log_ratio + proposed - density):
-            density = proposed
-            copy(trial, out)
-    return start - density
+    for made in range(1, count):  # forwards from φ's place, and then backwards
+        forwards = own + made < count
+        new = own + made if forwards else count - 1 - made
+        old = new - 1 if forwards else new + 1
+        copy(points[old], points[new])
+        copy(x[old], x[new])
+        densities[new], references[new] = densities[old], references[old]
+        for step in range(surrogate.gap):
+            # Each link of the chain has its own kind of step, whichever way it is crossed.
+            link = old * surrogate.gap + (step if forwards else -1 - step)
+            step_size = _STEP_SIZES[link % len(_STEP_SIZES)]
+            if step_size or not len(transfers.first):
+                under_reference = step_from(rng, reference, step_size or 1.0, _DF, x[new], moved, trial)
+                log_ratio = references[new] - under_reference
+            else:
+                log_ratio = transfer(rng, transfers, points[new], trial)
+                under_reference = standardise(reference, _DF, trial, moved)
+            proposed = _evaluate(surrogate)
+            if finite(proposed) and accepts(rng, log_ratio + proposed - densities[new]):
+                densities[new], references[new] = proposed, under_reference
+                copy(trial, points[new])
+                copy(moved, x[new])
+    chosen = partner(x, own)
+    copy(points[chosen], out)
+    return densities[own] - densities[chosen]
 
 
-_STEP_SIZES = (1.0, 1.0, 0.0, 0.7, 1.0, 0.7, 0.4)  # 0 is a transfer, which comes back from a variance near zero
+@kernel
+def partner(x: Matrix, own: int) -> int:
+    """Pair off an even number of rows, at the widest angles first, and return the row that goes with this one."""
+    cosines, free = scratch((len(x), len(x))), scratch((len(x),))
+    for i in range(len(x)):
+        free[i] = math.sqrt(dot(x[i], x[i])) + 1e-300  # its length, until it is paired
+        for j in range(i):
+            # With one coordinate every cosine is 1 or -1. Rounding it keeps the last digits from breaking those ties.
+            cosines[i, j] = np.float32(dot(x[i], x[j]) / free[i] / free[j])
+    for _ in range(len(x) // 2):
+        first, second, least = own, own, math.inf
+        for i in range(len(x)):
+            for j in range(i):
+                if free[i] and free[j] and cosines[i, j] < least:
+                    first, second, least = i, j, cosines[i, j]
+        if own in (first, second):
+            return first + second - own
+        free[first] = free[second] = 0.0
+    return own
