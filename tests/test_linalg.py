@@ -10,6 +10,7 @@ from pyglmm import PyglmmError
 from pyglmm.linalg import batched, cholmod, dense, equations
 from pyglmm.linalg.equations import Analysis, Share, prepare
 from pyglmm.linalg.ordering import eliminate
+from pyglmm.linalg.panels import factor_in_panels
 from pyglmm.linalg.sparse import Sparse, add_product, add_transposed_product, row_kronecker
 
 # CI must run these, so there a missing scikit-sparse is a failure.
@@ -64,6 +65,14 @@ def test_sparse_products(rng, strips):
     np.testing.assert_allclose(back, 1 + dense_form.T @ y)
 
 
+@pytest.mark.parametrize("size", [0, 1, 7, 8, 9, 12, 13, 17, 50])
+def test_factoring_in_panels(rng, size):
+    a = positive_definite(rng, size)
+    work = a.copy()
+    factor_in_panels(work)
+    np.testing.assert_allclose(work, np.linalg.cholesky(a).T + np.tril(a, -1), atol=1e-11)
+
+
 def test_row_kronecker(rng):
     a, b = (sparse.random_array((600, columns), density=0.3, rng=rng, format="csr") for columns in (7, 3))
     np.testing.assert_allclose(row_kronecker(a, b).toarray(), list(map(np.kron, a.toarray(), b.toarray())))
@@ -84,6 +93,7 @@ SYSTEMS = {
     "one unknown": ([1], 0, 0),
     "diagonal": ([1] * 30, 0, 0),
     "dense": ([1] * 40, 40, 0),
+    "dense enough for LAPACK": ([1] * 420, 420, 0),
     "scalar with hubs": ([1] * 400, 1.3, 3),
     "pairs": ([2] * 150 + [1, 3], 1.2, 0),
     "triples": ([1, 5] + [3] * 200, 1.0, 2),

@@ -94,6 +94,12 @@ def add_lanes(builder: Any, vector: Any) -> Any:
     return builder.extract_element(vector, WORD(0))
 
 
+def repeated(builder: Any, value: Any, lanes: int) -> Any:
+    """Generate a vector that has this value in every lane."""
+    first = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, WORD(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes)([0] * lanes))
+
+
 def _keep_plain(builder: Any) -> None:
     builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
 

@@ -1,7 +1,7 @@
 """The built-in factorisation C = L D Lᵀ, for a pattern that never changes.
 
 Each column of tiles updates the later ones at places worked out beforehand. The tail, where the factor has filled in,
-goes to LAPACK. A diagonal tile ends up holding L, and those below it L D.
+is factored as a dense matrix. A diagonal tile ends up holding L, and those below it L D.
 """
 
 import math
@@ -28,9 +28,12 @@ from pyglmm.compiled import (
 from pyglmm.compiled.intrinsics import call_fortran
 from pyglmm.linalg.dense import dot, total_log
 from pyglmm.linalg.ordering import Elimination
+from pyglmm.linalg.panels import factor_in_panels
 from pyglmm.linalg.solver import Pattern, Solver, System
 from pyglmm.linalg.sparse import indices
-from pyglmm.linalg.tiles import WIDTHS, Tiles, subtract_product, sum_below, tile
+from pyglmm.linalg.tiles import SHORT, WIDTHS, Tiles, subtract_outer, subtract_product, sum_below, tile
+
+_LAPACK_FROM = 400  # unknowns in the tail
 
 
 class _Factor(Struct):
@@ -38,6 +41,7 @@ class _Factor(Struct):
     tiles: Tiles
     splits: Indices  # where each column's tiles reach the rows of the tail
     targets: Indices  # the tiles that the updates from before there go to, in the order made
+    short_targets: Indices  # likewise the values that all the updates from short columns go to
     system: System
     tail: Matrix
     reciprocals: Vector  # of D
@@ -62,7 +66,9 @@ class Builtin:
         depth, split = np.diff(starts) - 1, np.diff(sparse_rows[starts]) - 1
         self.splits = indices(starts[:-1] + 1 + split)
         self.targets = np.empty((split * (2 * depth - split + 1) // 2).sum(), np.uint32)
-        _aim(tiles.starts, tiles.rows, self.splits, self.targets)
+        short = depth[depth <= SHORT] * (width == 1)
+        self.short_targets = np.empty((short * (short + 1) // 2).sum(), np.uint32)
+        _aim(tiles.starts, tiles.rows, self.splits, self.tiling.tail, self.targets, self.short_targets)
 
     def solver(self) -> Solver:
         tiling = self.tiling
@@ -72,6 +78,7 @@ class Builtin:
             tiles=tiling.tiles,
             splits=self.splits,
             targets=self.targets,
+            short_targets=self.short_targets,
             system=system,
             tail=system.values[tiling.size - tiling.tail**2 :].reshape(tiling.tail, tiling.tail),
             reciprocals=np.zeros(tiling.order),
@@ -96,22 +103,28 @@ def _dpotrf() -> int:
 
 
 @kernel
-def _aim(starts: Indices, rows: Indices, splits: Indices, targets: Indices) -> None:
-    made = 0
+def _aim(starts: Indices, rows: Indices, splits: Indices, tail: int, targets: Indices, short_targets: Indices) -> None:
+    made, listed, corner = 0, 0, len(rows) - len(splits) * (tail + 1)
     for column in range(len(splits)):
-        for b in range(np.int64(starts[column]) + 1, splits[column]):
-            at = np.int64(starts[rows[b]])
-            for a in range(b, starts[column + 1]):
-                while rows[at] != rows[a]:
-                    at += 1
-                targets[made] = at
-                made += 1
+        first, stop = np.int64(starts[column]) + 1, np.int64(starts[column + 1])
+        short = len(short_targets) > 0 and stop - first <= SHORT
+        for b in range(first, stop if short else splits[column]):
+            at = np.int64(starts[rows[b]]) if b < splits[column] else 0
+            for a in range(b, stop):
+                if b < splits[column]:
+                    while rows[at] != rows[a]:
+                        at += 1
+                    targets[made] = at
+                    made += 1
+                if short:
+                    short_targets[listed] = at if b < splits[column] else corner + rows[b] * tail + rows[a]
+                    listed += 1
 
 
 @kernel
 def _factorise(f: _Factor) -> None:
     k, values, starts, rows, targets = f.k, f.system.values, f.tiles.starts, f.tiles.rows, f.targets
-    scaled, made, size = scratch((k, k)), np.uint32(0), len(f.tail)
+    scaled, made, listed, size = scratch((k, k)), np.uint32(0), 0, len(f.tail)
     corner = len(rows) * k * k - len(f.splits) * k * (size + 1)  # where the tail's element (0, 0) would be
     for unused in f.tiles.padding:
         values[unused] = 1.0
@@ -119,6 +132,12 @@ def _factorise(f: _Factor) -> None:
         start, split, stop = starts[column], f.splits[column], starts[column + 1]
         reciprocals = view(f.reciprocals, column * k, (k,))
         _eliminate(f, start, stop, reciprocals)
+        depth, sparse = np.int64(stop) - np.int64(start) - 1, np.int64(split) - np.int64(start) - 1
+        if k == 1 and depth <= SHORT:
+            subtract_outer(values, start + 1, depth, reciprocals[0], f.short_targets[np.uint64(listed) :])
+            listed += int(depth * (depth + 1) >> 1)
+            made = np.uint32(made + (sparse * (2 * depth - sparse + 1) >> 1))
+            continue
         for b in range(np.uint32(start + 1), stop):
             own = view(values, b * k * k, (k, k))
             for j in range(k):
@@ -167,7 +186,9 @@ def _eliminate(f: _Factor, start: np.uint32, stop: np.uint32, reciprocals: Vecto
 def _finish(f: _Factor) -> float:
     """Factor the tail as L Lᵀ, and return log|C|."""
     head, arguments = len(f.reciprocals) - len(f.tail), f.arguments
-    if len(f.tail):
+    if len(f.tail) < _LAPACK_FROM:
+        factor_in_panels(f.tail)
+    else:
         call_fortran(f.dpotrf, (arguments, arguments[1:], f.tail, arguments[1:], arguments[2:]))
     for j in range(len(f.tail)):
         f.reciprocals[head + j] = 1 / f.tail[j, j] ** 2

@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 
 from pyglmm.compiled import Bytes, Indices, Struct, Vector, kernel, scratch
 from pyglmm.compiled.internals import WORD, cgutils, multiply_add
-from pyglmm.compiled.intrinsics import add_lanes
+from pyglmm.compiled.intrinsics import add_lanes, repeated
 from pyglmm.linalg.dense import dot
 
 # numba leaves these loops at a few lanes. LLVM splits so wide a vector into as many registers as the machine needs.
@@ -25,11 +25,6 @@ class Codes(Struct):
     steps: Vector
     starts: Indices  # of each row's gaps
     gaps: Indices
-
-
-def _repeated(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(_FLOATS(ir.Undefined), value, WORD(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), _LANES)([0] * _LANES))
 
 
 def _run_of(builder: Any, array: Any, index: Any) -> Any:
@@ -56,7 +51,10 @@ def _dot_runs(_context: Any, row: Any, x: Any, centre: Any, runs: Any, ahead: An
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         row, x, ahead = (context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 1, 4))
-        centre, sums = _repeated(builder, arguments[2]), cgutils.alloca_once_value(builder, _FLOATS([0.0] * _LANES))
+        centre, sums = (
+            repeated(builder, arguments[2], _LANES),
+            cgutils.alloca_once_value(builder, _FLOATS([0.0] * _LANES)),
+        )
         with cgutils.for_range(builder, arguments[3]) as loop:
             _prefetch(builder, builder.gep(ahead.data, [builder.mul(loop.index, WORD(_LANES))]))
             centred = builder.fsub(_widened(builder, row, loop.index), centre)
@@ -73,7 +71,7 @@ def _add_runs(_context: Any, row: Any, weights: Any, out: Any, slope: Any, shift
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         row, weights, out = (context.make_array(signature.args[i])(context, builder, arguments[i]) for i in range(3))
-        slope, shift = (_repeated(builder, value) for value in arguments[3:5])
+        slope, shift = (repeated(builder, value, _LANES) for value in arguments[3:5])
         with cgutils.for_range(builder, arguments[5]) as loop:
             value = multiply_add(builder, _widened(builder, row, loop.index), slope, shift)
             factors, target = (

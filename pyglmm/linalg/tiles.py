@@ -5,6 +5,7 @@ the arithmetic on a tile, whose size is compiled in, stays in registers.
 """
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,10 +16,12 @@ from scipy import sparse
 
 from pyglmm.compiled import Indices, Struct, Vector, inline, plain_loop, view
 from pyglmm.compiled.internals import WORD, multiply_add
+from pyglmm.compiled.intrinsics import repeated
 from pyglmm.linalg.solver import Pattern
 from pyglmm.linalg.sparse import indices
 
 WIDTHS = (1, 2, 3, 4)
+SHORT = 8  # a column of single values is short if it has at most so many below its diagonal
 
 
 class Tiles(Struct):
@@ -104,15 +107,39 @@ def subtract_product(_context: Any, s: Any, values: Any, t: Any, x: Any, out: An
         result = builder.load(target, align=8)
         for j in range(k):
             column = builder.gep(tiles, [builder.add(builder.mul(arguments[2], WORD(k * k)), WORD(j * k))])
-            factor, repeated = builder.load(builder.gep(factors, [WORD(j)])), lanes(ir.Undefined)
-            for lane in range(k):
-                repeated = builder.insert_element(repeated, factor, WORD(lane))
+            factor = repeated(builder, builder.load(builder.gep(factors, [WORD(j)])), k)
             column = builder.load(builder.bitcast(column, lanes.as_pointer()), align=8)
-            result = multiply_add(builder, builder.fneg(column), repeated, result)
+            result = multiply_add(builder, builder.fneg(column), factor, result)
         builder.store(result, target, align=8)
         return context.get_dummy_value()
 
     return types.none(s, values, types.int64, x, out), generate
+
+
+@intrinsic
+def subtract_outer(_context: Any, values: Any, _first: Any, _depth: Any, _factor: Any, places: Any) -> Any:
+    """Subtract `factor` times a short column's outer product from `values` at `places`, with no loop.
+
+    Most of a pedigree's columns are short, and counting the turns of their loops would take longer than the arithmetic.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data, where = (context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in (0, 4))
+        column, done = builder.gep(data, [arguments[1]]), builder.append_basic_block()
+        switch = builder.switch(arguments[2], done)
+        for depth in range(1, SHORT + 1):
+            builder.position_at_end(builder.append_basic_block())
+            switch.add_case(WORD(depth), builder.block)
+            own = [builder.load(builder.gep(column, [WORD(i)])) for i in range(depth)]
+            scaled = [builder.fneg(builder.fmul(value, arguments[3])) for value in own]
+            for made, (b, a) in enumerate(combinations_with_replacement(range(depth), 2)):
+                target = builder.gep(data, [builder.zext(builder.load(builder.gep(where, [WORD(made)])), WORD)])
+                builder.store(multiply_add(builder, scaled[b], own[a], builder.load(target)), target)
+            builder.branch(done)
+        builder.position_at_end(done)
+        return context.get_dummy_value()
+
+    return types.none(values, types.int64, types.int64, types.float64, places), generate
 
 
 @inline
