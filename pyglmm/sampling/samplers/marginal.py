@@ -32,6 +32,7 @@ from pyglmm.sampling.targets.noise import noise_target
 
 _FIRST_WINDOW = 40
 _MOST_NOISE_STEPS = 32  # of a Hamiltonian trajectory of ε
+_NOISE_ACCEPTANCE = 0.88  # it is high, since a rejection also wastes most of that iteration's move of φ
 
 
 class Marginal:
@@ -79,6 +80,7 @@ class _Chain:
     def noise_steps(self) -> list[Step]:
         pair, metric = self.pair, Metric.identity(len(self.pair.here.noise))
         hamiltonian = Hamiltonian.of(self.state, noise_target(pair), metric, 0.5, _MOST_NOISE_STEPS)
+        hamiltonian.tuner.goal = _NOISE_ACCEPTANCE
         local = [local_noise(pair)] if len(pair.here.noise) > len(pair.here.mean) else []
         return [*local, hamiltonian.step(), site_fitting.observer(pair, self.sums)]
 

@@ -117,7 +117,7 @@ def retune(mixture: Mixture, end: int, last: bool, rough: bool) -> None:
 
     # A proposal far below the posterior says little about its bulk.
     fall = -(log[:, _LIKELIHOOD_CHANGE] + log[:, _PRIOR_CHANGE])
-    usable = np.flatnonzero(np.abs(fall) < 30)[-4000:]
+    usable = np.flatnonzero(np.abs(fall) < 30)
     weight = 1 / (1 + np.maximum(np.abs(fall[usable]) - 2, 0)) ** 2
     surrogate.fit(mixture.surrogate, before[usable], proposed[usable], log[usable, _LIKELIHOOD_CHANGE], weight)
 

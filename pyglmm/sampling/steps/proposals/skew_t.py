@@ -45,22 +45,23 @@ class SkewT(Struct):
         weight_of_mean, trust = (effective + 1) / (effective + 3), effective / (effective + 2 * len(self.mean) + 5)
         self.pivot[:] += weight_of_mean * (weights @ points - self.pivot)
         self.width[:] = _BEND * np.sqrt(np.diag(covariance))
-        u = (points - self.pivot) / self.width
-        bend = np.sqrt(1 + u * u) - 1
-        self.skew[:] = effective / (effective + 50) * _likeliest_skews(u, weights)
-        straight = self.width * (u + self.skew * bend)
-        self.mean[:] = weight_of_mean * (mean := weights @ straight)
-        spread = (straight - mean).T * weights @ (straight - mean)
+        u = (np.ascontiguousarray(points.T) - self.pivot[:, None]) / self.width[:, None]
+        radius = np.sqrt(1 + u * u)
+        self.skew[:] = effective / (effective + 50) * _likeliest_skews(u, radius, weights)
+        straight = self.width[:, None] * (u + self.skew[:, None] * (radius - 1))
+        mean = straight @ weights
+        self.mean[:], centred = weight_of_mean * mean, straight - mean[:, None]
+        spread = centred * weights @ centred.T
         self.root[:] = np.linalg.cholesky(trust * spread + (1 - trust) * covariance)
         self.whitener[:] = np.linalg.inv(self.root)
 
 
-def _likeliest_skews(u: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For each coordinate, the skew that makes it most nearly normal."""
-    radius, skews = np.sqrt(1 + u * u), _SKEWS[:, None]
-    first, second = u - weights @ u, radius - weights @ radius
-    variance = weights @ first**2 + skews * (weights @ (2 * first * second) + skews * (weights @ second**2))
-    log_slope = np.log(1 + np.multiply.outer(_SKEWS, (u / radius).T, dtype=np.float32)) @ weights.astype(np.float32)
+def _likeliest_skews(u: np.ndarray, radius: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each row of u, the skew that makes it most nearly normal."""
+    first, second, skews = u - (u @ weights)[:, None], radius - (radius @ weights)[:, None], _SKEWS[:, None]
+    variance = first**2 @ weights + skews * (2 * first * second @ weights + skews * (second**2 @ weights))
+    lean, shares = (u / radius).astype(np.float32), weights.astype(np.float32)  # whose logarithms are quicker
+    log_slope = np.array([np.log(1 + skew * lean) @ shares for skew in _SKEWS.tolist()])
     return _SKEWS[np.argmax(log_slope - np.log(np.maximum(variance, 1e-300)) / 2, axis=0)]
 
 

@@ -16,14 +16,15 @@ import numpy as np
 
 from pyglmm.compiled import Indices, Matrix, Struct, Vector, finite, kernel, plain_loop, scratch, view
 from pyglmm.compiled.random import Random, accepts, uniform
-from pyglmm.linalg.dense import cholesky, copy, dot
+from pyglmm.linalg.dense import add_scaled, cholesky, copy, dot
 from pyglmm.model.covariances.base import Chart
 from pyglmm.sampling.steps.proposals.skew_t import SkewT, standardise, step_from
 from pyglmm.sampling.steps.proposals.transfer import Transfers, transfer
 from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, transform
 
 _MOST_TERMS = 700
-_POINTS_PER_TERM = 1.5
+_POINTS_PER_TERM = 1.5  # the fewest that will do
+_LEAST_KEPT, _MOST_KEPT = 600, 4000  # of the latest points, when there are more than the terms need
 _EFFORT = 0.25  # the short chain's cost, relative to one true likelihood
 _DF = 6.0  # of the t that the short chain draws from
 _STEP_SIZES = (1.0, 1.0, 0.0, 0.7, 1.0, 0.7, 0.4)  # 0 is a transfer, which comes back from a variance near zero
@@ -84,33 +85,32 @@ def _terms(size: int) -> np.ndarray:
 
 def fit(surrogate: Surrogate, before: np.ndarray, after: np.ndarray, change: np.ndarray, weight: np.ndarray) -> None:
     """To the changes of the log likelihood between pairs of points. The first of each pair is a posterior draw."""
-    size, terms, own = before.shape[1], surrogate.factors.reshape(-1, 3), surrogate.coordinates
+    size, terms = before.shape[1], surrogate.factors.reshape(-1, 3)
+    enough = slice(-min(_LEAST_KEPT + 10 * len(terms), _MOST_KEPT), None)
+    before, after, change, weight = (array[enough] for array in (before, after, change, weight))
     count = next((n for n in (len(terms), size * (size + 5) // 2) if n * _POINTS_PER_TERM <= len(change)), 0)
     if not count:
         return
-    surrogate.offsets[:] = surrogate.radius[:] = 0
-    for phi in (sample := before[:: max(len(before) // 30, 1)]):
-        own.phi[:] = phi
-        transform(own)
-        surrogate.offsets[:] += np.concatenate([[], *(chart.matrix.ravel() for chart in own.charts)]) / len(sample)
-    features = np.empty((2 * len(change), len(surrogate.features)))
+    surrogate.radius[0], features = 0, np.empty((2 * len(change), len(surrogate.features)))
     _describe_all(surrogate, np.vstack([before, after]), features)
-    draws = features[: len(change), :-1]
-    spread = np.maximum(draws.std(axis=0), 1e-9 * np.abs(draws).max(axis=0) + 1e-300)
     if not np.isfinite(features).all():
         return
-    _, singular, directions = np.linalg.svd((draws - draws.mean(axis=0)) / spread, full_matrices=False)
-    if singular[size - 1] < 1e-6 * math.sqrt(len(draws)):
+    draws = np.ascontiguousarray(features[: len(change), :-1].T)
+    mean, spread = draws.mean(axis=1), np.maximum(draws.std(axis=1), 1e-9 * np.abs(draws).max(axis=1) + 1e-300)
+    standard = (draws - mean[:, None]) / spread[:, None]
+    variances, directions = np.linalg.eigh(standard @ standard.T / len(change))
+    if variances[-size] < 1e-12:
         return
-    projection = math.sqrt(len(draws)) * directions[:size] / singular[:size, None] / spread
-    surrogate.projection[:] = np.column_stack([projection, -projection @ draws.mean(axis=0)])
+    projection = (directions[:, -size:] / np.sqrt(variances[-size:])).T / spread
+    surrogate.projection[:] = np.column_stack([projection, -projection @ mean])
     x = np.vstack([surrogate.projection @ features.T, np.ones(len(features))])
     values = x[terms[:count, 0]] * x[terms[:count, 1]] * x[terms[:count, 2]]
     design = (values[:, len(change) :] - values[:, : len(change)]) * weight
     surrogate.coefficients[:] = 0
     surrogate.coefficients[:count] = np.linalg.solve(design @ design.T + np.eye(count), design @ (change * weight))
     trusted = np.append(np.ones(len(change), bool), weight > 0.02)
-    surrogate.radius[0] = np.quantile(np.linalg.norm(x[:size, trusted], axis=0), 0.998)
+    distances = np.sort(np.linalg.norm(x[:size], axis=0)[trusted])
+    surrogate.radius[0] = distances[int(0.998 * (len(distances) - 1))]
 
 
 @kernel
@@ -147,6 +147,17 @@ def _describe(surrogate: Surrogate) -> float:
 
 @kernel
 def _describe_all(surrogate: Surrogate, points: Matrix, out: Matrix) -> None:
+    """Set the offsets from a sample of the first half of the points, and then find the features of them all."""
+    own, sample = surrogate.coordinates, range(0, len(points) // 2, max(len(points) // 60, 1))
+    surrogate.offsets[:] = 0.0
+    for i in sample:
+        copy(points[i], own.phi)
+        transform(own)
+        cell = 0
+        for chart in own.charts:
+            shape = (chart.matrix.size,)
+            add_scaled(1 / len(sample), view(chart.matrix, 0, shape), view(surrogate.offsets, cell, shape))
+            cell += chart.matrix.size
     for i in range(len(points)):
         copy(points[i], surrogate.coordinates.phi)
         _describe(surrogate)
