@@ -24,7 +24,7 @@ _KNEE = 5.0
 
 
 def _tail_polynomial() -> tuple[float, ...]:
-    """(1 + x) exp(x²/2) Φ(-x) is smooth in t = (x - knee)/(x + knee), which takes x ≥ 0 to [-1, 1)."""
+    """(x + knee) exp(x²/2) Φ(-x) is smooth in t = (x - knee)/(x + knee), which takes x ≥ 0 to [-1, 1)."""
 
     def target(t: np.ndarray) -> np.ndarray:
         x = _KNEE * (1 + t) / (1 - t)
@@ -32,12 +32,18 @@ def _tail_polynomial() -> tuple[float, ...]:
         for n in range(400, 0, -1):  # Laplace's continued fraction, which is slow to converge near 0
             fraction = x + n / fraction
         near = [math.exp(min(z, 2) ** 2 / 2) * math.erfc(z / math.sqrt(2)) / 2 for z in x]
-        return (1 + x) * np.where(x < 2, near, 1 / (fraction * math.sqrt(2 * math.pi)))
+        return (x + _KNEE) * np.where(x < 2, near, 1 / (fraction * math.sqrt(2 * math.pi)))
 
     return tuple(Chebyshev.interpolate(target, 21).convert(kind=Polynomial).coef[::-1].tolist())
 
 
-_TAIL_SERIES = _tail_polynomial()
+def _softplus_polynomial() -> tuple[float, ...]:
+    """log(1 + u) is 2 atanh(s) for s = u/(2 + u). This is that over s, as a function of s², for u between 0 and 1."""
+    fitted = Chebyshev.interpolate(lambda square: 2 * np.arctanh(np.sqrt(square)) / np.sqrt(square), 9, (0, 1 / 9))
+    return tuple(fitted.convert(kind=Polynomial).coef[::-1].tolist())
+
+
+_TAIL_SERIES, _SOFTPLUS_SERIES = _tail_polynomial(), _softplus_polynomial()
 
 # Wichura's (1988) algorithm AS 241: the normal quantile is a ratio of two polynomials in each of three ranges.
 # fmt: off
@@ -124,7 +130,10 @@ def log1p(x: float) -> float:
 def softplus(x: float) -> tuple[float, float]:
     """log(1 + eˣ) and its derivative, the logistic function."""
     small = exp(-abs(x))
-    return (x if x > 0 else 0.0) + log1p(small), (1.0 if x > 0 else small) / (1 + small)
+    reciprocal = 1 / ((1 + small) * (2 + small))  # one division serves both
+    s = small * (1 + small) * reciprocal
+    value = (x if x > 0 else 0.0) + s * _horner(s * s, _SOFTPLUS_SERIES)
+    return value, (1.0 if x > 0 else small) * (2 + small) * reciprocal
 
 
 @inline
@@ -137,7 +146,8 @@ def log_add(a: float, b: float) -> tuple[float, float]:
 @inline
 def _scaled_tail(x: float) -> float:
     """exp(x²/2) Φ(-x), for x ≥ 0."""
-    return _horner(1 - 2 * _KNEE / (x + _KNEE), _TAIL_SERIES) / (1 + x)
+    reciprocal = 1 / (x + _KNEE)
+    return _horner(1 - 2 * _KNEE * reciprocal, _TAIL_SERIES) * reciprocal
 
 
 @inline
