@@ -9,7 +9,9 @@ from scipy import stats
 from pyglmm.compiled.random import Random
 from pyglmm.model.build import build_model
 from pyglmm.sampling.problem.layout import Layout
+from pyglmm.sampling.steps.metropolis import Move
 from pyglmm.sampling.steps.proposals import surrogate
+from pyglmm.sampling.steps.proposals.short_chain import partner, short_chain
 from pyglmm.sampling.steps.proposals.skew_t import SkewT, standardise, step_from
 from pyglmm.sampling.steps.proposals.transfer import Transfers
 from pyglmm.sampling.targets import marginal
@@ -62,7 +64,7 @@ def test_the_cubic_is_the_sum_of_its_terms(rng, size):
 def test_partners_are_mutual_and_the_most_opposed_are_paired(rng, size):
     x = rng.normal(size=(8, size))
     x[3] = x[2]  # as after a rejection
-    partners = np.array([surrogate.partner(x, own) for own in range(8)])
+    partners = np.array([partner(x, own) for own in range(8)])
     assert partners[partners].tolist() == list(range(8))
     assert (partners != np.arange(8)).all()
     unit = x / np.linalg.norm(x, axis=1, keepdims=True)
@@ -71,15 +73,18 @@ def test_partners_are_mutual_and_the_most_opposed_are_paired(rng, size):
 
 @pytest.mark.parametrize(("candidates", "gap"), [(4, 1), (6, 3)])
 def test_surrogate_transitions_keep_the_surrogate(rng, candidates, gap):
-    """With no terms and a wide radius it is the prior, under which each precision is a gamma variable."""
+    """Before any fit it is the prior, under which each precision is a gamma variable."""
     prior = {"R": {"V": 1, "nu": 3}, "G": {"G1": {"V": 0.5, "nu": 8}}}
     layout = layout_of(rng, "y ~ 1", random="g", prior=prior)
     own, transfers = surrogate.new_surrogate(Parameterisation.of(layout), 0), Transfers.of(layout.model)
     own.radius[0], own.candidates, own.gap = 1.0, candidates, gap
-    reference, random, draws = skewed(), Random.seeded(2), np.zeros((20_000, 2))
+    reference, draws = skewed(), np.zeros((20_000, 2))
     transfers.refit(reference.root)
-    for i in range(1, len(draws)):
-        surrogate.surrogate_transition(own, random, reference, transfers, draws[i - 1], draws[i])
+    move = Move(rng=Random.seeded(2), origin=np.zeros(2), proposed=np.zeros(2))
+    propose = short_chain(move, own, reference, transfers)
+    for draw in draws:
+        propose()
+        move.origin[:] = draw[:] = move.proposed
     scales = np.array([component.scale for component in layout.model.components])
 
     def log_prior(phi):

@@ -22,6 +22,7 @@ from pyglmm.compiled import (
     inline,
     kernel,
     plain_loop,
+    run,
     scratch,
     view,
 )
@@ -36,6 +37,14 @@ from pyglmm.linalg.tiles import SHORT, WIDTHS, Tiles, subtract_outer, subtract_p
 _LAPACK_FROM = 400  # unknowns in the tail
 
 
+class _Tail(Struct):
+    """The dense part of the factor. Going through a call, its code is compiled once for every width of tile."""
+
+    matrix: Matrix
+    dpotrf: int
+    arguments: Words  # uplo, n and info, each in the low bytes of a word
+
+
 class _Factor(Struct):
     k: Constant
     tiles: Tiles
@@ -47,8 +56,7 @@ class _Factor(Struct):
     reciprocals: Vector  # of D
     scales: Vector  # their square roots
     work: Vector
-    dpotrf: int
-    arguments: Words  # uplo, n and info, each in the low bytes of a word
+    factor_tail: Call
 
 
 class Builtin:
@@ -73,6 +81,11 @@ class Builtin:
     def solver(self) -> Solver:
         tiling = self.tiling
         system = System.of(len(tiling.tiles.places), tiling.size, self.white)
+        tail = _Tail(
+            matrix=system.values[tiling.size - tiling.tail**2 :].reshape(tiling.tail, tiling.tail),
+            dpotrf=_dpotrf(),
+            arguments=np.array([ord("L"), tiling.tail, 0], np.uint64),
+        )
         factor = _Factor(
             k=tiling.width,
             tiles=tiling.tiles,
@@ -80,12 +93,11 @@ class Builtin:
             targets=self.targets,
             short_targets=self.short_targets,
             system=system,
-            tail=system.values[tiling.size - tiling.tail**2 :].reshape(tiling.tail, tiling.tail),
+            tail=tail.matrix,
             reciprocals=np.zeros(tiling.order),
             scales=np.zeros(tiling.order),
             work=np.zeros(tiling.order),
-            dpotrf=_dpotrf(),
-            arguments=np.array([ord("L"), tiling.tail, 0], np.uint64),
+            factor_tail=Call.of(_factor_tail, tail),
         )
         prepare, forward, backward = (Call.of(step, factor) for step in (_factorise, _forward, _backward))
         return Solver(system=system, prepare=prepare, forward=forward, backward=backward)
@@ -183,19 +195,28 @@ def _eliminate(f: _Factor, start: np.uint32, stop: np.uint32, reciprocals: Vecto
 
 
 @kernel
-def _finish(f: _Factor) -> float:
-    """Factor the tail as L Lᵀ, and return log|C|."""
-    head, arguments = len(f.reciprocals) - len(f.tail), f.arguments
-    if len(f.tail) < _LAPACK_FROM:
-        factor_in_panels(f.tail)
+def _factor_tail(tail: _Tail) -> None:
+    """Factor it as L Lᵀ. A failure leaves NaN on the diagonal."""
+    matrix, arguments = tail.matrix, tail.arguments
+    if len(matrix) < _LAPACK_FROM:
+        factor_in_panels(matrix)
     else:
-        call_fortran(f.dpotrf, (arguments, arguments[1:], f.tail, arguments[1:], arguments[2:]))
+        call_fortran(tail.dpotrf, (arguments, arguments[1:], matrix, arguments[1:], arguments[2:]))
+        if arguments[2]:
+            matrix[0, 0] = math.nan
+
+
+@kernel
+def _finish(f: _Factor) -> float:
+    """Factor the tail, and return log|C|."""
+    head = len(f.reciprocals) - len(f.tail)
+    run(f.factor_tail)
     for j in range(len(f.tail)):
         f.reciprocals[head + j] = 1 / f.tail[j, j] ** 2
     for j in range(len(f.scales)):
         f.scales[j] = math.sqrt(f.reciprocals[j])
     log_det = -total_log(f.reciprocals)
-    return log_det if finite(log_det) and not arguments[2] else math.nan
+    return log_det if finite(log_det) else math.nan
 
 
 @kernel

@@ -5,7 +5,7 @@ from pyglmm.compiled.special import LOG_2PI
 from pyglmm.linalg.dense import dot, total
 from pyglmm.sampling.problem.blocks import has_latent_causes
 from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.problem.state import Group, State, centre, condition, evaluate, set_bounds
+from pyglmm.sampling.problem.state import State, centre, condition, evaluate, set_bounds
 from pyglmm.sampling.steps.base import Step
 
 
@@ -30,22 +30,16 @@ def deviance(state: State, layout: Layout) -> list[Step]:
 
 @kernel
 def _of_observed(step: _Deviance) -> None:
+    """Slots between bounds are integrated out here, and conditioned on these in their turn."""
     value = step.constant
     for group in step.state.groups:
-        if group.observed > group.active:
-            value += _gaussian(group)
+        count = group.observed - group.active
+        if count > 0:
+            log_det = condition(group, group.intervals, group.active, scratch((count, count)))
+            value += group.latent.shape[1] * (count * LOG_2PI - log_det)
+            for j in range(count):
+                value += dot(group.standard[j], group.standard[j])
     step.state.deviance[0] = value
-
-
-@kernel
-def _gaussian(group: Group) -> float:
-    """Slots between bounds are integrated out here, and conditioned on these in their turn."""
-    count = group.observed - group.active
-    log_det = condition(group, group.intervals, group.active, scratch((count, count)))
-    value = group.latent.shape[1] * (count * LOG_2PI - log_det)
-    for j in range(count):
-        value += dot(group.standard[j], group.standard[j])
-    return value
 
 
 @kernel

@@ -6,14 +6,15 @@ short random walk. So a poor approximation costs speed and never correctness.
 
 import numpy as np
 
-from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel
+from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, run
 from pyglmm.compiled.random import uniform
 from pyglmm.linalg.dense import copy
 from pyglmm.sampling.problem.state import State
 from pyglmm.sampling.steps.metropolis import Move, Proposal
 from pyglmm.sampling.steps.proposals import surrogate
+from pyglmm.sampling.steps.proposals.short_chain import short_chain
 from pyglmm.sampling.steps.proposals.skew_t import SkewT, propose
-from pyglmm.sampling.steps.proposals.surrogate import Surrogate, surrogate_transition
+from pyglmm.sampling.steps.proposals.surrogate import Surrogate
 from pyglmm.sampling.steps.proposals.transfer import Transfers, transfer
 from pyglmm.sampling.targets.base import Target
 
@@ -35,6 +36,7 @@ class Mixture(Struct):
     reference: SkewT
     surrogate: Surrogate
     transfers: Transfers
+    short_chain: Call
     shares: Vector  # of each kind of move
     chosen: int = 0  # the kind last drawn
     stalled: Vector  # one number: 1 if the moves make little headway
@@ -45,12 +47,14 @@ class Mixture(Struct):
         cls, state: State, target: Target, reference: SkewT, fitted: Surrogate, transfers: Transfers, logged: int
     ) -> "Mixture":
         transfers.refit(reference.root)
+        move = Move.of(state.rng, target)
         return cls(
             state=state,
-            move=Move.of(state.rng, target),
+            move=move,
             reference=reference,
             surrogate=fitted,
             transfers=transfers,
+            short_chain=short_chain(move, fitted, reference, transfers),
             shares=_possible(_FIRST_SHARES, transfers),
             stalled=np.zeros(1),
             log=np.zeros((logged, _PHI + 2 * len(reference.mean))),
@@ -81,9 +85,7 @@ def _draw(mixture: Mixture) -> None:
     elif kind == _TRANSFER:
         move.log_hastings = transfer(rng, mixture.transfers, move.origin, move.proposed)
     else:
-        move.log_hastings = surrogate_transition(
-            mixture.surrogate, rng, reference, mixture.transfers, move.origin, move.proposed
-        )
+        run(mixture.short_chain)
     mixture.chosen = kind
 
 

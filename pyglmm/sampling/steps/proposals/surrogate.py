@@ -4,30 +4,21 @@ That posterior is skewed and curved mostly by the prior, and by the coordinates 
 exactly. The likelihood is smooth there, and near a cubic in the log-Cholesky factor of Σ plus its posterior mean. So
 that cubic is fitted to the likelihoods computed in burn-in, a short chain runs on it and the exact prior, and only its
 choice is put to the true likelihood.
-
-The short chain passes through a few candidates, and φ takes a random place among them. They are paired off, those that
-lie most nearly opposite first, and φ's partner is proposed. The pairing does not depend on which one φ is, so the move
-is reversible for the surrogate. Like a reflected draw of the skewed t, it makes the chain's autocorrelation negative.
 """
 
 import math
 
 import numpy as np
 
-from pyglmm.compiled import Indices, Matrix, Struct, Vector, finite, kernel, plain_loop, scratch, view
-from pyglmm.compiled.random import Random, accepts, uniform
+from pyglmm.compiled import Indices, Matrix, Struct, Vector, kernel, plain_loop, scratch, view
 from pyglmm.linalg.dense import add_scaled, cholesky, copy, dot
 from pyglmm.model.covariances.base import Chart
-from pyglmm.sampling.steps.proposals.skew_t import SkewT, standardise, step_from
-from pyglmm.sampling.steps.proposals.transfer import Transfers, transfer
 from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, transform
 
 _MOST_TERMS = 700
 _POINTS_PER_TERM = 1.5  # the fewest that will do
 _LEAST_KEPT, _MOST_KEPT = 600, 4000  # of the latest points, when there are more than the terms need
 _EFFORT = 0.25  # the short chain's cost, relative to one true likelihood
-_DF = 6.0  # of the t that the short chain draws from
-_STEP_SIZES = (1.0, 1.0, 0.0, 0.7, 1.0, 0.7, 0.4)  # 0 is a transfer, which comes back from a variance near zero
 
 
 class Surrogate(Struct):
@@ -40,6 +31,7 @@ class Surrogate(Struct):
     radius: Vector  # one number: |x| at the edge of what was fitted, and 0 before any fit
     candidates: int  # an even number
     gap: int  # steps of the short chain between two of them
+    log_density: float = 0.0  # out
 
 
 def new_surrogate(parameters: Parameterisation, cost: float) -> Surrogate:
@@ -165,8 +157,8 @@ def _describe_all(surrogate: Surrogate, points: Matrix, out: Matrix) -> None:
 
 
 @kernel
-def _evaluate(surrogate: Surrogate) -> float:
-    """The log density at the surrogate's own φ."""
+def evaluate_surrogate(surrogate: Surrogate) -> None:
+    """Set the log density at the surrogate's own φ."""
     size = len(surrogate.projection)
     x, value = scratch((size,)), _describe(surrogate)
     for j in range(size):
@@ -177,7 +169,7 @@ def _evaluate(surrogate: Surrogate) -> float:
         value -= radius / 4 * (distance - radius)
         for j in range(size):
             x[j] *= radius / distance
-    return value + _cubic(surrogate.coefficients, x)
+    surrogate.log_density = value + _cubic(surrogate.coefficients, x)
 
 
 @kernel
@@ -198,65 +190,3 @@ def _cubic(coefficients: Vector, x: Vector) -> float:
             at += k * (k + 3) // 2
         value += factor * x[k]
     return value
-
-
-@kernel
-def surrogate_transition(
-    surrogate: Surrogate, rng: Random, reference: SkewT, transfers: Transfers, phi: Vector, out: Vector
-) -> float:
-    """A move from φ to `out` that is reversible for the surrogate. Returns the log of its Hastings ratio."""
-    count, trial = surrogate.candidates, surrogate.coordinates.phi
-    points, x, moved = scratch((count, len(phi))), scratch((count, len(phi))), scratch(phi.shape)
-    densities, references, own = scratch((count,)), scratch((count,)), int(count * uniform(rng))
-    copy(phi, trial)
-    copy(phi, points[own])
-    densities[own], references[own] = _evaluate(surrogate), standardise(reference, _DF, phi, x[own])
-    if not finite(densities[own]):
-        copy(phi, out)
-        return -math.inf
-    for made in range(1, count):  # forwards from φ's place, and then backwards
-        forwards = own + made < count
-        new = own + made if forwards else count - 1 - made
-        old = new - 1 if forwards else new + 1
-        copy(points[old], points[new])
-        copy(x[old], x[new])
-        densities[new], references[new] = densities[old], references[old]
-        for step in range(surrogate.gap):
-            # Each link of the chain has its own kind of step, whichever way it is crossed.
-            link = old * surrogate.gap + (step if forwards else -1 - step)
-            step_size = _STEP_SIZES[link % len(_STEP_SIZES)]
-            if step_size or not len(transfers.first):
-                under_reference = step_from(rng, reference, step_size or 1.0, _DF, x[new], moved, trial)
-                log_ratio = references[new] - under_reference
-            else:
-                log_ratio = transfer(rng, transfers, points[new], trial)
-                under_reference = standardise(reference, _DF, trial, moved)
-            proposed = _evaluate(surrogate)
-            if finite(proposed) and accepts(rng, log_ratio + proposed - densities[new]):
-                densities[new], references[new] = proposed, under_reference
-                copy(trial, points[new])
-                copy(moved, x[new])
-    chosen = partner(x, own)
-    copy(points[chosen], out)
-    return densities[own] - densities[chosen]
-
-
-@kernel
-def partner(x: Matrix, own: int) -> int:
-    """Pair off an even number of rows, at the widest angles first, and return the row that goes with this one."""
-    cosines, free = scratch((len(x), len(x))), scratch((len(x),))
-    for i in range(len(x)):
-        free[i] = math.sqrt(dot(x[i], x[i])) + 1e-300  # its length, until it is paired
-        for j in range(i):
-            # With one coordinate every cosine is 1 or -1. Rounding it keeps the last digits from breaking those ties.
-            cosines[i, j] = np.float32(dot(x[i], x[j]) / free[i] / free[j])
-    for _ in range(len(x) // 2):
-        first, second, least = own, own, math.inf
-        for i in range(len(x)):
-            for j in range(i):
-                if free[i] and free[j] and cosines[i, j] < least:
-                    first, second, least = i, j, cosines[i, j]
-        if own in (first, second):
-            return first + second - own
-        free[first] = free[second] = 0.0
-    return own
