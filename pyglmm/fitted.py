@@ -15,6 +15,7 @@ from pyglmm.model.markers import MarkerTerm
 from pyglmm.progress import showing
 from pyglmm.results import criteria, genetics, marker_effects, prediction, shares, validation
 from pyglmm.results.arviz import to_arviz
+from pyglmm.results.loadings import loadings
 from pyglmm.results.posterior import Posterior
 from pyglmm.results.summary import Summary, summarise
 from pyglmm.sampling.run.driver import sample
@@ -133,6 +134,14 @@ class Fit:
     def correlation(self, term: str | None = None) -> pd.DataFrame:
         """Draws of a term's correlation matrix, laid out as by `covariance`."""
         return genetics.correlation(self._posterior, self._posterior.structured(term))
+
+    def loadings(self, term: str | None = None) -> pd.DataFrame:
+        """Draws of an `fa` term's loadings and specific variances, rotated so that they can be averaged.
+
+        The columns are pairs: `"factor1"`, `"factor2"` and so on or `"specific"`, and then a trait or other column of
+        the term. So `fit.loadings().mean().unstack(0)` is the usual table. The first factor explains most.
+        """
+        return loadings(self._posterior, term)
 
     def heritability(
         self,

@@ -155,7 +155,7 @@ def test_posterior(name, sampler, part, rng):
 
 @pytest.mark.parametrize("name", ["us with fix", "half-t us"])
 def test_posterior_with_gibbs_sweeps_between_marginal_moves(name, rng, monkeypatch):
-    monkeypatch.setattr("pyglmm.sampling.marginal.walk._LITTLE_HEADWAY", np.inf)
+    monkeypatch.setattr("pyglmm.sampling.steps.proposals.mixture._LITTLE_HEADWAY", np.inf)
     test_posterior(name, "auto", "G", rng)
 
 

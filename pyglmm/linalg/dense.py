@@ -120,3 +120,20 @@ def invert(a: Matrix, out: Matrix) -> float:
     log_det = whitener(a, root)
     square_lower(root, out)
     return log_det
+
+
+@kernel
+def pull_back_cholesky(lower: Matrix, gradient: Matrix) -> None:
+    """Replace the lower triangle of a gradient by L with the symmetric gradient by L Lᵀ (Murray 2016)."""
+    size = len(lower)
+    inverse, inner, half = scratch(lower.shape), scratch(lower.shape), scratch(lower.shape)
+    for i in range(size):
+        for j in range(i + 1):
+            value = 0.0
+            for k in range(i, size):
+                plain_loop()
+                value += lower[k, i] * gradient[k, j]
+            inner[i, j] = inner[j, i] = value / 2
+    invert_lower(lower, inverse)
+    multiply(inverse.T, inner, half)
+    multiply(half, inverse, gradient)

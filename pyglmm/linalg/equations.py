@@ -19,6 +19,7 @@ from pyglmm.linalg.sweeps import SingleSite
 from pyglmm.progress import interruptible, stage
 
 SOLVERS = ("auto", "builtin", "cholmod", "pcg")
+AUTO_WITHOUT_CHOLMOD = "auto without cholmod"  # for samplers that need the built-in factor's selected inverse
 
 # Costs are in scattered multiply-adds, each about a nanosecond.
 _LARGEST_FACTOR = 5e10  # a dense tail of 14,000 unknowns, in 1.7 GB
@@ -89,7 +90,8 @@ class Analysis:
             weights.append(share.weights[lower])
             sources.append(indices(share.sources[lower]))
         distinct, entry = interruptible(_distinct, np.concatenate(keys))
-        self.method = _choose(Pattern(indices(distinct % order), indices(distinct // order), nodes), solver, worth)
+        self.pattern = Pattern(indices(distinct % order), indices(distinct // order), nodes)
+        self.method = _choose(self.pattern, solver, worth)
         self._entries = indices(entry[order:])
         self._sources, self._weights = np.concatenate(sources), np.concatenate(weights)
 
@@ -129,12 +131,12 @@ def _choose(pattern: Pattern, solver: str, worth: float) -> Method:
     if solver == "cholmod":
         return cholmod.Cholmod(pattern, 10.0 * len(pattern.rows))  # a guess, since it orders for itself
     budget, patience = _LARGEST_FACTOR, np.inf
-    if solver == "auto":
+    if chosen := solver in ("auto", AUTO_WITHOUT_CHOLMOD):
         budget, patience = min(worth * usual_cost(pattern), _SLOWEST_CHOSEN), _PATIENCE
     with stage(f"Ordering {pattern.order:,} equations"):
         elimination = eliminate(interruptible(pattern.node_graph), np.bincount(pattern.nodes), budget, patience)
     if elimination is None:
-        if solver == "auto":
+        if chosen:
             return ConjugateGradients(pattern)
         raise PyglmmError(
             f'The factor of these {pattern.order:,} equations fills in too much for solver="builtin". Use solver="pcg".'

@@ -75,6 +75,11 @@ class Relationship(ABC):
     def _solve(self, sources: np.ndarray, variant: int) -> np.ndarray:
         """B⁻¹ sources."""
 
+    @cached_property
+    def dense_factor(self) -> np.ndarray:
+        """B⁻¹, for a relationship that is `dense`."""
+        return np.ascontiguousarray(interruptible(self._solve, np.eye(self.unknowns), 0))
+
     @property
     def unknowns(self) -> int:
         return len(self.ids) if self.loadings is None else self.loadings.shape[1]

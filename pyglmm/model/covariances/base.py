@@ -32,6 +32,7 @@ class Chart(Struct):
 class CovariancePrior(ABC):
     """A set of matrices with a density on it. The chart is all that a sampler needs to know."""
 
+    recentres = False  # whether `recentred` gives another chart
     charted = True  # if not, a sampler must know the class itself
 
     @property

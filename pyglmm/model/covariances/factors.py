@@ -22,6 +22,8 @@ class Factored(CovariancePrior):
     loading_sd: np.ndarray  # for each row
     specific: Variances
 
+    recentres = True
+
     @property
     def size(self) -> int:
         return len(self.loading_sd)

@@ -124,10 +124,20 @@ class Layout:
         return Sparse.of(self.design)
 
     @cached_property
-    def roots(self) -> Sparse:
-        """Takes θ to its innovations, which have covariance Σ ⊗ I in each component and I for β."""
+    def all_roots(self) -> Sparse:
+        return self._roots(self.model.random_components)
+
+    def roots(self, components: list[Component]) -> Sparse:
+        """Takes θ to its innovations, which have covariance Σ ⊗ I in these components and I for β. Others' are 0."""
+        return self.all_roots if set(self.model.random_components) <= set(components) else self._roots(components)
+
+    def _roots(self, components: list[Component]) -> Sparse:
         model = self.model
-        roots = [c.root(self.variant) for c in model.random_components for _ in range(c.size)]
+        roots = [
+            c.root(self.variant) if c in components else sparse.csr_array((c.levels, c.levels))
+            for c in model.random_components
+            for _ in range(c.size)
+        ]
         joined = sum(c.located * c.levels for c in model.residual_components)  # these have no prior of their own
         return Sparse.of(sparse.block_diag([self.fixed_root, *roots, sparse.csr_array((joined, joined))]))
 
@@ -148,11 +158,12 @@ class Layout:
     # The precisions that C depends on are laid out as the covariance matrices are, with a 1 for β's prior in place of
     # their zero. Those of the residual blocks follow.
 
-    def prior_shares(self) -> Iterator[Share]:
-        model = self.model
-        _check_size(model, self.shapes)  # here, since a sampler that builds no equations needs no room for them
+    def prior_shares(self, components: list[Component] | None = None) -> Iterator[Share]:
+        """Those of β, and of these random components or else of all."""
+        model, components = self.model, self.model.random_components if components is None else components
+        _check_size(model, components, self.shapes)  # here, since a sampler without equations needs no room for them
         yield Share.of(self.fixed_root.T @ self.fixed_root, model.zero_cell)
-        for component in model.random_components:
+        for component in components:
             inverse = component.precision(self.variant).tocoo()
             first, cell = model.effect_slices[component].start, model.matrix_slices[component].start
             for i, j in zip(*np.tril_indices(component.size), strict=True):
@@ -161,25 +172,32 @@ class Layout:
 
     def residual_shares(self, shape: Shape, source: int, by_block: bool = False) -> Iterator[Share]:
         """Wᵀ Ω W for a group's slots that are not missing. Ω is one matrix, or with `by_block` one for each block."""
-        slots = shape.seen
-        designs = [self.design[at] for at in slices([shape.records.shape[1]] * slots, self.record_slices[shape].start)]
+        return self.cross_products(shape, source, self.design, self.design, by_block)
+
+    def cross_products(
+        self, shape: Shape, source: int, left: sparse.csr_array, right: sparse.csr_array, by_block: bool = False
+    ) -> Iterator[Share]:
+        """Likewise leftᵀ Ω right, for any two matrices that have a row for each record."""
+        slots, blocks = shape.seen, shape.records.shape[1]
+        rows = slices([blocks] * slots, self.record_slices[shape].start)
+        lefts, rights = ([matrix[at] for at in rows] for matrix in (left, right))
         for i, j in np.ndindex(slots, slots):
             if by_block:
-                yield Share.by_row(designs[i], designs[j], source + (i * slots + j) * shape.records.shape[1])
+                yield Share.by_row(lefts[i], rights[j], source + (i * slots + j) * blocks)
             else:
-                yield Share.of(designs[i].T @ designs[j], source + i * slots + j)
+                yield Share.of(lefts[i].T @ rights[j], source + i * slots + j)
 
     def precisions(self, residual: int) -> np.ndarray:
         """A vector for them, with room for so many residual ones."""
         return np.eye(1, self.model.zero_cell + 1 + residual, self.model.zero_cell)[0]
 
 
-def _check_size(model: Model, shapes: list[Shape]) -> None:
+def _check_size(model: Model, components: list[Component], shapes: list[Shape]) -> None:
     """Against a low estimate of the entries of the equations: those of the priors, and those of the records."""
     entries = 0.0
-    for component in model.random_components:
+    for component in components:
         entries += component.size * (component.size + 1) / 4 * component.precision_entries
-    designs = [model.fixed.design, *(component.design for component in model.random_components)]
+    designs = [model.fixed.design, *(component.design for component in components)]
     each, order = np.append(sum(np.diff(design.indptr) for design in designs), 0), sum(d.shape[1] for d in designs)
     entries += min(sum((each[shape.records].sum(axis=0) ** 2.0).sum() for shape in shapes), order**2.0) / 4
     what = f"The {order:,} equations of this model, with about {entries:.1e} entries,"

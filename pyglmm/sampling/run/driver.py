@@ -21,7 +21,7 @@ from pyglmm.sampling.run.pools import Threads, Workers, check_executor
 
 MOST_ITERATIONS = 200_000  # of each chain after burn-in, when running until converged
 R_HAT_LIMIT = 1.01
-_FIRST_ROUND = 500
+_FIRST_ROUND = 500  # iterations after burn-in, or half as many for a sampler that needs less burn-in than this
 _MOST_DRAWS = 5000  # of each chain; past that they are thinned, unless the user set `thin`
 _MOST_AT_ONCE = 64  # fits that wait on an executor
 _SPARE_BYTES = 5e8  # for the set-ups of fits that wait their turn
@@ -37,7 +37,7 @@ def first_round(job: Job) -> Run:
     with one_blas_thread():
         sampler = job.sampler()
     burnin = sampler.burnin if settings.burnin is None else settings.burnin
-    until = settings.nitt or burnin + max(_FIRST_ROUND, 20 * thin)
+    until = settings.nitt or burnin + max(_FIRST_ROUND // (1 + (sampler.burnin < _FIRST_ROUND)), 20 * thin)
     run = Run([], burnin, thin, sampler.description, until, open_ended=settings.nitt is None)
     _check_memory(job, run)
     return run

@@ -1,19 +1,29 @@
 """The samplers by name, and how "auto" chooses."""
 
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from pyglmm.errors import PyglmmError, listing
+from pyglmm.linalg.equations import AUTO_WITHOUT_CHOLMOD, Analysis
+from pyglmm.sampling.problem.grid import find_grid
 from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.samplers import pilot
+from pyglmm.sampling.samplers import costs
 from pyglmm.sampling.samplers.adaptive import Adaptive
+from pyglmm.sampling.samplers.collapsed import Blocks, CollapsedSampler, large_terms
 from pyglmm.sampling.samplers.gibbs import Gibbs, Hybrid
+from pyglmm.sampling.samplers.gradient import GradientSampler
 from pyglmm.sampling.samplers.heterogeneous import Alternating, Langevin, Normal
 from pyglmm.sampling.samplers.marginal import Marginal
+from pyglmm.sampling.samplers.noncentred import NonCentredSampler
+from pyglmm.sampling.samplers.pilot import run_pilot
 from pyglmm.sampling.samplers.scheme import Sampler
+from pyglmm.sampling.samplers.spectral import SpectralSampler
 from pyglmm.sampling.targets import marginal
-from pyglmm.sampling.targets.coordinates import Parameterisation
 
 # Each is made from a layout, a solver's name and `slice`, and has an `obstacle` that says what it cannot fit.
 _PUBLISHED: dict[str, Any] = {
@@ -26,44 +36,135 @@ _PUBLISHED: dict[str, Any] = {
 }
 SAMPLERS = ("auto", *_PUBLISHED)
 
-# Past this many coordinates, proposals for all at once are no better than Gibbs draws. Gaussian models have both.
-_MOST_COORDINATES = 30
-_MOST_GAUSSIAN_COORDINATES = 45
 # A marginal iteration is worth about this many Gibbs iterations, so a factor may cost as many iterative solves.
 _WORTH = 20.0
-# With pseudo-observations, each record's products of columns are stored.
-_MOST_PRODUCTS = 1e8
+_MOST_PRODUCTS = 1e8  # of columns, which the marginal sampler stores for each record that has a site
+_QUICK = 1e9  # below this cost the marginal sampler is taken at once, as it is the one that follows a second mode best
 
 
 def choose(name: str, layout: Layout, solver: str, slice_binary: bool) -> Sampler:
     """`name` is one of `SAMPLERS`, or the `name` of a sampler that "auto" chose before."""
     if name not in _PUBLISHED:
-        return _auto(layout, solver, slice_binary)
+        return _Auto(layout, solver, slice_binary).cheapest(name)
     if obstacle := _PUBLISHED[name].obstacle(layout, solver):
         able = ["auto", *(other for other, kind in _PUBLISHED.items() if not kind.obstacle(layout, solver))]
         raise PyglmmError(f'sampler="{name}" cannot fit a model with {obstacle}. These can: {listing(able, 10)}.')
     return _PUBLISHED[name](layout, solver, slice_binary)
 
 
-def _auto(layout: Layout, solver: str, slice_binary: bool) -> Sampler:
-    if not marginal.obstacle(layout, solver) and _suits_marginal(layout):
-        analysis = marginal.analyse(layout, solver, _WORTH)
-        if not analysis.method.factors:
-            solver = "pcg"
-        elif first := pilot.run_pilot(layout, analysis):
-            return Marginal(layout, analysis, first)
-    if not layout.model.responses.heteroscedastic:
-        return Gibbs(layout, solver, slice_binary, interweave=True)
-    if obstacle := Langevin.obstacle(layout, solver):
-        raise PyglmmError(f"A hetgaussian model with {obstacle} needs equations that can be factored. Simplify it.")
-    return (Langevin if solver == "pcg" else Alternating)(layout, solver, slice_binary)
+@dataclass
+class _Option:
+    """A scheme that may suit the model. Finding its cost can take long, so it comes with a cheap lower bound."""
+
+    name: str
+    cost: float
+    refine: Callable[[], float] | None  # gives the cost itself, which is infinite if the scheme turns out not to apply
+    build: Callable[[], Sampler | None]  # gives None if the pilot run finds that the scheme would be inaccurate
 
 
-def _suits_marginal(layout: Layout) -> bool:
+class _Auto:
+    def __init__(self, layout: Layout, solver: str, slice_binary: bool) -> None:
+        self.layout, self.solver, self.slice_binary = layout, solver, slice_binary
+
+    def cheapest(self, name: str) -> Sampler:
+        """Refine the least bound until it is a cost. A named scheme goes first, whatever it costs."""
+        options = list(self.options())
+        while options:
+            best = min(options, key=lambda option: (option.name != name, option.cost))
+            if best.refine:
+                best.cost, best.refine = best.refine(), None
+                if best.cost < math.inf:
+                    continue
+            elif sampler := best.build():
+                return sampler
+            options.remove(best)
+        return self.last_resort()
+
+    def options(self) -> Iterator[_Option]:
+        layout, model = self.layout, self.layout.model
+        least = costs.least_factor_cost(layout)
+        factor = least + costs.dense_factor_cost(layout)
+        if not model.responses.heteroscedastic:
+            yield _Option("interweaving", costs.gibbs(layout, least), self.gibbs_cost, lambda: self.gibbs)
+        if self.solver == "pcg" or marginal.structural_obstacle(layout):
+            return
+        if not marginal.obstacle(layout, self.solver) and _stored_products(layout) <= _MOST_PRODUCTS:
+            cost = partial(self.cost_with_factor, _marginal_cost)
+            yield _Option("marginal", _marginal_cost(layout, factor), cost, self.marginal)
+        if self.solver == "auto" and not NonCentredSampler.obstacle(layout):
+            yield _Option("non-centred", costs.noncentred(layout), None, partial(_if_sound, NonCentredSampler(layout)))
+        if self.solver != "cholmod" and not any(s.active or s.seen > s.observed for s in layout.shapes):
+            yield from self.gaussian_options(factor)
+
+    def gaussian_options(self, factor: float) -> Iterator[_Option]:
+        layout, terms = self.layout, list(self.layout.model.random)
+        solver = AUTO_WITHOUT_CHOLMOD if self.solver == "auto" else self.solver
+        if all(component.prior.charted for component in layout.model.components):
+            yield _Option(
+                "marginal-hamiltonian",
+                costs.marginal_hamiltonian(layout, factor),
+                partial(self.cost_with_factor, costs.marginal_hamiltonian),
+                lambda: _if_sound(CollapsedSampler(layout, Blocks.whole(layout, solver, _WORTH))),
+            )
+        if len(large_terms(terms)) > 1:
+            bound = costs.collapsed(layout, 12 * costs.dense_factor_cost(layout) / len(terms) ** 3)
+            yield _lazily("collapsed", bound, lambda: CollapsedSampler(layout, Blocks.by_term(layout, terms, solver)))
+        for term in terms if self.solver == "auto" else ():
+            if all(c.rank == c.levels for c in term.components) and (grid := find_grid(layout, term)):
+                bound = costs.spectral(grid, costs.spectral_iteration(grid, len(terms) > 1 or not grid.observed.all()))
+                yield _lazily("spectral", bound, partial(SpectralSampler, grid))
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        return marginal.analyse(self.layout, self.solver, _WORTH)
+
+    def cost_with_factor(self, cost: Callable[[Layout, float], float]) -> float:
+        return cost(self.layout, self.analysis.cost) if self.analysis.method.factors else math.inf
+
+    def marginal(self) -> Marginal | None:
+        pilot = run_pilot(self.layout, self.analysis)
+        return Marginal(self.layout, self.analysis, pilot) if pilot else None
+
+    @cached_property
+    def gibbs(self) -> Gibbs:
+        unfactored = "analysis" in vars(self) and not self.analysis.method.factors  # then ordering need not fail twice
+        return Gibbs(self.layout, "pcg" if unfactored else self.solver, self.slice_binary, interweave=True)
+
+    def gibbs_cost(self) -> float:
+        return costs.gibbs(self.layout, self.gibbs.analysis.cost if self.gibbs.analysis else 0)
+
+    def last_resort(self) -> Sampler:
+        """For hetgaussian, which the Gibbs sampler cannot fit."""
+        if obstacle := Langevin.obstacle(self.layout, self.solver):
+            raise PyglmmError(f"A hetgaussian model with {obstacle} needs equations that can be factored. Simplify it.")
+        factored = self.solver != "pcg" and self.analysis.method.factors
+        return (Alternating if factored else Langevin)(self.layout, self.solver, self.slice_binary)
+
+
+def _marginal_cost(layout: Layout, solve: float) -> float:
+    cost = costs.marginal(layout, solve)
+    return cost if cost > _QUICK else 0.0
+
+
+def _lazily(name: str, bound: float, make: Callable[[], CollapsedSampler | SpectralSampler]) -> _Option:
+    """An option whose sampler must be set up before its cost is known."""
+
+    def refine() -> float:
+        sampler = make()
+        option.build = partial(_if_sound, sampler)
+        return sampler.expected_cost
+
+    option = _Option(name, bound, refine, lambda: None)
+    return option
+
+
+def _if_sound(sampler: GradientSampler) -> GradientSampler | None:
+    return sampler if sampler.sound else None
+
+
+def _stored_products(layout: Layout) -> float:
     entries = np.diff(layout.design.indptr).astype(float)
-    products = sum(
+    return sum(
         (entries[layout.record_slices[shape]].reshape(shape.records.shape)[: shape.seen].sum(axis=0) ** 2).sum()
         for shape in marginal.approximated_shapes(layout)
     )
-    most = _MOST_COORDINATES if marginal.approximated_shapes(layout) else _MOST_GAUSSIAN_COORDINATES
-    return Parameterisation.of(layout).dimension <= most and products <= _MOST_PRODUCTS

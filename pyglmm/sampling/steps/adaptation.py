@@ -10,30 +10,32 @@ import numpy as np
 from pyglmm.compiled import Call, Matrix, Struct, Vector, finite, kernel, run
 from pyglmm.linalg.dense import add_scaled, copy, dot
 from pyglmm.sampling.steps.base import Step
-from pyglmm.sampling.steps.hamiltonian import QUARTER_TURN, Hamiltonian
+from pyglmm.sampling.steps.hamiltonian import Hamiltonian
 from pyglmm.sampling.steps.metric import add_whitened_gradient, whiten
 
 _MOST_LOGGED = 500  # iterations of a window
+_DURATION = 1.8  # for a Gaussian target: a little over a quarter turn, which makes up for the rejections
 _PRIOR_DRAWS = 3  # that the old metric counts for
-_JUMP_GOAL = 0.7  # one less the lag-1 autocorrelation of the slowest coordinates
-_LONGEST = 25 * QUARTER_TURN
 
 
 class Adaptation(Struct):
     """Sums over the current window, of x and its gradient under the current metric."""
 
     step: Hamiltonian
+    watched: int  # the first coordinates, which are to be carried to independent draws
     until: int  # the end of the last window
     count: Vector  # one number
     sums: Matrix  # of x, of its square, of the gradient and of its square
-    draws: Matrix  # x in the latest iterations, for the first coordinates: those that are reported, or that are dense
+    draws: Matrix  # x in the latest iterations, for the coordinates that have a dense metric
     gradients: Matrix
 
     @classmethod
     def of(cls, step: Hamiltonian, watched: int, until: int) -> "Adaptation":
-        draws, gradients = np.zeros((2, min(until, _MOST_LOGGED), max(watched, len(step.metric.root))))
+        draws, gradients = np.zeros((2, min(until, _MOST_LOGGED), len(step.metric.root)))
         sums = np.zeros((4, len(step.x)))
-        return cls(step=step, until=until, count=np.zeros(1), sums=sums, draws=draws, gradients=gradients)
+        return cls(
+            step=step, watched=watched, until=until, count=np.zeros(1), sums=sums, draws=draws, gradients=gradients
+        )
 
     def observer(self) -> Step:
         return Step(
@@ -43,23 +45,12 @@ class Adaptation(Struct):
     def refit(self) -> None:
         """End a window."""
         count, step = int(self.count[0]), self.step
-        draws, gradients = (np.roll(log, -count, axis=0)[-count:] for log in (self.draws, self.gradients))
-        if count > 2 and np.ptp(draws, axis=0).all():  # a chain that has not moved teaches nothing
-            self._refit_duration(draws)
+        draws, gradients = self.draws[:count], self.gradients[:count]
+        if (
+            count > 2 and (self.sums[1] - self.sums[0] ** 2 / count > 1e-9 * self.sums[1]).all()
+        ):  # a chain that has not moved teaches nothing
             self._refit_metric(draws, gradients, count)
-        self.count[0], self.sums[:], step.tuner.age[0] = 0, 0, 0
-
-    def _refit_duration(self, draws: np.ndarray) -> None:
-        """Lengthen trajectories until the slowest coordinates move most of the way to an independent draw."""
-        dense = len(self.step.metric.root)
-        positions = np.hstack([draws[:, :dense] @ self.step.metric.root.T, draws[:, dense:]])
-        jumps = (np.diff(positions, axis=0) ** 2).mean(axis=0) / (2 * positions.var(axis=0))
-        slowest = min(
-            jumps.min() + len(draws) ** -0.5 * np.sqrt(2 * jumps.min() * np.log(len(jumps))), np.median(jumps)
-        )
-        reached = min(self.step.duration[0], self.step.most_steps * self.step.tuner.step_sizes[0])
-        growth = np.clip(np.sqrt(_JUMP_GOAL / slowest), 0.7, 1.7)
-        self.step.duration[0] = np.clip(reached * growth, QUARTER_TURN, _LONGEST)
+        self.count[0], self.sums[:], step.tuner.age[0] = 0, 0, min(step.tuner.age[0], 20)
 
     def _refit_metric(self, draws: np.ndarray, gradients: np.ndarray, count: int) -> None:
         metric, dense = self.step.metric, len(self.step.metric.root)
@@ -68,12 +59,17 @@ class Adaptation(Struct):
             count * (second - first**2).clip(0) + _PRIOR_DRAWS
             for first, second in ((mean, square), (mean_gradient, square_gradient))
         )
-        variance = np.sqrt(spread / curvature)[dense:]
+        sd = (spread / curvature) ** 0.25
+        if self.watched:
+            # This is 1 for a Gaussian. The larger it is, the further the posterior reaches beyond the metric's width.
+            ratio = np.quantile((spread * curvature)[: self.watched], 0.9) / (count + _PRIOR_DRAWS) ** 2
+            self.step.duration[0] = _DURATION * np.clip(ratio, 0.7, 1000) ** 0.35
         # The mean gradient is zero, so it serves as a control variate for the mean.
-        metric.centre[dense:] += metric.scale * (mean[dense:] + (variance * mean_gradient[dense:]).clip(-1, 1))
-        metric.scale[:] *= np.sqrt(variance)
+        metric.centre[dense:] += metric.scale * (mean + (sd**2 * mean_gradient).clip(-1, 1))[dense:]
+        metric.scale[:] *= sd[dense:]
         if dense:
-            root = _geometric_mean_root(_scatter(draws[:, :dense]), _scatter(gradients[:, :dense]))
+            own = sd[:dense]
+            root = own[:, None] * _geometric_mean_root(_scatter(draws / own), _scatter(gradients * own))
             metric.centre[:dense] += metric.root @ (mean[:dense] + root @ (root.T @ mean_gradient[:dense]).clip(-1, 1))
             metric.set_root(metric.root @ root)
 
@@ -87,14 +83,15 @@ def window_ends(burnin: int, first: int, settling: int, longest: int = 20_000) -
 
 
 def _scatter(rows: np.ndarray) -> np.ndarray:
-    centred = rows - rows.mean(axis=0)
-    return centred.T @ centred + _PRIOR_DRAWS * np.eye(rows.shape[1])
+    """The sums of squares and products, with the products shrunk the more, the fewer rows there are for each column."""
+    centred, (count, size) = rows - rows.mean(axis=0), rows.shape
+    products = centred.T @ centred + _PRIOR_DRAWS * np.eye(size)
+    return np.where(np.eye(size, dtype=bool), products, products * count / (count + size))
 
 
 def _geometric_mean_root(spread: np.ndarray, curvature: np.ndarray) -> np.ndarray:
     """Return a root of the matrix Σ for which Σ curvature Σ = spread."""
-    values, vectors = np.linalg.eigh(curvature)
-    half = vectors * np.sqrt(values.clip(_PRIOR_DRAWS))
+    half = np.linalg.cholesky(curvature)
     inner, axes = np.linalg.eigh(half.T @ spread @ half)
     return np.linalg.solve(half.T, axes * inner.clip(_PRIOR_DRAWS**2) ** 0.25)
 

@@ -23,9 +23,11 @@ class _Squares(Struct):
     squares: Vector  # laid out as the covariance matrices are
 
 
-def sums_of_squares(state: State, layout: Layout, squares: Vector) -> Step:
-    """Uᵀ A⁻¹ U for every component. Residual blocks with no response at all are integrated out."""
-    step = _Squares(state=state, roots=layout.roots, innovations=np.zeros(len(state.effects)), squares=squares)
+def sums_of_squares(state: State, layout: Layout, components: list[Component], squares: Vector) -> Step:
+    """Uᵀ A⁻¹ U for these components and the residual ones. Blocks with no response at all are integrated out."""
+    step = _Squares(
+        state=state, roots=layout.roots(components), innovations=np.zeros(len(state.effects)), squares=squares
+    )
     return Step(Call.of(_sum_squares, step))
 
 

@@ -76,7 +76,8 @@ def _transition(step: Hamiltonian) -> None:
     count = max(int(min(step.duration[0] / step_size, 1e9) + uniform(rng)), 1)
     if count <= step.most_steps:
         step_size = step.duration[0] * (0.85 + 0.45 * uniform(rng)) / count
-    integrate(step, step_size, min(count, step.most_steps))
+    count = min(count, step.most_steps)
+    integrate(step, step_size, count)
 
     log_ratio += point.log_density - 0.5 * dot(step.momentum, step.momentum)
     log_ratio = log_ratio if finite(log_ratio) else -math.inf

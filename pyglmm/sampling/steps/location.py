@@ -54,7 +54,7 @@ def location(
         single_site=isinstance(analysis.method, SingleSite),
         equations=analysis.equations(precisions),
         extras=[varying.multiply_precisions(precisions, multipliers)] if varying else [],
-        roots=layout.roots,
+        roots=layout.all_roots,
         prior_shift=layout.prior_shift,
         residual_cell=len(state.covariances),
         noise=np.zeros(length),

@@ -79,7 +79,7 @@ def approximation(score: Score, layout: Layout, part: Part) -> Step:
         exact=part.exact,
         equations=part.analysis.equations(precisions),
         weights=precisions[-records:],
-        roots=layout.roots,
+        roots=layout.all_roots,
         prior_shift=layout.prior_shift,
         log_variances=indices(np.flatnonzero(_is_log_variance(layout))),
         anchor=np.zeros(len(part.unknowns)),

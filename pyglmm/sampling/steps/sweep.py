@@ -25,7 +25,7 @@ def covariance_steps(state: State, layout: Layout, components: list[Component], 
             draws.append(covariance(state.rng, component, levels, layout.matrix_of(component, squares), matrix, alpha))
         if component in rescaled:
             rescalings.append(scaling(state, layout, component, matrix, alpha, work))
-    return [sums_of_squares(state, layout, squares)] * bool(draws) + draws + rescalings
+    return [sums_of_squares(state, layout, components, squares)] * bool(draws) + draws + rescalings
 
 
 def _is_rescaled(component: Component, layout: Layout, interweave: bool) -> bool:

@@ -1,11 +1,13 @@
 """What the Metropolis and Hamiltonian steps need to know of a distribution."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pyglmm.compiled import Call, Struct, Vector, kernel
+from pyglmm.compiled import Call, Struct, Vector, kernel, run
+from pyglmm.linalg.dense import copy
 
 
 class Point(Struct):
@@ -16,6 +18,7 @@ class Point(Struct):
     log_density: float = 0.0  # up to a constant. It is NaN where it cannot be computed
     log_prior: float = 0.0  # the prior's part of it, where a proposal has a use for that
     accepted: int = 0
+    stale: int = 1  # for a `Stored` target: whether it has to be evaluated again where the chain is
 
     @classmethod
     def of(cls, size: int) -> "Point":
@@ -56,3 +59,50 @@ class Target(Struct):
 @kernel
 def _do_nothing(_: Point) -> None:
     pass
+
+
+class _Store(Struct):
+    point: Point
+    position: Vector
+    evaluate: Call
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A target that the chain knows only by its position, from which all else is computed afresh when it is stale."""
+
+    target: Target
+    position: Vector  # the chain's
+
+    @classmethod
+    def of(cls, argument: Any, evaluate: Callable[[Any], None], differentiate: Callable[[Any], None]) -> "Stored":
+        point = argument.point
+        store = _Store(point=point, position=np.zeros(len(point.position)), evaluate=Call.of(evaluate, argument))
+        target = Target(
+            point=point,
+            begin=Call.of(_recall, store),
+            evaluate=store.evaluate,
+            differentiate=Call.of(differentiate, argument),
+            end=Call.of(_keep_if_accepted, store),
+        )
+        return cls(target, store.position)
+
+    def move_to(self, position: np.ndarray) -> None:
+        """Put the chain at this position, and evaluate the target there."""
+        self.position[:], self.target.point.stale = position, True
+        self.target.begin()
+
+
+@kernel
+def _recall(store: _Store) -> None:
+    if store.point.stale:
+        copy(store.position, store.point.position)
+        run(store.evaluate)
+        store.point.stale = False
+
+
+@kernel
+def _keep_if_accepted(store: _Store) -> None:
+    store.point.stale = not store.point.accepted
+    if store.point.accepted:
+        copy(store.point.position, store.position)

@@ -88,18 +88,24 @@ def approximated_shapes(layout: Layout) -> list[Shape]:
     return [shape for shape in layout.shapes if shape.active]
 
 
-def obstacle(layout: Layout, solver: str) -> str | None:
-    """Why there is no marginal likelihood to compute, if there is none."""
+def structural_obstacle(layout: Layout) -> str | None:
+    """Why the model is more than a linear predictor with Gaussian effects, if it is."""
     model = layout.model
     reasons = {
-        'solver="pcg"': solver == "pcg",
         "marker effects": bool(model.markers),
         "path() or sir()": model.paths is not None,
         "theta_scale or me()": model.variation is not None,
-        "parameter expansion that is not a half-t": not all(c.prior.charted for c in model.components),
         "no fixed or random effects": not layout.design.shape[1],
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def obstacle(layout: Layout, solver: str) -> str | None:
+    """Why there is no marginal likelihood to compute, if there is none."""
+    if solver == "pcg":
+        return 'solver="pcg"'
+    charted = all(component.prior.charted for component in layout.model.components)
+    return structural_obstacle(layout) or (None if charted else "parameter expansion that is not a half-t")
 
 
 def noise_size(layout: Layout, analysis: Analysis) -> int:

@@ -1,0 +1,90 @@
+"""The mixed model equations of some of the location effects given the rest, for Gaussian data. Chains share them.
+
+The records enter only through cross-products that are taken here, once. With the precisions p laid out as
+`Layout.precisions` says, the block's matrix is linear in p, and so is its right-hand side for given other effects.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pyglmm.compiled import Indices, Struct, Vector, kernel
+from pyglmm.linalg.equations import Analysis, Share
+from pyglmm.linalg.sparse import indices
+from pyglmm.model.model import Component, slices
+from pyglmm.sampling.problem.layout import Layout
+
+
+class Bilinear(Struct):
+    """A list of terms weights × p[sources] × x[columns], each of which belongs to a row."""
+
+    rows: Indices
+    columns: Indices
+    sources: Indices
+    weights: Vector
+
+    @classmethod
+    def of(cls, shares: list[Share]) -> "Bilinear":
+        rows, columns, sources, weights = (
+            np.concatenate([np.zeros(0), *(getattr(share, name) for share in shares)])
+            for name in ("rows", "columns", "sources", "weights")
+        )
+        order = np.lexsort((rows, columns))  # so that neighbours seldom add to the same place
+        return cls(
+            rows=indices(rows[order]),
+            columns=indices(columns[order]),
+            sources=indices(sources[order]),
+            weights=weights[order],
+        )
+
+
+@kernel
+def add_bilinear(terms: Bilinear, precisions: Vector, x: Vector, out: Vector) -> None:
+    for t in range(len(terms.weights)):
+        out[terms.rows[t]] += terms.weights[t] * precisions[terms.sources[t]] * x[terms.columns[t]]
+
+
+class EffectBlock:
+    """Its unknowns are the fixed effects and those of `components`."""
+
+    def __init__(self, layout: Layout, components: list[Component], solver: str, worth: float = math.inf) -> None:
+        model, order = layout.model, layout.design.shape[1]
+        self.layout, self.components = layout, components
+        own = [slice(len(layout.centre)), *(model.effect_slices[c] for c in components)]
+        self.unknowns = np.concatenate([np.arange(order)[part] for part in own])
+        self.sources = slices([shape.seen**2 for shape in layout.shapes], model.zero_cell + 1)
+        self._rest = np.setdiff1d(np.arange(order), self.unknowns)
+        shares = [share.among(self.unknowns, order) for share in layout.prior_shares(components)]
+        inside = layout.design[:, self.unknowns]
+        shares += self._products(inside, inside)
+        nodes, fixed = layout.nodes[self.unknowns], len(layout.centre)
+        if fixed <= 2 * max((c.size for c in components), default=0):  # as nodes of their own, each would pad a tile
+            nodes[:fixed] = 0
+        self.analysis = Analysis(shares, np.unique(nodes, return_inverse=True)[1], solver, worth)
+
+    def _products(self, left: sparse.csr_array, right: sparse.csr_array) -> list[Share]:
+        """leftᵀ Ω right, where both have a row for each record."""
+        layout = self.layout
+        return [
+            share
+            for shape, source in zip(layout.shapes, self.sources, strict=True)
+            for share in layout.cross_products(shape, source.start, left, right)
+        ]
+
+    @cached_property
+    def data_terms(self) -> tuple[Bilinear, Bilinear, Vector]:
+        """The right-hand side's terms from the responses (with x = 1) and from the other effects (with x = θ), and the
+        weight of each precision in the responses' sum of squares."""
+        layout = self.layout
+        inside, outside = layout.design[:, self.unknowns], np.isin(np.arange(layout.design.shape[1]), self._rest)
+        responses = sparse.csr_array((layout.arrange(layout.model.responses.start) - layout.offset)[:, None])
+        squares = Bilinear.of(self._products(responses, responses))
+        return (
+            Bilinear.of(self._products(inside, responses)),
+            Bilinear.of(
+                self._products(inside, layout.design @ sparse.diags_array(-1.0 * outside)) if outside.any() else []
+            ),
+            np.bincount(squares.sources, squares.weights, self.sources[-1].stop).astype(float),
+        )

@@ -1,0 +1,122 @@
+"""The records as a table of columns × rows, for the spectral sampler.
+
+The columns are those of one random term, usually the traits, and each row belongs to one level of that term. The table
+exists if every row has the same residual covariance matrix R, and no residual is correlated with one in another row.
+A cell may have a missing record, or none at all.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pyglmm.linalg.sparse import indicators
+from pyglmm.model.families.base import Kind
+from pyglmm.model.model import Term
+from pyglmm.sampling.problem.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Rows that have the same cells observed are together."""
+
+    layout: Layout
+    term: Term
+    records: np.ndarray  # columns × rows: the place of each cell's record in the layout, or -1
+    observed: np.ndarray  # columns × rows
+    levels: np.ndarray  # those of the term that have a row
+    owners: np.ndarray  # for each row, the place of its level among those
+    residual_cells: np.ndarray  # where each element of R is among the model's matrices
+
+    @property
+    def unknowns(self) -> int:
+        """The order of the relationship matrix that has to be decomposed, which is 0 for independent levels."""
+        return self.term.relationship.unknowns if self.term.relationship else 0
+
+    @cached_property
+    def replicates(self) -> np.ndarray:
+        return np.bincount(self.owners)
+
+    def of_records(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """Take a matrix with a row for each record to one with a row for each cell, column by column."""
+        return indicators(self.records.ravel(), matrix.shape[0]) @ matrix
+
+    @cached_property
+    def level_loadings(self) -> sparse.csr_array:
+        """Takes one column's unknowns to its effects, for the levels that have rows."""
+        related, chosen = self.term.relationship, indicators(self.levels, len(self.term.levels))
+        return chosen if related is None or related.loadings is None else chosen @ related.loadings
+
+    def design(self) -> sparse.csr_array:
+        """Cells × θ: the fixed effects of the cells that have a record, and the term's effects of all."""
+        fixed, order = len(self.layout.centre), self.layout.design.shape[1]
+        own = sparse.block_diag([self.level_loadings[self.owners]] * len(self.records), format="csr")
+        from_fixed = self.of_records(self.layout.design[:, :fixed]) @ sparse.eye_array(fixed, order)
+        return sparse.csr_array(from_fixed + own @ indicators(self.effect_places().ravel(), order))
+
+    def effect_places(self) -> np.ndarray:
+        """Columns × unknowns: where each of the term's unknowns is in θ, or -1 if no record has it."""
+        model, related = self.layout.model, self.term.relationship
+        count = related.unknowns if related else len(self.term.levels)
+        places = np.full((len(self.term.columns), count), -1)
+        for component in self.term.components:
+            own = np.arange(model.effect_slices[component].start, model.effect_slices[component].stop)
+            if related:
+                places[component.rows >= 0] = own.reshape(-1, count)
+            else:
+                places.flat[component.effects] = own
+        return places
+
+
+def find_grid(layout: Layout, term: Term) -> Grid | None:
+    """Return None unless the records are Gaussian and form such a table for this term."""
+    model, design = layout.model, term.design
+    present = model.responses.kind != Kind.MISSING
+    entries = np.diff(design.indptr)
+    if any(shape.active or shape.seen > shape.observed for shape in layout.shapes):
+        return None
+    if (entries[present] != 1).any() or entries.max() > 1 or (design.data != 1).any():
+        return None
+    column, level = np.full((2, len(present)), -1)
+    column[entries > 0], level[entries > 0] = np.divmod(design.indices, len(term.levels))
+    replicate = pd.Series(column).groupby([level, column]).cumcount().to_numpy()
+    key = replicate * len(term.levels) + level
+    keys = np.unique(key[present])  # a row with nothing observed is integrated out
+    row = np.where((entries > 0) & np.isin(key, keys), np.searchsorted(keys, key), -1)
+    if len(term.columns) * len(keys) > 20 * present.sum():  # nearly all of it would be imputed
+        return None
+
+    records = np.full((len(term.columns), len(keys)), -1)
+    records[column[row >= 0], row[row >= 0]] = layout.record_places[row >= 0]
+    observed = np.append(layout.arrange(present) > 0, False)[records]
+    if (cells := _residual_cells(layout, column, row, observed)) is None:
+        return None
+    order = np.lexsort(observed)
+    levels, owners = np.unique(keys[order] % len(term.levels), return_inverse=True)
+    return Grid(layout, term, records[:, order], observed[:, order], levels, owners, cells)
+
+
+def _residual_cells(layout: Layout, column: np.ndarray, row: np.ndarray, observed: np.ndarray) -> np.ndarray | None:
+    size, zero = len(observed), layout.model.zero_cell
+    cells, joined = np.full((size, size), zero), np.zeros((size, size))
+    for shape in layout.shapes:
+        for i, j in np.argwhere(shape.cells[: shape.seen, : shape.seen] != zero):
+            first, second = shape.records[i], shape.records[j]
+            pair = column[first], column[second]
+            if (row[first] != row[second]).any() or not np.isin(cells[pair], (zero, shape.cells[i, j])).all():
+                return None
+            cells[pair] = shape.cells[i, j]
+            np.add.at(joined, pair, 1)
+    together = observed.astype(float) @ observed.T
+    if (np.diag(cells) == zero).any() or (joined != together)[cells != zero].any():
+        return None
+    for component in layout.model.residual_components:  # two columns may covary though no row has both
+        own = layout.matrix_of(component, np.arange(zero))
+        columns, rows = np.nonzero(np.diag(cells)[:, None] == np.diag(own))
+        if component.size > 1:
+            if len(set(rows)) < len(rows):
+                return None
+            cells[np.ix_(columns, columns)] = own[np.ix_(rows, rows)]
+    return cells

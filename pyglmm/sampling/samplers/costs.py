@@ -1,0 +1,148 @@
+"""What each scheme is expected to cost, from a model's structure alone.
+
+Costs are counts of operations, weighted so that one is about a nanosecond. An efficiency is the effective draws of the
+slowest parameter in an iteration. The constants are rough fits to the benchmarks: they need only tell apart schemes
+that differ several times over, since a wrong choice costs time and never correctness. Nothing here reads the clock, so
+a seed gives the same draws on a busy machine.
+"""
+
+import math
+
+import numpy as np
+
+from pyglmm.linalg.ordering import DENSE_SPEEDUP
+from pyglmm.model.families.base import Kind
+from pyglmm.model.model import Component
+from pyglmm.sampling.problem.grid import Grid
+from pyglmm.sampling.problem.layout import Layout
+from pyglmm.sampling.targets.coordinates import Parameterisation
+from pyglmm.sampling.targets.marginal import approximated_shapes
+
+_WANTED = 1000  # effective draws, with which a fit usually passes its test of convergence
+_CHAINS = 4
+
+
+def total(iteration: float, efficiency: float, burnin: float, setup: float = 0.0) -> float:
+    """The cost of a fit that runs until it has converged."""
+    return setup + iteration * (_CHAINS * burnin + _WANTED / efficiency)
+
+
+def least_factor_cost(layout: Layout) -> float:
+    """A lower bound for one solve of all the equations, which needs no analysis of them."""
+    return float(layout.design.nnz + sum(c.size**2 * c.precision_entries for c in layout.model.random_components))
+
+
+def dense_factor_cost(layout: Layout) -> float:
+    """The part of a factorisation that dense relationship matrices cannot avoid."""
+    order = sum(c.size * math.sqrt(c.precision_entries) for c in layout.model.random_components if c.dense)
+    return order**3 / 6 / DENSE_SPEEDUP
+
+
+def marginal(layout: Layout, solve: float) -> float:
+    """The marginal sampler's proposals for all of φ at once fail as its dimension grows."""
+    dimension, records, shapes = Parameterisation.of(layout).dimension, len(layout.records), approximated_shapes(layout)
+    if not shapes:
+        iteration, efficiency = 5000 + 2 * solve + 15 * records, 0.7 / (1 + (dimension / 21) ** 6)
+    else:
+        blocks = sum(shape.records.shape[1] * shape.seen**3 for shape in shapes)
+        iteration, efficiency = 10_000 + 3 * solve + 100 * records + 5 * blocks, 0.3 / (1 + (dimension / 16) ** 4)
+    if any(shape.intervals > 1 for shape in shapes) or layout.model.responses.heteroscedastic:
+        iteration, efficiency = 2 * iteration, efficiency / 20  # no Gaussian site is near such a likelihood
+    if any(component.prior.recentres for component in layout.model.components):
+        efficiency /= 5  # a factor-analytic chart is far from Gaussian until it has been turned
+    return total(iteration, efficiency, min(500 + 75 * dimension, 3000), (dimension + 40) * dimension * 2 * solve)
+
+
+def gibbs(layout: Layout, solve: float) -> float:
+    """Gibbs draws mix as well as the records determine the effects and the latent variables."""
+    efficiency = min(
+        (_reliability(layout, c) ** 2 / (2 + c.size / 2) for c in layout.model.random_components), default=1
+    )
+    if active := max(shape.active for shape in layout.shapes):
+        efficiency = min(efficiency / 3, 1 / (10 + 6 * active**2))
+    return total(2000 + 2 * solve + 40 * len(layout.records), efficiency * _observed_share(layout), 3000)
+
+
+def marginal_hamiltonian(layout: Layout, solve: float) -> float:
+    """A gradient costs about four factorisations."""
+    gradients = 1.5 * _trajectory(layout)
+    return total(gradients * (5000 + 4 * solve) + 15 * len(layout.records), 0.5, 160, 300 * 4 * solve)
+
+
+def collapsed(layout: Layout, blocks: float) -> float:
+    """Given the cost of the steps in the blocks. The residual matrices are drawn given all the effects."""
+    free = 1 - sum(c.size * c.levels * _reliability(layout, c) for c in layout.model.random_components) / _observed(
+        layout
+    )
+    efficiency = 0.4 * max(free, 0.15) ** 2 * min(_reliability(layout, c) for c in layout.model.random_components)
+    return total(blocks + 12 * len(layout.records), efficiency * _observed_share(layout), 160)
+
+
+def decomposition(grid: Grid) -> float:
+    """The spectral sampler's set-up."""
+    levels, unknowns = len(grid.levels) * bool(grid.unknowns), grid.unknowns
+    return 0.25 * levels**3 + 0.1 * max(unknowns - levels, 0) * unknowns**2
+
+
+def spectral_iteration(grid: Grid, coupled: bool, covariates: int = 0, uses: int = 0) -> float:
+    """Without other terms' blocks. The fixed effects have so many distinct covariates, and so many uses of them."""
+    traits, rows = grid.records.shape
+    gradient = 3000 + traits * (rows * (3 + 0.15 * traits) + 200 * traits + 2 * traits**2)
+    fixed = traits * (0.1 * rows * covariates**2 + uses**2) + len(grid.layout.centre) ** 3 / 60
+    products = grid.unknowns**2 * (2 * (0.5 + 0.05 * traits) if coupled else 0.06 * traits)
+    return _trajectory(grid.layout) * gradient + fixed + products + 25 * traits * rows
+
+
+def spectral(grid: Grid, iteration: float) -> float:
+    """Imputed cells and other terms' effects are conditioned on, and each holds the rest back."""
+    efficiency = 0.7 * grid.observed.mean() ** (3 if grid.unknowns else 8)
+    efficiency *= 0.3 if len(grid.layout.model.random) > 1 else 1
+    efficiency *= max(1 - len(grid.layout.centre) / grid.observed.sum(), 0.1) ** 4
+    return total(iteration, efficiency, 160, decomposition(grid))
+
+
+def noncentred_gradient(layout: Layout) -> float:
+    cost = 2000 + 2.0 * layout.design.nnz
+    for c in layout.model.random_components:
+        factor = c.levels * (1 + 0.1 * c.size) if c.dense else 0 if c.independent else 6 * c.size
+        cost += 1000 + 5 * c.size**3 + c.levels * (factor + c.size * (2 + 0.5 * c.size))
+    for shape in layout.shapes:
+        each = 10 * shape.active + 2 * shape.seen + 0.3 * shape.seen**2
+        cost += 500 + 5 * shape.seen**3 + shape.records.shape[1] * each
+    return cost
+
+
+def noncentred(layout: Layout) -> float:
+    """The more the records say of the effects, the more steps it takes to move a variance with them held."""
+    random = layout.model.random_components
+    gradients = 12 * (layout.design.shape[1] + sum(s.active * s.records.shape[1] for s in layout.shapes)) ** 0.25
+    gradients *= 2 if any(not component.independent for component in random) else 1
+    gradients *= 6 if random and any(shape.observed > shape.active for shape in layout.shapes) else 1
+    gradients *= max((math.sqrt(1 + _replication(layout, c) / 20) for c in random), default=1)
+    return total(gradients / 4 * noncentred_gradient(layout), 1 / 4, 240)
+
+
+def _trajectory(layout: Layout) -> float:
+    """Gradients in a Hamiltonian trajectory of φ alone."""
+    turned = any(component.prior.recentres for component in layout.model.components)
+    return (2 + Parameterisation.of(layout).dimension ** 0.25) * (1 + turned)
+
+
+def _observed(layout: Layout) -> int:
+    return max(int(np.count_nonzero(layout.model.responses.kind != Kind.MISSING)), 1)
+
+
+def _observed_share(layout: Layout) -> float:
+    return _observed(layout) / sum(shape.records.size for shape in layout.shapes if shape.seen)
+
+
+def _replication(layout: Layout, component: Component) -> float:
+    """Records for each effect."""
+    touched = (np.diff(component.design.indptr) > 0) & (layout.model.responses.kind != Kind.MISSING)
+    return max(int(touched.sum()), 1) / component.design.shape[1]
+
+
+def _reliability(layout: Layout, component: Component) -> float:
+    """Of an effect from its own records, if its variance is a quarter of the residual one."""
+    records = _replication(layout, component)
+    return records / (records + 4)

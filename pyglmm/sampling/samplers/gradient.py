@@ -1,0 +1,227 @@
+"""What the samplers that move their (co)variances by Hamiltonian steps share: a pilot run, and the tuning of a chain.
+
+The pilot is run once, with a seed of its own. It climbs to each target's mode, takes the curvature there as the first
+metric, and tunes a short chain. Each chain then starts at some distance from where the pilot ended, and tunes further.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import ClassVar
+
+import numpy as np
+
+from pyglmm.compiled import Call
+from pyglmm.compiled.random import Random, fill_normal
+from pyglmm.progress import stage
+from pyglmm.sampling.problem.layout import Layout
+from pyglmm.sampling.problem.start import Start
+from pyglmm.sampling.problem.state import State, new_state
+from pyglmm.sampling.samplers.mode import curvature_from_gradients, find_mode, laplace_root
+from pyglmm.sampling.samplers.scheme import DISPERSION, Scheme
+from pyglmm.sampling.steps.adaptation import Adaptation, window_ends
+from pyglmm.sampling.steps.base import Step
+from pyglmm.sampling.steps.hamiltonian import QUARTER_TURN, Hamiltonian
+from pyglmm.sampling.steps.metric import Metric, unwhiten
+from pyglmm.sampling.targets.base import Stored
+from pyglmm.sampling.targets.coordinates import Parameterisation
+
+_MOST_DENSE = 400  # coordinates with a dense metric, which for more would cost more than it saves
+_MOST_STEPS = 256  # of a trajectory
+_LEAST_STEP_SIZE = 1e-3
+_CAUTION = 0.08
+_PILOT_WORK = 2e10  # the most that a pilot's short chain may cost, in about nanoseconds
+
+# From a target and its number, to the steps that move it and leave it evaluated where the chain is.
+Mover = Callable[[int, Stored], list[Step]]
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """What the pilot has learnt of one target. The target's first coordinates are φ."""
+
+    parameters: Parameterisation
+    position: np.ndarray
+    metric: Metric | None = None
+    step_size: float = QUARTER_TURN / 2
+    duration: float = QUARTER_TURN
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    tunings: list[Tuning]
+    values: np.ndarray  # the last of its chain
+
+    @property
+    def sound(self) -> bool:
+        """A step size that has collapsed shows a density that is noisy or cut off, as near a residual variance of 0."""
+        return bool(np.isfinite(self.values).all()) and all(own.step_size > _LEAST_STEP_SIZE for own in self.tunings)
+
+
+class GradientSampler(ABC):
+    name: str
+    description: str
+    burnin = 150
+    climbs: ClassVar[bool] = True  # whether the targets' modes are worth finding
+    pilot_iterations: ClassVar[int] = 40
+    first_window: ClassVar[int] = 50
+
+    def __init__(
+        self, layout: Layout, parameters: list[Parameterisation], iteration_cost: float, coupled: bool
+    ) -> None:
+        """The targets are `coupled` if they depend on other steps' draws, so that one climb is not enough."""
+        self.layout, self.parameters, self.iteration_cost, self.coupled = layout, parameters, iteration_cost, coupled
+        self.held_back = coupled  # whether those steps, and not the length of a trajectory, limit the mixing
+
+    @property
+    def sound(self) -> bool:
+        """Whether the pilot run stayed where the targets can be computed."""
+        return self.pilot.sound
+
+    @abstractmethod
+    def assemble(self, state: State, parameters: list[Parameterisation], mover: Mover, burnin: int) -> Scheme:
+        """Make the targets and the steps of one chain."""
+
+    @cached_property
+    @stage("Pilot run")
+    def pilot(self) -> Pilot:
+        state = self.first_state(Random.seeded(0))
+        tunings = [Tuning(parameters, parameters.start(Start())) for parameters in self.parameters]
+        length = int(min(self.pilot_iterations, _PILOT_WORK / self.iteration_cost))
+        for _ in range(1 + any(prior.recentres for own in self.parameters for prior in own.priors.values())):
+            tunings = [_recentred(tuning) for tuning in tunings]
+            tunings = self._climb(state, tunings) if self.climbs else self._tune(state, tunings, length)
+        return Pilot(self._tune(state, tunings, length) if self.climbs else tunings, state.values)
+
+    def first_state(self, rng: Random) -> State:
+        layout, state = self.layout, new_state(self.layout, rng)
+        for c in layout.model.components:
+            layout.matrix_of(c, state.covariances)[:] = c.prior.nearest(Start().matrix(c, layout.model), c.scale)
+        return state
+
+    def _climb(self, state: State, tunings: list[Tuning]) -> list[Tuning]:
+        """Run the sampler with a search for the mode in place of each Hamiltonian step, which is stochastic EM."""
+        tunings, rounds = list(tunings), 6 if self.coupled else 1
+
+        def climb(number: int, stored: Stored) -> None:
+            target, last = stored.target, state.iteration == rounds - 1
+            mode = find_mode(target.log_density_at, stored.position.copy(), 0.02 if last else 2, target.gradient_at)
+            if last:
+                metric = _laplace_metric(mode, curvature_from_gradients(target.gradient_at, mode))
+                tunings[number] = replace(tunings[number], position=mode, metric=metric)
+            stored.move_to(mode)
+
+        def mover(number: int, stored: Stored) -> list[Step]:
+            stored.move_to(tunings[number].position)
+            return [Step(Call.of_python(partial(climb, number, stored)))]
+
+        _run(state, self.assemble(state, [tuning.parameters for tuning in tunings], mover, rounds), rounds)
+        return tunings
+
+    def _tune(self, state: State, tunings: list[Tuning], length: int) -> list[Tuning]:
+        chain = _Chain(self, state, tunings, length, first_window=15)
+        _run(state, chain.scheme, length)
+        return [
+            Tuning(old.parameters, stored.position, step.metric, step.tuner.step_sizes[0], step.duration[0])
+            for old, (stored, step) in zip(tunings, chain.moves, strict=True)
+        ]
+
+    def bind(self, state: State, start: Start, burnin: int) -> Scheme:
+        tunings, state.values[:] = self.pilot.tunings, self.pilot.values
+        for component, matrix in start.matrices.items():
+            self.layout.matrix_of(component, state.covariances)[:] = component.prior.nearest(matrix, component.scale)
+        return _Chain(self, state, [_dispersed(t, start, state.rng) for t in tunings], burnin, self.first_window).scheme
+
+
+class _Chain:
+    def __init__(
+        self, sampler: GradientSampler, state: State, tunings: list[Tuning], burnin: int, first_window: int
+    ) -> None:
+        self.state, self.tunings, self.windows = state, tunings, window_ends(burnin, first_window, max(burnin // 6, 10))
+        self.held_back = sampler.held_back
+        self.moves: list[tuple[Stored, Hamiltonian]] = []
+        self.adaptations: list[Adaptation] = []
+        scheme = sampler.assemble(state, [tuning.parameters for tuning in tunings], self.mover, burnin)
+        self.scheme = replace(
+            scheme, tuning=dict.fromkeys(self.windows, self.refit), resume=partial(self.resume, scheme)
+        )
+
+    def mover(self, number: int, stored: Stored) -> list[Step]:
+        tuning, size = self.tunings[number], len(stored.position)
+        stored.move_to(np.pad(tuning.position, (0, size - len(tuning.position))))
+        metric = tuning.metric.copy() if tuning.metric else _first_metric(stored, tuning.parameters.dimension)
+        step = Hamiltonian.of(self.state, stored.target, metric, tuning.step_size, _MOST_STEPS, _CAUTION)
+        step.duration[0] = tuning.duration
+        self.moves.append((stored, step))
+        settle = Step(stored.target.begin, (stored.position,))
+        if not size:
+            return [settle]
+        watched = 0 if self.held_back else tuning.parameters.dimension  # no trajectory can outrun the other steps
+        self.adaptations.append(Adaptation.of(step, watched, max(self.windows, default=0)))
+        return [step.step(), self.adaptations[-1].observer(), settle]
+
+    def refit(self) -> None:
+        for adaptation in self.adaptations:
+            adaptation.refit()
+
+    def resume(self, scheme: Scheme) -> None:
+        for stored, _ in self.moves:
+            stored.target.point.stale = True
+        scheme.resume()
+
+
+def _run(state: State, scheme: Scheme, iterations: int) -> None:
+    state.tuning = True
+    with stage("Pilot run", iterations) as progress:
+        for state.iteration in range(iterations):
+            for step in scheme.steps:
+                step.call()
+            if refit := scheme.tuning.get(state.iteration + 1):
+                refit()
+            progress.update()
+
+
+def _recentred(tuning: Tuning) -> Tuning:
+    if tuning.metric is None:
+        return tuning
+    size = tuning.parameters.dimension
+    parameters, phi = tuning.parameters.recentred(tuning.position[:size])
+    return Tuning(parameters, np.append(phi, tuning.position[size:]))
+
+
+def _laplace_metric(mode: np.ndarray, curvature: np.ndarray) -> Metric:
+    curvature = curvature if np.isfinite(curvature).all() else 100 * np.eye(len(mode))
+    metric = Metric.identity(len(mode), len(mode) if len(mode) <= _MOST_DENSE else 0)
+    metric.centre[:] = mode
+    if len(metric.root):
+        metric.set_root(laplace_root(curvature))
+    else:
+        metric.scale[:] = np.maximum(np.abs(curvature.diagonal()), 1) ** -0.5
+    return metric
+
+
+def _first_metric(stored: Stored, dimension: int) -> Metric:
+    """For a target with no useful mode, whose coordinates after φ are near standard normal by construction."""
+    metric = Metric.identity(len(stored.position), dimension if dimension <= _MOST_DENSE else 0)
+    metric.centre[:dimension] = stored.position[:dimension]
+    metric.set_root(0.1 * metric.root)
+    metric.scale[: dimension - len(metric.root)] = 0.1
+    return metric
+
+
+def _dispersed(tuning: Tuning, start: Start, rng: Random) -> Tuning:
+    """Where a chain starts: at the user's matrices, or else at a random distance from the pilot's last φ."""
+    assert tuning.metric is not None
+    size, position, (jitter, moved) = (
+        tuning.parameters.dimension,
+        tuning.position.copy(),
+        np.zeros((2, len(tuning.position))),
+    )
+    fill_normal(rng, jitter[:size])
+    unwhiten(tuning.metric, DISPERSION * jitter, moved)
+    position += moved - tuning.metric.centre
+    given = tuning.parameters.start(start)
+    for component, own in tuning.parameters.places.items():
+        position[own] = given[own] if component in start.matrices else position[own]
+    return replace(tuning, position=position)

@@ -1,0 +1,186 @@
+"""The posterior of some covariance matrices, with a block of Gaussian effects integrated out and the rest held.
+
+With C θ̂ = b the block's equations, and p the precisions that they are linear in,
+
+    log likelihood = -(Σ rank log|Σ| + log|C| + yᵀ Ω y - bᵀ θ̂) / 2.
+
+Its derivative by a precision takes (C⁻¹ + θ̂ θ̂ᵀ) only where C has entries, which the selected inverse gives. If the
+block holds all the effects, this is the marginal posterior, and the residual matrices may move too.
+"""
+
+import math
+
+import numpy as np
+
+from pyglmm.compiled import Call, Indices, Struct, Vector, finite, kernel, run, scratch, view
+from pyglmm.compiled.random import fill_normal
+from pyglmm.linalg.builtin import Builtin
+from pyglmm.linalg.dense import add_scaled, copy, dot, invert, multiply
+from pyglmm.linalg.equations import Equations, prepare
+from pyglmm.linalg.selected_inverse import selected_inverse
+from pyglmm.linalg.sparse import add_transposed_product, indices
+from pyglmm.sampling.problem.effect_block import Bilinear, EffectBlock, add_bilinear
+from pyglmm.sampling.problem.state import State
+from pyglmm.sampling.targets.base import Point, Stored
+from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, pull_back, transform
+from pyglmm.sampling.targets.marginal import LARGEST_SQUARES
+from pyglmm.sampling.targets.spectral import gather_cells
+
+
+class _Covariance(Struct):
+    """A covariance matrix whose inverse is among the precisions."""
+
+    size: int
+    cells: Indices  # where its elements are among the model's matrices
+    source: int  # where its inverse starts
+    count: int  # how many independent vectors have it
+
+
+class Collapsed(Struct):
+    point: Point
+    state: State
+    coordinates: Coordinates
+    equations: Equations
+    random: list[_Covariance]
+    residual: list[_Covariance]
+    whole: int  # whether the block has all the effects, so that the residual matrices are in φ
+    unknowns: Indices
+    responses: Bilinear
+    others: Bilinear
+    squares: Vector
+    prior_shift: Vector
+    rhs: Vector  # b
+    mean: Vector  # L⁻¹ b
+    invert: Call
+    inverse: Vector
+    entry_rows: Indices  # of each entry in C's lower triangle
+    entry_columns: Indices
+    entry_places: Indices  # in `inverse`
+
+    @classmethod
+    def of(cls, state: State, parameters: Parameterisation, block: EffectBlock) -> "Collapsed":
+        layout, method, (responses, others, squares) = block.layout, block.analysis.method, block.data_terms
+        assert isinstance(method, Builtin)
+        coordinates = parameters.coordinates(state.covariances, state.cutpoints, gradients=True)
+        equations = block.analysis.equations(layout.precisions(len(squares) - len(state.covariances)))
+        inverse, cells = np.zeros(len(equations.solver.system.values)), layout.model.matrix_slices
+        return cls(
+            point=Point(position=coordinates.phi, gradient=coordinates.gradient),
+            state=state,
+            coordinates=coordinates,
+            equations=equations,
+            random=[
+                _Covariance(size=c.size, cells=indices(np.r_[cells[c]]), source=cells[c].start, count=c.rank)
+                for c in block.components
+            ],
+            residual=[
+                _Covariance(
+                    size=s.seen,
+                    cells=indices(s.cells[: s.seen, : s.seen].ravel()),
+                    source=at.start,
+                    count=s.records.shape[1],
+                )
+                for s, at in zip(layout.shapes, block.sources, strict=True)
+                if s.seen
+            ],
+            whole=len(block.unknowns) == len(state.effects),
+            unknowns=indices(block.unknowns),
+            responses=responses,
+            others=others,
+            squares=squares,
+            prior_shift=layout.prior_shift,
+            rhs=np.zeros(len(block.unknowns)),
+            mean=np.zeros(method.white),
+            invert=selected_inverse(method, equations.solver.system, inverse),
+            inverse=inverse,
+            entry_rows=block.analysis.pattern.rows,
+            entry_columns=block.analysis.pattern.columns,
+            entry_places=method.positions,
+        )
+
+    def target(self) -> Stored:
+        return Stored.of(self, _evaluate, _differentiate)
+
+
+@kernel
+def _set_precisions(c: Collapsed, covariance: _Covariance) -> float:
+    precision = view(c.equations.precisions, covariance.source, (covariance.size, covariance.size))
+    gather_cells(c.state.covariances, covariance.cells, precision)
+    return covariance.count * invert(precision, precision)
+
+
+@kernel
+def condition(c: Collapsed) -> float:
+    """Follow a change of the residual matrices or of the other effects. Returns log|Ω⁻¹| + yᵀ Ω y."""
+    one, precisions, log_det = scratch((1,)), c.equations.precisions, 0.0
+    for covariance in c.residual:
+        log_det += _set_precisions(c, covariance)
+    one[0], c.rhs[:], c.point.stale = 1.0, 0.0, True
+    copy(c.prior_shift, c.rhs[: len(c.prior_shift)])
+    add_bilinear(c.responses, precisions, one, c.rhs)
+    add_bilinear(c.others, precisions, c.state.effects, c.rhs)
+    squares = dot(c.squares, precisions)
+    return log_det + squares if squares < LARGEST_SQUARES or not c.whole else math.nan
+
+
+@kernel
+def _evaluate(c: Collapsed) -> None:
+    solver, log_prior = c.equations.solver, transform(c.coordinates)
+    value = condition(c) if c.whole else 0.0
+    for covariance in c.random:
+        value += _set_precisions(c, covariance)
+    value += prepare(c.equations)
+    copy(c.rhs, solver.system.rhs)
+    run(solver.forward)
+    copy(solver.system.white, c.mean)
+    value = log_prior - 0.5 * (value - dot(c.mean, c.mean))
+    c.point.log_density = value if finite(value) else math.nan
+
+
+@kernel
+def _differentiate(c: Collapsed) -> None:
+    solver, by_precisions = c.equations.solver, scratch(c.squares.shape)
+    copy(c.mean, solver.system.white)
+    run(solver.backward)
+    run(c.invert)
+    theta = solver.system.solution
+    for entry in range(len(c.entry_places)):
+        i, j, at = c.entry_rows[entry], c.entry_columns[entry], c.entry_places[entry]
+        c.inverse[at] = (c.inverse[at] + theta[i] * theta[j]) * (-0.5 if i == j else -1.0)
+    by_precisions[:] = 0.0
+    add_transposed_product(c.equations.assembly, c.inverse, by_precisions)
+    c.coordinates.by_covariances[:] = 0.0
+    for covariance in c.random:
+        _add_gradient(c, covariance, by_precisions)
+    if c.whole:
+        add_scaled(-0.5, c.squares, by_precisions)
+        for t in range(len(c.responses.weights)):
+            by_precisions[c.responses.sources[t]] += c.responses.weights[t] * theta[c.responses.rows[t]]
+        for covariance in c.residual:
+            _add_gradient(c, covariance, by_precisions)
+    pull_back(c.coordinates)
+
+
+@kernel
+def _add_gradient(c: Collapsed, covariance: _Covariance, by_precisions: Vector) -> None:
+    """From the gradient M by the precision P, that by the covariance matrix is -P M P - count P / 2."""
+    size = covariance.size
+    half, whole = scratch((size, size)), scratch((size, size))
+    precision = view(c.equations.precisions, covariance.source, (size, size))
+    multiply(precision, view(by_precisions, covariance.source, (size, size)), half)
+    multiply(half, precision, whole)
+    for i in range(size):
+        for j in range(size):
+            change = whole[i, j] + whole[j, i] + covariance.count * precision[i, j]
+            c.coordinates.by_covariances[covariance.cells[i * size + j]] -= 0.5 * change
+
+
+@kernel
+def draw_block(c: Collapsed) -> None:
+    """Draw the block's effects into the state, but leave its predictor. The target must have been evaluated."""
+    solver = c.equations.solver
+    fill_normal(c.state.rng, solver.system.white)
+    add_scaled(1.0, c.mean, solver.system.white)
+    run(solver.backward)
+    for j in range(len(c.unknowns)):
+        c.state.effects[c.unknowns[j]] = solver.system.solution[j] if finite(c.point.log_density) else math.nan

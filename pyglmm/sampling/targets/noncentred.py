@@ -1,0 +1,268 @@
+"""The joint posterior of everything, in coordinates that are nearly independent when records say little.
+
+A term's effects are u = (L ⊗ F) z, where Σ = L Lᵀ, A = F Fᵀ and z is standard normal a priori. The fixed effects are
+measured from their least-squares fit to the random ones, which removes the ridge between an intercept and a mean of
+effects. `sequential` treats the residuals. A gradient costs one pass over the records and the pedigree, with no
+factorisation, for any family and any number of (co)variances.
+
+The position is φ, then a coordinate for each element of θ, and then each group's ε.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from pyglmm.compiled import Call, Matrix, Struct, Vector, finite, kernel, run, scratch, view
+from pyglmm.linalg.blas import gemm
+from pyglmm.linalg.dense import add_scaled, cholesky, copy, dot, multiply, pull_back_cholesky
+from pyglmm.linalg.sparse import Sparse, add_product, add_transposed_product
+from pyglmm.linalg.triangular import Triangular, solve, solve_transposed
+from pyglmm.model.model import Component, slices
+from pyglmm.sampling.problem.layout import Layout
+from pyglmm.sampling.problem.state import State, predict
+from pyglmm.sampling.targets.base import Point, Stored
+from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, pull_back, transform
+from pyglmm.sampling.targets.sequential import (
+    Sequence,
+    differentiate_sequence,
+    evaluate_sequence,
+    noisy_slots,
+    quadratic_sites,
+)
+
+
+class NonCentredDesign:
+    """What chains share."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, fixed = layout, len(layout.centre)
+        self.shapes = [shape for shape in layout.shapes if shape.seen]
+        self.sites = [quadratic_sites(layout, shape) for shape in self.shapes]
+        self.information_root = Triangular.of(layout.information_root) if fixed else Triangular.of(sparse.eye_array(1))
+        self.overlap = Sparse.of(layout.design[:, fixed:].T @ layout.record_weights @ layout.design[:, :fixed])
+        self.fixed_root = Sparse.of(layout.fixed_root)
+        self.factors = {c: _factor(c, layout.variant) for c in layout.model.random_components if not c.independent}
+
+
+def _factor(component: Component, variant: int) -> Triangular | np.ndarray:
+    """F as a dense matrix, or its sparse inverse."""
+    if component.dense and component.relationship is not None:
+        return component.relationship.dense_factor
+    return Triangular.of(component.root(variant))
+
+
+class _Product(Struct):
+    """The arguments of a product with F, for each row. The transposed product goes the other way, and may overwrite."""
+
+    source: Matrix
+    out: Matrix
+    by_source: Matrix
+    by_out: Matrix
+
+
+class _SparseFactor(Struct):
+    product: _Product
+    root: Triangular
+
+
+class _DenseFactor(Struct):
+    product: _Product
+    factor: Matrix
+
+
+class _Term(Struct):
+    matrix: Matrix
+    by_matrix: Matrix
+    root: Matrix  # L
+    z: Matrix
+    by_z: Matrix
+    product: _Product
+    correlate: list[Call]  # with F and with Fᵀ, or nothing if A is the identity
+
+
+class _Residuals(Struct):
+    sequence: Sequence
+    evaluate: Call
+    differentiate: Call
+
+
+class NonCentred(Struct):
+    point: Point
+    state: State
+    coordinates: Coordinates
+    terms: list[_Term]
+    residuals: list[_Residuals]
+    information_root: Triangular
+    overlap: Sparse  # Zᵀ W X
+    fixed_root: Sparse
+    prior_shift: Vector
+    standard: Vector  # `fixed_root` times the fixed effects
+    by_records: Vector
+    by_effects: Vector
+
+
+def noncentred_target(state: State, parameters: Parameterisation, design: NonCentredDesign) -> Stored:
+    layout, model = design.layout, design.layout.model
+    noise = slices(
+        [noisy_slots(layout, s) * s.records.shape[1] for s in design.shapes], parameters.dimension + len(state.effects)
+    )
+    point, coordinates = (
+        Point.of(noise[-1].stop),
+        parameters.coordinates(state.covariances, state.cutpoints, gradients=True),
+    )
+    by_records, by_effects, terms, residuals = np.zeros(len(state.latent)), np.zeros(len(state.effects)), [], []
+    for component in model.random_components:
+        vectors = (
+            point.position[parameters.dimension :],
+            point.gradient[parameters.dimension :],
+            state.effects,
+            by_effects,
+        )
+        z, by_z, out, by_out = (v[model.effect_slices[component]].reshape(component.size, -1) for v in vectors)
+        source, by_source = (out, by_out) if component.independent else np.zeros((2, *z.shape))
+        product = _Product(source=source, out=out, by_source=by_source, by_out=by_out)
+        matrix, by_matrix = (layout.matrix_of(component, v) for v in (state.covariances, coordinates.by_covariances))
+        correlate = _correlating_calls(product, design.factors.get(component))
+        terms.append(
+            _Term(
+                matrix=matrix,
+                by_matrix=by_matrix,
+                root=0 * matrix,
+                z=z,
+                by_z=by_z,
+                product=product,
+                correlate=correlate,
+            )
+        )
+    for shape, (curvature, shift), own in zip(design.shapes, design.sites, noise, strict=True):
+        size = shape.seen, shape.records.shape[1]
+        sequence = Sequence(
+            group=state.groups[layout.shapes.index(shape)],
+            coordinates=coordinates,
+            cutpoint_starts=np.array([float(at.start) for at in layout.cutpoint_slices]),
+            moves=any(c.prior.dimension for c in model.residual_components),
+            noise=point.position[own].reshape(-1, size[1]),
+            by_noise=point.gradient[own].reshape(-1, size[1]),
+            curvature=curvature,
+            shift=shift,
+            root=np.zeros((shape.seen, shape.seen)),
+            means=np.zeros(size),
+            innovations=np.zeros(size),
+            kept=np.zeros((shape.active, 2, size[1])),
+            by_means=by_records[layout.record_slices[shape]].reshape(-1, size[1])[: shape.seen],
+        )
+        calls = Call.of(evaluate_sequence, sequence), Call.of(differentiate_sequence, sequence)
+        residuals.append(_Residuals(sequence=sequence, evaluate=calls[0], differentiate=calls[1]))
+    target = NonCentred(
+        point=point,
+        state=state,
+        coordinates=coordinates,
+        terms=terms,
+        residuals=residuals,
+        information_root=design.information_root,
+        overlap=design.overlap,
+        fixed_root=design.fixed_root,
+        prior_shift=layout.prior_shift,
+        standard=np.zeros(len(layout.centre)),
+        by_records=by_records,
+        by_effects=by_effects,
+    )
+    return Stored.of(target, _evaluate, _differentiate)
+
+
+def _correlating_calls(product: _Product, factor: Triangular | np.ndarray | None) -> list[Call]:
+    if isinstance(factor, Triangular):
+        own = _SparseFactor(product=product, root=factor)
+        return [Call.of(_pass_down, own), Call.of(_pass_up, own)]
+    if factor is None:
+        return []
+    dense = _DenseFactor(product=product, factor=factor)
+    return [Call.of(_multiply_dense, dense), Call.of(_multiply_dense_transposed, dense)]
+
+
+@kernel
+def _pass_down(f: _SparseFactor) -> None:
+    for i in range(len(f.product.out)):
+        solve(f.root, f.product.source[i], f.product.out[i])
+
+
+@kernel
+def _pass_up(f: _SparseFactor) -> None:
+    for i in range(len(f.product.out)):
+        solve_transposed(f.root, f.product.by_out[i], f.product.by_source[i])
+
+
+@kernel
+def _multiply_dense(f: _DenseFactor) -> None:
+    shape = f.product.out.size // len(f.factor), len(f.factor)  # columns that share a variance each have a copy of A
+    gemm(view(f.product.source, 0, shape), False, f.factor, True, 0.0, view(f.product.out, 0, shape))
+
+
+@kernel
+def _multiply_dense_transposed(f: _DenseFactor) -> None:
+    shape = f.product.out.size // len(f.factor), len(f.factor)
+    gemm(view(f.product.by_out, 0, shape), False, f.factor, False, 0.0, view(f.product.by_source, 0, shape))
+
+
+@kernel
+def _evaluate(t: NonCentred) -> None:
+    state, position, fixed = t.state, t.point.position, len(t.prior_shift)
+    copy(position, t.coordinates.phi)
+    value = transform(t.coordinates)
+    for term in t.terms:
+        z = view(term.z, 0, (term.z.size,))
+        value -= 0.5 * dot(z, z)
+        cholesky(term.matrix, term.root)
+        multiply(term.root, term.z, term.product.source)
+        if len(term.correlate):
+            run(term.correlate[0])
+    if fixed:
+        fit, white, beta = scratch((fixed,)), scratch((fixed,)), state.effects[:fixed]
+        fit[:] = 0.0
+        add_transposed_product(t.overlap, state.effects[fixed:], fit)
+        solve_transposed(t.information_root, fit, white)
+        for j in range(fixed):
+            white[j] = position[len(t.coordinates.phi) + j] - white[j]
+        solve(t.information_root, white, beta)
+        t.standard[:] = 0.0
+        add_product(t.fixed_root, beta, t.standard)
+        value += dot(t.prior_shift, beta) - 0.5 * dot(t.standard, t.standard)
+    predict(state)
+    for own in t.residuals:
+        run(own.evaluate)
+        value += own.sequence.log_density
+    t.point.log_density = value if finite(value) else math.nan
+
+
+@kernel
+def _differentiate(t: NonCentred) -> None:
+    coordinates, gradient, fixed = t.coordinates, t.point.gradient, len(t.prior_shift)
+    coordinates.by_covariances[:] = 0.0
+    coordinates.by_cutpoints[:] = 0.0
+    for own in t.residuals:
+        run(own.differentiate)
+    t.by_effects[:] = 0.0
+    add_transposed_product(t.state.design, t.by_records, t.by_effects)
+    if fixed:
+        by_beta, by_white, work = t.by_effects[:fixed], gradient[len(coordinates.phi) :], scratch((fixed,))
+        work[:] = 0.0
+        add_transposed_product(t.fixed_root, t.standard, work)
+        for j in range(fixed):
+            by_beta[j] += t.prior_shift[j] - work[j]
+        solve_transposed(t.information_root, by_beta, by_white)
+        solve(t.information_root, by_white, work)
+        for j in range(fixed):
+            work[j] = -work[j]
+        add_product(t.overlap, work, t.by_effects[fixed:])
+    for term in t.terms:
+        if len(term.correlate):
+            run(term.correlate[1])
+        multiply(term.root.T, term.product.by_source, term.by_z)
+        for i in range(len(term.z)):
+            add_scaled(-1.0, term.z[i], term.by_z[i])
+            for j in range(i + 1):
+                term.by_matrix[i, j] = dot(term.product.by_source[i], term.z[j])
+        pull_back_cholesky(term.root, term.by_matrix)
+    pull_back(coordinates)
+    copy(coordinates.gradient, gradient[: len(coordinates.phi)])
