@@ -29,7 +29,7 @@ def measure(animals: int, solver: str, chains: int, iterations: int) -> tuple[st
     options = {"nitt": iterations, "burnin": 0, "thin": 1, "chains": chains, "seed": 1, "verbose": False}
     fit = pyglmm.fit("weight ~ sex", data, pedigree, random="animal", solver=solver, **options)
     pace = (time.perf_counter() - began[0]) / iterations
-    return fit._run.sampler, began[0] - called, pace, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return fit._posterior.run.sampler, began[0] - called, pace, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def main() -> None:

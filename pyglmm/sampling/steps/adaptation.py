@@ -14,7 +14,7 @@ from pyglmm.sampling.steps.hamiltonian import Hamiltonian
 from pyglmm.sampling.steps.metric import add_whitened_gradient, whiten
 
 _MOST_LOGGED = 500  # iterations of a window
-_DURATION = 1.8  # for a Gaussian target: a little over a quarter turn, which makes up for the rejections
+_DURATION = 1.7  # for a Gaussian target: a little over a quarter turn, which makes up for the rejections
 _PRIOR_DRAWS = 3  # that the old metric counts for
 
 
@@ -25,14 +25,14 @@ class Adaptation(Struct):
     watched: int  # the first coordinates, which are to be carried to independent draws
     until: int  # the end of the last window
     count: Vector  # one number
-    sums: Matrix  # of x, of its square, of the gradient and of its square
+    sums: Matrix  # of x, of its square, of the gradient, of its square, and of their product
     draws: Matrix  # x in the latest iterations, for the coordinates that have a dense metric
     gradients: Matrix
 
     @classmethod
     def of(cls, step: Hamiltonian, watched: int, until: int) -> "Adaptation":
         draws, gradients = np.zeros((2, min(until, _MOST_LOGGED), len(step.metric.root)))
-        sums = np.zeros((4, len(step.x)))
+        sums = np.zeros((5, len(step.x)))
         return cls(
             step=step, watched=watched, until=until, count=np.zeros(1), sums=sums, draws=draws, gradients=gradients
         )
@@ -54,16 +54,18 @@ class Adaptation(Struct):
 
     def _refit_metric(self, draws: np.ndarray, gradients: np.ndarray, count: int) -> None:
         metric, dense = self.step.metric, len(self.step.metric.root)
-        mean, square, mean_gradient, square_gradient = self.sums / count
+        mean, square, mean_gradient, square_gradient, product = self.sums / count
         spread, curvature = (
             count * (second - first**2).clip(0) + _PRIOR_DRAWS
             for first, second in ((mean, square), (mean_gradient, square_gradient))
         )
         sd = (spread / curvature) ** 0.25
         if self.watched:
-            # This is 1 for a Gaussian. The larger it is, the further the posterior reaches beyond the metric's width.
-            ratio = np.quantile((spread * curvature)[: self.watched], 0.9) / (count + _PRIOR_DRAWS) ** 2
-            self.step.duration[0] = _DURATION * np.clip(ratio, 0.7, 1000) ** 0.35
+            # The product of the two variances is 1 for a Gaussian, and the larger, the further the posterior reaches
+            # beyond the metric's width. Their covariance is -1, so dividing by its estimate takes out a chance excess.
+            covariance = np.maximum(count * (mean * mean_gradient - product), count) + _PRIOR_DRAWS
+            ratio = np.quantile((spread * curvature / covariance**2)[: self.watched], 0.9)
+            self.step.duration[0] = _DURATION * np.clip(ratio, 1, 1000) ** 0.35
         # The mean gradient is zero, so it serves as a control variate for the mean.
         metric.centre[dense:] += metric.scale * (mean + (sd**2 * mean_gradient).clip(-1, 1))[dense:]
         metric.scale[:] *= sd[dense:]
@@ -117,4 +119,5 @@ def _observe(adaptation: Adaptation) -> None:
         for i in range(len(x)):
             sums[1, i] += x[i] * x[i]
             sums[3, i] += gradient[i] * gradient[i]
+            sums[4, i] += x[i] * gradient[i]
         adaptation.count[0] += 1
