@@ -95,7 +95,9 @@ def find_grid(layout: Layout, term: Term) -> Grid | None:
         return None
     order = np.lexsort(observed)
     levels, owners = np.unique(keys[order] % len(term.levels), return_inverse=True)
-    return Grid(layout, term, records[:, order], observed[:, order], levels, owners, cells)
+    grid = Grid(layout, term, records[:, order], observed[:, order], levels, owners, cells)
+    # A cell is imputed about its effect, which under idh or idv an independent level has only if it has a record.
+    return grid if term.relationship or (grid.effect_places()[:, levels] >= 0).all() else None
 
 
 def _residual_cells(layout: Layout, column: np.ndarray, row: np.ndarray, observed: np.ndarray) -> np.ndarray | None:
@@ -109,8 +111,7 @@ def _residual_cells(layout: Layout, column: np.ndarray, row: np.ndarray, observe
                 return None
             cells[pair] = shape.cells[i, j]
             np.add.at(joined, pair, 1)
-    together = observed.astype(float) @ observed.T
-    if (np.diag(cells) == zero).any() or (joined != together)[cells != zero].any():
+    if (np.diag(cells) == zero).any():
         return None
     for component in layout.model.residual_components:  # two columns may covary though no row has both
         own = layout.matrix_of(component, np.arange(zero))
@@ -119,4 +120,5 @@ def _residual_cells(layout: Layout, column: np.ndarray, row: np.ndarray, observe
             if len(set(rows)) < len(rows):
                 return None
             cells[np.ix_(columns, columns)] = own[np.ix_(rows, rows)]
-    return cells
+    together = observed.astype(float) @ observed.T  # if two columns covary, they must do so in every row that has both
+    return None if (joined != together)[cells != zero].any() else cells

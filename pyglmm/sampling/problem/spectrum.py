@@ -34,9 +34,9 @@ class Spectrum:
         direct, first = np.unique(weights.indices[weights.indptr[alone]], return_index=True)
         others = np.setdiff1d(np.arange(unknowns), direct)
 
-        if related is None:  # K is diagonal already, and no basis is stored
-            self.values, self.basis, others = roots**2, np.zeros((0, count)), others[:0]
-            self.conditional_root = np.zeros((0, 0))
+        if related is None:  # K is diagonal already, and ξ is the effects of levels with no row, so no matrix is stored
+            self.values, self.basis = roots**2, np.zeros((0, count))
+            self.conditional_root = np.zeros((0, len(others)))
         else:
             across = related.covariance(variant, weights)
             kernel, across = weights @ across, across[others]

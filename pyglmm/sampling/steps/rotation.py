@@ -8,7 +8,7 @@ runs several iterations ahead, and one product rotates all their effects back.
 import numpy as np
 from scipy import sparse
 
-from pyglmm.compiled import Call, Indices, Matrix, Struct, kernel, run, scratch, view
+from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, kernel, run, scratch, view
 from pyglmm.compiled.random import fill_normal
 from pyglmm.linalg.blas import gemm
 from pyglmm.linalg.dense import add_scaled, cholesky, copy, invert_lower, multiply
@@ -124,6 +124,7 @@ class _Backward(Struct):
     scatter: Sparse  # to the term's part of θ, from one iteration's rows of `unrotated`
     first: int  # of that part
     count: int
+    turn: Vector  # one number: which iteration of the batch is next
     covariances: Matrix  # a row for each iteration of a batch
     betas: Matrix
     unrotated: Matrix  # a row for each trait of each iteration
@@ -147,11 +148,12 @@ def rotate_back(
         scatter=Sparse.of(to_effects @ sparse.block_diag([spectrum.scatter] * traits)),
         first=first,
         count=to_effects.shape[0],
+        turn=np.zeros(1),
         covariances=np.zeros((size, len(state.covariances))),
         betas=np.zeros((size, len(location.beta))),
         unrotated=np.zeros((size * traits, spectrum.scatter.shape[1])),
     )
-    own = location.beta, step.covariances, step.betas, step.unrotated
+    own = location.beta, step.turn, step.covariances, step.betas, step.unrotated
     return Step(Call.of(_backward, step), (*own, *(array for inner in steps for array in inner.memory)))
 
 
@@ -162,7 +164,8 @@ def _backward(step: _Backward) -> None:
         for call in step.steps:
             run(call)
         return
-    turn = (state.iteration - step.burnin) % len(step.betas)
+    turn = int(step.turn[0])
+    step.turn[0] = (turn + 1) % len(step.betas)
     if not turn:
         _run_batch(step)
     effects, own = state.effects[step.first : step.first + step.count], step.unrotated[turn * traits :]
@@ -188,6 +191,8 @@ def _run_batch(step: _Backward) -> None:
     gemm(innovations, False, step.conditional_root, True, 0.0, extra)
     gemm(rotated, False, step.basis, True, 0.0, step.unrotated[: rows if len(step.basis) else 0])
     for row in range(rows):
-        if not len(step.basis):
-            copy(rotated[row], step.unrotated[row])
-        add_scaled(1.0, extra[row], step.unrotated[row][location.levels :])
+        if len(step.basis):
+            add_scaled(1.0, extra[row], step.unrotated[row][location.levels :])
+        else:
+            copy(rotated[row], step.unrotated[row][: location.levels])
+            copy(innovations[row], step.unrotated[row][location.levels :])

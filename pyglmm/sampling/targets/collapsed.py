@@ -125,10 +125,10 @@ def condition(c: Collapsed) -> float:
 
 @kernel
 def _evaluate(c: Collapsed) -> None:
-    solver, log_prior = c.equations.solver, transform(c.coordinates)
-    value = condition(c) if c.whole else 0.0
-    for covariance in c.random:
+    solver, log_prior, value = c.equations.solver, transform(c.coordinates), 0.0
+    for covariance in c.random:  # first, as `condition` reads them all, and a failed trial may have left NaN in these
         value += _set_precisions(c, covariance)
+    value += condition(c) if c.whole else 0.0
     value += prepare(c.equations)
     copy(c.rhs, solver.system.rhs)
     run(solver.forward)
