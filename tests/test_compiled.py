@@ -101,6 +101,20 @@ def test_the_cache_follows_imported_constants_and_the_bounds_check_flag(tmp_path
     assert run_caller(tmp_path, NUMBA_BOUNDSCHECK="1") == ["7", "False"]
 
 
+def test_every_process_looks_for_a_kernel_under_the_same_key():
+    script = """
+import sys, pyglmm.fitting
+from pyglmm.compiled.fingerprint import Dispatcher, fingerprint
+for name in sorted(name for name in sys.modules if name.startswith("pyglmm")):
+    for value in vars(sys.modules[name]).values():
+        if isinstance(value, Dispatcher):
+            print(name, value.__name__, fingerprint(value.py_func))
+"""
+    first, second = (subprocess.check_output([sys.executable, "-c", script], text=True).splitlines() for _ in range(2))
+    assert len(first) > 100
+    assert first == second
+
+
 def test_the_stream_is_numpys():
     rng = Random.seeded(5)
     assert [word(rng) for _ in range(20)] == np.random.SFC64(5).random_raw(20).tolist()

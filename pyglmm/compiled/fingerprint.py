@@ -61,4 +61,6 @@ def _describe(value: Any, names: list[str]) -> str:
     if isinstance(value, tuple | list | frozenset):
         parts = [_describe(item, names) for item in value]
         return repr(sorted(parts) if isinstance(value, frozenset) else parts)
-    return getattr(value, "__name__", type(value).__name__) if callable(value) else repr(value)
+    if callable(value) or type(value).__repr__ is object.__repr__:  # their text has an address, new in each process
+        return getattr(value, "__name__", type(value).__name__)
+    return repr(value)
