@@ -1,4 +1,4 @@
-"""The mixed model equations of some of the location effects given the rest, for Gaussian data. Chains share them.
+"""The mixed model equations of some of the location effects given the rest and any latent variables. Chains share them.
 
 The records enter only through cross-products that are taken here, once. With the precisions p laid out as
 `Layout.precisions` says, the block's matrix is linear in p, and so is its right-hand side for given other effects.
@@ -6,6 +6,7 @@ The records enter only through cross-products that are taken here, once. With th
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,7 @@ from scipy import sparse
 from pyglmm.compiled import Indices, Struct, Vector, kernel
 from pyglmm.linalg.equations import Analysis, Share
 from pyglmm.linalg.sparse import indices
+from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Component, slices
 from pyglmm.sampling.problem.layout import Layout
 
@@ -46,6 +48,15 @@ def add_bilinear(terms: Bilinear, precisions: Vector, x: Vector, out: Vector) ->
         out[terms.rows[t]] += terms.weights[t] * precisions[terms.sources[t]] * x[terms.columns[t]]
 
 
+class DataTerms(NamedTuple):
+    """A block's right-hand side is the sum of the first three."""
+
+    responses: Bilinear  # from the Gaussian responses and the offset, with x = 1
+    latents: Bilinear  # with x the latent variables
+    others: Bilinear  # with x = θ
+    squares: Vector  # the weight of each precision in the responses' sum of squares
+
+
 class EffectBlock:
     """Its unknowns are the fixed effects and those of `components`."""
 
@@ -55,7 +66,6 @@ class EffectBlock:
         own = [slice(len(layout.centre)), *(model.effect_slices[c] for c in components)]
         self.unknowns = np.concatenate([np.arange(order)[part] for part in own])
         self.sources = slices([shape.seen**2 for shape in layout.shapes], model.zero_cell + 1)
-        self._rest = np.setdiff1d(np.arange(order), self.unknowns)
         shares = [share.among(self.unknowns, order) for share in layout.prior_shares(components)]
         inside = layout.design[:, self.unknowns]
         shares += self._products(inside, inside)
@@ -74,17 +84,15 @@ class EffectBlock:
         ]
 
     @cached_property
-    def data_terms(self) -> tuple[Bilinear, Bilinear, Vector]:
-        """The right-hand side's terms from the responses (with x = 1) and from the other effects (with x = θ), and the
-        weight of each precision in the responses' sum of squares."""
-        layout = self.layout
-        inside, outside = layout.design[:, self.unknowns], np.isin(np.arange(layout.design.shape[1]), self._rest)
-        responses = sparse.csr_array((layout.arrange(layout.model.responses.start) - layout.offset)[:, None])
-        squares = Bilinear.of(self._products(responses, responses))
-        return (
-            Bilinear.of(self._products(inside, responses)),
-            Bilinear.of(
-                self._products(inside, layout.design @ sparse.diags_array(-1.0 * outside)) if outside.any() else []
-            ),
+    def data_terms(self) -> DataTerms:
+        layout, responses, order = self.layout, self.layout.model.responses, self.layout.design.shape[1]
+        inside, active = layout.design[:, self.unknowns], layout.arrange(responses.kind < Kind.OBSERVED)
+        known = sparse.csr_array((layout.arrange(responses.start) * (1 - active) - layout.offset)[:, None])
+        outside = layout.design @ sparse.diags_array(np.isin(np.arange(order), self.unknowns) - 1.0)
+        squares = Bilinear.of(self._products(known, known))
+        return DataTerms(
+            Bilinear.of(self._products(inside, known)),
+            Bilinear.of([] if layout.gaussian else self._products(inside, sparse.diags_array(active, format="csr"))),
+            Bilinear.of(self._products(inside, outside) if len(self.unknowns) < order else []),
             np.bincount(squares.sources, squares.weights, self.sources[-1].stop).astype(float),
         )

@@ -2,7 +2,7 @@
 
 The columns are those of one random term, usually the traits, and each row belongs to one level of that term. The table
 exists if every row has the same residual covariance matrix R, and no residual is correlated with one in another row.
-A cell may have a missing record, or none at all.
+A cell holds a Gaussian response or a latent variable. It may have a missing record, or none at all.
 """
 
 from dataclasses import dataclass
@@ -71,11 +71,11 @@ class Grid:
 
 
 def find_grid(layout: Layout, term: Term) -> Grid | None:
-    """Return None unless the records are Gaussian and form such a table for this term."""
+    """Return None unless the records form such a table for this term."""
     model, design = layout.model, term.design
     present = model.responses.kind != Kind.MISSING
     entries = np.diff(design.indptr)
-    if any(shape.active or shape.seen > shape.observed for shape in layout.shapes):
+    if any(shape.seen > shape.observed for shape in layout.shapes) or model.responses.residual_free:
         return None
     if (entries[present] != 1).any() or entries.max() > 1 or (design.data != 1).any():
         return None

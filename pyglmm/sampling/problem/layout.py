@@ -96,6 +96,11 @@ class Layout:
         """Where each of the model's records is."""
         return np.argsort(self.records)[np.count_nonzero(self.records < 0) :]
 
+    @property
+    def gaussian(self) -> bool:
+        """Whether every record is Gaussian or missing."""
+        return not any(shape.active for shape in self.shapes)
+
     def matrix_of(self, component: Component, values: np.ndarray) -> np.ndarray:
         """A component's part of a vector that is laid out as the covariance matrices are."""
         return values[self.model.matrix_slices[component]].reshape(component.size, component.size)

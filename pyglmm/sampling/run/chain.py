@@ -18,7 +18,7 @@ from pyglmm.sampling.steps.deviance import deviance
 
 # Raise this whenever the memory of any sampler changes its meaning or its order, even if its shapes stay the same. A
 # saved chain of another revision is then burnt in again before it goes on. Release 0.1 counts as revision 0.
-SAMPLERS_REVISION = 1
+SAMPLERS_REVISION = 2
 _PAUSE_EVERY = 0.2  # seconds
 
 

@@ -93,13 +93,18 @@ class _Auto:
             yield _Option("marginal", _marginal_cost(layout, factor), cost, self.marginal)
         if self.solver == "auto" and not NonCentredSampler.obstacle(layout):
             yield _Option("non-centred", costs.noncentred(layout), None, partial(_if_sound, NonCentredSampler(layout)))
-        if self.solver != "cholmod" and not any(s.active or s.seen > s.observed for s in layout.shapes):
-            yield from self.gaussian_options(factor)
+        if (
+            self.solver != "cholmod"
+            and not model.responses.residual_free
+            and all(s.seen == s.observed for s in layout.shapes)
+        ):
+            yield from self.block_options(factor)
 
-    def gaussian_options(self, factor: float) -> Iterator[_Option]:
+    def block_options(self, factor: float) -> Iterator[_Option]:
+        """The schemes that integrate effects out given Gaussian responses or latent variables."""
         layout, terms = self.layout, list(self.layout.model.random)
         solver = AUTO_WITHOUT_CHOLMOD if self.solver == "auto" else self.solver
-        if all(component.prior.charted for component in layout.model.components):
+        if layout.gaussian and all(component.prior.charted for component in layout.model.components):
             yield _Option(
                 "marginal-hamiltonian",
                 costs.marginal_hamiltonian(layout, factor),

@@ -1,4 +1,4 @@
-"""Gaussian models in blocks of effects, each integrated out in turn while its own covariance matrices move.
+"""Blocks of effects, each integrated out in turn while its own covariance matrices move.
 
 With one block this is Hamiltonian Monte Carlo on the marginal posterior, which suits many (co)variances. With several
 it is the collapsed Gibbs sampler of Papaspiliopoulos, Roberts and Zanella (2020): crossed factors, whose joint
@@ -21,6 +21,7 @@ from pyglmm.sampling.samplers import costs
 from pyglmm.sampling.samplers.gradient import GradientSampler, Mover
 from pyglmm.sampling.samplers.scheme import Scheme
 from pyglmm.sampling.steps import latents
+from pyglmm.sampling.steps.augmentation import augmentation_steps
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.sweep import covariance_steps
 from pyglmm.sampling.targets.collapsed import Collapsed, condition, draw_block
@@ -89,10 +90,11 @@ def _partners(small: Term, large: Term) -> float:
 
 
 def remaining_steps(state: State, layout: Layout, parameters: list[Parameterisation]) -> list[Step]:
-    """Gibbs steps for the matrices that no target moves. They need the predictor, and leave it up to date."""
+    """Gibbs steps for the latent variables, and the matrices that no target moves. They need the predictor."""
     moved = {component for own in parameters for component in own.priors}
     left = [c for c in layout.model.components if c not in moved and (c.prior.dimension or not c.prior.charted)]
-    return latents.missing(state) + covariance_steps(state, layout, left, interweave=False) if left else []
+    steps = latents.missing(state) + covariance_steps(state, layout, left, interweave=False) if left else []
+    return steps if layout.gaussian else steps + latents.missing(state) + augmentation_steps(state, layout)
 
 
 class CollapsedSampler(GradientSampler):

@@ -16,7 +16,7 @@ from pyglmm.model.model import Component
 from pyglmm.sampling.problem.grid import Grid
 from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.targets.coordinates import Parameterisation
-from pyglmm.sampling.targets.marginal import approximated_shapes
+from pyglmm.sampling.targets.marginal import approximated_shapes, structural_obstacle
 
 _WANTED = 1000  # effective draws, with which a fit usually passes its test of convergence
 _CHAINS = 4
@@ -54,13 +54,21 @@ def marginal(layout: Layout, solve: float) -> float:
 
 
 def gibbs(layout: Layout, solve: float) -> float:
+    return total(2000 + 2 * solve + 40 * len(layout.records), _gibbs_efficiency(layout), gibbs_burnin(layout))
+
+
+def gibbs_burnin(layout: Layout) -> int:
+    """MCMCglmm's 3,000 iterations, or fewer where the chain is expected to forget its start at once."""
+    return 3000 if structural_obstacle(layout) else int(np.clip(200 / _gibbs_efficiency(layout), 500, 3000))
+
+
+def _gibbs_efficiency(layout: Layout) -> float:
     """Gibbs draws mix as well as the records determine the effects and the latent variables."""
-    efficiency = min(
-        (_reliability(layout, c) ** 2 / (2 + c.size / 2) for c in layout.model.random_components), default=1
-    )
+    random = layout.model.random_components
+    efficiency = min((_reliability(layout, c) ** 2 / (2 + c.size / 2) for c in random), default=1)
     if active := max(shape.active for shape in layout.shapes):
         efficiency = min(efficiency / 3, 1 / (10 + 6 * active**2))
-    return total(2000 + 2 * solve + 40 * len(layout.records), efficiency * _observed_share(layout), 3000)
+    return efficiency * _observed_share(layout)
 
 
 def marginal_hamiltonian(layout: Layout, solve: float) -> float:
@@ -75,7 +83,7 @@ def collapsed(layout: Layout, blocks: float) -> float:
         layout
     )
     efficiency = 0.4 * max(free, 0.15) ** 2 * min(_reliability(layout, c) for c in layout.model.random_components)
-    return total(blocks + 12 * len(layout.records), efficiency * _observed_share(layout), 160)
+    return _with_augmentation(layout, blocks + 12 * len(layout.records), efficiency * _observed_share(layout))
 
 
 def decomposition(grid: Grid) -> float:
@@ -98,7 +106,7 @@ def spectral(grid: Grid, iteration: float) -> float:
     efficiency = 0.7 * grid.observed.mean() ** (3 if grid.unknowns else 8)
     efficiency *= 0.3 if len(grid.layout.model.random) > 1 else 1
     efficiency *= max(1 - len(grid.layout.centre) / grid.observed.sum(), 0.1) ** 4
-    return total(iteration, efficiency, 160, decomposition(grid))
+    return decomposition(grid) + _with_augmentation(grid.layout, iteration, efficiency)
 
 
 def noncentred_gradient(layout: Layout) -> float:
@@ -120,6 +128,16 @@ def noncentred(layout: Layout) -> float:
     gradients *= 6 if random and any(shape.observed > shape.active for shape in layout.shapes) else 1
     gradients *= max((math.sqrt(1 + _replication(layout, c) / 20) for c in random), default=1)
     return total(gradients / 4 * noncentred_gradient(layout), 1 / 4, 240)
+
+
+def _with_augmentation(layout: Layout, iteration: float, efficiency: float) -> float:
+    """The total for a scheme that draws any latent variables given the effects, which holds the variances back."""
+    if layout.gaussian:
+        return total(iteration, efficiency, 160)
+    active = max(shape.active for shape in layout.shapes)
+    replication = min(_replication(layout, component) for component in layout.model.random_components)
+    most = (2 + replication) / (40 + 80 * active**2)
+    return total(iteration + 40 * len(layout.records), min(efficiency / 2, most), 600)
 
 
 def _trajectory(layout: Layout) -> float:

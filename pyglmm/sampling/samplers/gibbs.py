@@ -6,12 +6,13 @@ from pyglmm.linalg.equations import Analysis
 from pyglmm.linalg.sweeps import SingleSite
 from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.problem.start import Start
-from pyglmm.sampling.problem.state import State, set_bounds
+from pyglmm.sampling.problem.state import State
+from pyglmm.sampling.samplers.costs import gibbs_burnin
 from pyglmm.sampling.samplers.scheme import Scheme
 from pyglmm.sampling.steps import latents, markers, paths
 from pyglmm.sampling.steps import marker_design as genomic
+from pyglmm.sampling.steps.augmentation import augmentation_steps, restore_bounds
 from pyglmm.sampling.steps.base import Step
-from pyglmm.sampling.steps.cutpoints import cutpoints
 from pyglmm.sampling.steps.location import analyse, location
 from pyglmm.sampling.steps.multipliers import multipliers
 from pyglmm.sampling.steps.schedule import in_turn
@@ -33,6 +34,7 @@ class Gibbs:
         self.varying = VaryingDesign(layout, layout.model.variation) if layout.model.variation else None
         self.analysis = analyse(layout, solver, self.varying) if layout.design.shape[1] else None
         self.markers = [genomic.MarkerDesign(term, layout) for term in layout.model.markers]
+        self.burnin = gibbs_burnin(layout) if interweave else self.burnin
         self.name = "interweaving" if interweave else "gibbs"
         self.description = "Gibbs" + " with interweaving" * interweave
         self.description += f", {self.analysis.method.name} solver" if self.analysis else ""
@@ -50,14 +52,10 @@ class Gibbs:
         steps = [self._location(state, self.analysis, values)] if self.analysis else []
         covariances = covariance_steps(state, layout, layout.model.components, self.interweave)
         steps += structural + impute + covariances + impute
-        steps += [step for response in range(len(layout.cutpoint_slices)) for step in cutpoints(state, response)]
-        for step in self._latent_steps(state):
-            steps += [step, *refresh] if layout.paths else [step]
-        steps += latents.intervals(state)
+        steps += augmentation_steps(state, layout, self.slice_binary, refresh if layout.paths else [])
 
         def resume() -> None:
-            for outcome in (outcome for group in state.groups for outcome in group.outcomes):
-                set_bounds(outcome)
+            restore_bounds(state)
             for step in refresh:
                 step.call()
 
@@ -79,20 +77,6 @@ class Gibbs:
             return [multipliers(state, self.varying, model.variation, values), *refresh], refresh
         refresh = paths.refresh(state, self.layout)
         return (paths.coefficients(state, self.layout, model.paths) if model.paths else []) + refresh, refresh
-
-    def _latent_steps(self, state: State) -> list[Step]:
-        steps = []
-        for group, shape in zip(state.groups, self.layout.shapes, strict=True):
-            walks = group.active > sum(len(outcome.data.latent) for outcome in group.outcomes)  # missing causes
-            for outcome, source in list(zip(group.outcomes, shape.sources, strict=True))[group.intervals :]:
-                data = self.layout.model.responses.each[source.response].data
-                if self.slice_binary and data.binary:
-                    steps.append(latents.binary_slice(state, group, outcome, data.trend[0, source.rows]))
-                else:
-                    walks = True
-            if walks:
-                steps.append(latents.block_walks(state, group))
-        return steps
 
 
 class Hybrid(Gibbs):

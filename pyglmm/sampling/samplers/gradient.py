@@ -21,6 +21,7 @@ from pyglmm.sampling.problem.state import State, new_state
 from pyglmm.sampling.samplers.mode import curvature_from_gradients, find_mode, laplace_root
 from pyglmm.sampling.samplers.scheme import DISPERSION, Scheme
 from pyglmm.sampling.steps.adaptation import Adaptation, window_ends
+from pyglmm.sampling.steps.augmentation import restore_bounds
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.hamiltonian import QUARTER_TURN, Hamiltonian
 from pyglmm.sampling.steps.metric import Metric, unwhiten
@@ -62,7 +63,6 @@ class Pilot:
 class GradientSampler(ABC):
     name: str
     description: str
-    burnin = 150
     climbs: ClassVar[bool] = True  # whether the targets' modes are worth finding
     pilot_iterations: ClassVar[int] = 40
     first_window: ClassVar[int] = 50
@@ -72,6 +72,7 @@ class GradientSampler(ABC):
     ) -> None:
         """The targets are `coupled` if they depend on other steps' draws, so that one climb is not enough."""
         self.layout, self.parameters, self.iteration_cost, self.coupled = layout, parameters, iteration_cost, coupled
+        self.burnin = 150 if layout.gaussian else 200 + 400 * coupled  # latent variables that are drawn settle slowly
         self.held_back = coupled  # whether those steps, and not the length of a trajectory, limit the mixing
 
     @property
@@ -129,6 +130,7 @@ class GradientSampler(ABC):
 
     def bind(self, state: State, start: Start, burnin: int) -> Scheme:
         tunings, state.values[:] = self.pilot.tunings, self.pilot.values
+        restore_bounds(state)
         for component, matrix in start.matrices.items():
             self.layout.matrix_of(component, state.covariances)[:] = component.prior.nearest(matrix, component.scale)
         return _Chain(self, state, [_dispersed(t, start, state.rng) for t in tunings], burnin, self.first_window).scheme
@@ -168,6 +170,7 @@ class _Chain:
     def resume(self, scheme: Scheme) -> None:
         for stored, _ in self.moves:
             stored.target.point.stale = True
+        restore_bounds(self.state)
         scheme.resume()
 
 

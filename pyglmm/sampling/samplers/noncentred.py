@@ -22,7 +22,6 @@ _GRADIENTS_PER_ITERATION = 30
 class NonCentredSampler(GradientSampler):
     name = "non-centred"
     description = "non-centred Hamiltonian"
-    burnin = 200
     climbs = False
     pilot_iterations = 150
 

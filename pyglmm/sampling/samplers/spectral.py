@@ -1,7 +1,8 @@
-"""The spectral sampler, for Gaussian traits with one term whose relationship matrix is decomposed once.
+"""The spectral sampler, for traits with one term whose relationship matrix is decomposed once.
 
 An iteration imputes the empty cells of the grid given the effects and rotates it, moves G and R with that term's
-effects integrated out, and draws β and those effects. Other terms are then updated given them, as blocks of `Blocks`.
+effects integrated out, and draws β and those effects. Other terms, as blocks of `Blocks`, and any latent variables are
+then updated given them.
 """
 
 import math
@@ -43,12 +44,14 @@ class SpectralSampler(GradientSampler):
         own = [*grid.term.components, *model.residual_components]
         parameters = [*self.others.parameters(layout), Parameterisation.of(layout, (c for c in own if c.prior.charted))]
         coupled = bool(self.others.each) or not grid.observed.all() or not all(c.prior.charted for c in own)
+        coupled |= not layout.gaussian
         self.description = f"spectral in {grid.term.label}" + ", imputing gaps" * (not grid.observed.all())
         own_cost = costs.spectral_iteration(
             grid, coupled, self.covariates.distinct.shape[0], len(self.covariates.effect)
         )
+        self.description += "" if layout.gaussian else ", drawing latent variables"
         super().__init__(layout, parameters, own_cost + self.others.iteration_cost, coupled)
-        self.held_back = bool(self.others.each) or grid.observed.mean() < _FEW_GAPS
+        self.held_back = bool(self.others.each) or grid.observed.mean() < _FEW_GAPS or not layout.gaussian
 
     @property
     def expected_cost(self) -> float:

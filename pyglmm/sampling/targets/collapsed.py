@@ -1,11 +1,11 @@
-"""The posterior of some covariance matrices, with a block of Gaussian effects integrated out and the rest held.
+"""The posterior of some covariance matrices, with a block of effects integrated out and the rest held.
 
 With C θ̂ = b the block's equations, and p the precisions that they are linear in,
 
     log likelihood = -(Σ rank log|Σ| + log|C| + yᵀ Ω y - bᵀ θ̂) / 2.
 
 Its derivative by a precision takes (C⁻¹ + θ̂ θ̂ᵀ) only where C has entries, which the selected inverse gives. If the
-block holds all the effects, this is the marginal posterior, and the residual matrices may move too.
+block holds all the effects of a Gaussian model, this is the marginal posterior, and the residual matrices may move too.
 """
 
 import math
@@ -46,6 +46,7 @@ class Collapsed(Struct):
     whole: int  # whether the block has all the effects, so that the residual matrices are in φ
     unknowns: Indices
     responses: Bilinear
+    latents: Bilinear
     others: Bilinear
     squares: Vector
     prior_shift: Vector
@@ -59,10 +60,10 @@ class Collapsed(Struct):
 
     @classmethod
     def of(cls, state: State, parameters: Parameterisation, block: EffectBlock) -> "Collapsed":
-        layout, method, (responses, others, squares) = block.layout, block.analysis.method, block.data_terms
+        layout, method, terms = block.layout, block.analysis.method, block.data_terms
         assert isinstance(method, Builtin)
         coordinates = parameters.coordinates(state.covariances, state.cutpoints, gradients=True)
-        equations = block.analysis.equations(layout.precisions(len(squares) - len(state.covariances)))
+        equations = block.analysis.equations(layout.precisions(len(terms.squares) - len(state.covariances)))
         inverse, cells = np.zeros(len(equations.solver.system.values)), layout.model.matrix_slices
         return cls(
             point=Point(position=coordinates.phi, gradient=coordinates.gradient),
@@ -83,11 +84,9 @@ class Collapsed(Struct):
                 for s, at in zip(layout.shapes, block.sources, strict=True)
                 if s.seen
             ],
-            whole=len(block.unknowns) == len(state.effects),
+            whole=layout.gaussian and len(block.unknowns) == len(state.effects),
             unknowns=indices(block.unknowns),
-            responses=responses,
-            others=others,
-            squares=squares,
+            **terms._asdict(),
             prior_shift=layout.prior_shift,
             rhs=np.zeros(len(block.unknowns)),
             mean=np.zeros(method.white),
@@ -118,6 +117,7 @@ def condition(c: Collapsed) -> float:
     one[0], c.rhs[:], c.point.stale = 1.0, 0.0, True
     copy(c.prior_shift, c.rhs[: len(c.prior_shift)])
     add_bilinear(c.responses, precisions, one, c.rhs)
+    add_bilinear(c.latents, precisions, c.state.latent, c.rhs)
     add_bilinear(c.others, precisions, c.state.effects, c.rhs)
     squares = dot(c.squares, precisions)
     return log_det + squares if squares < LARGEST_SQUARES or not c.whole else math.nan

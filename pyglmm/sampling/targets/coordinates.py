@@ -39,14 +39,17 @@ class Coordinates(Struct):
 
 @dataclass(frozen=True, eq=False)
 class Parameterisation:
-    """Which components' matrices are in φ, and in which chart. All free cutpoints follow them."""
+    """Which components' matrices are in φ, and in which chart. Any cutpoints follow them."""
 
     layout: Layout
     priors: dict[Component, CovariancePrior]
+    cutpoint_slices: list[slice]  # of every response, or of none
 
     @classmethod
     def of(cls, layout: Layout, components: Iterable[Component] | None = None) -> "Parameterisation":
-        return cls(layout, {c: c.prior for c in (layout.model.components if components is None else components)})
+        """Take these components alone, or else all of them and the cutpoints."""
+        priors = {c: c.prior for c in (layout.model.components if components is None else components)}
+        return cls(layout, priors, layout.cutpoint_slices if components is None else [])
 
     @cached_property
     def places(self) -> dict[Component, slice]:
@@ -54,13 +57,16 @@ class Parameterisation:
 
     @property
     def dimension(self) -> int:
-        return sum(prior.dimension for prior in self.priors.values()) + self.layout.cutpoint_slices[-1].stop
+        return sum(prior.dimension for prior in self.priors.values()) + sum(
+            at.stop - at.start for at in self.cutpoint_slices
+        )
 
     def start(self, start: Start) -> np.ndarray:
         """φ at the starting values."""
         model = self.layout.model
         positions = [prior.locate(start.matrix(c, model), c.scale) for c, prior in self.priors.items()]
-        return np.concatenate(positions + [np.log(np.diff(r.data.cutpoints[1:-1])) for r in model.responses.each])
+        gaps = [np.log(np.diff(r.data.cutpoints[1:-1])) for r in model.responses.each if self.cutpoint_slices]
+        return np.concatenate([np.zeros(0), *positions, *gaps])
 
     def locate(self, covariances: np.ndarray) -> np.ndarray:
         """φ at matrices that are laid out as a chain's are, with the cutpoints at their starting values."""
@@ -98,7 +104,7 @@ class Parameterisation:
             transforms=transforms,
             pullbacks=pullbacks,
             gaps=[
-                _Gaps(first=first + at.start, cell=at.start, count=at.stop - at.start) for at in layout.cutpoint_slices
+                _Gaps(first=first + at.start, cell=at.start, count=at.stop - at.start) for at in self.cutpoint_slices
             ],
         )
 
