@@ -1,0 +1,133 @@
+"""Run a few iterations of every step and solver on tiny models, and fail if a kernel of the samplers was left out.
+
+`NUMBA_BOUNDSCHECK=1 python tests/sweep_steps.py` then finds any index that is out of bounds, which the tests cannot, as
+they run without those checks. Nearly all of its time goes on compiling, so the optimiser is off, and the models are as
+few as will reach every kernel.
+"""
+
+import importlib
+import os
+import pkgutil
+import sys
+import tempfile
+import time
+import warnings
+from unittest import mock
+
+# A kernel that came from the cache would bring its callees along unseen, so the cache starts empty.
+CACHE = tempfile.TemporaryDirectory()
+os.environ |= {"NUMBA_CACHE_DIR": CACHE.name, "NUMBA_OPT": "0"}
+
+import numpy as np  # noqa: E402
+import pandas as pd  # noqa: E402
+from oracles import quick, random_pedigree  # noqa: E402
+
+import pyglmm.sampling  # noqa: E402
+from pyglmm.compiled.internals import Dispatcher  # noqa: E402
+from pyglmm.linalg import cholmod  # noqa: E402
+from pyglmm.sampling.samplers.choice import SAMPLERS, choose  # noqa: E402
+
+RNG = np.random.default_rng(1)
+PEDIGREE, _ = random_pedigree(RNG, 16)
+ROW, IDS = np.arange(24), PEDIGREE["id"].to_numpy()
+COMPLETE = pd.DataFrame(RNG.normal(size=(24, 3)), columns=["a", "b", "x"]).assign(
+    animal=IDS[3 + ROW % 11],
+    pen=ROW % 5,
+    site=np.array(list("pq"))[ROW // 12],
+    count=RNG.poisson(2, 24),
+    yes=RNG.integers(2, size=24),
+    grade=RNG.permutation(ROW % 4),
+    chance=0.2 + ROW % 5 / 8,
+)
+DATA = COMPLETE.assign(a=COMPLETE.a.mask(ROW % 5 == 0), b=COMPLETE.b.mask((ROW % 5 == 0) | (ROW % 7 == 1)))
+GENOTYPES = pd.DataFrame(RNG.binomial(2, 0.4, (16, 9)), IDS).add_prefix("m")
+
+TWO = "cbind(a, b) ~ trait - 1"
+ANIMAL = {"formula": "a ~ x", "random": "animal + pen", "pedigree": PEDIGREE}
+TRAITS = {"formula": f"{TWO} + trait:x", "random": "us(trait):animal + us(trait):pen", "pedigree": PEDIGREE}
+GENOMIC = {"pedigree": None, "ginverse": {"animal": pyglmm.genomic_relationship(GENOTYPES, blend=0)}}
+MIXED = ANIMAL | {
+    "formula": "cbind(yes, grade, count, a) ~ trait - 1",
+    "family": ["threshold", "threshold", "poisson", "gaussian"],
+}
+HETEROGENEOUS = ANIMAL | {"formula": "a ~ trait - 1", "random": "us(trait):animal", "family": "hetgaussian"}
+EXPANDED = {"G": [{"V": 1, "nu": 3, "alpha.mu": 1, "alpha.V": 1}, {"V": 1, "nu": 3}]}
+
+# The sampler or scheme, what the model adds, and the model.
+SWEEPS = [
+    ("gibbs", "mixed families", MIXED),
+    ("gibbs", "slices", ANIMAL | {"formula": "yes ~ x", "family": "categorical", "slice": True}),
+    ("gibbs", "an ordinal trait", ANIMAL | {"formula": "grade ~ x", "family": "ordinal"}),
+    ("gibbs", "conjugate gradients", ANIMAL | {"solver": "pcg"}),
+    *[("gibbs", "CHOLMOD", ANIMAL | {"solver": "cholmod"})] * cholmod.installed(),
+    ("gibbs", "a path", {"formula": f"{TWO} + path(1, 2, 2)", "rcov": "idh(trait):units"}),
+    ("gibbs", "a loop", {"formula": f"{TWO} + path(1, 2, 2) + path(2, 1, 2)", "data": COMPLETE}),
+    ("gibbs", "theta_scale", ANIMAL | {"theta_scale": {"factor": "site", "level": "p", "random": 1}}),
+    ("gibbs", "me", {"formula": "a ~ me(~ chance, type = 'dberkson', group = pen)"}),
+    *(
+        (
+            "gibbs",
+            f"{update} markers",
+            {"formula": "a ~ x", "markers": pyglmm.BayesB(GENOTYPES, "animal", update=update)},
+        )
+        for update in ("joint", "single_site", "pseudo_prior")
+    ),
+    ("interweaving", "any expansion", ANIMAL | {"prior": EXPANDED}),
+    ("hybrid", "a correlation", {"formula": TWO, "rcov": "corg(trait):units"}),
+    ("adaptive", "an animal model", ANIMAL),
+    *((sampler, "hetgaussian", HETEROGENEOUS) for sampler in ("lh", "nx", "nxlh")),
+    ("marginal", "an animal model", ANIMAL),
+    ("marginal", "counts", ANIMAL | {"formula": "count ~ x", "family": "poisson"}),
+    ("marginal", "mixed families", MIXED),
+    ("marginal", "hetgaussian", HETEROGENEOUS),
+    ("spectral", "batches", TRAITS | {"random": "us(trait):animal", "data": COMPLETE}),
+    ("spectral", "independent levels", TRAITS | {"random": "us(trait):pen", "pedigree": None}),
+    ("spectral", "a singular relationship and a second term", TRAITS | GENOMIC),
+    ("marginal-hamiltonian", "two traits", TRAITS),
+    ("collapsed", "two traits", TRAITS),
+    ("non-centred", "mixed families", MIXED),
+    ("non-centred", "a dense relationship", HETEROGENEOUS | GENOMIC),
+]
+
+
+def sweep(sampler, model):
+    def forced(_, *arguments):
+        chosen = choose(sampler, *arguments)
+        assert chosen.name == sampler, f"{chosen.name} was taken in place of {sampler}"
+        return chosen
+
+    # Burn-in is long enough for every sampler to retune. Even a term with few levels gets a block of its own, and the
+    # marginal sampler always calls in its Gibbs sweep.
+    with (
+        mock.patch("pyglmm.sampling.run.job.choose", forced),
+        mock.patch("pyglmm.sampling.samplers.collapsed._FEW_EFFECTS", 3),
+        mock.patch("pyglmm.sampling.steps.proposals.mixture._LITTLE_HEADWAY", np.inf),
+    ):
+        fit = quick(**{"data": DATA, "nitt": 400, "burnin": 330} | model)
+    assert not fit._run.failed, "a value was not finite"
+
+
+def unused_kernels():
+    modules = pkgutil.walk_packages(pyglmm.sampling.__path__, "pyglmm.sampling.")
+    return [
+        f"{module.name}.{name}"
+        for module in modules
+        for name, value in vars(importlib.import_module(module.name)).items()
+        if isinstance(value, Dispatcher) and value.py_func.__module__ == module.name and not value.overloads
+    ]
+
+
+def main():
+    warnings.simplefilter("ignore", pyglmm.PyglmmWarning)
+    warnings.filterwarnings("ignore", "(?s).*Cannot cache compiled function")
+    for sampler, name, model in SWEEPS:
+        print(f"{time.process_time():4.0f} s  {sampler}: {name}", flush=True)
+        sweep(sampler, model)
+    unused = sorted(set(SAMPLERS) - {"auto"} - {sampler for sampler, _, _ in SWEEPS}) + unused_kernels()
+    print(f"{time.process_time():4.0f} s  done")
+    if unused:
+        sys.exit("No model reached these. Add one to SWEEPS that does.\n  " + "\n  ".join(unused))
+
+
+if __name__ == "__main__":
+    main()
