@@ -85,6 +85,7 @@ SWEEPS = [
     ("spectral", "a singular relationship and a second term", TRAITS | GENOMIC),
     ("marginal-hamiltonian", "two traits", TRAITS),
     ("collapsed", "two traits", TRAITS),
+    ("spectral", "latent variables", MIXED | {"random": "idv(trait):animal + pen"}),
     ("non-centred", "mixed families", MIXED),
     ("non-centred", "a dense relationship", HETEROGENEOUS | GENOMIC),
 ]

@@ -250,10 +250,12 @@ def test_three_correlated_liabilities(force):
 
 
 @pytest.mark.parametrize("default", [False, True], ids=["inverse-Wishart", "default"])
-@pytest.mark.parametrize("family", ["poisson", "hetgaussian"])
-def test_non_gaussian_records_of_relatives(family, default, force, rng):
+@pytest.mark.parametrize(
+    ("scheme", "family"), [("non-centred", "poisson"), ("non-centred", "hetgaussian"), ("spectral", "poisson")]
+)
+def test_non_gaussian_records_of_relatives(scheme, family, default, force, rng):
     """Everything is drawn from the prior, and weighted by the likelihood of a few records."""
-    force("non-centred")
+    force(scheme)
     counts, count = family == "poisson", 150_000
     data = REPEATS[1:7].assign(y=[0, 1, 4, 2, 1, 0] if counts else [-0.3, 0.2, 1.9, -1.2, 0.9, 0.1])
     size, dense = 1 if counts else 2, SINGULAR + 0.2 * np.eye(14)
@@ -284,42 +286,38 @@ def standard_error(draws):
 
 MIXED = case(
     formula="cbind(yes, grade, count, b) ~ trait - 1",
-    random="pen",
-    G=[SCALAR],
+    random="idv(trait):animal + pen",
+    G=[SCALAR] * 2,
     R=pyglmm.Fixed(0.5 + 0.5 * np.eye(4)),
     B=normal_prior(4),
     data=GAPS.assign(yes=1 * (DATA.x > 0), grade=(ROW % 3 + 0 * GAPS.a), count=ROW % 4),
     family=["threshold", "threshold", "poisson", "gaussian"],
 )
+RUNS = {
+    "batches": ("spectral", CASES["replicates"]),
+    "spectral, any expansion": ("spectral", CASES["any expansion"]),
+    **{scheme: (scheme, CASES["crossed"]) for scheme in COVERED},
+    **{f"{scheme}, liabilities": (scheme, MIXED) for scheme in ("spectral", "collapsed", "non-centred")},
+}
 
 
-@pytest.mark.parametrize(
-    ("scheme", "options"),
-    [*((scheme, CASES["crossed"]) for scheme in COVERED), ("spectral", CASES["complete"]), ("non-centred", MIXED)],
-    ids=[*COVERED, "batches", "liabilities"],
-)
-def test_the_deviance_and_latent_variables_are_those_of_gibbs(scheme, options, force):
+@pytest.mark.parametrize("name", [name for name in RUNS if "expansion" not in name])
+def test_the_deviance_and_latent_variables_are_those_of_gibbs(name, force):
+    scheme, options = RUNS[name]
     force(scheme)
     ours, gibbs = run(**options, pl=True), run(20_000, **options, pl=True, sampler="gibbs")
     assert_mean(ours.Deviance, gibbs.Deviance.mean(), "deviance", standard_error(gibbs.Deviance))
     # DIC is twice the mean deviance less that at the means, whose error is no larger than the mean's.
     error = 3 * np.hypot(standard_error(ours.Deviance), standard_error(gibbs.Deviance))
     assert abs(ours.DIC - gibbs.DIC) < MOST_Z * error
-    for record, theirs in gibbs.Liab.items():
+    found, reference = (pd.concat([fit.Liab, fit.CP, np.tanh(fit.VCV)], axis=1) for fit in (ours, gibbs))
+    for label, theirs in reference.items():
         if np.ptp(theirs) == 0:
-            np.testing.assert_array_equal(ours.Liab[record], theirs.iloc[0])
+            np.testing.assert_array_equal(found[label], theirs.iloc[0])
             continue
         for power in (1, 2):
             expected = theirs**power
-            assert_mean(ours.Liab[record] ** power, expected.mean(), f"record {record}", standard_error(expected))
-
-
-RESUMED = {
-    "batches": ("spectral", CASES["replicates"]),
-    "spectral, any expansion": ("spectral", CASES["any expansion"]),
-    "liabilities": ("non-centred", MIXED),
-    **{scheme: (scheme, CASES["crossed"]) for scheme in COVERED},
-}
+            assert_mean(found[label] ** power, expected.mean(), f"power {power} of {label}", standard_error(expected))
 
 
 def advanced(chain, until):
@@ -327,10 +325,10 @@ def advanced(chain, until):
     return chain.snapshot()
 
 
-@pytest.mark.parametrize("name", RESUMED)
+@pytest.mark.parametrize("name", RUNS)
 def test_a_resumed_chain_has_the_draws_of_an_unbroken_one(name, force):
     """Burn-in refits the metric at iterations 50 and 100, and a batch has 32 iterations."""
-    scheme, options = RESUMED[name]
+    scheme, options = RUNS[name]
     force(scheme)
     job = run(402, **options, pl=True)._posterior.job
     unbroken = advanced(job.chain(0, 120), 200)
@@ -352,7 +350,7 @@ def test_batches_take_over_from_another_sampler_at_any_iteration(force):
 @pytest.mark.parametrize("name", ["batches", *COVERED])
 def test_a_chain_with_no_burnin_begins_at_the_start_that_is_given(name, force):
     """The start is plausible. From a far one, steps that no burn-in has shortened may all be rejected."""
-    scheme, options = RESUMED[name]
+    scheme, options = RUNS[name]
     force(scheme)
     G, R = np.array([[1, 0.3], [0.3, 0.7]]), np.array([[0.4, -0.2], [-0.2, 0.8]])
     fit = run(60, **options, burnin=0, start={"G": [G] * len(options["prior"]["G"]), "R": R})
