@@ -130,17 +130,3 @@ def bits_of(_context: Any, _value: types.Float) -> Any:
 def float_of(_context: Any, _bits: types.Integer) -> Any:
     """The float that has these 64 bits."""
     return types.float64(types.int64), lambda _c, builder, _s, arguments: builder.bitcast(arguments[0], ir.DoubleType())
-
-
-@intrinsic
-def call_fortran(_context: Any, address: types.Integer, arrays: types.BaseTuple) -> Any:
-    """Call the BLAS or LAPACK routine at `address`, passing the first element of each array by reference."""
-
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        given = zip(arrays, cgutils.unpack_tuple(builder, arguments[1]), strict=True)
-        pointers = [context.make_array(kind)(context, builder, array).data for kind, array in given]
-        prototype = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
-        builder.call(builder.inttoptr(arguments[0], prototype.as_pointer()), pointers)
-        return context.get_dummy_value()
-
-    return types.none(address, arrays), generate

@@ -5,10 +5,8 @@ is factored as a dense matrix. A diagonal tile ends up holding L, and those belo
 """
 
 import math
-from functools import cache
 
 import numpy as np
-from numba.extending import get_cython_function_address
 
 from pyglmm.compiled import (
     Call,
@@ -17,7 +15,6 @@ from pyglmm.compiled import (
     Matrix,
     Struct,
     Vector,
-    Words,
     finite,
     inline,
     kernel,
@@ -26,7 +23,7 @@ from pyglmm.compiled import (
     scratch,
     view,
 )
-from pyglmm.compiled.intrinsics import call_fortran
+from pyglmm.linalg.blas import factor_upper
 from pyglmm.linalg.dense import dot, total_log
 from pyglmm.linalg.ordering import Elimination
 from pyglmm.linalg.panels import factor_in_panels
@@ -41,8 +38,6 @@ class _Tail(Struct):
     """The dense part of the factor. Going through a call, its code is compiled once for every width of tile."""
 
     matrix: Matrix
-    dpotrf: int
-    arguments: Words  # uplo, n and info, each in the low bytes of a word
 
 
 class _Factor(Struct):
@@ -83,8 +78,6 @@ class Builtin:
         system = System.of(len(tiling.tiles.places), tiling.size, self.white)
         tail = _Tail(
             matrix=system.values[tiling.size - tiling.tail**2 :].reshape(tiling.tail, tiling.tail),
-            dpotrf=_dpotrf(),
-            arguments=np.array([ord("L"), tiling.tail, 0], np.uint64),
         )
         factor = _Factor(
             k=tiling.width,
@@ -107,11 +100,6 @@ def _work(elimination: Elimination, weight: np.ndarray, width: int) -> float:
     span, count = -(-weight // width), elimination.below.shape[0]
     updates = span[:count] @ (elimination.below @ span + span[:count]) ** 2.0 / 2
     return updates * (3 + width**3 / 2) + (width * span[count:].sum()) ** 3.0 / 24
-
-
-@cache
-def _dpotrf() -> int:
-    return get_cython_function_address("scipy.linalg.cython_lapack", "dpotrf")
 
 
 @kernel
@@ -197,13 +185,10 @@ def _eliminate(f: _Factor, start: np.uint32, stop: np.uint32, reciprocals: Vecto
 @kernel
 def _factor_tail(tail: _Tail) -> None:
     """Factor it as L Lᵀ. A failure leaves NaN on the diagonal."""
-    matrix, arguments = tail.matrix, tail.arguments
-    if len(matrix) < _LAPACK_FROM:
-        factor_in_panels(matrix)
-    else:
-        call_fortran(tail.dpotrf, (arguments, arguments[1:], matrix, arguments[1:], arguments[2:]))
-        if arguments[2]:
-            matrix[0, 0] = math.nan
+    if len(tail.matrix) < _LAPACK_FROM:
+        factor_in_panels(tail.matrix)
+    elif not factor_upper(tail.matrix):
+        tail.matrix[0, 0] = math.nan
 
 
 @kernel

@@ -41,11 +41,11 @@ def _sweep(sweep: _Sweep) -> None:
     values, rhs, x, rows = sweep.system.values, sweep.system.rhs, sweep.system.solution, sweep.rows
     for j in range(len(x)):
         diagonal, below, stop = values[sweep.starts[j]], np.uint32(sweep.starts[j] + 1), sweep.starts[j + 1]
-        pull = rhs[j] + math.sqrt(diagonal) * sweep.system.white[j]
+        rest = rhs[j] + math.sqrt(diagonal) * sweep.system.white[j]
         for t in range(below, stop):
             plain_loop()
-            pull -= values[t] * x[rows[t]]
-        value = x[j] = pull / diagonal
+            rest -= values[t] * x[rows[t]]
+        value = x[j] = rest / diagonal
         for t in range(below, stop):
             plain_loop()
             rhs[rows[t]] -= values[t] * value

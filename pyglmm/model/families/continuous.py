@@ -184,10 +184,10 @@ def _noncentral_t(data: Likelihood) -> None:
         peak = (b + reach) / 2 if b > 0 else 2 * (df + 1) / (reach - b)
         step = min(0.6 / math.sqrt(peak * peak + df + 1), 0.15)
         mass, moment = 1.0, peak
-        for stride in (step, -step):
-            ratio, s, shift, term = exp(stride), peak, 0.0, 1.0
+        for signed_step in (step, -step):
+            ratio, s, shift, term = exp(signed_step), peak, 0.0, 1.0
             while term > 1e-14:
-                s, shift = s * ratio, shift + stride
+                s, shift = s * ratio, shift + signed_step
                 term = exp((df + 1) * shift + (s - peak) * (b - (s + peak) / 2))
                 mass, moment = mass + term, moment + term * s
         integral = (df + 1) * log(peak) + peak * (b - peak / 2) + log(mass * step)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyglmm.compiled import Call, Cube, Indices, Matrix, Struct, Vector, kernel, run, scratch
+from pyglmm.compiled import Call, Cube, Indices, Matrix, Struct, Vector, kernel, run, scratch, view
 from pyglmm.compiled.random import Random
 from pyglmm.linalg.dense import cholesky, copy, dot, invert, invert_lower, multiply
 from pyglmm.linalg.sparse import Sparse, add_product, indices
@@ -142,6 +142,14 @@ def _outcome(layout: Layout, source: Source, cutpoints: Vector) -> Outcome:
 def predict(state: State) -> None:
     copy(state.offset, state.predictor)
     add_product(state.design, state.effects, state.predictor)
+
+
+@kernel
+def gather_cells(covariances: Vector, cells: Indices, out: Matrix) -> None:
+    """Make a matrix from these cells of the model's covariance matrices, which are listed row by row."""
+    flat = view(out, 0, (out.size,))
+    for i in range(len(flat)):
+        flat[i] = covariances[cells[i]]
 
 
 @kernel

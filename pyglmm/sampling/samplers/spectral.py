@@ -21,7 +21,7 @@ from pyglmm.sampling.samplers.gradient import GradientSampler, Mover
 from pyglmm.sampling.samplers.scheme import Scheme
 from pyglmm.sampling.steps import latents
 from pyglmm.sampling.steps.base import Step
-from pyglmm.sampling.steps.rotated_location import Covariates, RotatedLocation, draw_fixed_effects, rotated_covariates
+from pyglmm.sampling.steps.rotated_location import Covariates, RotatedLocation, draw_fixed_effects
 from pyglmm.sampling.steps.rotation import rotate_back, rotate_forward
 from pyglmm.sampling.targets.coordinates import Parameterisation
 from pyglmm.sampling.targets.spectral import Spectral
@@ -63,7 +63,7 @@ class SpectralSampler(GradientSampler):
 
     @cached_property
     def rotated_covariates(self) -> np.ndarray:
-        return rotated_covariates(self.covariates, self.spectrum)
+        return self.spectrum.rotate(self.covariates.distinct.toarray())
 
     def assemble(self, state: State, parameters: list[Parameterisation], mover: Mover, burnin: int) -> Scheme:
         grid, spectrum, traits = self.grid, self.spectrum, len(self.grid.records)

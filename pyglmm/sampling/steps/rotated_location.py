@@ -12,8 +12,8 @@ from pyglmm.linalg.blas import factor_upper, gemm
 from pyglmm.linalg.dense import add_scaled, copy, dot
 from pyglmm.linalg.sparse import indices
 from pyglmm.sampling.problem.grid import Grid
-from pyglmm.sampling.problem.spectrum import Spectrum
-from pyglmm.sampling.targets.spectral import Spectral, gather_cells
+from pyglmm.sampling.problem.state import gather_cells
+from pyglmm.sampling.targets.spectral import Spectral
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +70,6 @@ class RotatedLocation(Struct):
 
     def refresh(self) -> Call:
         return Call.of(set_residuals, self)
-
-
-def rotated_covariates(covariates: Covariates, spectrum: Spectrum) -> Matrix:
-    return spectrum.rotate(covariates.distinct.toarray())
 
 
 @kernel

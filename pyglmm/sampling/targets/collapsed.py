@@ -20,11 +20,10 @@ from pyglmm.linalg.equations import Equations, prepare
 from pyglmm.linalg.selected_inverse import selected_inverse
 from pyglmm.linalg.sparse import add_transposed_product, indices
 from pyglmm.sampling.problem.effect_block import Bilinear, EffectBlock, add_bilinear
-from pyglmm.sampling.problem.state import State
+from pyglmm.sampling.problem.state import State, gather_cells
 from pyglmm.sampling.targets.base import Point, Stored
 from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, pull_back, transform
 from pyglmm.sampling.targets.marginal import LARGEST_SQUARES
-from pyglmm.sampling.targets.spectral import gather_cells
 
 
 class _Covariance(Struct):

@@ -1,4 +1,7 @@
-"""The likelihood and its slope at the chain's θ. Every step here leaves them up to date."""
+"""The likelihood of a model without residuals, and its slope, at the chain's θ.
+
+The targets and steps of the hetgaussian samplers share one `Score`, and each leaves it up to date.
+"""
 
 import numpy as np
 
@@ -39,6 +42,7 @@ def rescore(score: Score) -> float:
 
 @kernel
 def remember(score: Score) -> None:
+    """Keep what a rejected proposal will have to put back."""
     effects, records = len(score.state.effects), len(score.slope)
     copy(score.state.effects, score.remembered[:effects])
     copy(score.state.predictor, score.remembered[effects : effects + records])

@@ -15,7 +15,7 @@ from pyglmm.linalg.dense import dot, total, total_log, whitener
 from pyglmm.linalg.sparse import indices
 from pyglmm.sampling.problem.grid import Grid
 from pyglmm.sampling.problem.spectrum import Spectrum
-from pyglmm.sampling.problem.state import State
+from pyglmm.sampling.problem.state import State, gather_cells
 from pyglmm.sampling.targets.base import Point, Stored
 from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, pull_back, transform
 
@@ -55,13 +55,6 @@ class Spectral(Struct):
 
     def target(self) -> Stored:
         return Stored.of(self, _evaluate, _differentiate)
-
-
-@kernel
-def gather_cells(covariances: Vector, cells: Indices, out: Matrix) -> None:
-    flat = view(out, 0, (out.size,))
-    for i in range(len(flat)):
-        flat[i] = covariances[cells[i]]
 
 
 @kernel

@@ -33,10 +33,9 @@ class Transfers(Struct):
             for c, own in zip(model.components, places, strict=True)
             if isinstance(c.prior, Wishart)
         ]
-        pairs = np.array([(i, j) for some, others in combinations(each, 2) for i in some for j in others]).reshape(
-            -1, 2
-        )
-        return cls(first=indices(pairs[:, 0]), second=indices(pairs[:, 1]), cumulative=np.zeros(len(pairs)))
+        pairs = [(i, j) for some, others in combinations(each, 2) for i in some for j in others]
+        first, second = np.reshape(pairs, (-1, 2)).T
+        return cls(first=indices(first), second=indices(second), cumulative=np.zeros(len(pairs)))
 
     def refit(self, root: np.ndarray) -> None:
         """Favour the pairs that are most opposed, by a root of φ's covariance matrix."""
