@@ -300,12 +300,16 @@ def test_models_without_fixed_effects(sampler):
     assert quick("tarsus ~ 0", random="dam", sampler=sampler).summary().fixed.empty
 
 
+OFF_CENTRE = {"G": {"dam": {"V": 1, "nu": 1, "alpha.mu": 1, "alpha.V": 1}}}  # an expansion that is not a half-t
+
+
 @pytest.mark.parametrize(
     ("options", "description"),
     [
         ({}, "marginal, builtin"),
         ({"solver": "pcg"}, "Gibbs with interweaving, pcg"),
-        ({"prior": {"G": {"dam": {"V": 1, "nu": 1, "alpha.mu": 1, "alpha.V": 1}}}}, "Gibbs with interweaving, builtin"),
+        ({"prior": OFF_CENTRE}, "spectral in dam"),
+        ({"prior": OFF_CENTRE, "solver": "builtin"}, "Gibbs with interweaving, builtin"),
     ],
 )
 def test_auto_chooses_from_the_structure(options, description):
