@@ -2,6 +2,8 @@ import matplotlib
 import numpy as np
 import pytest
 
+from pyglmm.sampling.samplers.choice import choose
+
 matplotlib.use("agg")
 pytest.register_assert_rewrite("oracles")
 
@@ -18,3 +20,19 @@ def file(tmp_path):
         return tmp_path / name
 
     return write
+
+
+@pytest.fixture
+def force(monkeypatch):
+    """Make "auto" take a scheme, or fail. Even a term with few levels then gets a block of its own."""
+
+    def force(scheme):
+        def forced(name, *arguments):
+            sampler = choose(scheme if name == "auto" else name, *arguments)
+            assert name != "auto" or sampler.name == scheme
+            return sampler
+
+        monkeypatch.setattr("pyglmm.sampling.run.job.choose", forced)
+        monkeypatch.setattr("pyglmm.sampling.samplers.collapsed._FEW_EFFECTS", 3)
+
+    return force
