@@ -66,6 +66,11 @@ class CovariancePrior(ABC):
         """
         return Call.of(_by_differences, _Differences(chart=chart, transform=self.bind(chart, scale)))
 
+    @property
+    def memory(self) -> tuple[np.ndarray, ...]:
+        """The arrays that `recentred` chose. A chain saves them, since another processor might choose others."""
+        return ()
+
     def recentred(self, position: np.ndarray, scale: np.ndarray) -> tuple["CovariancePrior", np.ndarray]:
         """The same prior in a chart that suits the neighbourhood of this position, and the position in that chart."""
         return self, position

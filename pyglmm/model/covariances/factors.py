@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyglmm.compiled import Call, Matrix, Struct, kernel, scratch
+from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, scratch
 from pyglmm.linalg.dense import dot, multiply
 from pyglmm.model.covariances.base import Chart, CovariancePrior, show
 from pyglmm.model.covariances.variances import VarianceChart, Variances, pull_back_variances, transform_variances
@@ -60,7 +60,7 @@ class Factored(CovariancePrior):
         triangle, count = np.zeros((self.size, self.factors)), self.dimension - self.specific.dimension
         triangle[np.tril_indices(self.size, 0, self.factors)] = position[:count]
         standard = self.frame @ triangle
-        turned = _Turned(self.factors, self.loading_sd, self.specific, np.linalg.svd(standard)[0])
+        turned = _Turned(self.factors, self.loading_sd, self.specific, np.ascontiguousarray(np.linalg.svd(standard)[0]))
         return turned, np.append(turned._triangle(self.loading_sd[:, None] * standard), position[count:])
 
     def bind(self, chart: Chart, scale: np.ndarray) -> Call:
@@ -70,9 +70,11 @@ class Factored(CovariancePrior):
         return Call.of(_pull_back, self._loadings(chart))
 
     def _loadings(self, chart: Chart) -> "_Loadings":
-        basis = np.ascontiguousarray(self.loading_sd[:, None] * self.frame)
         triangle, columns = np.zeros((2, self.factors, self.size))
-        return _Loadings(chart=chart, basis=basis, triangle=triangle, columns=columns, specific=self.specific.struct())
+        specific = self.specific.struct()
+        return _Loadings(
+            chart=chart, sd=self.loading_sd, frame=self.frame, triangle=triangle, columns=columns, specific=specific
+        )
 
     def describe(self) -> str:
         return f"loadings normal, sd = {show(self.loading_sd)}; specific {self.specific.describe()}"
@@ -88,10 +90,15 @@ class _Turned(Factored):
     def frame(self) -> np.ndarray:
         return self.axes
 
+    @property
+    def memory(self) -> tuple[np.ndarray, ...]:
+        return (self.axes,)
+
 
 class _Loadings(Struct):
     chart: Chart
-    basis: Matrix  # diag(loading_sd) Q
+    sd: Vector
+    frame: Matrix  # Q
     triangle: Matrix  # Tᵀ
     columns: Matrix  # Λᵀ
     specific: VarianceChart
@@ -111,7 +118,7 @@ def _set_loadings(c: _Loadings) -> float:
         if j < factors - 1:
             log_density += (factors - 1 - j) * math.log(abs(c.triangle[j, j]))
         for i in range(size):
-            c.columns[j, i] = dot(c.basis[i], c.triangle[j])
+            c.columns[j, i] = c.sd[i] * dot(c.frame[i], c.triangle[j])
     return log_density
 
 
@@ -119,7 +126,7 @@ def _set_loadings(c: _Loadings) -> float:
 def _transform(c: _Loadings) -> None:
     c.chart.log_density = _set_loadings(c)
     multiply(c.columns.T, c.columns, c.chart.matrix)
-    for i in range(len(c.basis)):
+    for i in range(len(c.sd)):
         c.chart.matrix[i, i] += c.specific.values[i]
 
 
@@ -129,7 +136,10 @@ def _pull_back(c: _Loadings) -> None:
     by_columns, by_triangle, by_log_sd = scratch((factors, size)), scratch((factors, size)), scratch((size,))
     _set_loadings(c)
     multiply(c.columns, chart.by_matrix, by_columns)
-    multiply(by_columns, c.basis, by_triangle)
+    for j in range(factors):
+        for i in range(size):
+            by_columns[j, i] *= c.sd[i]
+    multiply(by_columns, c.frame, by_triangle)
     for i in range(size):
         by_log_sd[i] = 2 * chart.by_matrix[i, i] * c.specific.values[i]
         for j in range(min(i + 1, factors)):

@@ -156,7 +156,7 @@ class _Chain:
         step = Hamiltonian.of(self.state, stored.target, metric, tuning.step_size, _MOST_STEPS, _CAUTION)
         step.duration[0] = tuning.duration
         self.moves.append((stored, step))
-        settle = Step(stored.target.begin, (stored.position,))
+        settle = Step(stored.target.begin, (stored.position, *tuning.parameters.memory))
         if not size:
             return [settle]
         watched = 0 if self.held_back else tuning.parameters.dimension  # no trajectory can outrun the other steps
@@ -227,4 +227,4 @@ def _dispersed(tuning: Tuning, start: Start, rng: Random) -> Tuning:
     given = tuning.parameters.start(start)
     for component, own in tuning.parameters.places.items():
         position[own] = given[own] if component in start.matrices else position[own]
-    return replace(tuning, position=position)
+    return replace(tuning, parameters=tuning.parameters.copy(), position=position)

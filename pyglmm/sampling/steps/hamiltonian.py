@@ -72,12 +72,14 @@ def _transition(step: Hamiltonian) -> None:
     log_ratio = 0.5 * dot(step.momentum, step.momentum) - point.log_density
 
     # The duration is jittered, so that no direction of the target can resonate with it.
-    step_size = step.tuner.step_sizes[0] / (_FINER if uniform(rng) < step.caution else 1)
+    cautious = uniform(rng) < step.caution
+    step_size = step.tuner.step_sizes[0] / (_FINER if cautious else 1)
     count = max(int(min(step.duration[0] / step_size, 1e9) + uniform(rng)), 1)
     if count <= step.most_steps:
         step_size = step.duration[0] * (0.85 + 0.45 * uniform(rng)) / count
-    count = min(count, step.most_steps)
-    integrate(step, step_size, count)
+    while cautious and uniform(rng) < 0.5:  # however stiff the place, some trajectories are short and fine enough
+        step_size /= _FINER
+    integrate(step, step_size, min(count, step.most_steps))
 
     log_ratio += point.log_density - 0.5 * dot(step.momentum, step.momentum)
     log_ratio = log_ratio if finite(log_ratio) else -math.inf

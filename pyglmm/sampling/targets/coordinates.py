@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -71,6 +72,14 @@ class Parameterisation:
     def locate(self, covariances: np.ndarray) -> np.ndarray:
         """φ at matrices that are laid out as a chain's are, with the cutpoints at their starting values."""
         return self.start(Start({c: self.layout.matrix_of(c, covariances) for c in self.priors}))
+
+    def copy(self) -> "Parameterisation":
+        """A chain's own, whose `memory` it may overwrite."""
+        return replace(self, priors={c: deepcopy(prior) if prior.memory else prior for c, prior in self.priors.items()})
+
+    @property
+    def memory(self) -> tuple[np.ndarray, ...]:
+        return tuple(array for prior in self.priors.values() for array in prior.memory)
 
     def recentred(self, phi: np.ndarray) -> tuple["Parameterisation", np.ndarray]:
         """The same in charts that suit the neighbourhood of this φ, and the same point in those charts."""

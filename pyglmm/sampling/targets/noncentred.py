@@ -137,10 +137,12 @@ def noncentred_target(state: State, parameters: Parameterisation, design: NonCen
         )
     for shape, (curvature, shift), own in zip(design.shapes, design.sites, noise, strict=True):
         size = shape.seen, shape.records.shape[1]
+        group = state.groups[layout.shapes.index(shape)]
         sequence = Sequence(
-            group=state.groups[layout.shapes.index(shape)],
+            group=group,
             coordinates=coordinates,
             cutpoint_starts=np.array([float(at.start) for at in layout.cutpoint_slices]),
+            two_sided=any(np.isfinite(own.data.y).all(axis=0).any() for own in group.outcomes[: group.intervals]),
             moves=any(c.prior.dimension for c in model.residual_components),
             noise=point.position[own].reshape(-1, size[1]),
             by_noise=point.gradient[own].reshape(-1, size[1]),

@@ -31,6 +31,7 @@ class Sequence(Struct):
     group: Group
     coordinates: Coordinates
     cutpoint_starts: Vector  # of each response, among all the cutpoints
+    two_sided: int  # whether any liability has two finite bounds
     moves: int  # whether R is not wholly fixed
     noise: Matrix  # ε, for the active slots but any first liability
     by_noise: Matrix
@@ -143,7 +144,8 @@ def _set_liability(s: Sequence, j: int, sd: float) -> float:
             push[b], share[b] = softplus(sign * ((bound[b] - mean[b]) * reciprocal - noise[b]))
         add_scaled(sign, push, t)
         value -= total(push)
-    for b in range(len(t)):
+    push[:] = 0.0
+    for b in range(len(t) if s.two_sided else 0):
         push[b] = log(-expm1((data.y[0, b] - data.y[1, b]) * reciprocal))
     copy(mean, s.group.latent[j])
     add_scaled(sd, t, s.group.latent[j])
@@ -214,7 +216,8 @@ def _differentiate_latent(s: Sequence, j: int, sd: float, by_t: Vector) -> float
 def _differentiate_liability(s: Sequence, j: int, sd: float, by_t: Vector, by_bounds: Matrix) -> None:
     y, below, above, reciprocal = s.group.outcomes[j].data.y, s.kept[j, 0], s.kept[j, 1], 1 / sd
     by_noise, by_mean, by_low, by_high = s.by_noise[j - 1], s.by_means[j], by_bounds[0], by_bounds[1]
-    for b in range(len(by_t)):
+    by_high[:] = 0.0
+    for b in range(len(by_t) if s.two_sided else 0):
         by_high[b] = 1 / expm1((y[1, b] - y[0, b]) * reciprocal)
     for b in range(len(by_t)):
         by_low[b] = (by_t[b] - 1) * below[b] - by_high[b]
