@@ -9,7 +9,7 @@ import pyglmm
 def families(lines: int, markers: int = 3000) -> pyglmm.Genotypes:
     """Inbred lines from crosses among 40 parents, with markers inherited in blocks of 50."""
     rng = np.random.default_rng(1)
-    parents = 2 * (rng.random((40, markers)) < rng.uniform(0.2, 0.8, markers))
+    parents = 2 * (rng.random((40, markers)) < rng.uniform(0.35, 0.65, markers))
     crosses = rng.integers(len(parents), size=(max(lines // 20, 1), 2))[np.arange(lines) // 20 % max(lines // 20, 1)]
     donors = np.take_along_axis(crosses, rng.integers(2, size=(lines, markers // 50)), axis=1).repeat(50, axis=1)
     return pyglmm.read_genotypes(parents[donors, np.arange(markers)].astype(np.int8), range(lines))

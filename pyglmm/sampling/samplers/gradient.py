@@ -64,6 +64,7 @@ class GradientSampler(ABC):
     name: str
     description: str
     climbs: ClassVar[bool] = True  # whether the targets' modes are worth finding
+    acceptance: ClassVar[float] = 0.87  # it is high, since a rejection wastes the rest of the iteration too
     pilot_iterations: ClassVar[int] = 40
     first_window: ClassVar[int] = 50
 
@@ -141,7 +142,7 @@ class _Chain:
         self, sampler: GradientSampler, state: State, tunings: list[Tuning], burnin: int, first_window: int
     ) -> None:
         self.state, self.tunings, self.windows = state, tunings, window_ends(burnin, first_window, max(burnin // 6, 10))
-        self.held_back = sampler.held_back
+        self.held_back, self.acceptance = sampler.held_back, sampler.acceptance
         self.moves: list[tuple[Stored, Hamiltonian]] = []
         self.adaptations: list[Adaptation] = []
         scheme = sampler.assemble(state, [tuning.parameters for tuning in tunings], self.mover, burnin)
@@ -154,7 +155,7 @@ class _Chain:
         stored.move_to(np.pad(tuning.position, (0, size - len(tuning.position))))
         metric = tuning.metric.copy() if tuning.metric else _first_metric(stored, tuning.parameters.dimension)
         step = Hamiltonian.of(self.state, stored.target, metric, tuning.step_size, _MOST_STEPS, _CAUTION)
-        step.duration[0] = tuning.duration
+        step.duration[0], step.tuner.goal = tuning.duration, self.acceptance
         self.moves.append((stored, step))
         settle = Step(stored.target.begin, (stored.position, *tuning.parameters.memory))
         if not size:

@@ -23,6 +23,7 @@ class NonCentredSampler(GradientSampler):
     name = "non-centred"
     description = "non-centred Hamiltonian"
     climbs = False
+    acceptance = 0.78
     pilot_iterations = 150
 
     @staticmethod

@@ -64,7 +64,7 @@ class Adaptation(Struct):
             # The product of the two variances is 1 for a Gaussian, and the larger, the further the posterior reaches
             # beyond the metric's width. Their covariance is -1, so dividing by its estimate takes out a chance excess.
             covariance = np.maximum(count * (mean * mean_gradient - product), count) + _PRIOR_DRAWS
-            ratio = np.quantile((spread * curvature / covariance**2)[: self.watched], 0.9)
+            ratio = np.quantile((spread * curvature / covariance**2)[: self.watched], 0.97)
             self.step.duration[0] = _DURATION * np.clip(ratio, 1, 1000) ** 0.35
         # The mean gradient is zero, so it serves as a control variate for the mean.
         metric.centre[dense:] += metric.scale * (mean + (sd**2 * mean_gradient).clip(-1, 1))[dense:]
