@@ -8,7 +8,7 @@ from measure import header, row, slowest, timed
 import pyglmm
 
 FORMULA = "litter ~ trait - 1 + trait:factor(parity) + us(trait):animal + idh(trait):pe"
-LENGTHS = {"lh": 120_000, "nx": 36_000, "nxlh": 48_000, "auto": 6000}
+LENGTHS = {"lh": 120_000, "nx": 36_000, "nxlh": 48_000, "auto": 12_000}
 
 
 def main() -> None:

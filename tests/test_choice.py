@@ -67,3 +67,10 @@ def test_a_genomic_fit_inverts_nothing(blend, monkeypatch):
     fit = pyglmm.fit(several("t", 2) + " + us(trait):animal", HERD[:1000], nitt=20, chains=1, verbose=False, **options)
     assert "spectral" in str(fit.summary())
     assert (fit.breeding_values().xs("sd", axis=1, level=1).iloc[1000:] > 0).all(axis=None)
+
+
+def test_independent_levels_need_no_room_for_a_decomposition(monkeypatch):
+    monkeypatch.setattr("pyglmm.limits.memory_at_hand", lambda: 1e9)
+    data = pd.DataFrame({"y": RNG.normal(size=40_000), "g": np.arange(40_000) % 20_000})
+    sampler = choice.choose("spectral", Layout(build_model("y ~ (1 | g)", data)), "auto", False)
+    np.testing.assert_allclose(sampler.spectrum.values, 2)

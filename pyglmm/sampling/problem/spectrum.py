@@ -28,7 +28,6 @@ class Spectrum:
     def __init__(self, grid: Grid, variant: int) -> None:
         related, count, roots = grid.term.relationship, len(grid.levels), np.sqrt(grid.replicates)
         unknowns = related.unknowns if related else len(grid.term.levels)
-        check_memory(bytes_needed(count, unknowns), f"Decomposing the relationships of {count:,} ids", "Use fewer ids.")
         weights = sparse.csr_array(sparse.diags_array(roots) @ grid.level_loadings)
         alone = np.flatnonzero(np.diff(weights.indptr) == 1)
         direct, first = np.unique(weights.indices[weights.indptr[alone]], return_index=True)
@@ -38,6 +37,8 @@ class Spectrum:
             self.values, self.basis = roots**2, np.zeros((0, count))
             self.conditional_root = np.zeros((0, len(others)))
         else:
+            what = f"Decomposing the relationships of {count:,} ids"
+            check_memory(bytes_needed(count, unknowns), what, "Use fewer ids, or marker effects such as Ridge.")
             across = related.covariance(variant, weights)
             kernel, across = weights @ across, across[others]
             values, vectors = interruptible(np.linalg.eigh, kernel)

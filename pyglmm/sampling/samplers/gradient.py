@@ -31,7 +31,7 @@ from pyglmm.sampling.targets.coordinates import Parameterisation
 _MOST_DENSE = 400  # coordinates with a dense metric, which for more would cost more than it saves
 _MOST_STEPS = 256  # of a trajectory
 _LEAST_STEP_SIZE = 1e-3
-_CAUTION = 0.08
+_CAUTION = 0.05
 _PILOT_WORK = 2e10  # the most that a pilot's short chain may cost, in about nanoseconds
 
 # From a target and its number, to the steps that move it and leave it evaluated where the chain is.

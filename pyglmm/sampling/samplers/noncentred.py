@@ -10,6 +10,7 @@ from pyglmm.sampling.samplers.gradient import GradientSampler, Mover
 from pyglmm.sampling.samplers.scheme import Scheme
 from pyglmm.sampling.steps import latents
 from pyglmm.sampling.steps.base import Step
+from pyglmm.sampling.steps.interweaving import centred_draws
 from pyglmm.sampling.steps.latents import draw_between
 from pyglmm.sampling.targets import marginal
 from pyglmm.sampling.targets.coordinates import Parameterisation
@@ -23,7 +24,7 @@ class NonCentredSampler(GradientSampler):
     name = "non-centred"
     description = "non-centred Hamiltonian"
     climbs = False
-    acceptance = 0.78
+    acceptance = 0.72
     pilot_iterations = 150
 
     @staticmethod
@@ -47,9 +48,9 @@ class NonCentredSampler(GradientSampler):
 
     def assemble(self, state: State, parameters: list[Parameterisation], mover: Mover, burnin: int) -> Scheme:
         liabilities = [Step(Call.of(_draw_first_liabilities, state))] * any(group.intervals for group in state.groups)
-        return Scheme(
-            mover(0, noncentred_target(state, parameters[0], self.design)), liabilities + latents.missing(state)
-        )
+        stored = noncentred_target(state, parameters[0], self.design)
+        steps = mover(0, stored) + centred_draws(state, parameters[0], stored)
+        return Scheme(steps, liabilities + latents.missing(state))
 
 
 @kernel
