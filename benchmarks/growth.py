@@ -85,7 +85,7 @@ def measure(case: Callable[[int, Path], Work], size: int) -> tuple[float, float]
     """CPU seconds, and the growth of peak memory in MB."""
     warnings.simplefilter("ignore", pyglmm.PyglmmWarning)
     with tempfile.TemporaryDirectory() as folder:
-        case(300 if size > 300 else 3, Path(folder))()  # load the compiled kernels
+        case(min(size, 300), Path(folder))()  # load the compiled kernels
         work = case(size, Path(folder))
         before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
         work()

@@ -39,7 +39,10 @@ SAMPLERS = ("auto", *_PUBLISHED)
 # A marginal iteration is worth about this many Gibbs iterations, so a factor may cost as many iterative solves.
 _WORTH = 20.0
 _MOST_PRODUCTS = 1e8  # of columns, which the marginal sampler stores for each record that has a site
-_QUICK = 1e9  # below this cost the marginal sampler is taken at once, as it is the one that follows a second mode best
+# The marginal sampler follows a second mode best, and its burn-in counts for less in a long run. So it is taken at once
+# below this cost, and otherwise unless another scheme is this many times cheaper.
+_QUICK = 1e9
+_PREFERENCE = 2
 
 
 def choose(name: str, layout: Layout, solver: str, slice_binary: bool) -> Sampler:
@@ -148,7 +151,7 @@ class _Auto:
 
 def _marginal_cost(layout: Layout, solve: float) -> float:
     cost = costs.marginal(layout, solve)
-    return cost if cost > _QUICK else 0.0
+    return cost / _PREFERENCE if cost > _QUICK else 0.0
 
 
 def _lazily(name: str, bound: float, make: Callable[[], CollapsedSampler | SpectralSampler]) -> _Option:
