@@ -32,6 +32,7 @@ _MOST_DENSE = 400  # coordinates with a dense metric, which for more would cost 
 _MOST_STEPS = 256  # of a trajectory
 _LEAST_STEP_SIZE = 1e-3
 _CAUTION = 0.05
+_SETTLING = 10  # the fewest iterations of burn-in that can tune a step size
 _PILOT_WORK = 2e10  # the most that a pilot's short chain may cost, in about nanoseconds
 
 # From a target and its number, to the steps that move it and leave it evaluated where the chain is.
@@ -134,14 +135,18 @@ class GradientSampler(ABC):
         restore_bounds(state)
         for component, matrix in start.matrices.items():
             self.layout.matrix_of(component, state.covariances)[:] = component.prior.nearest(matrix, component.scale)
-        return _Chain(self, state, [_dispersed(t, start, state.rng) for t in tunings], burnin, self.first_window).scheme
+        tunings = [_dispersed(tuning, start, state.rng) for tuning in tunings]
+        if burnin < _SETTLING:  # nothing will shorten steps that suit where the pilot ended but are too long here
+            tunings = [replace(tuning, step_size=tuning.step_size / 2) for tuning in tunings]
+        return _Chain(self, state, tunings, burnin, self.first_window).scheme
 
 
 class _Chain:
     def __init__(
         self, sampler: GradientSampler, state: State, tunings: list[Tuning], burnin: int, first_window: int
     ) -> None:
-        self.state, self.tunings, self.windows = state, tunings, window_ends(burnin, first_window, max(burnin // 6, 10))
+        settling = max(burnin // 6, _SETTLING)
+        self.state, self.tunings, self.windows = state, tunings, window_ends(burnin, first_window, settling)
         self.held_back, self.acceptance = sampler.held_back, sampler.acceptance
         self.moves: list[tuple[Stored, Hamiltonian]] = []
         self.adaptations: list[Adaptation] = []
@@ -217,11 +222,8 @@ def _first_metric(stored: Stored, dimension: int) -> Metric:
 def _dispersed(tuning: Tuning, start: Start, rng: Random) -> Tuning:
     """Where a chain starts: at the user's matrices, or else at a random distance from the pilot's last φ."""
     assert tuning.metric is not None
-    size, position, (jitter, moved) = (
-        tuning.parameters.dimension,
-        tuning.position.copy(),
-        np.zeros((2, len(tuning.position))),
-    )
+    size, position = tuning.parameters.dimension, tuning.position.copy()
+    jitter, moved = np.zeros((2, len(position)))
     fill_normal(rng, jitter[:size])
     unwhiten(tuning.metric, DISPERSION * jitter, moved)
     position += moved - tuning.metric.centre

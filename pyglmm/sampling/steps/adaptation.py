@@ -46,9 +46,8 @@ class Adaptation(Struct):
         """End a window."""
         count, step = int(self.count[0]), self.step
         draws, gradients = self.draws[:count], self.gradients[:count]
-        if (
-            count > 2 and (self.sums[1] - self.sums[0] ** 2 / count > 1e-9 * self.sums[1]).all()
-        ):  # a chain that has not moved teaches nothing
+        moved = count > 2 and (self.sums[1] - self.sums[0] ** 2 / count > 1e-9 * self.sums[1]).all()
+        if moved:
             self._refit_metric(draws, gradients, count)
         self.count[0], self.sums[:], step.tuner.age[0] = 0, 0, min(step.tuner.age[0], 20)
 
