@@ -154,7 +154,7 @@ class Layout:
         _, fixed = np.unique(
             touched.T @ np.random.default_rng(0).integers(2**40, size=touched.shape[0]), return_inverse=True
         )
-        levels = slices([component.levels for component in model.effect_slices], fixed.max(initial=-1) + 1)
+        levels = slices([component.levels for component in model.effect_slices], int(fixed.max(initial=-1)) + 1)
         own = (
             np.tile(np.arange(at.start, at.stop), c.located) for c, at in zip(model.effect_slices, levels, strict=True)
         )
