@@ -118,7 +118,7 @@ def test_two_variances_against_quadrature(scheme, default, force):
 
     def log_density(x):
         whole = 2 + 0.2 * pens @ pens.T + np.tensordot(np.exp(x.T), parts, 1)
-        half_t = stats.t.logpdf(np.exp(x / 2), 3, scale=REPEATS.a.std()) + x / 2
+        half_t = stats.t.logpdf(np.exp(x / 2), 3, scale=REPEATS.a.std(ddof=0)) + x / 2
         log_prior = half_t if default else log_inverse_gamma(x, 0.5, 6)
         return log_prior.sum(axis=0) - (np.linalg.slogdet(whole)[1] + np.linalg.inv(whole) @ y @ y) / 2
 
