@@ -16,12 +16,16 @@ FIELD = "ar1(col):ar1(row)"
 RESIDUAL = {"random": "variety", "rcov": FIELD}
 NUGGET = {"random": f"variety + {FIELD}"}
 SERIES = {"random": "variety + variety:site", "rcov": f"idh(site):{FIELD}"}
+NUGGETS = {"random": f"variety + variety:site + idh(site):{FIELD}", "rcov": "idh(site):units"}
+FACTORS = SERIES | {"random": "fa(site, 1):variety"}
 
 # The model, and the sites, columns, rows and varieties.
 CASES = [
     *(("residual field", RESIDUAL, 1, *size) for size in [(10, 20, 50), (40, 50, 500), (100, 200, 500)]),
     *(("field and nugget", NUGGET, 1, *size) for size in [(10, 20, 50), (40, 50, 100), (40, 50, 500), (100, 200, 100)]),
     ("a residual field for each site", SERIES, 10, 10, 20, 100),
+    ("a field and a nugget for each site", NUGGETS, 6, 10, 20, 100),
+    ("a residual field for each site, and fa", FACTORS, 6, 10, 20, 100),
 ]
 
 
@@ -48,9 +52,10 @@ def main() -> None:
     for name, model, sites, cols, rows, varieties in CASES:
         if model is NUGGET and cols * rows > most:
             continue
+        nugget = model in (NUGGET, NUGGETS)
         options = model | {"formula": "y ~ site" if sites > 1 else "y ~ 1", "seed": 1, "verbose": False}
-        pyglmm.fit(data=simulate(sites, 4, 5, 10, model is NUGGET), nitt=300, chains=1, **options)  # to compile
-        data, began = simulate(sites, cols, rows, varieties, model is NUGGET), time.process_time()
+        pyglmm.fit(data=simulate(sites, 4, 5, 10, nugget), nitt=300, chains=1, **options)  # to compile
+        data, began = simulate(sites, cols, rows, varieties, nugget), time.process_time()
         fit = pyglmm.fit(data=data, **options)
         seconds = time.process_time() - began
         row(name, f"{len(data):,}", varieties, f"{fit._run.nitt:,}", pyglmm.describe(fit.VCV)["ESS"].min(), seconds)

@@ -126,3 +126,11 @@ def quick(formula, data, pedigree=None, **options):
 def pinned(mean):
     """A prior that holds the fixed effects at these values."""
     return {"mu": mean, "V": 1e-14 * np.eye(len(mean))}
+
+
+def assert_gradient(target, position, rng):
+    gradient, h = target.gradient_at(position), 1e-5
+    for j in [*range(min(len(position), 45)), *rng.integers(len(position), size=30)]:
+        step = h * (np.arange(len(position)) == j)
+        expected = (target.log_density_at(position + step) - target.log_density_at(position - step)) / (2 * h)
+        assert gradient[j] == pytest.approx(expected, rel=1e-4, abs=1e-4), f"coordinate {j}"

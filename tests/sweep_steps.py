@@ -102,10 +102,13 @@ SWEEPS = [
     ("marginal", "hetgaussian", HETEROGENEOUS),
     ("marginal", "dispersions", DISPERSED),
     ("marginal", "fields", {"formula": "a ~ x", "random": "ar1(pen):ar1(grade)", "rcov": "ar1(col):ar1(row)"}),
-    (
-        "marginal",
-        "a series of fields",
-        {"formula": "a ~ x", "random": "pen", "rcov": "idh(factor(col %% 3)):ar1(col):ar1(row)"},
+    *(
+        (
+            sampler,
+            "a series of fields",
+            {"formula": "a ~ x", "random": "pen", "rcov": "idh(factor(col %% 3)):ar1(col):ar1(row)"},
+        )
+        for sampler in ("marginal", "marginal-series")
     ),
     ("spectral", "batches", TRAITS | {"random": "us(trait):animal", "data": COMPLETE}),
     ("spectral", "unequal weights", TRAITS | {"rcov": "idh(trait):units", "weights": ["chance", None]}),

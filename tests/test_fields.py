@@ -4,7 +4,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
-from oracles import assert_mean, assert_posterior, grid, log_inverse_gamma, normal_prior, quick, random_pedigree, sample
+from oracles import (
+    assert_gradient,
+    assert_mean,
+    assert_posterior,
+    grid,
+    log_inverse_gamma,
+    normal_prior,
+    quick,
+    random_pedigree,
+    sample,
+)
 from scipy import special, stats
 
 import pyglmm
@@ -14,15 +24,19 @@ from pyglmm.model.build import build_model
 from pyglmm.model.newdata import NewTable
 from pyglmm.results.blocks import residual_blocks
 from pyglmm.results.latent import Latent
+from pyglmm.results.marginal.averaging import WeightedSample
 from pyglmm.results.marginal.effects import Effects
+from pyglmm.results.marginal.equations import Intractable
 from pyglmm.results.marginal.likelihood import MarginalLikelihood
 from pyglmm.results.tables import covariance_values
 from pyglmm.sampling.problem.layout import Layout
+from pyglmm.sampling.samplers.series import SeriesSampler
 from pyglmm.sampling.steps.deviance import deviance
 from pyglmm.sampling.targets import marginal
 from pyglmm.sampling.targets.coordinates import Parameterisation
 
 FIELD = "ar1(col):ar1(row)"
+CORRELATED = {"mu": [1.0, -1.0], "V": [[0.3, 0.2], [0.2, 0.3]]}  # a prior of two fixed effects
 RNG = np.random.default_rng(3)
 PEDIGREE, A = random_pedigree(RNG, 9)
 
@@ -189,11 +203,62 @@ def test_the_posterior_and_a_missing_yield_agree_with_quadrature():
     assert (fit.Liab.loc[:, seen] == data.a[seen]).all(axis=None)
 
 
-def test_a_series_that_moves_site_by_site_has_the_posterior_of_one_that_does_not(monkeypatch):
+@pytest.mark.parametrize("name", MODELS)
+def test_the_target_of_a_series_is_that_likelihood_with_its_gradient(name, rng):
+    data, options, *_ = MODELS[name]
+    layout = Layout(build_model(**{"formula": "a ~ x", "data": data, "prior": {"B": CORRELATED}} | options))
+    analysis, parameters = marginal.analyse(layout, "builtin", 1), Parameterisation.of(layout)
+    noise, gaps = np.zeros(marginal.noise_size(layout, analysis)), []
+    here = marginal.new_factorisation(parameters, analysis, Random.seeded(0), [], noise)
+    sampler, targets = SeriesSampler(layout, "builtin"), []
+    state, every = sampler.first_state(Random.seeded(0)), [parameters, *sampler.parameters[1:]]
+    sampler.assemble(state, every, lambda _, stored: targets.append(stored.target) or [], 0)
+    for sign in (1, -1, 1):
+        here.coordinates.phi[:] = position = sign * rng.uniform(0.1, 1.5, parameters.dimension)
+        gaps.append(targets[0].log_density_at(position) - marginal.factorise(here))
+        assert_gradient(targets[0], position, rng)
+    assert np.ptp(gaps) < 1e-6
+
+
+SITE_BY_SITE = {
+    "residual fields": {"rcov": f"idh(site):{FIELD}"},
+    "a shared nugget": {"random": f"line + idh(site):{FIELD}", "weights": "w"},
+    "one site each way": MODELS["one site each way"][1] | {"random": f"line + at.level(site, 2):{FIELD}"},
+}
+
+
+@pytest.mark.parametrize("name", SITE_BY_SITE)
+def test_a_series_that_moves_site_by_site_has_the_posterior_of_one_that_does_not(name, monkeypatch):
+    prior = {"B": CORRELATED, "G": pyglmm.IW(1, 6), "R": pyglmm.IW(1, 6)}
+    options, data = {"random": "line", "prior": prior} | SITE_BY_SITE[name], TRIAL.assign(a=TRIAL.a + TRIAL.line % 3)
+    whole = sample("a ~ site", data, "auto", 12_000, **options)
+    monkeypatch.setattr("pyglmm.sampling.samplers.choice.FEW_COORDINATES", 0)
+    series = sample("a ~ site", data, "auto", 5000, **options)
+    assert "2 fields in turn" in str(series.summary())
+    assert_same_posterior(series, whole)
+
+
+def test_the_marginal_sampler_has_one_posterior_in_blocks_and_whole(monkeypatch):
     options = {"random": "line", "rcov": f"idh(site):{FIELD}", "prior": {"G": pyglmm.IW(1, 6), "R": pyglmm.IW(1, 6)}}
     whole = sample("a ~ 1", TRIAL, "auto", 8000, **options)
-    monkeypatch.setattr("pyglmm.sampling.samplers.marginal._FEW_COORDINATES", 0)
+    monkeypatch.setattr("pyglmm.sampling.samplers.marginal.FEW_COORDINATES", 0)
     assert_same_posterior(sample("a ~ 1", TRIAL, "auto", 5000, **options), whole)
+
+
+def test_a_saved_series_goes_on_as_if_it_had_not_stopped(tmp_path):
+    options = {"random": f"line + idh(site):{FIELD}", "rcov": "idh(site):units"}
+    quick("a ~ site", TRIAL, nitt=120, **options).save(tmp_path / "fit.nc")
+    longer = quick("a ~ site", TRIAL, nitt=140, **options)
+    assert "2 fields in turn" in str(longer.summary())
+    pd.testing.assert_frame_equal(pyglmm.load(tmp_path / "fit.nc").extend(20, verbose=False).VCV, longer.VCV)
+
+
+def test_the_matrices_are_not_integrated_if_the_fitted_likelihood_holds_nowhere(monkeypatch):
+    posterior = quick("a ~ site", TRIAL, random=f"line + idh(site):{FIELD}", nitt=600)._posterior
+    likelihood = MarginalLikelihood(Effects.all(posterior.layout), residual_blocks(posterior.layout))
+    monkeypatch.setattr("pyglmm.results.marginal.averaging._MOST_MISFIT", 0)
+    with pytest.raises(Intractable, match="too few points"), np.errstate(all="ignore"):
+        WeightedSample(likelihood, posterior)
 
 
 def assert_same_posterior(fit, reference):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import random_pedigree
+from oracles import assert_gradient, random_pedigree
 from scipy import stats
 
 import pyglmm
@@ -67,14 +67,6 @@ def dense_likelihood(layout, covariances, with_fixed):
     information = x.T @ np.linalg.solve(whole, x)  # the prior is flat to 1e-10
     fitted = x @ np.linalg.solve(information, x.T @ np.linalg.solve(whole, y))
     return stats.multivariate_normal(fitted, whole).logpdf(y) - np.linalg.slogdet(information)[1] / 2
-
-
-def assert_gradient(target, position, rng):
-    gradient, h = target.gradient_at(position), 1e-5
-    for j in [*range(min(len(position), 45)), *rng.integers(len(position), size=30)]:
-        step = h * (np.arange(len(position)) == j)
-        expected = (target.log_density_at(position + step) - target.log_density_at(position - step)) / (2 * h)
-        assert gradient[j] == pytest.approx(expected, rel=1e-4, abs=1e-4), f"coordinate {j}"
 
 
 @pytest.mark.parametrize(

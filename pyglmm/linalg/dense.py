@@ -137,3 +137,14 @@ def pull_back_cholesky(lower: Matrix, gradient: Matrix) -> None:
     invert_lower(lower, inverse)
     multiply(inverse.T, inner, half)
     multiply(half, inverse, gradient)
+
+
+@kernel
+def pull_back_precision(precision: Matrix, gradient: Matrix, count: int, out: Matrix) -> None:
+    """From a gradient M by P = Σ⁻¹, set that by Σ, with -count log|Σ| / 2 added. It is -P M P - count P / 2."""
+    half, whole = scratch(precision.shape), scratch(precision.shape)
+    multiply(precision, gradient, half)
+    multiply(half, precision, whole)
+    for i in range(len(out)):
+        for j in range(len(out)):
+            out[i, j] = -0.5 * (whole[i, j] + whole[j, i] + count * precision[i, j])

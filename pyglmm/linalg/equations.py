@@ -53,6 +53,13 @@ class Share:
         rows, columns = np.divmod(pairs.col, right.shape[1])
         return cls(rows, columns, pairs.data, source + pairs.row)
 
+    @classmethod
+    def joined(cls, shares: list["Share"]) -> "Share":
+        return cls(*map(np.concatenate, zip(*((s.rows, s.columns, s.weights, s.sources) for s in shares), strict=True)))
+
+    def where(self, kept: np.ndarray) -> "Share":
+        return Share(self.rows[kept], self.columns[kept], self.weights[kept], self.sources[kept])
+
     def among(self, unknowns: np.ndarray, order: int) -> "Share":
         """Its part in the equations of some of the unknowns."""
         place = np.full(order, -1)

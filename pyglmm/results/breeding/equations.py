@@ -12,8 +12,9 @@ from pyglmm.linalg.equations import Analysis, Share, prepare
 from pyglmm.linalg.selected_inverse import selected_inverse
 from pyglmm.linalg.sparse import indicators, row_kronecker
 from pyglmm.model.model import Term, slices
+from pyglmm.sampling.problem.field_rows import equation_nodes
 from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.targets.fields import bind_fields, equation_nodes, field_shares
+from pyglmm.sampling.targets.fields import bind_fields, field_shares
 
 _LONG_ROW = 16  # unknowns in one effect
 _BYTES_PER_ENTRY = 120  # of the inverse relationship matrices, while the equations are set up

@@ -120,6 +120,8 @@ class WeightedSample:
 def _fit_bands(points: np.ndarray, key: np.ndarray, weights: np.ndarray) -> list[Reference]:
     """Fit a distribution to the weighted points in each band of a key. A few of them follow a curved ridge."""
     order, least, references = np.argsort(key), 6 * points.shape[1] + 20, []
+    if len(order) < least:
+        raise Intractable("The fitted likelihood holds at too few points.")
     reached = np.cumsum(weights[order])
     for *band, df in _BANDS:
         first, stop = np.searchsorted(reached, band)
@@ -142,6 +144,8 @@ class _Surrogate:
         chosen = values[: exact_values_needed(size) - _CHECKED]
         exact = np.array([likelihood(own) for own in chosen])
         chosen, exact = chosen[np.isfinite(exact)], exact[np.isfinite(exact)]
+        if not len(exact):
+            raise Intractable("The likelihood cannot be computed near the draws.")
         self.highest = exact.max()
         exact -= self.highest
         weights = 1 / (1 + (exact / (size + 3)) ** 2)  # it matters little where the likelihood is low

@@ -16,6 +16,7 @@ from pyglmm.linalg.equations import Analysis, Share
 from pyglmm.linalg.sparse import indices
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Component, slices
+from pyglmm.sampling.problem.fields import FieldLayout
 from pyglmm.sampling.problem.layout import Layout
 
 
@@ -66,6 +67,8 @@ class EffectBlock:
         own = [slice(len(layout.centre)), *(model.effect_slices[c] for c in components)]
         self.unknowns = np.concatenate([np.arange(order)[part] for part in own])
         self.sources = slices([shape.seen**2 for shape in layout.shapes], model.zero_cell + 1)
+        self.whole, self.prior_shift = layout.gaussian and len(self.unknowns) == order, layout.prior_shift
+        self.fields: dict[FieldLayout, slice] = {}
         shares = [share.among(self.unknowns, order) for share in layout.prior_shares(components)]
         inside = layout.design[:, self.unknowns]
         shares += self._products(inside, inside)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pyglmm.compiled import Indices, Matrix, Struct, Vector, kernel, scratch
-from pyglmm.linalg.dense import invert
+from pyglmm.linalg.dense import invert, pull_back_precision
 from pyglmm.linalg.equations import Share
 from pyglmm.linalg.sparse import indicators, indices
 from pyglmm.model.families.base import Kind
@@ -38,7 +38,7 @@ class Coefficients(Struct):
 @kernel
 def set_coefficients(own: Coefficients) -> float:
     """Follow a change of Σ or ρ. Returns the log determinant of the field's covariance matrix."""
-    size, axes, precision = len(own.matrix), len(own.complements), scratch(own.matrix.shape)
+    size, precision = len(own.matrix), scratch(own.matrix.shape)
     log_det = own.plots * invert(own.matrix, precision)
     for g in range(len(own.gaps)):
         complement = own.complements[own.axis[g]]
@@ -48,13 +48,45 @@ def set_coefficients(own: Coefficients) -> float:
         own.factors[2 * g + 1], own.factors[2 * g + 2] = r * r / unexplained, -r / unexplained
         log_det += size * own.pairs[g] * math.log(unexplained)
     for k in range(own.values.shape[1]):
-        product = 1.0
-        for axis in range(axes):
-            product *= own.factors[own.products[k * axes + axis]]
+        product = _product(own, k, -1)
         for i in range(size):
             for j in range(size):
                 own.values[i * size + j, k] = precision[i, j] * product
     return log_det
+
+
+@kernel
+def pull_back_coefficients(own: Coefficients, by_values: Matrix, by_matrix: Matrix, by_complements: Vector) -> None:
+    """From a gradient by the coefficients, add those by Σ and 1 - ρ, with that of minus half the log determinant."""
+    size, axes, by_factors = len(own.matrix), len(own.complements), scratch(own.factors.shape)
+    precision, by_precision = scratch(own.matrix.shape), scratch(own.matrix.shape)
+    invert(own.matrix, precision)
+    by_factors[:], by_precision[:] = 0.0, 0.0
+    for k in range(by_values.shape[1]):
+        by_product = 0.0
+        for i in range(size):
+            for j in range(size):
+                by_product += by_values[i * size + j, k] * precision[i, j]
+                by_precision[i, j] += by_values[i * size + j, k] * _product(own, k, -1)
+        for axis in range(axes):
+            by_factors[own.products[k * axes + axis]] += by_product * _product(own, k, axis)
+    pull_back_precision(precision, by_precision, own.plots, by_matrix)
+    for g in range(len(own.gaps)):
+        rho, gap = 1 - own.complements[own.axis[g]], own.gaps[g]
+        slope = gap * abs(rho) ** (gap - 1) * (-1 if rho < 0 and gap % 2 == 0 else 1)  # of r
+        r, inverse = slope * rho / gap, 1 + own.factors[2 * g + 1]  # the second is 1/(1 - r²)
+        by_r = (2 * r * by_factors[2 * g + 1] - (1 + r * r) * by_factors[2 * g + 2]) * inverse**2
+        by_complements[own.axis[g]] -= slope * (by_r + size * own.pairs[g] * r * inverse)
+
+
+@kernel
+def _product(own: Coefficients, k: int, without: int) -> float:
+    """Multiply the factors of a product, leaving out that of one axis."""
+    product, axes = 1.0, len(own.complements)
+    for axis in range(axes):
+        if axis != without:
+            product *= own.factors[own.products[k * axes + axis]]
+    return product
 
 
 class FieldLayout:
@@ -109,18 +141,6 @@ class FieldLayout:
         sources = ((i * size + j) * len(products) + product).ravel()
         return Share((i * plots + rows).ravel(), (j * plots + columns).ravel(), np.ones(len(sources)), sources)
 
-    def cross_products(self, design: sparse.csr_array) -> Share:
-        """The lower triangle of designᵀ × the inverse × design, for a design that has a row for each cell."""
-        inverse, width = self.inverse(), design.shape[1]
-        entries = design[inverse.rows].tocoo()
-        keys, key = np.unique(inverse.sources[entries.row] * width + entries.col, return_inverse=True)
-        left = sparse.csr_array((entries.data, (key, inverse.columns[entries.row])), (len(keys), self.cells))
-        dense = left.nnz > _DENSE * math.prod(left.shape) and design.nnz > _DENSE * math.prod(design.shape)
-        products = sparse.coo_array(left.toarray() @ design.toarray() if dense else left @ design)
-        sources, rows = np.divmod(keys[products.row], width)
-        lower = rows >= products.col
-        return Share(rows[lower], products.col[lower], products.data[lower], sources[lower])
-
     def missing_nodes(self) -> np.ndarray:
         """Number the plots of the missing cells."""
         return np.unique(self.missing % self.component.levels, return_inverse=True)[1]
@@ -129,17 +149,40 @@ class FieldLayout:
         """The matrix that takes values for all the records to the cells that have a response."""
         return indicators(self.observed, places)
 
+    def parts(self, values: Vector) -> tuple[Matrix, Vector]:
+        """Give Σ and each 1 - ρ, from a vector that is laid out as the covariance matrices are."""
+        size, places, axes = self.component.size, self.model.matrix_slices, self.field.axes
+        matrix = values[places[self.component]].reshape(size, size)
+        return matrix, values[places[axes[0]].start : places[axes[-1]].stop]
+
     def coefficients(self, covariances: Vector, out: Vector) -> Coefficients:
         """Bind them to a chain's matrices."""
-        size, places, axes = self.component.size, self.model.matrix_slices, self.field.axes
+        matrix, complements = self.parts(covariances)
         return Coefficients(
-            matrix=covariances[places[self.component]].reshape(size, size),
-            complements=covariances[places[axes[0]].start : places[axes[-1]].stop],
+            matrix=matrix,
+            complements=complements,
             plots=self.component.levels,
             axis=indices(self._gaps[0]),
             gaps=self._gaps[1].copy(),
             pairs=self._pairs.astype(float),
             factors=np.ones(2 * len(self._pairs) + 1),
             products=indices(self._expansion[3].ravel()),
-            values=out.reshape(size**2, -1),
+            values=out.reshape(matrix.size, -1),
         )
+
+
+def products_by_source(precision: Share, design: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+    """Split designᵀ × precision by source. Gives the rows that are not empty, and the source and row of each."""
+    entries, width = design[precision.rows].tocoo(), design.shape[1]
+    keys, key = np.unique(precision.sources[entries.row].astype(np.int64) * width + entries.col, return_inverse=True)
+    terms = entries.data * precision.weights[entries.row], (key, precision.columns[entries.row])
+    return sparse.csr_array(terms, (len(keys), design.shape[0])), *np.divmod(keys, max(width, 1))
+
+
+def cross_products(precision: Share, design: sparse.csr_array) -> Share:
+    """The lower triangle of designᵀ × precision × design, for a precision matrix that has both its triangles."""
+    left, sources, rows = products_by_source(precision, design)
+    dense = left.nnz > _DENSE * math.prod(left.shape) and design.nnz > _DENSE * math.prod(design.shape)
+    products = sparse.coo_array(left.toarray() @ design.toarray() if dense else left @ design)
+    whole = Share(rows[products.row], products.col, products.data, sources[products.row])
+    return whole.where(whole.rows >= whole.columns)

@@ -18,12 +18,14 @@ from pyglmm.sampling.samplers.collapsed import Blocks, CollapsedSampler, large_t
 from pyglmm.sampling.samplers.gibbs import Gibbs, Hybrid
 from pyglmm.sampling.samplers.gradient import GradientSampler
 from pyglmm.sampling.samplers.heterogeneous import Alternating, Langevin, Normal
-from pyglmm.sampling.samplers.marginal import Marginal
+from pyglmm.sampling.samplers.marginal import FEW_COORDINATES, Marginal
 from pyglmm.sampling.samplers.noncentred import NonCentredSampler
 from pyglmm.sampling.samplers.pilot import run_pilot
 from pyglmm.sampling.samplers.scheme import Sampler
+from pyglmm.sampling.samplers.series import SeriesSampler
 from pyglmm.sampling.samplers.spectral import SpectralSampler
 from pyglmm.sampling.targets import marginal
+from pyglmm.sampling.targets.coordinates import Parameterisation
 
 # Each is made from a layout, a solver's name and `slice`, and has an `obstacle` that says what it cannot fit.
 _PUBLISHED: dict[str, Any] = {
@@ -57,13 +59,16 @@ def choose(name: str, layout: Layout, solver: str, slice_binary: bool) -> Sample
     return _PUBLISHED[name](layout, solver, slice_binary)
 
 
-def _for_fields(name: str, layout: Layout, solver: str) -> Marginal:
-    """Only the marginal sampler knows them."""
+def _for_fields(name: str, layout: Layout, solver: str) -> Sampler:
+    """Only two schemes know them."""
     label = next(term.label for term in layout.model.terms if term.is_field)
     if name in _PUBLISHED:
         raise PyglmmError(f'sampler="{name}" cannot fit a model with {label}. Use sampler="auto".')
     if obstacle := marginal.obstacle(layout, solver):
         raise PyglmmError(f"{label} cannot be fitted with {obstacle}.")
+    wanted = name == "marginal-series" or (name == "auto" and _suits_series(layout, solver))
+    if wanted and (series := SeriesSampler(layout, AUTO_WITHOUT_CHOLMOD if solver == "auto" else solver)).sound:
+        return series
     analysis = marginal.analyse(layout, solver, math.inf)
     if not analysis.method.factors:
         raise PyglmmError(
@@ -76,6 +81,12 @@ def _for_fields(name: str, layout: Layout, solver: str) -> Marginal:
             "likelihood to be computed. Remove any response that the model fits exactly, or give priors with V and nu."
         )
     return Marginal(layout, analysis, pilot)
+
+
+def _suits_series(layout: Layout, solver: str) -> bool:
+    """It takes the Gaussian models that have too many coordinates for one proposal of the marginal sampler."""
+    plain = layout.gaussian and all(shape.seen == shape.observed for shape in layout.shapes)
+    return plain and solver != "cholmod" and Parameterisation.of(layout).dimension > FEW_COORDINATES
 
 
 @dataclass

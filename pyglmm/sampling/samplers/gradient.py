@@ -14,6 +14,7 @@ import numpy as np
 
 from pyglmm.compiled import Call
 from pyglmm.compiled.random import Random, fill_normal
+from pyglmm.model.model import Covariance
 from pyglmm.progress import stage
 from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.problem.start import Start
@@ -99,7 +100,8 @@ class GradientSampler(ABC):
 
     def first_state(self, rng: Random) -> State:
         layout, state = self.layout, new_state(self.layout, rng)
-        for c in layout.model.components:
+        matrices: list[Covariance] = [*layout.model.components, *layout.model.axes]
+        for c in matrices:
             layout.matrix_of(c, state.covariances)[:] = c.prior.nearest(Start().matrix(c, layout.model), c.scale)
         return state
 

@@ -7,7 +7,6 @@ import numpy as np
 from pyglmm.compiled import Call, kernel
 from pyglmm.compiled.random import fill_normal
 from pyglmm.linalg.equations import Analysis
-from pyglmm.sampling.problem.fields import FieldLayout
 from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.problem.start import Start
 from pyglmm.sampling.problem.state import State
@@ -17,7 +16,6 @@ from pyglmm.sampling.steps import latents, site_fitting
 from pyglmm.sampling.steps.adaptation import window_ends
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.centred_sweep import centred_sweep
-from pyglmm.sampling.steps.field_sweep import field_sweep
 from pyglmm.sampling.steps.hamiltonian import Hamiltonian
 from pyglmm.sampling.steps.latents import draw_between
 from pyglmm.sampling.steps.local_noise import local_noise
@@ -35,7 +33,7 @@ from pyglmm.sampling.targets.noise import noise_target
 
 _FIRST_WINDOW = 40
 _SLOW = 2e6  # the cost of an iteration, above which burn-in is cut
-_FEW_COORDINATES = 8  # of φ
+FEW_COORDINATES = 8  # of φ
 _MOST_NOISE_STEPS = 32  # of a Hamiltonian trajectory of ε
 _NOISE_ACCEPTANCE = 0.88  # it is high, since a rejection also wastes most of that iteration's move of φ
 
@@ -46,7 +44,7 @@ class Marginal:
     def __init__(self, layout: Layout, analysis: Analysis, pilot: Pilot) -> None:
         self.layout, self.analysis, self.pilot = layout, analysis, pilot
         self.description = f"marginal, {analysis.method.name} solver"
-        self.in_blocks = bool(layout.fields) and len(pilot.mode) > _FEW_COORDINATES
+        self.in_blocks = bool(layout.fields) and len(pilot.mode) > FEW_COORDINATES
         self.iteration_cost = 2 * analysis.cost + (100 if pilot.pseudo else 10) * len(layout.records)
         self.burnin = self._burnin()
 
@@ -58,7 +56,7 @@ class Marginal:
         if self.layout.model.responses.heteroscedastic:
             return min(1500 + 75 * dimension, 3000)
         whole = min(500 + 75 * dimension, 3000)
-        return whole if self.iteration_cost < _SLOW else whole // (3 if dimension <= _FEW_COORDINATES else 2)
+        return whole if self.iteration_cost < _SLOW else whole // (3 if dimension <= FEW_COORDINATES else 2)
 
     def bind(self, state: State, start: Start, burnin: int) -> Scheme:
         return _Chain(self, state, window_ends(burnin, _FIRST_WINDOW, settling=max(burnin // 20, 10))).scheme(start)
@@ -86,18 +84,11 @@ class _Chain:
         self.blockwise = self.new_blockwise() if layout.fields else None
 
     def new_blockwise(self) -> Blockwise:
-        """It leaves out the blocks that `field_sweep` moves. If φ has few coordinates, each is a block."""
+        """If φ has few coordinates, each is a block."""
         parameters, pilot = self.parameters, self.pilot
-        swept = [place for field in self.swept_fields for place in parameters.among(field.matrices)]
         alone = list(np.arange(len(pilot.mode))[:, None])
         blocks = find_blocks(parameters, pilot.covariance) if self.in_blocks else alone
-        blocks = [own for own in blocks if not np.isin(own, swept).all()]
         return Blockwise.of(self.state.rng, self.target, blocks, pilot.mode, pilot.covariance)
-
-    @property
-    def swept_fields(self) -> list[FieldLayout]:
-        fields = self.layout.fields if self.in_blocks and self.layout.gaussian else []
-        return [field for field in fields if not field.component.located]
 
     def scheme(self, start: Start) -> Scheme:
         pair, state = self.pair, self.state
@@ -106,8 +97,6 @@ class _Chain:
         if len(self.pilot.mode):
             helper = Step(self.helper.step().call, self.blockwise.proposal().memory if self.blockwise else ())
             steps += [metropolis(self.target, self.mixture.proposal()), helper]
-        if self.swept_fields:
-            steps.append(field_sweep(pair, self.parameters, self.swept_fields))
         pseudo = (array for data in self.pseudo for array in data.memory)
         completion = [Step(Call.of(write_state, pair), (*pair.memory, *pseudo))]
         if any(group.intervals for group in state.groups):

@@ -12,14 +12,16 @@ import math
 
 import numpy as np
 
-from pyglmm.compiled import Call, Indices, Struct, Vector, finite, kernel, run, scratch, view
+from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, finite, kernel, run, scratch, view
 from pyglmm.compiled.random import fill_normal
 from pyglmm.linalg.builtin import Builtin
-from pyglmm.linalg.dense import add_scaled, copy, dot, invert, multiply
+from pyglmm.linalg.dense import add_scaled, copy, dot, invert, pull_back_precision, total
 from pyglmm.linalg.equations import Equations, prepare
 from pyglmm.linalg.selected_inverse import selected_inverse
 from pyglmm.linalg.sparse import add_transposed_product, indices
 from pyglmm.sampling.problem.effect_block import Bilinear, EffectBlock, add_bilinear
+from pyglmm.sampling.problem.fields import Coefficients, pull_back_coefficients, set_coefficients
+from pyglmm.sampling.problem.series import SeriesBlock
 from pyglmm.sampling.problem.state import State, gather_cells
 from pyglmm.sampling.targets.base import Point, Stored
 from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, pull_back, transform
@@ -35,6 +37,16 @@ class _Covariance(Struct):
     count: int  # how many independent vectors have it
 
 
+class _Field(Struct):
+    """A field, whose coefficients are among the precisions."""
+
+    coefficients: Coefficients
+    log_det: Vector  # out
+    by_values: Matrix
+    by_matrix: Matrix  # out
+    by_complements: Vector  # out
+
+
 class Collapsed(Struct):
     point: Point
     state: State
@@ -42,7 +54,11 @@ class Collapsed(Struct):
     equations: Equations
     random: list[_Covariance]
     residual: list[_Covariance]
-    whole: int  # whether the block has all the effects, so that the residual matrices are in φ
+    set_fields: list[Call]  # going through calls keeps their kernels out of other models
+    differentiate_fields: list[Call]
+    field_log_dets: Vector
+    by_precisions: Vector
+    whole: int  # whether `squares` allows for any effects outside the block, so that the residual matrices may be in φ
     unknowns: Indices
     responses: Bilinear
     latents: Bilinear
@@ -58,12 +74,18 @@ class Collapsed(Struct):
     entry_places: Indices  # in `inverse`
 
     @classmethod
-    def of(cls, state: State, parameters: Parameterisation, block: EffectBlock) -> "Collapsed":
+    def of(cls, state: State, parameters: Parameterisation, block: EffectBlock | SeriesBlock) -> "Collapsed":
         layout, method, terms = block.layout, block.analysis.method, block.data_terms
         assert isinstance(method, Builtin)
         coordinates = parameters.coordinates(state.covariances, state.cutpoints, gradients=True)
         equations = block.analysis.equations(layout.precisions(len(terms.squares) - len(state.covariances)))
         inverse, cells = np.zeros(len(equations.solver.system.values)), layout.model.matrix_slices
+        log_dets, by_precisions, fields = np.zeros(len(block.fields)), np.zeros(len(terms.squares)), []
+        for log_det, (field, at) in zip(log_dets[:, None], block.fields.items(), strict=True):
+            own = field.coefficients(state.covariances, equations.precisions[at])
+            by_matrix, by_complements = field.parts(coordinates.by_covariances)
+            gradients = {"by_values": by_precisions[at].reshape(own.values.shape), "by_matrix": by_matrix}
+            fields.append(_Field(coefficients=own, log_det=log_det, by_complements=by_complements, **gradients))
         return cls(
             point=Point(position=coordinates.phi, gradient=coordinates.gradient),
             state=state,
@@ -83,11 +105,15 @@ class Collapsed(Struct):
                 for s, at in zip(layout.shapes, block.sources, strict=True)
                 if s.seen
             ],
-            whole=layout.gaussian and len(block.unknowns) == len(state.effects),
+            set_fields=[Call.of(_set_field, field) for field in fields],
+            differentiate_fields=[Call.of(_differentiate_field, field) for field in fields],
+            field_log_dets=log_dets,
+            by_precisions=by_precisions,
+            whole=block.whole,
             unknowns=indices(block.unknowns),
             **terms._asdict(),
-            prior_shift=layout.prior_shift,
-            rhs=np.zeros(len(block.unknowns)),
+            prior_shift=block.prior_shift,
+            rhs=np.zeros(block.analysis.pattern.order),
             mean=np.zeros(method.white),
             invert=selected_inverse(method, equations.solver.system, inverse),
             inverse=inverse,
@@ -127,6 +153,9 @@ def _evaluate(c: Collapsed) -> None:
     solver, log_prior, value = c.equations.solver, transform(c.coordinates), 0.0
     for covariance in c.random:  # first, as `condition` reads them all, and a failed trial may have left NaN in these
         value += _set_precisions(c, covariance)
+    for field in c.set_fields:
+        run(field)
+    value += total(c.field_log_dets)
     value += condition(c) if c.whole else 0.0
     value += prepare(c.equations)
     copy(c.rhs, solver.system.rhs)
@@ -138,7 +167,7 @@ def _evaluate(c: Collapsed) -> None:
 
 @kernel
 def _differentiate(c: Collapsed) -> None:
-    solver, by_precisions = c.equations.solver, scratch(c.squares.shape)
+    solver, by_precisions = c.equations.solver, c.by_precisions
     copy(c.mean, solver.system.white)
     run(solver.backward)
     run(c.invert)
@@ -157,21 +186,30 @@ def _differentiate(c: Collapsed) -> None:
             by_precisions[c.responses.sources[t]] += c.responses.weights[t] * theta[c.responses.rows[t]]
         for covariance in c.residual:
             _add_gradient(c, covariance, by_precisions)
+    for field in c.differentiate_fields:
+        run(field)
     pull_back(c.coordinates)
 
 
 @kernel
 def _add_gradient(c: Collapsed, covariance: _Covariance, by_precisions: Vector) -> None:
-    """From the gradient M by the precision P, that by the covariance matrix is -P M P - count P / 2."""
     size = covariance.size
-    half, whole = scratch((size, size)), scratch((size, size))
+    gradient = scratch((size, size))
     precision = view(c.equations.precisions, covariance.source, (size, size))
-    multiply(precision, view(by_precisions, covariance.source, (size, size)), half)
-    multiply(half, precision, whole)
+    pull_back_precision(precision, view(by_precisions, covariance.source, (size, size)), covariance.count, gradient)
     for i in range(size):
         for j in range(size):
-            change = whole[i, j] + whole[j, i] + covariance.count * precision[i, j]
-            c.coordinates.by_covariances[covariance.cells[i * size + j]] -= 0.5 * change
+            c.coordinates.by_covariances[covariance.cells[i * size + j]] += gradient[i, j]
+
+
+@kernel
+def _set_field(field: _Field) -> None:
+    field.log_det[0] = set_coefficients(field.coefficients)
+
+
+@kernel
+def _differentiate_field(field: _Field) -> None:
+    pull_back_coefficients(field.coefficients, field.by_values, field.by_matrix, field.by_complements)
 
 
 @kernel

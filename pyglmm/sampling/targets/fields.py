@@ -7,15 +7,15 @@ of its own after those of θ. Either way the field adds WᵀQW to C, WᵀQz to b
 
 from dataclasses import replace
 
-import numpy as np
 from scipy import sparse
 
 from pyglmm.compiled import Call, Struct, Vector, kernel
 from pyglmm.linalg.dense import dot
 from pyglmm.linalg.equations import Share
-from pyglmm.linalg.sparse import Sparse, add_product, indicators
+from pyglmm.linalg.sparse import Sparse, add_product
 from pyglmm.model.model import slices
-from pyglmm.sampling.problem.fields import Coefficients, FieldLayout, set_coefficients
+from pyglmm.sampling.problem.field_rows import field_designs
+from pyglmm.sampling.problem.fields import Coefficients, FieldLayout, cross_products, set_coefficients
 from pyglmm.sampling.problem.layout import Layout
 
 
@@ -37,35 +37,13 @@ def _add_field(own: FieldTerms) -> None:
     add_product(own.shifts, own.precisions, own.rhs)
 
 
-def equation_nodes(layout: Layout) -> np.ndarray:
-    """Those of θ, and then of the missing plots."""
-    nodes = layout.nodes
-    for field in layout.fields:
-        nodes = np.append(nodes, nodes.max() + 1 + field.missing_nodes())
-    return nodes
-
-
-def field_designs(layout: Layout) -> list[sparse.csr_array]:
-    """Each field's W."""
-    records, known = layout.design.shape
-    extra, designs = slices([len(field.missing) for field in layout.fields], known), []
-    for field, own in zip(layout.fields, extra, strict=True):
-        unknown, design = np.full(field.cells, -1), field.pick(records) @ layout.design
-        if field.component.located:
-            unknown[:] = np.arange(field.cells) + layout.model.effect_slices[field.component].start
-        unknown[field.missing] = np.arange(own.start, own.stop)
-        design.resize((field.cells, extra[-1].stop))
-        designs.append(design + indicators(unknown, extra[-1].stop))
-    return designs
-
-
 def _sources(layout: Layout, first: int) -> list[slice]:
     return slices([field.sources for field in layout.fields], first)
 
 
 def field_shares(layout: Layout, first: int) -> list[Share]:
     """WᵀQW for each field. Their coefficients are among the precisions, from the place `first` on."""
-    shares = map(FieldLayout.cross_products, layout.fields, field_designs(layout))
+    shares = map(cross_products, map(FieldLayout.inverse, layout.fields), field_designs(layout))
     return [
         replace(own, sources=own.sources + at.start) for own, at in zip(shares, _sources(layout, first), strict=True)
     ]

@@ -21,12 +21,13 @@ from pyglmm.linalg.equations import Analysis, Equations, prepare
 from pyglmm.linalg.sparse import add_transposed_product
 from pyglmm.model.model import slices
 from pyglmm.sampling.problem.blocks import Shape
+from pyglmm.sampling.problem.field_rows import equation_nodes
 from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.problem.state import Group, State, gather, new_state, predict
 from pyglmm.sampling.targets.anchors import Following, follow
 from pyglmm.sampling.targets.base import Point, Target
 from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, transform
-from pyglmm.sampling.targets.fields import bind_fields, equation_nodes, field_shares
+from pyglmm.sampling.targets.fields import bind_fields, field_shares
 from pyglmm.sampling.targets.sites import PseudoData, Sites, kernels, noisy_slots
 
 # The likelihood is a difference of two sums of squares. Past this size their rounding error would show in it.
