@@ -50,7 +50,8 @@ class Rows:
         sources = slices(sizes, model.zero_cell + 1)
         self.sources, self.count = sources[: len(layout.shapes)], sources[-1].stop
         self.field_sources = dict(zip(layout.fields, sources[len(layout.shapes) :], strict=True))
-        self.missing = slices([len(field.missing) for field in layout.fields], layout.design.shape[1])
+        missing = slices([len(field.missing) for field in layout.fields], layout.design.shape[1])
+        self.missing = dict(zip(layout.fields, missing, strict=True))
 
         z = layout.weigh(model.responses.start) - layout.offset
         prior_mean = np.append(model.fixed.root @ (model.fixed.mean - layout.centre), 0)
@@ -72,6 +73,11 @@ class Rows:
             own = field.inverse()
             shares.append(Share(own.rows + first.start, own.columns + first.start, own.weights, own.sources + at.start))
         self.precision = Share.joined(shares)
+
+    def terms_with(self, unknowns: np.ndarray) -> np.ndarray:
+        """Mark the terms of Ω that multiply a row which has one of these unknowns."""
+        touched = np.diff(self.design[:, unknowns].indptr) > 0
+        return touched[self.precision.rows] | touched[self.precision.columns]
 
     def sources_of(self, components: list[Component]) -> np.ndarray:
         """Mark the precisions of Ω that depend on these components."""

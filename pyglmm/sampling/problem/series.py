@@ -26,20 +26,17 @@ class SeriesBlock:
         self.components = [c for c in layout.model.plain_components if c in components]
         self.unknowns = np.r_[(fixed, *(at for c, at in layout.model.effect_slices.items() if c in components))]
 
-        # A field or a group of records matters if it has one of the block's matrices or effects.
-        touched = np.diff(rows.design[:, self.unknowns].indptr) > 0
-        matters = rows.sources_of(components)
-        matters[omega.sources[touched[omega.rows]]] = True
+        moved = rows.sources_of(components)[omega.sources]
+        matters = np.bincount(omega.sources[moved | rows.terms_with(self.unknowns)], minlength=rows.count)
         self.fields = {field: at for field, at in rows.field_sources.items() if matters[at].any()}
-        missing = (at for field, at in zip(layout.fields, rows.missing, strict=True) if field in self.fields)
-        inside = np.r_[(self.unknowns, *missing, order - 1)]
-        touched = np.diff(rows.design[:, inside].indptr) > 0
-        needed = omega.where(rows.sources_of(components)[omega.sources] | touched[omega.rows] | touched[omega.columns])
+        inside = np.r_[(self.unknowns, *(rows.missing[field] for field in self.fields), order - 1)]
+
+        needed = omega.where(moved | rows.terms_with(inside))  # the other terms are constant
         used = np.unique(needed.rows)
         self.precision, design = needed.among(used, len(rows.known)), rows.design[used]
-
         held = ~np.isin(np.arange(layout.design.shape[1]), self.unknowns)
         self.known, self.held = rows.known[used], design[:, : len(held)] @ sparse.diags_array(-1.0 * held)
+
         _, *priors = layout.prior_shares(self.components)  # that of β is among the rows
         shares = [*(share.among(inside, order) for share in priors), cross_products(self.precision, design[:, inside])]
         self.analysis = Analysis(shares, np.unique(rows.nodes[inside], return_inverse=True)[1], solver, np.inf)

@@ -29,7 +29,7 @@ from pyglmm.sampling.targets.coordinates import Parameterisation
 
 _FEW_EFFECTS = 100  # a term with no more than this can share any block
 _MOST_PARTNERS = 3  # effects of a small term for each of a large one's, up to which it joins that block as a guest
-_FACTORS_PER_ITERATION = 12  # with gradients at about three each
+FACTORS_PER_ITERATION = 12  # with gradients at about three each
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class Blocks:
     @property
     def iteration_cost(self) -> float:
         return sum(
-            _FACTORS_PER_ITERATION * (block.analysis.cost + 300 * len(block.sources) + 2000) for block in self.each
+            FACTORS_PER_ITERATION * (block.analysis.cost + 300 * len(block.sources) + 2000) for block in self.each
         )
 
     def parameters(self, layout: Layout) -> list[Parameterisation]:

@@ -7,23 +7,22 @@ slice sampling can follow the curved ridge between a field and its nugget, on wh
 
 import numpy as np
 
-from pyglmm.compiled import Call, Struct, Vector, kernel
+from pyglmm.compiled import Call
 from pyglmm.linalg.builtin import Builtin
-from pyglmm.linalg.dense import copy
-from pyglmm.linalg.sparse import Sparse, add_product
-from pyglmm.sampling.problem.effect_block import Bilinear
+from pyglmm.sampling.problem.field_rows import Rows
 from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.problem.series import Rows, SeriesBlock, find_sites, matrices_of
+from pyglmm.sampling.problem.series import SeriesBlock, find_sites, matrices_of
 from pyglmm.sampling.problem.state import State, predict
+from pyglmm.sampling.samplers.collapsed import FACTORS_PER_ITERATION
 from pyglmm.sampling.samplers.gradient import GradientSampler, Mover
 from pyglmm.sampling.samplers.scheme import Scheme
 from pyglmm.sampling.steps import latents
 from pyglmm.sampling.steps.base import Step
+from pyglmm.sampling.steps.holding import holding
 from pyglmm.sampling.steps.slicing import slicing
 from pyglmm.sampling.targets.collapsed import Collapsed, draw_block
 from pyglmm.sampling.targets.coordinates import Parameterisation
 
-_FACTORS_PER_ITERATION = 12  # with gradients at about three each
 _SWEEPS = 2  # of the sites, each after a fresh draw of all the effects, for each move of the shared matrices
 _CHEAP = 500  # the most that a factorisation may cost for each row, in a site that those sweeps take
 
@@ -39,7 +38,7 @@ class SeriesSampler(GradientSampler):
         parameters = [Parameterisation.of(layout, matrices_of(own)) for own in (shared, *(own for own, _ in sites))]
         self.description = "marginal Hamiltonian" + f", with {len(sites)} fields in turn" * bool(sites)
         self.description += ", builtin solver"
-        cost = _FACTORS_PER_ITERATION * sum(block.analysis.cost for block in self.blocks)
+        cost = FACTORS_PER_ITERATION * sum(block.analysis.cost for block in self.blocks)
         super().__init__(layout, parameters, cost, coupled=bool(sites))
         self.burnin = 100
 
@@ -48,48 +47,16 @@ class SeriesSampler(GradientSampler):
         return all(isinstance(block.analysis.method, Builtin) for block in self.blocks) and super().sound
 
     def assemble(self, state: State, parameters: list[Parameterisation], mover: Mover, burnin: int) -> Scheme:
+        """The first block has all the effects, and each of the others is a site's."""
         steps, sweep = [], []
         for number, block in enumerate(self.blocks):
             collapsed = Collapsed.of(state, parameters[number], block)
-            (hold := _holding(collapsed, block))()
-            stored, draw = collapsed.target(), Step(Call.of(draw_block, collapsed))
-            steps += [Step(hold), *mover(number, stored), draw]
+            stored, hold, draw = collapsed.target(), holding(collapsed, block), Step(Call.of(draw_block, collapsed))
+            hold.call()  # the mover evaluates the target at once
+            steps += [hold, *mover(number, stored), draw]
             if not number:
-                redraw = [Step(hold), Step(stored.target.begin), draw]
+                redraw = [hold, Step(stored.target.begin), draw]
             elif block.analysis.cost < _CHEAP * len(block.known):
-                sweep += [Step(hold), slicing(state.rng, stored.target), draw]
+                sweep += [hold, slicing(state.rng, stored.target), draw]
         steps += (redraw + sweep) * _SWEEPS if sweep else []
         return Scheme([*steps, Step(Call.of(predict, state))], latents.missing(state))
-
-
-class _Holding(Struct):
-    collapsed: Collapsed
-    known: Vector
-    held: Sparse
-    shifts: Sparse
-    precision: Bilinear
-    residuals: Vector
-
-
-def _holding(collapsed: Collapsed, block: SeriesBlock) -> Call:
-    own = _Holding(
-        collapsed=collapsed,
-        known=block.known,
-        held=Sparse.of(block.held),
-        shifts=Sparse.of(block.shifts),
-        precision=Bilinear.of([block.precision]),
-        residuals=np.zeros(len(block.known)),
-    )
-    return Call.of(_hold, own)
-
-
-@kernel
-def _hold(own: _Holding) -> None:
-    """Subtract the effects outside the block from the responses, and give the block's target what is left."""
-    c, terms, e = own.collapsed, own.precision, own.residuals
-    copy(own.known, e)
-    add_product(own.held, c.state.effects, e)
-    c.responses.weights[:], c.squares[:], c.point.stale = 0.0, 0.0, True
-    add_product(own.shifts, e, c.responses.weights)
-    for t in range(len(terms.weights)):
-        c.squares[terms.sources[t]] += terms.weights[t] * e[terms.rows[t]] * e[terms.columns[t]]

@@ -6,6 +6,7 @@ With C θ̂ = b the block's equations, and p the precisions that they are linear
 
 Its derivative by a precision takes (C⁻¹ + θ̂ θ̂ᵀ) only where C has entries, which the selected inverse gives. If the
 block holds all the effects of a Gaussian model, this is the marginal posterior, and the residual matrices may move too.
+So may they in a block of a series, whose y is what the held effects leave. Only such a block can have fields.
 """
 
 import math
