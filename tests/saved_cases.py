@@ -111,6 +111,11 @@ if not pyglmm.__version__.startswith("0.1"):
         },
         "no_residual": {"formula": "ticks ~ ns(x, 2) + (1 | dam)", "family": "poisson", "rcov": "0"},
         "weights": {"formula": "tarsus ~ C(site, contr.sum) + (1 | dam)", "weights": "v"},
+        "series": {
+            "formula": "tarsus ~ x + (1 | dam)",
+            "data": FEW.assign(trial=ROW % 3, col=ROW // 3 % 4, row=ROW // 12),
+            "rcov": "idh(factor(trial)):ar1(col):ar1(row)",
+        },
         "field": {
             "formula": "tarsus ~ x + (1 | dam)",
             "data": FEW.assign(col=ROW % 6, row=ROW // 6).drop(index=FEW.index[20]),
@@ -168,7 +173,7 @@ def record(fit, case):
             found["fitted"] = fit.predict(marginal=None)["fit"][::6].tolist()
             found["new"] = fit.predict(new, marginal=None)["fit"].tolist()
             found["new_marginal"] = fit.predict(new)["fit"].tolist()
-            if not case.get("rcov", "").startswith("ar1"):  # the rows of a field have no likelihoods of their own
+            if "ar1(row)" not in case.get("rcov", ""):  # the rows of a field have no likelihoods of their own
                 found["log_likelihood"] = fit.log_likelihood().mean()[:5].tolist()
         term = None if case.keys() & {"pedigree", "ginverse", "markers"} else fit._model.random[-1].label
         found["breeding_values"] = fit.breeding_values(term)[-3:].to_numpy().ravel().tolist()

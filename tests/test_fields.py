@@ -30,7 +30,9 @@ from pyglmm.results.marginal.equations import Intractable
 from pyglmm.results.marginal.likelihood import MarginalLikelihood
 from pyglmm.results.tables import covariance_values
 from pyglmm.sampling.problem.layout import Layout
+from pyglmm.sampling.problem.start import Start
 from pyglmm.sampling.samplers.series import SeriesSampler
+from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.deviance import deviance
 from pyglmm.sampling.targets import marginal
 from pyglmm.sampling.targets.coordinates import Parameterisation
@@ -243,6 +245,27 @@ def test_the_marginal_sampler_has_one_posterior_in_blocks_and_whole(monkeypatch)
     whole = sample("a ~ 1", TRIAL, "auto", 8000, **options)
     monkeypatch.setattr("pyglmm.sampling.samplers.marginal.FEW_COORDINATES", 0)
     assert_same_posterior(sample("a ~ 1", TRIAL, "auto", 5000, **options), whole)
+
+
+def test_a_series_goes_on_from_a_nugget_at_which_only_its_site_has_an_accurate_density():
+    data = TRIAL.assign(a=TRIAL.a + 100 * TRIAL.line)
+    layout = Layout(build_model("a ~ 1", data, random=f"line + idh(site):{FIELD}", rcov="idh(site):units"))
+    sampler, stored = SeriesSampler(layout, "builtin"), []
+    state = sampler.first_state(Random.seeded(0))
+
+    def mover(number, own):
+        own.move_to(sampler.parameters[number].start(Start()))
+        stored.append(own)
+        return [Step(own.target.begin)]
+
+    steps = sampler.assemble(state, sampler.parameters, mover, 0).steps
+    layout.matrix_of(layout.model.residual_components[0], state.covariances)[:] = 1e-8
+    for step in steps[:3]:
+        step.call()
+    assert np.isnan(stored[0].target.point.log_density)
+    seen = (TRIAL.site == "A") & TRIAL.a.notna()
+    fitted = (layout.design @ state.effects + layout.offset)[layout.record_places]
+    np.testing.assert_allclose(fitted[seen], data.a[seen], atol=0.01)
 
 
 def test_a_saved_series_goes_on_as_if_it_had_not_stopped(tmp_path):

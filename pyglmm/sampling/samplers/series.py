@@ -20,7 +20,7 @@ from pyglmm.sampling.steps import latents
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.holding import holding
 from pyglmm.sampling.steps.slicing import slicing
-from pyglmm.sampling.targets.collapsed import Collapsed, draw_block
+from pyglmm.sampling.targets.collapsed import Collapsed, draw_block, draw_if_factored
 from pyglmm.sampling.targets.coordinates import Parameterisation
 
 _SWEEPS = 2  # of the sites, each after a fresh draw of all the effects, for each move of the shared matrices
@@ -51,7 +51,8 @@ class SeriesSampler(GradientSampler):
         steps, sweep = [], []
         for number, block in enumerate(self.blocks):
             collapsed = Collapsed.of(state, parameters[number], block)
-            stored, hold, draw = collapsed.target(), holding(collapsed, block), Step(Call.of(draw_block, collapsed))
+            stored, hold = collapsed.target(), holding(collapsed, block)
+            draw = Step(Call.of(draw_if_factored if self.coupled else draw_block, collapsed))
             hold.call()  # the mover evaluates the target at once
             steps += [hold, *mover(number, stored), draw]
             if not number:

@@ -215,10 +215,24 @@ def _differentiate_field(field: _Field) -> None:
 
 @kernel
 def draw_block(c: Collapsed) -> None:
-    """Draw the block's effects into the state, but leave its predictor. The target must have been evaluated."""
+    """Draw the block's effects into the state, but leave its predictor. The target must have been evaluated.
+
+    Where the density cannot be computed they are NaN, so that the chain stops and does not stand still.
+    """
+    _draw(c, finite(c.point.log_density))
+
+
+@kernel
+def draw_if_factored(c: Collapsed) -> None:
+    """Likewise, for a block whose density may be lost to rounding at matrices that another step can move away from."""
+    _draw(c, finite(c.equations.solver.system.log_det))
+
+
+@kernel
+def _draw(c: Collapsed, sound: bool) -> None:
     solver = c.equations.solver
     fill_normal(c.state.rng, solver.system.white)
     add_scaled(1.0, c.mean, solver.system.white)
     run(solver.backward)
     for j in range(len(c.unknowns)):
-        c.state.effects[c.unknowns[j]] = solver.system.solution[j] if finite(c.point.log_density) else math.nan
+        c.state.effects[c.unknowns[j]] = solver.system.solution[j] if sound else math.nan
