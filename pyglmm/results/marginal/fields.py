@@ -12,7 +12,7 @@ from pyglmm.linalg.equations import Share
 from pyglmm.model.model import slices
 from pyglmm.sampling.problem.effect_block import Bilinear, add_bilinear
 from pyglmm.sampling.problem.field_rows import equation_nodes, field_designs
-from pyglmm.sampling.problem.fields import cross_products, set_coefficients
+from pyglmm.sampling.problem.fields import set_coefficients
 from pyglmm.sampling.problem.layout import Layout
 
 
@@ -40,7 +40,7 @@ class Fields:
         first = len(self.nodes) - self.missing
         shares = [Share.of(sparse.eye_array(self.missing), unit, first, first)] if self.missing else []
         for field, design, own in zip(self.layout.fields, self._designs, self._sources, strict=True):
-            share = cross_products(field.inverse(), design)
+            share = field.cross_products(design)
             shares.append(replace(share, sources=share.sources + unit + 1 + own.start))
         return shares
 

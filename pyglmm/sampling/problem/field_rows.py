@@ -82,7 +82,7 @@ class Rows:
     def sources_of(self, components: list[Component]) -> np.ndarray:
         """Mark the precisions of Ω that depend on these components."""
         layout, marked = self.layout, np.zeros(self.count, bool)
-        cells = np.r_[(0, *(layout.model.matrix_slices[c] for c in components))][1:]
+        cells = np.r_[tuple(layout.model.matrix_slices[c] for c in components)]
         for shape, at in zip(layout.shapes, self.sources, strict=True):
             marked[at] = np.isin(shape.cells, cells).any()
         for field, at in self.field_sources.items():

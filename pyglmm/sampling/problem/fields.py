@@ -57,7 +57,7 @@ def set_coefficients(own: Coefficients) -> float:
 
 @kernel
 def pull_back_coefficients(own: Coefficients, by_values: Matrix, by_matrix: Matrix, by_complements: Vector) -> None:
-    """From a gradient by the coefficients, add those by Σ and 1 - ρ, with that of minus half the log determinant."""
+    """From a gradient by the coefficients, set that by Σ and add to that by 1 - ρ, with -log|covariance| / 2."""
     size, axes, by_factors = len(own.matrix), len(own.complements), scratch(own.factors.shape)
     precision, by_precision = scratch(own.matrix.shape), scratch(own.matrix.shape)
     invert(own.matrix, precision)
@@ -141,6 +141,10 @@ class FieldLayout:
         sources = ((i * size + j) * len(products) + product).ravel()
         return Share((i * plots + rows).ravel(), (j * plots + columns).ravel(), np.ones(len(sources)), sources)
 
+    def cross_products(self, design: sparse.csr_array) -> Share:
+        """The lower triangle of designᵀ × the inverse × design, for a design that has a row for each cell."""
+        return BySource(self.inverse(), design).cross_products()
+
     def missing_nodes(self) -> np.ndarray:
         """Number the plots of the missing cells."""
         return np.unique(self.missing % self.component.levels, return_inverse=True)[1]
@@ -171,18 +175,21 @@ class FieldLayout:
         )
 
 
-def products_by_source(precision: Share, design: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
-    """Split designᵀ × precision by source. Gives the rows that are not empty, and the source and row of each."""
-    entries, width = design[precision.rows].tocoo(), design.shape[1]
-    keys, key = np.unique(precision.sources[entries.row].astype(np.int64) * width + entries.col, return_inverse=True)
-    terms = entries.data * precision.weights[entries.row], (key, precision.columns[entries.row])
-    return sparse.csr_array(terms, (len(keys), design.shape[0])), *np.divmod(keys, max(width, 1))
+class BySource:
+    """designᵀ × precision, split by source. Only the rows that are not empty are kept."""
 
+    def __init__(self, precision: Share, design: sparse.csr_array) -> None:
+        entries, width = design[precision.rows].tocoo(), design.shape[1]
+        keys = precision.sources[entries.row].astype(np.int64) * width + entries.col
+        distinct, key = np.unique(keys, return_inverse=True)
+        terms = entries.data * precision.weights[entries.row], (key, precision.columns[entries.row])
+        self.design, self.matrix = design, sparse.csr_array(terms, (len(distinct), design.shape[0]))
+        self.sources, self.rows = np.divmod(distinct, max(width, 1))  # of each row of `matrix`
 
-def cross_products(precision: Share, design: sparse.csr_array) -> Share:
-    """The lower triangle of designᵀ × precision × design, for a precision matrix that has both its triangles."""
-    left, sources, rows = products_by_source(precision, design)
-    dense = left.nnz > _DENSE * math.prod(left.shape) and design.nnz > _DENSE * math.prod(design.shape)
-    products = sparse.coo_array(left.toarray() @ design.toarray() if dense else left @ design)
-    whole = Share(rows[products.row], products.col, products.data, sources[products.row])
-    return whole.where(whole.rows >= whole.columns)
+    def cross_products(self) -> Share:
+        """The lower triangle of designᵀ × precision × design, for a precision matrix that has both its triangles."""
+        left, design = self.matrix, self.design
+        dense = left.nnz > _DENSE * math.prod(left.shape) and design.nnz > _DENSE * math.prod(design.shape)
+        products = sparse.coo_array(left.toarray() @ design.toarray() if dense else left @ design)
+        whole = Share(self.rows[products.row], products.col, products.data, self.sources[products.row])
+        return whole.where(whole.rows >= whole.columns)

@@ -11,7 +11,7 @@ from pyglmm.linalg.sparse import indices
 from pyglmm.model.model import Component, Covariance
 from pyglmm.sampling.problem.effect_block import Bilinear, DataTerms
 from pyglmm.sampling.problem.field_rows import Rows
-from pyglmm.sampling.problem.fields import cross_products, products_by_source
+from pyglmm.sampling.problem.fields import BySource
 from pyglmm.sampling.problem.layout import Layout
 
 
@@ -37,18 +37,17 @@ class SeriesBlock:
         held = ~np.isin(np.arange(layout.design.shape[1]), self.unknowns)
         self.known, self.held = rows.known[used], design[:, : len(held)] @ sparse.diags_array(-1.0 * held)
 
+        self.shifts = BySource(self.precision, design[:, inside])
         _, *priors = layout.prior_shares(self.components)  # that of β is among the rows
-        shares = [*(share.among(inside, order) for share in priors), cross_products(self.precision, design[:, inside])]
+        shares = [*(share.among(inside, order) for share in priors), self.shifts.cross_products()]
         self.analysis = Analysis(shares, np.unique(rows.nodes[inside], return_inverse=True)[1], solver, np.inf)
-        self.shifts, self._shift_sources, self._shift_rows = products_by_source(self.precision, design[:, inside])
         self.prior_shift, self._count = np.zeros(0), rows.count
 
     @property
     def data_terms(self) -> DataTerms:
         """A chain's own, which it fills in from e = `known` + `held` θ. The responses' weights are `shifts` e."""
-        count = len(self._shift_rows)
-        rows, sources = indices(self._shift_rows), indices(self._shift_sources)
-        responses = Bilinear(rows=rows, columns=np.zeros_like(rows), sources=sources, weights=np.zeros(count))
+        rows, sources = indices(self.shifts.rows), indices(self.shifts.sources)
+        responses = Bilinear(rows=rows, columns=np.zeros_like(rows), sources=sources, weights=np.zeros(len(rows)))
         return DataTerms(responses, Bilinear.of([]), Bilinear.of([]), np.zeros(self._count))
 
 

@@ -85,8 +85,13 @@ def _for_fields(name: str, layout: Layout, solver: str) -> Sampler:
 
 def _suits_series(layout: Layout, solver: str) -> bool:
     """It takes the Gaussian models that have too many coordinates for one proposal of the marginal sampler."""
-    plain = layout.gaussian and all(shape.seen == shape.observed for shape in layout.shapes)
+    plain = layout.gaussian and not _joins_effects(layout)
     return plain and solver != "cholmod" and Parameterisation.of(layout).dimension > FEW_COORDINATES
+
+
+def _joins_effects(layout: Layout) -> bool:
+    """Whether a residual block holds random effects, as under `covu`. The blocks of `Collapsed` cannot have those."""
+    return any(shape.seen != shape.observed for shape in layout.shapes)
 
 
 @dataclass
@@ -130,11 +135,7 @@ class _Auto:
             yield _Option("marginal", _marginal_cost(layout, factor), cost, self.marginal)
         if self.solver == "auto" and not NonCentredSampler.obstacle(layout):
             yield _Option("non-centred", costs.noncentred(layout), None, partial(_if_sound, NonCentredSampler(layout)))
-        if (
-            self.solver != "cholmod"
-            and not model.residual_free.any()
-            and all(s.seen == s.observed for s in layout.shapes)
-        ):
+        if self.solver != "cholmod" and not model.residual_free.any() and not _joins_effects(layout):
             yield from self.block_options(factor)
 
     def block_options(self, factor: float) -> Iterator[_Option]:

@@ -25,7 +25,7 @@ def holding(collapsed: Collapsed, block: SeriesBlock) -> Step:
         collapsed=collapsed,
         known=block.known,
         held=Sparse.of(block.held),
-        shifts=Sparse.of(block.shifts),
+        shifts=Sparse.of(block.shifts.matrix),
         precision=Bilinear.of([block.precision]),
         residuals=np.zeros(len(block.known)),
     )

@@ -15,7 +15,7 @@ from pyglmm.linalg.equations import Share
 from pyglmm.linalg.sparse import Sparse, add_product
 from pyglmm.model.model import slices
 from pyglmm.sampling.problem.field_rows import field_designs
-from pyglmm.sampling.problem.fields import Coefficients, FieldLayout, cross_products, set_coefficients
+from pyglmm.sampling.problem.fields import Coefficients, FieldLayout, set_coefficients
 from pyglmm.sampling.problem.layout import Layout
 
 
@@ -43,7 +43,7 @@ def _sources(layout: Layout, first: int) -> list[slice]:
 
 def field_shares(layout: Layout, first: int) -> list[Share]:
     """WᵀQW for each field. Their coefficients are among the precisions, from the place `first` on."""
-    shares = map(cross_products, map(FieldLayout.inverse, layout.fields), field_designs(layout))
+    shares = map(FieldLayout.cross_products, layout.fields, field_designs(layout))
     return [
         replace(own, sources=own.sources + at.start) for own, at in zip(shares, _sources(layout, first), strict=True)
     ]
