@@ -16,7 +16,7 @@ import numpy as np
 from measure import header, row
 
 import pyglmm
-from pyglmm.results.breeding.averaging import Moments, from_draws, moments_of
+from pyglmm.results.breeding.averaging import EffectMoments, from_draws, moments_of
 
 herd = runpy.run_path(str(Path(__file__).parent.parent / "datasets" / "simulate.py"))["herd"]
 
@@ -44,7 +44,7 @@ def models() -> dict[str, dict[str, Any]]:
     }
 
 
-def errors(found: Moments, reference: Moments) -> str:
+def errors(found: EffectMoments, reference: EffectMoments) -> str:
     sd = np.sqrt(reference.variances)
     gaps = found.means - reference.means, np.sqrt(found.variances) - sd
     return ", ".join(f"{100 * np.sqrt(np.mean((own / sd) ** 2)):.2f}" for own in gaps)

@@ -13,9 +13,9 @@ from pyglmm.io.newick import Tree
 from pyglmm.io.pedigrees import read_pedigree
 from pyglmm.io.tables import read_table
 from pyglmm.io.trees import read_tree, read_trees
-from pyglmm.model.gelman import gelman_prior
-from pyglmm.model.markers import BayesA, BayesB, BayesC, BayesR, Ridge
-from pyglmm.model.priors import IG, IW, F, Fixed, HalfT, InverseWishart, tSD
+from pyglmm.model.priors.gelman import gelman_prior
+from pyglmm.model.priors.written import IG, IW, F, Fixed, HalfT, InverseWishart, tSD
+from pyglmm.model.terms.markers import BayesA, BayesB, BayesC, BayesR, Ridge
 from pyglmm.relatedness import Relationship, inverse_a
 from pyglmm.relatedness.dominance import dominance
 from pyglmm.relatedness.genomic import genomic_relationship
@@ -23,9 +23,9 @@ from pyglmm.relatedness.matrices import relationship
 from pyglmm.relatedness.sex_linked import sex_linked
 from pyglmm.relatedness.single_step import single_step
 from pyglmm.relatedness.tools import prune_ped, rbv
-from pyglmm.results.description import describe
-from pyglmm.results.summary import Summary
-from pyglmm.results.validation import Validation
+from pyglmm.results.comparison.validation import Validation
+from pyglmm.results.summary.description import describe
+from pyglmm.results.summary.report import Summary
 from pyglmm.version import __version__ as __version__
 
 __all__ = [

@@ -10,7 +10,7 @@ from pyglmm.compiled import announcing
 from pyglmm.errors import PyglmmError
 from pyglmm.fitted import Fit
 from pyglmm.progress import showing
-from pyglmm.results import criteria, validation
+from pyglmm.results.comparison import criteria, validation
 
 
 def compare(

@@ -11,7 +11,7 @@ from pyglmm.compiled.ahead import assisted_by
 from pyglmm.errors import PyglmmError
 from pyglmm.fitted import Fit
 from pyglmm.io.text import FilePath
-from pyglmm.model.keywords import known_keywords
+from pyglmm.model.checks.keywords import known_keywords
 from pyglmm.model.specification import Specification
 from pyglmm.progress import showing
 from pyglmm.results.posterior import Posterior

@@ -5,7 +5,7 @@ import pytest
 from pyglmm.sampling.samplers.choice import choose
 
 matplotlib.use("agg")
-pytest.register_assert_rewrite("oracles")
+pytest.register_assert_rewrite("support")
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ os.environ |= {"NUMBA_CACHE_DIR": CACHE.name, "NUMBA_OPT": "0"}
 
 import numpy as np  # noqa: E402
 import pandas as pd  # noqa: E402
-from oracles import quick, random_pedigree  # noqa: E402
+from support.oracles import quick, random_pedigree  # noqa: E402
 
 import pyglmm.sampling  # noqa: E402
 from pyglmm.compiled.ahead import signatures  # noqa: E402
@@ -135,7 +135,7 @@ def sweep(sampler, model):
     with (
         mock.patch("pyglmm.sampling.run.job.choose", forced),
         mock.patch("pyglmm.sampling.samplers.collapsed._FEW_EFFECTS", 3),
-        mock.patch("pyglmm.sampling.steps.proposals.mixture._LITTLE_HEADWAY", np.inf),
+        mock.patch("pyglmm.sampling.samplers.marginal.proposals.mixture._LITTLE_HEADWAY", np.inf),
     ):
         fit = quick(**{"data": DATA, "nitt": 400, "burnin": 330} | model)
     assert not fit._run.failed, "a value was not finite"

@@ -9,10 +9,11 @@ import pyglmm
 ROOT = Path(pyglmm.__file__).parent
 # From the top down. Each may import itself and those after it.
 LAYERS = [
-    *("__main__", "cli", "", "fitting", "comparing", "fitted", "datasets", "storage", "results", "sampling", "model"),
-    *("relatedness", "formula", "io", "linalg", "compiled", "progress", "limits", "errors", "version"),
+    *("__main__", "cli", "", "fitting", "comparing", "fitted", "datasets", "storage", "results", "sampling"),
+    *("latent", "model", "relatedness", "formula", "io", "linalg", "compiled"),
+    *("progress", "limits", "errors", "version"),
 ]
-SAMPLING = ["run", "samplers", "steps", "targets", "problem"]
+SAMPLING = ["run", "samplers", "steps", "targets"]
 FILES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.rglob("*.py")

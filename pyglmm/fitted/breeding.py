@@ -4,12 +4,12 @@ from typing import Any
 
 import pandas as pd
 
-from pyglmm.model.markers import MarkerTerm
-from pyglmm.results import marker_effects
+from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.results.breeding.arguments import Weights
 from pyglmm.results.breeding.selection import selection
 from pyglmm.results.breeding.values import breeding_values
-from pyglmm.results.populations import Names
+from pyglmm.results.genetics import marker_effects
+from pyglmm.results.genetics.populations import Names
 from pyglmm.results.posterior import Posterior
 
 

@@ -7,11 +7,11 @@ import pandas as pd
 from pyglmm.compiled import announcing
 from pyglmm.errors import warn
 from pyglmm.progress import showing
-from pyglmm.results import validation
-from pyglmm.results.dic import NOISY, conditional_dic
+from pyglmm.results.comparison import validation
+from pyglmm.results.comparison.dic import NOISY, conditional_dic
+from pyglmm.results.comparison.marginal.dic import marginal_dic
+from pyglmm.results.comparison.marginal.evidence import log_evidence
 from pyglmm.results.estimate import Estimate
-from pyglmm.results.marginal.dic import marginal_dic
-from pyglmm.results.marginal.evidence import log_evidence
 from pyglmm.results.posterior import Posterior
 
 

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pyglmm.errors import one_of
-from pyglmm.results import validation
-from pyglmm.results.arviz import to_arviz
+from pyglmm.results.comparison import validation
 from pyglmm.results.designs import DesignMatrix, fixed_design, random_design
 from pyglmm.results.posterior import Posterior
-from pyglmm.results.summary import Summary, summarise
+from pyglmm.results.summary.arviz import to_arviz
+from pyglmm.results.summary.report import Summary, summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,12 +4,13 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from pyglmm.results import evolvability, genetics, shares, social
-from pyglmm.results.evolvability import Gradient
-from pyglmm.results.loadings import loadings
-from pyglmm.results.populations import At, Names
+from pyglmm.results.genetics import evolvability, shares, social
+from pyglmm.results.genetics import matrices as genetics
+from pyglmm.results.genetics.evolvability import Gradient
+from pyglmm.results.genetics.loadings import loadings
+from pyglmm.results.genetics.populations import At, Names
+from pyglmm.results.genetics.r_squared import r_squared
 from pyglmm.results.posterior import Posterior
-from pyglmm.results.r_squared import r_squared
 
 
 class Genetics:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyglmm.results import prediction
-from pyglmm.results.marginal_means import Method, contrasts, marginal_means
-from pyglmm.results.populations import At, Names
+from pyglmm.results.genetics.populations import At, Names
 from pyglmm.results.posterior import Posterior
+from pyglmm.results.prediction import predictions as prediction
+from pyglmm.results.prediction.marginal_means import Method, contrasts, marginal_means
 
 
 class Prediction:

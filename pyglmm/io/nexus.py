@@ -12,7 +12,7 @@ _WITH_TAXA = ("TAXA", "DATA", "CHARACTERS", "UNALIGNED", "DISTANCES")
 
 
 @dataclass
-class _Block:
+class _NexusBlock:
     kind: str = ""
     title: str = ""
     link: str | None = None  # the title of the block that has its taxa
@@ -23,13 +23,13 @@ class _Block:
 
 def tree_commands(tokens: Tokens) -> Iterator[Callable[[Tips], Tips]]:
     """Stop before each tree, for the caller to read it, with a function from the labels of its tips to their names."""
-    blocks = [block := _Block()]
+    blocks = [block := _NexusBlock()]
     while tokens.kind != "end":
         if tokens.take(";"):
             continue
         keyword, in_trees = tokens.advance().upper(), block.kind in ("TREES", "")
         if keyword == "BEGIN":
-            blocks.append(block := _Block(" ".join(tokens.command()).upper()))
+            blocks.append(block := _NexusBlock(" ".join(tokens.command()).upper()))
         elif keyword in ("TREE", "UTREE") and in_trees:
             while tokens.kind not in ("=", "(", "end"):
                 tokens.advance()
@@ -43,7 +43,7 @@ def tree_commands(tokens: Tokens) -> Iterator[Callable[[Tips], Tips]]:
             _note(block, keyword, tokens.command())
 
 
-def _note(block: _Block, keyword: str, words: list[str]) -> None:
+def _note(block: _NexusBlock, keyword: str, words: list[str]) -> None:
     following = dict(zip(map(str.upper, words), words[1:], strict=False))
     if keyword == "TAXLABELS" and block.kind in (*_WITH_TAXA, "TREES", ""):
         block.taxa = words
@@ -81,7 +81,7 @@ def _plain(name: str) -> str:
     return name.casefold().replace("_", " ")
 
 
-def _names(blocks: list[_Block], tokens: Tokens, tips: Tips) -> Tips:
+def _names(blocks: list[_NexusBlock], tokens: Tokens, tips: Tips) -> Tips:
     """A tip is a key of the TRANSLATE table, or else a taxon's name, or else its number among the taxa."""
     table = blocks[-1].translation
     if not all(tip in table for tip in tips):
@@ -103,7 +103,7 @@ def _numbered(tips: list[str], taxa: list[str]) -> dict[str, str]:
     return {tip: places[tip] for tip in tips if tip in places and (all_places or tip not in named)}
 
 
-def _sources(blocks: list[_Block], tokens: Tokens) -> list[_Block]:
+def _sources(blocks: list[_NexusBlock], tokens: Tokens) -> list[_NexusBlock]:
     """The blocks whose taxa the last block may mean: the one that it links to, or those that came last before it."""
     if (link := blocks[-1].link) is not None:
         titled = [block for block in blocks if block.kind == "TAXA" and block.title]
@@ -112,7 +112,7 @@ def _sources(blocks: list[_Block], tokens: Tokens) -> list[_Block]:
         if titled:
             titles = listing(block.title for block in titled)
             raise tokens.error(f"its LINK is to the taxa {link!r}, and the TAXA blocks are {titles}")
-    sources: list[_Block] = []
+    sources: list[_NexusBlock] = []
     for block in reversed(blocks):
         if block.kind == "TREES" and sources:
             break

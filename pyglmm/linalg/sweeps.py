@@ -8,7 +8,7 @@ from pyglmm.compiled import Call, Indices, Struct, kernel, plain_loop
 from pyglmm.linalg.solver import Pattern, Solver, System
 
 
-class _Sweep(Struct):
+class _SingleSiteSweep(Struct):
     system: System
     starts: Indices
     rows: Indices
@@ -26,18 +26,18 @@ class SingleSite:
 
     def solver(self) -> Solver:
         system = System.of(self.white, len(self.positions), self.white)
-        sweep = _Sweep(system=system, starts=self.pattern.pointers, rows=self.pattern.rows)
+        sweep = _SingleSiteSweep(system=system, starts=self.pattern.pointers, rows=self.pattern.rows)
         idle = Call.of(_idle, sweep)
         return Solver(system=system, prepare=idle, forward=Call.of(_sweep, sweep), backward=idle)
 
 
 @kernel
-def _idle(_: _Sweep) -> None:
+def _idle(_: _SingleSiteSweep) -> None:
     pass
 
 
 @kernel
-def _sweep(sweep: _Sweep) -> None:
+def _sweep(sweep: _SingleSiteSweep) -> None:
     values, rhs, x, rows = sweep.system.values, sweep.system.rhs, sweep.system.solution, sweep.rows
     for j in range(len(x)):
         diagonal, below, stop = values[sweep.starts[j]], np.uint32(sweep.starts[j] + 1), sweep.starts[j + 1]

@@ -15,33 +15,33 @@ from pyglmm.formula.objects import as_text
 from pyglmm.formula.scope import LEGACY
 from pyglmm.formula.stacks import split_matrices
 from pyglmm.formula.variance import Formulas, read_formulas
-from pyglmm.model.centring import centre_covariates
-from pyglmm.model.collinearity import collinearity
-from pyglmm.model.combinations import check_combinations
-from pyglmm.model.dispersion import read_dispersions
-from pyglmm.model.effects import Effects, join, lay_out
+from pyglmm.model.checks.collinearity import collinearity
+from pyglmm.model.checks.combinations import check_combinations
+from pyglmm.model.checks.replication import check_replication
+from pyglmm.model.checks.separation import warn_of_separation
+from pyglmm.model.checks.sharing import warn_of_shared_effects
+from pyglmm.model.data.offsets import fitted_offset
+from pyglmm.model.data.records import named_columns, sampling_variances, stack, yield_to_columns
+from pyglmm.model.data.related import read_data, read_relationships
+from pyglmm.model.data.responses import Responses, read_responses
+from pyglmm.model.data.weights import plain_weights, with_weights
 from pyglmm.model.families.base import Kind
-from pyglmm.model.fields import as_field_if_long, check_fields
-from pyglmm.model.fixed import fixed_effects
-from pyglmm.model.markers import read_markers
-from pyglmm.model.matching import match_terms
 from pyglmm.model.model import Categories, Model, Scaled, Term
-from pyglmm.model.offsets import fitted_offset
-from pyglmm.model.paths import read_paths
-from pyglmm.model.priors import Entries
-from pyglmm.model.records import named_columns, sampling_variances, stack, yield_to_columns
-from pyglmm.model.related import read_data, read_relationships
-from pyglmm.model.replication import check_replication
-from pyglmm.model.residuals import check_hetgaussian, check_partition, residual_effects, residual_term
-from pyglmm.model.responses import Responses, read_responses
-from pyglmm.model.separation import warn_of_separation
-from pyglmm.model.sharing import warn_of_shared_effects
+from pyglmm.model.priors.dispersion import read_dispersions
+from pyglmm.model.priors.matching import match_terms
+from pyglmm.model.priors.weak_prior import with_weak_prior
+from pyglmm.model.priors.written import Entries
 from pyglmm.model.specification import Specification
-from pyglmm.model.structures import STRUCTURES
-from pyglmm.model.terms import sampling_errors, with_prior
-from pyglmm.model.variation import find_misclassified, read_theta_scale
-from pyglmm.model.weak_prior import with_weak_prior
-from pyglmm.model.weights import plain_weights, with_weights
+from pyglmm.model.terms.centring import centre_covariates
+from pyglmm.model.terms.components import sampling_errors, with_prior
+from pyglmm.model.terms.effects import Effects, join, lay_out
+from pyglmm.model.terms.fields import as_field_if_long, check_fields
+from pyglmm.model.terms.fixed import fixed_effects
+from pyglmm.model.terms.markers import read_markers
+from pyglmm.model.terms.paths import read_paths
+from pyglmm.model.terms.residuals import check_hetgaussian, check_partition, residual_effects, residual_term
+from pyglmm.model.terms.structures import STRUCTURES
+from pyglmm.model.terms.variation import find_misclassified, read_theta_scale
 from pyglmm.progress import stage
 
 

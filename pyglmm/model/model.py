@@ -13,10 +13,10 @@ from pyglmm.formula.design import Design
 from pyglmm.formula.variance import VarianceTerm
 from pyglmm.model.covariances.base import CovariancePrior
 from pyglmm.model.covariances.fields import Axis, Field
-from pyglmm.model.dispersion import Dispersion
-from pyglmm.model.markers import MarkerTerm
-from pyglmm.model.responses import Responses
+from pyglmm.model.data.responses import Responses
+from pyglmm.model.priors.dispersion import Dispersion
 from pyglmm.model.specification import Specification
+from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.relatedness import Relationship
 
 

@@ -21,17 +21,17 @@ from pyglmm.io.ids import as_ids, locate
 from pyglmm.io.joining import joined
 from pyglmm.io.tables import as_frame
 from pyglmm.linalg.sparse import indicators
-from pyglmm.model.collinearity import departures
+from pyglmm.model.checks.collinearity import departures
 from pyglmm.model.covariances.autoregression import Autoregressive
 from pyglmm.model.covariances.fields import Field
-from pyglmm.model.effects import Effects, lay_out
+from pyglmm.model.data.offsets import offset
+from pyglmm.model.data.records import named_columns, residual_scope, sampling_variances, stack, yield_to_columns
+from pyglmm.model.data.timelines import rescaled
+from pyglmm.model.data.weights import weights_of_new_rows
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Component, Model, Term
-from pyglmm.model.offsets import offset
-from pyglmm.model.records import named_columns, residual_scope, sampling_variances, stack, yield_to_columns
-from pyglmm.model.structures import STRUCTURES, Antedependence, Autoregression
-from pyglmm.model.timelines import rescaled
-from pyglmm.model.weights import weights_of_new_rows
+from pyglmm.model.terms.effects import Effects, lay_out
+from pyglmm.model.terms.structures import STRUCTURES, Antedependence, Autoregression
 
 _STRANGER = "\0"  # begins a made-up level
 

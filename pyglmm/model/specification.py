@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
 from pyglmm.errors import PyglmmError
-from pyglmm.model.keywords import known_keywords
+from pyglmm.model.checks.keywords import known_keywords
 
 
 @dataclass(frozen=True, eq=False)

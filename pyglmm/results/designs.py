@@ -8,8 +8,8 @@ from scipy import sparse
 
 from pyglmm.limits import check_memory
 from pyglmm.linalg.sparse import indicators
-from pyglmm.model.markers import MarkerTerm
 from pyglmm.model.model import Model
+from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.progress import stage
 
 

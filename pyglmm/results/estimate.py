@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from pyglmm.latent.layout import Layout
 from pyglmm.results.posterior import Posterior
-from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.run.diagnostics import effective_size
 
 Result = TypeVar("Result")

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pyglmm.errors import PyglmmError, listing, suggestion
-from pyglmm.model.markers import MarkerTerm
+from pyglmm.latent.layout import Layout
 from pyglmm.model.model import Model, Term
-from pyglmm.model.priors import matching
+from pyglmm.model.priors.written import matching
+from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.results.tables import table_labels, table_values
-from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.run.job import Job, Run
 
 AnyTerm = Term | MarkerTerm

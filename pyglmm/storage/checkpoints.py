@@ -6,13 +6,13 @@ import numpy as np
 
 from pyglmm.errors import PyglmmError
 from pyglmm.io.text import FilePath
+from pyglmm.latent.start import Start, read_start
 from pyglmm.model.build import read_inputs
+from pyglmm.model.data.records import named_columns, sampling_variances
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Model
-from pyglmm.model.records import named_columns, sampling_variances
 from pyglmm.model.specification import Specification
 from pyglmm.results.posterior import Posterior
-from pyglmm.sampling.problem.start import Start, read_start
 from pyglmm.sampling.run.job import Job, Run
 from pyglmm.sampling.run.settings import Settings
 from pyglmm.storage import netcdf

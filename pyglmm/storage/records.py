@@ -14,7 +14,9 @@ from pyglmm.formula.terms import Terms
 from pyglmm.formula.values import Factor
 from pyglmm.formula.variance import VarianceTerm
 from pyglmm.io.genotypes import Genotypes
-from pyglmm.model import families, markers, model, priors
+from pyglmm.latent.basis import Basis
+from pyglmm.latent.start import Start
+from pyglmm.model import families, model
 from pyglmm.model.covariances.antedependence import Antedependent
 from pyglmm.model.covariances.autoregression import Autoregressive
 from pyglmm.model.covariances.correlation import Correlated, PartlyCorrelated
@@ -22,15 +24,15 @@ from pyglmm.model.covariances.factors import Factored
 from pyglmm.model.covariances.fields import Axis, Field, Grid
 from pyglmm.model.covariances.variances import Variances
 from pyglmm.model.covariances.wishart import Wishart
-from pyglmm.model.dispersion import Dispersion
+from pyglmm.model.data.responses import Response, Responses
 from pyglmm.model.families.base import Observations
-from pyglmm.model.responses import Response, Responses
+from pyglmm.model.priors import written as priors
+from pyglmm.model.priors.dispersion import Dispersion
 from pyglmm.model.specification import Specification
+from pyglmm.model.terms import markers
 from pyglmm.relatedness.combined import CombinedRelationship
 from pyglmm.relatedness.forms import DenseRelationship, SparseRelationship
 from pyglmm.relatedness.sex_linked import SexLinkedRelationship
-from pyglmm.sampling.problem.basis import Basis
-from pyglmm.sampling.problem.start import Start
 from pyglmm.sampling.run.chain import Snapshot
 from pyglmm.sampling.run.job import Job, Run
 from pyglmm.sampling.run.settings import Settings

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from pyglmm.errors import PyglmmError
-from pyglmm.io.genotypes.sites import MULTIALLELIC, Site, Sites, check_width, header_fields, numbered_lines
+from pyglmm.io.genotypes.sites import MULTIALLELIC, Variant, Variants, check_width, header_fields, numbered_lines
 from pyglmm.io.genotypes.store import Packed
 from pyglmm.io.text import FilePath
 
@@ -33,7 +33,7 @@ class Alleles(dict[str, int]):
         numbers = np.fromiter(map(self.__getitem__, alleles), np.int64)
         return numbers.astype(np.min_scalar_type(len(self.names))).reshape(-1, 2)
 
-    def add_counts(self, sites: Sites, site: Site, pairs: np.ndarray, split: bool) -> None:
+    def add_counts(self, sites: Variants, site: Variant, pairs: np.ndarray, split: bool) -> None:
         """Add a site from each id's pair. The commonest allele is not counted, nor in a tie the first by its name."""
         first, second = np.ascontiguousarray(pairs.T)
         called = (first > 0) & (second > 0)
@@ -51,7 +51,7 @@ class Alleles(dict[str, int]):
 def read_hapmap(path: FilePath, split: bool) -> Packed:
     lines = ((number, line) for number, line in numbered_lines(path) if not line.startswith("##"))
     header, separator = header_fields(next(lines)[1])
-    sites = Sites(header[_HAPMAP_FIXED:], path)
+    sites = Variants(header[_HAPMAP_FIXED:], path)
     for number, line in lines:
         check_width(fields := line.rstrip().split(separator), len(header), "the header", number, path)
         calls, alleles = fields[_HAPMAP_FIXED:], Alleles()
@@ -64,5 +64,5 @@ def read_hapmap(path: FilePath, split: bool) -> Packed:
                 "one IUPAC letter. For dosages, use VCF or a table."
             )
         pairs = alleles.pairs("".join(map(spelt.__getitem__, calls)))
-        alleles.add_counts(sites, Site(fields[0], fields[2], fields[3]), pairs, split)
+        alleles.add_counts(sites, Variant(fields[0], fields[2], fields[3]), pairs, split)
     return sites.finish()

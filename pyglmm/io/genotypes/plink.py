@@ -16,7 +16,7 @@ from pyglmm.errors import PyglmmError, listing, warn
 from pyglmm.io.formats import identify, require_text
 from pyglmm.io.genotypes.letters import Alleles
 from pyglmm.io.genotypes.matrices import plink_ids
-from pyglmm.io.genotypes.sites import Site, Sites, check_width, describe, dosage, header_fields, numbered_lines
+from pyglmm.io.genotypes.sites import Variant, Variants, check_width, describe, dosage, header_fields, numbered_lines
 from pyglmm.io.genotypes.store import ABSENT, Packed, Packer, chunks
 from pyglmm.io.sheets import MISSING
 from pyglmm.io.text import decode, read_bytes
@@ -123,7 +123,7 @@ def _read_bed(bed: Path) -> Packed:
             calls = file.read(np.s_[:, own], dtype="int8").T.view(np.uint8)
             packer.add_calls(calls | (calls > 2) * np.uint8(ABSENT))  # bed_reader has its own code for a missing call
             progress.update(len(calls))
-    return packer, describe(bim.set_axis(Site._fields, axis=1), packer.what)
+    return packer, describe(bim.set_axis(Variant._fields, axis=1), packer.what)
 
 
 def _check_size(bed: Path, ids: int, markers: int, by_marker: bool) -> None:
@@ -154,28 +154,28 @@ def _read_ped(path: Path, split: bool) -> Packed:
         families.append(fields[0])
         ids.append(fields[1])
         rows.append(alleles.pairs(fields[_BEFORE_CALLS:]))
-    sites, pairs = Sites(plink_ids(families, ids, repr(str(path))), path), np.array(rows)
+    sites, pairs = Variants(plink_ids(families, ids, repr(str(path))), path), np.array(rows)
     with stage("Counting alleles", len(markers)) as progress:
         for j, marker in enumerate(markers):
-            alleles.add_counts(sites, Site(*marker), pairs[:, j], split)
+            alleles.add_counts(sites, Variant(*marker), pairs[:, j], split)
             progress.update()
     return sites.finish()
 
 
 def _read_tped(path: Path, split: bool) -> Packed:
-    sites = Sites(_individuals(path, ".tfam", ".fam"), path)
+    sites = Variants(_individuals(path, ".tfam", ".fam"), path)
     count = len(sites.packer.ids)
     for number, line in numbered_lines(path):
         check_width(fields := line.split(), 4 + 2 * count, f"the {count:,} individuals of its tfam", number, path)
         (chromosome, name, _, position), alleles = fields[:4], Alleles()
-        alleles.add_counts(sites, Site(name, chromosome, position), alleles.pairs(fields[4:]), split)
+        alleles.add_counts(sites, Variant(name, chromosome, position), alleles.pairs(fields[4:]), split)
     return sites.finish()
 
 
 def read_traw(path: Path) -> Packed:
     lines = numbered_lines(path)
     header, separator = header_fields(next(lines)[1])
-    sites = Sites(_parted(header[_BEFORE_CALLS:], path), path)
+    sites = Variants(_parted(header[_BEFORE_CALLS:], path), path)
     for number, line in lines:
         check_width(fields := line.strip().split(separator), len(header), "the header", number, path)
         (chromosome, name, _, position, counted, other), cells = fields[:_BEFORE_CALLS], fields[_BEFORE_CALLS:]
@@ -183,7 +183,7 @@ def read_traw(path: Path) -> Packed:
             values = {cell: np.nan if cell in MISSING else dosage(cell) for cell in set(cells)}
         except ValueError as error:
             raise PyglmmError(f"Line {number} of {str(path)!r} cannot be read: {error}. Mend or remove it.") from None
-        sites.add(Site(name, chromosome, position, counted, other), list(map(values.__getitem__, cells)))
+        sites.add(Variant(name, chromosome, position, counted, other), list(map(values.__getitem__, cells)))
     return sites.finish()
 
 

@@ -15,7 +15,7 @@ _BLOCK = 200  # markers that are packed at a time
 MULTIALLELIC = ("more than two alleles", 'To keep them, read the file with read_genotypes(multiallelic="split").')
 
 
-class Site(NamedTuple):
+class Variant(NamedTuple):
     name: str
     chromosome: str
     position: str
@@ -23,22 +23,22 @@ class Site(NamedTuple):
     other: str = ""
 
 
-class Sites:
+class Variants:
     """Takes the genotypes one marker at a time."""
 
     def __init__(self, ids: Iterable[Any], path: FilePath) -> None:
         self.packer = Packer(ids, repr(str(path)))
-        self._sites: list[Site] = []
+        self._sites: list[Variant] = []
         self._block: list[np.ndarray] = []
         self._left_out: dict[tuple[str, str], list[str]] = defaultdict(list)
 
-    def add(self, site: Site, dosages: Sequence[float] | np.ndarray) -> None:
+    def add(self, site: Variant, dosages: Sequence[float] | np.ndarray) -> None:
         self._sites.append(site)
         self._block.append(np.asarray(dosages, float))
         if len(self._block) == _BLOCK:
             self._pack()
 
-    def leave_out(self, site: Site, fault: str, remedy: str) -> None:
+    def leave_out(self, site: Variant, fault: str, remedy: str) -> None:
         self._left_out[fault, remedy].append(f"{site.chromosome}:{site.position}")
 
     def finish(self) -> Packed:
@@ -60,12 +60,12 @@ class Sites:
 
 
 def describe(sites: pd.DataFrame, what: str) -> pd.DataFrame:
-    """Index a table of markers, which has any of the fields of `Site`, by names that are each one marker's own.
+    """Index a table of markers, which has any of the fields of `Variant`, by names that are each one marker's own.
 
     One without a name is named by its place and alleles, or failing that by its number. A name that repeats is followed
     by the place and alleles, and if that is not enough by `#2`, `#3` and so on.
     """
-    table = sites.astype(object).reindex(columns=Site._fields, fill_value="").reset_index(drop=True)
+    table = sites.astype(object).reindex(columns=Variant._fields, fill_value="").reset_index(drop=True)
     name, place = table["name"].copy(), table[["chromosome", "position", "other", "counted"]]
     unnamed = name.isin((".", ""))
     repeated = name.duplicated(keep=False) & ~unnamed

@@ -11,7 +11,15 @@ from functools import lru_cache
 import numpy as np
 
 from pyglmm.errors import PyglmmError, listing, warn
-from pyglmm.io.genotypes.sites import MULTIALLELIC, Site, Sites, check_width, dosage, header_fields, numbered_lines
+from pyglmm.io.genotypes.sites import (
+    MULTIALLELIC,
+    Variant,
+    Variants,
+    check_width,
+    dosage,
+    header_fields,
+    numbered_lines,
+)
 from pyglmm.io.genotypes.store import Packed
 from pyglmm.io.text import FilePath
 
@@ -27,7 +35,7 @@ def read(path: FilePath, split: bool) -> Packed:
         raise PyglmmError(f"{str(path)!r} has no #CHROM line above its sites. Write the file again, with its header.")
     if len(header) <= _FIXED:
         raise PyglmmError(f"{str(path)!r} is a VCF file of sites alone, with no samples. Give one with genotypes.")
-    sites, ploidies = Sites(header[_FIXED:], path), set[int]()
+    sites, ploidies = Variants(header[_FIXED:], path), set[int]()
     for number, line in lines:
         fields = line.rstrip(" ").split(separator)
         while len(fields) > len(header) and not fields[-1]:
@@ -47,9 +55,9 @@ def read(path: FilePath, split: bool) -> Packed:
     return sites.finish()
 
 
-def _add_line(fields: list[str], sites: Sites, ploidies: set[int], split: bool) -> None:
+def _add_line(fields: list[str], sites: Variants, ploidies: set[int], split: bool) -> None:
     chromosome, position, name, reference, alternatives = fields[:5]
-    site, alleles = Site(name, chromosome, position, other=reference), alternatives.split(",")
+    site, alleles = Variant(name, chromosome, position, other=reference), alternatives.split(",")
     keys, samples = fields[_FIXED - 1].split(":"), fields[_FIXED:]
     counted = [k for k, allele in enumerate(alleles, start=1) if allele not in _UNSPECIFIED] or [1]
     if len(counted) > 1 and not split:

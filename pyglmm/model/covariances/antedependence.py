@@ -48,7 +48,7 @@ class Antedependent(CovariancePrior):
         return coefficient_units(self.coefficient, scale)
 
     def bind(self, chart: Chart, scale: np.ndarray) -> Call:
-        chain = _Chain(
+        chain = _Regressions(
             chart=chart,
             coefficient=indices(np.maximum(self.coefficient, 0).ravel()),
             units=self._units(scale),
@@ -77,7 +77,7 @@ def coefficient_units(table: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return np.exp(np.bincount(which, np.log(scale[rows] / scale[rows - lags - 1])) / np.bincount(which))
 
 
-class _Chain(Struct):
+class _Regressions(Struct):
     chart: Chart
     coefficient: Indices
     units: Vector
@@ -87,7 +87,7 @@ class _Chain(Struct):
 
 
 @kernel
-def _transform(c: _Chain) -> None:
+def _transform(c: _Regressions) -> None:
     chart, size, count, variances = c.chart, len(c.chart.matrix), len(c.mean), c.innovations.values
     root, gap, order = scratch((size, size)), scratch((count,)), len(c.coefficient) // size
     chart.log_density = transform_variances(c.innovations, chart.position)

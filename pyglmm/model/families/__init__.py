@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 
 from pyglmm.errors import PyglmmError, listing
+from pyglmm.model.checks.translations import family_advice
 from pyglmm.model.families.base import Family
 from pyglmm.model.families.continuous import (
     CensoredExponential,
@@ -23,7 +24,6 @@ from pyglmm.model.families.student import Student
 from pyglmm.model.families.trials import Categorical, Multinomial, NonZeroBinomial
 from pyglmm.model.families.truncated import TruncatedBernoulli, TruncatedMultinomial
 from pyglmm.model.families.zeros import Altered, Hurdle, Inflated
-from pyglmm.model.translations import family_advice
 
 FAMILIES: dict[str, Family] = {
     "gaussian": Gaussian(),

@@ -9,12 +9,12 @@ import pandas as pd
 
 from pyglmm.errors import PyglmmError, listing, suggestion, with_nearest
 from pyglmm.io.ids import as_ids, locate
-from pyglmm.results.breeding.parts import Part
+from pyglmm.results.breeding.parts import IndexPart
 
 Weights = Mapping[str, float] | Sequence[float] | float | None
 
 
-def read_weights(weights: Any, parts: list[Part]) -> dict[str, float]:
+def read_weights(weights: Any, parts: list[IndexPart]) -> dict[str, float]:
     labels = list(dict.fromkeys(label for part in parts for label in part.labels))
     if isinstance(weights, Mapping | pd.Series):
         given = {str(name): value for name, value in weights.items()}
@@ -36,7 +36,7 @@ def read_weights(weights: Any, parts: list[Part]) -> dict[str, float]:
     return {name: float(value) for name, value in given.items()}
 
 
-def read_candidates(among: Any, parts: list[Part]) -> pd.Index:
+def read_candidates(among: Any, parts: list[IndexPart]) -> pd.Index:
     """Find them among the individuals that every term has. An id that is given twice counts once."""
     known = parts[0].ids[parts[0].individual]
     for part in parts[1:]:

@@ -28,7 +28,7 @@ _PROBES = 300  # effects on which the Monte Carlo error is judged
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class EffectMoments:
     """Of a term's columns × levels. An independent effect that no record has is not estimated, and is NaN."""
 
     means: np.ndarray
@@ -37,7 +37,7 @@ class Moments:
     draws: Balanced | None = None  # on which they are conditioned, for each tree
 
 
-class Mixture:
+class NormalMixture:
     """The moments of a weighted mixture, summed about the first part's means so that no precision is lost."""
 
     def __init__(self) -> None:
@@ -52,10 +52,10 @@ class Mixture:
         return self.first + self.origin, (self.second - self.first**2).clip(0)
 
 
-_found: WeakKeyDictionary[Posterior, dict[Term, Moments]] = WeakKeyDictionary()
+_found: WeakKeyDictionary[Posterior, dict[Term, EffectMoments]] = WeakKeyDictionary()
 
 
-def moments_of(posterior: Posterior, term: Term) -> Moments:
+def moments_of(posterior: Posterior, term: Term) -> EffectMoments:
     """Find them once for each fit."""
     found = _found.setdefault(posterior, {})
     if term not in found:
@@ -66,17 +66,17 @@ def moments_of(posterior: Posterior, term: Term) -> Moments:
     return found[term]
 
 
-def from_draws(posterior: Posterior, term: Term) -> Moments:
+def from_draws(posterior: Posterior, term: Term) -> EffectMoments:
     """Take them from the sums that the chains kept, over every iteration."""
     places, stored = posterior.model.reported(term)
     means, sds = np.full((2, len(term.columns), len(term.levels)), np.nan)
     means.flat[places] = posterior.means[posterior.layout.effects.start + stored]
     sds.flat[places] = posterior.deviations[posterior.layout.effects.start + stored]
-    return Moments(means, sds**2, "draws")
+    return EffectMoments(means, sds**2, "draws")
 
 
 @stage("Solving for the breeding values")
-def _conditioned(posterior: Posterior, term: Term) -> Moments | None:
+def _conditioned(posterior: Posterior, term: Term) -> EffectMoments | None:
     if not conditionally_normal(posterior.layout):
         return None
     columns, known = sparse.eye_array(len(term.columns), format="csr"), known_variances(posterior.model)
@@ -95,18 +95,18 @@ def _conditioned(posterior: Posterior, term: Term) -> Moments | None:
     return moments
 
 
-def _exact(posterior: Posterior, term: Term, columns: sparse.csr_array) -> Moments | None:
+def _exact(posterior: Posterior, term: Term, columns: sparse.csr_array) -> EffectMoments | None:
     """Several trees count equally, as their chains do."""
-    mixture, draws, trees = Mixture(), Balanced.of(posterior, 1), posterior.model.variants
+    mixture, draws, trees = NormalMixture(), Balanced.of(posterior, 1), posterior.model.variants
     for tree in range(trees):
         if (conditional := conditional_of(posterior, term, columns, tree)) is None:
             return None
         for weight in at_each(conditional, draws):
             mixture.add(weight / trees, *interruptible(conditional.moments))
-    return Moments(*mixture.moments(), "exact", draws)
+    return EffectMoments(*mixture.moments(), "exact", draws)
 
 
-def _averaged(posterior: Posterior, term: Term, columns: sparse.csr_array) -> Moments | None:
+def _averaged(posterior: Posterior, term: Term, columns: sparse.csr_array) -> EffectMoments | None:
     """Give None if the result would be noisier than the means of the draws, even were those independent."""
     if (conditional := conditional_of(posterior, term, columns, 0)) is None:
         return None
@@ -116,13 +116,13 @@ def _averaged(posterior: Posterior, term: Term, columns: sparse.csr_array) -> Mo
     count = min(int(budget(posterior, conditional) / conditional.cost), wanted, stored)
     if count < min(FEWEST_DRAWS, stored):
         return None
-    mixture, draws, probes = Mixture(), Balanced.of(posterior, count), []
+    mixture, draws, probes = NormalMixture(), Balanced.of(posterior, count), []
     for weight in at_each(conditional, draws):
         means, variances = interruptible(conditional.moments)
         mixture.add(weight, means, variances)
         probes.append([own.flat[evenly(own.size, _PROBES)] for own in (means, variances)])
     error = max(draws.error(own, stored, posterior.iterations) for own in _standardised(*np.swapaxes(probes, 0, 1)))
-    return Moments(*mixture.moments(), "conditional", draws) if error < 1 / posterior.iterations else None
+    return EffectMoments(*mixture.moments(), "conditional", draws) if error < 1 / posterior.iterations else None
 
 
 def _standardised(means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,16 +9,16 @@ import numpy as np
 from scipy import sparse
 
 from pyglmm.errors import PyglmmError
+from pyglmm.latent.grid import RecordTable, find_grid
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.spectrum import Spectrum
 from pyglmm.linalg.equations import AUTO_WITHOUT_CHOLMOD
 from pyglmm.model.model import Model, Term
 from pyglmm.results.breeding.equations import FromEquations
 from pyglmm.results.breeding.spectral import FromSpectrum, spectral_cost
 from pyglmm.results.posterior import Posterior
-from pyglmm.sampling.problem.grid import Grid, find_grid
-from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.problem.spectrum import Spectrum
 from pyglmm.sampling.samplers import costs
-from pyglmm.sampling.samplers.spectral import SpectralSampler
+from pyglmm.sampling.samplers.spectral.sampler import SpectralSampler
 from pyglmm.sampling.targets.marginal import structural_obstacle
 
 FEWEST_DRAWS = 20  # that are worth averaging over, unless the fit has no more
@@ -89,7 +89,7 @@ def _factored(posterior: Posterior) -> bool:
     return run.chains[0].sampler != "collapsed" and ("builtin" in run.sampler or "cholmod" in run.sampler)
 
 
-def _complete_grid(layout: Layout, term: Term) -> Grid | None:
+def _complete_grid(layout: Layout, term: Term) -> RecordTable | None:
     """Find the grid of a model that the decomposition solves, if that is cheaper than its dense equations."""
     if layout.model.random != (term,) or layout.fields or not (term.relationship and term.relationship.dense):
         return None
@@ -101,7 +101,7 @@ def _complete_grid(layout: Layout, term: Term) -> Grid | None:
     return grid if spectral_cost(grid) < 300_000 + 4 * equations else None
 
 
-def _spectrum(posterior: Posterior, grid: Grid) -> Spectrum:
+def _spectrum(posterior: Posterior, grid: RecordTable) -> Spectrum:
     """The sampler of a new fit still has the decomposition."""
     chain = posterior.run.chains[0]
     same = chain.sampler == SpectralSampler.name and chain.current and not grid.layout.variant

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from pyglmm.errors import PyglmmError
+from pyglmm.latent.field_rows import equation_nodes
+from pyglmm.latent.layout import Layout
 from pyglmm.limits import check_memory
 from pyglmm.linalg.builtin import Builtin
 from pyglmm.linalg.equations import Analysis, Share, prepare
 from pyglmm.linalg.selected_inverse import selected_inverse
 from pyglmm.linalg.sparse import indicators, row_kronecker
 from pyglmm.model.model import Term, slices
-from pyglmm.sampling.problem.field_rows import equation_nodes
-from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.targets.fields import bind_fields, field_shares
 
 _LONG_ROW = 16  # unknowns in one effect

@@ -9,17 +9,17 @@ import pandas as pd
 
 from pyglmm.io.genotypes import Genotypes, as_genotypes
 from pyglmm.io.genotypes.matching import recentred
-from pyglmm.model.markers import MarkerTerm
 from pyglmm.model.model import Term
+from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.results.breeding.averaging import moments_of
 from pyglmm.results.breeding.values import effect_labels, mean_covariance, self_relationships
-from pyglmm.results.genetics import column_labels
-from pyglmm.results.marker_effects import genomic_values, values_for
+from pyglmm.results.genetics.marker_effects import genomic_values, values_for
+from pyglmm.results.genetics.matrices import column_labels
 from pyglmm.results.posterior import AnyTerm, Posterior
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class IndexPart:
     """One term's effects, as columns × ids. Their prior covariance matrix is `covariance` times an id's `scale`."""
 
     term: AnyTerm
@@ -33,13 +33,13 @@ class Part:
     read: Callable[[np.ndarray], np.ndarray]  # takes rows of the chains' values to draws × columns × ids
 
 
-def part_of(posterior: Posterior, term: AnyTerm, genotypes: Any) -> Part:
+def part_of(posterior: Posterior, term: AnyTerm, genotypes: Any) -> IndexPart:
     if isinstance(term, Term):
         return _of_effects(posterior, term)
     return _of_markers(posterior, term, None if genotypes is None else as_genotypes(genotypes, report=False))
 
 
-def _of_effects(posterior: Posterior, term: Term) -> Part:
+def _of_effects(posterior: Posterior, term: Term) -> IndexPart:
     labels, ids = effect_labels(posterior.model, term), pd.Index(term.levels)
     moments, own, (places, stored) = moments_of(posterior, term), slice(len(labels)), posterior.model.reported(term)
 
@@ -49,10 +49,10 @@ def _of_effects(posterior: Posterior, term: Term) -> Part:
         return effects.reshape(len(rows), len(labels), len(ids))
 
     covariance, scale = mean_covariance(posterior, term)[own, own], self_relationships(term)
-    return Part(term, labels, ids, moments.means[own], moments.variances[own], covariance, scale, scale > 0, read)
+    return IndexPart(term, labels, ids, moments.means[own], moments.variances[own], covariance, scale, scale > 0, read)
 
 
-def _of_markers(posterior: Posterior, term: MarkerTerm, new: Genotypes | None) -> Part:
+def _of_markers(posterior: Posterior, term: MarkerTerm, new: Genotypes | None) -> IndexPart:
     """The prior is that of marker effects which are drawn afresh, as for their reliabilities."""
     labels = column_labels(posterior.model, term)
     places, fitted, table = posterior.layout.markers[term], term.genotypes, genomic_values(posterior, term, new)
@@ -65,7 +65,7 @@ def _of_markers(posterior: Posterior, term: MarkerTerm, new: Genotypes | None) -
 
     centred = map(fitted.centred, fitted.chunks()) if new is None else (own for _, own in recentred(new, fitted))
     scale, everyone = sum(((own**2).sum(axis=0) for own in centred), np.zeros(len(table))), np.ones(len(table), bool)
-    return Part(term, labels, table.index, means, sds**2, _mean_products(posterior, term), scale, everyone, read)
+    return IndexPart(term, labels, table.index, means, sds**2, _mean_products(posterior, term), scale, everyone, read)
 
 
 def _mean_products(posterior: Posterior, term: MarkerTerm) -> np.ndarray:

@@ -8,16 +8,16 @@ import pandas as pd
 from scipy import sparse
 
 from pyglmm.errors import PyglmmError, whole_number
-from pyglmm.model.markers import MarkerTerm
 from pyglmm.model.model import Term
+from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.progress import interruptible, stage
 from pyglmm.results.breeding.arguments import Weights, read_candidates, read_top, read_weights
-from pyglmm.results.breeding.averaging import Mixture, at_each, moments_of
+from pyglmm.results.breeding.averaging import NormalMixture, at_each, moments_of
 from pyglmm.results.breeding.conditionals import conditional_of
 from pyglmm.results.breeding.joint import BATCH_CELLS, joint_draws
-from pyglmm.results.breeding.parts import Part, part_of
+from pyglmm.results.breeding.parts import IndexPart, part_of
 from pyglmm.results.breeding.values import reliability
-from pyglmm.results.populations import Names
+from pyglmm.results.genetics.populations import Names
 from pyglmm.results.posterior import Posterior
 
 _LEAST_DRAWS = 1000
@@ -30,7 +30,7 @@ _TIED = 1e-9  # of the largest value: a smaller gap, as between clones, is round
 class _Summand:
     """One term's share of the index, for the candidates."""
 
-    part: Part
+    part: IndexPart
     weights: np.ndarray  # of its columns
     places: np.ndarray  # of the candidates among its ids
 
@@ -97,7 +97,7 @@ def selection(
 
 def _from_conditionals(posterior: Posterior, summand: _Summand, tally: _Tally, count: int | None) -> np.ndarray | None:
     """Tally draws given the (co)variances that the breeding values rest on, and give the index's variances."""
-    term, trees, mixture = summand.part.term, posterior.model.variants, Mixture()
+    term, trees, mixture = summand.part.term, posterior.model.variants, NormalMixture()
     assert isinstance(term, Term)
     draws = moments_of(posterior, term).draws
     assert draws is not None
@@ -132,7 +132,7 @@ def _from_chains(posterior: Posterior, summands: list[_Summand], tally: _Tally, 
     return weights**2 @ variances * together / np.where(apart > 0, apart, np.inf)
 
 
-def _parts(posterior: Posterior, names: Names, genotypes: Any) -> list[Part]:
+def _parts(posterior: Posterior, names: Names, genotypes: Any) -> list[IndexPart]:
     given = [names] if isinstance(names, str) else [] if names is None else names
     terms = list(dict.fromkeys(map(posterior.genetic, given))) or [posterior.genetic(None)]
     if genotypes is not None and not any(isinstance(term, MarkerTerm) for term in terms):

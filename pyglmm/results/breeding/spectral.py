@@ -1,19 +1,19 @@
 """The distribution of a term's effects given the (co)variances, from the decomposition of its relationship matrix.
 
-It serves a `Grid` with no gaps, in a model with no other random term. Rotated row j has covariance dⱼ G + R. Canonical
-traits, for which R is the identity and G is diag(λ), are independent given β, and the effect of one in row j has
-variance s = λ dⱼ / (1 + λ dⱼ) about s times its residual.
+It serves a `RecordTable` with no gaps, in a model with no other random term. Rotated row j has covariance dⱼ G + R.
+Canonical traits, for which R is the identity and G is diag(λ), are independent given β, and the effect of one in row j
+has variance s = λ dⱼ / (1 + λ dⱼ) about s times its residual.
 """
 
 import numpy as np
 import scipy
 from scipy import sparse
 
-from pyglmm.sampling.problem.grid import Grid
-from pyglmm.sampling.problem.spectrum import Spectrum
+from pyglmm.latent.grid import RecordTable
+from pyglmm.latent.spectrum import Spectrum
 
 
-def spectral_cost(grid: Grid) -> float:
+def spectral_cost(grid: RecordTable) -> float:
     """Of the moments of every effect at one draw, in about nanoseconds."""
     (traits, rows), fixed, cells = grid.records.shape, len(grid.layout.centre), len(grid.term.levels) * len(grid.levels)
     return 300_000 + cells * (2 + 0.06 * traits * fixed) + traits * rows * (5 + fixed) * (5 + traits + fixed / 10)
@@ -22,7 +22,7 @@ def spectral_cost(grid: Grid) -> float:
 class FromSpectrum:
     """Each row of `combinations` weighs the term's columns, and gives one sum for each of its levels."""
 
-    def __init__(self, grid: Grid, spectrum: Spectrum, combinations: sparse.csr_array) -> None:
+    def __init__(self, grid: RecordTable, spectrum: Spectrum, combinations: sparse.csr_array) -> None:
         layout, related, (traits, rows) = grid.layout, grid.term.relationship, grid.records.shape
         assert related is not None
         self.grid, self.eigenvalues, self.combinations = grid, spectrum.eigenvalues, combinations.toarray()

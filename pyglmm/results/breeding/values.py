@@ -8,7 +8,7 @@ import pandas as pd
 from pyglmm.errors import PyglmmError
 from pyglmm.model.model import Model, Term
 from pyglmm.results.breeding.averaging import moments_of
-from pyglmm.results.genetics import column_labels
+from pyglmm.results.genetics.matrices import column_labels
 from pyglmm.results.posterior import Posterior
 
 

@@ -8,7 +8,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pyglmm.errors import warn, whole_number
-from pyglmm.results.description import chain_rows
 from pyglmm.results.plots.selection import (
     Which,
     dispersion_names,
@@ -19,6 +18,7 @@ from pyglmm.results.plots.selection import (
 )
 from pyglmm.results.plots.style import COLOURS, GREY, bounded_density, legend_above, panels, plain, wrapped_panels
 from pyglmm.results.posterior import Posterior, evenly
+from pyglmm.results.summary.description import chain_rows
 from pyglmm.sampling.run.diagnostics import effective_size
 
 _MOST_PANELS = 24

@@ -12,7 +12,7 @@ from pyglmm.errors import PyglmmError, listing, warn
 from pyglmm.model.covariances.fields import Field
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Component, Term
-from pyglmm.results.genetics import column_labels
+from pyglmm.results.genetics.matrices import column_labels
 from pyglmm.results.plots.style import MAIN, plain, wrapped_panels
 from pyglmm.results.posterior import Posterior
 

@@ -8,10 +8,10 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from pyglmm.errors import PyglmmError
-from pyglmm.results.identifiability import free_variances, most_opposed
 from pyglmm.results.plots.selection import Which, dispersion_names, select, varying, with_logarithms
 from pyglmm.results.plots.style import GREY, MAIN, bounded_density, panels, plain
 from pyglmm.results.posterior import Posterior, highest_density
+from pyglmm.results.summary.identifiability import free_variances, most_opposed
 
 _MOST_ROWS = 60
 _BLUES = LinearSegmentedColormap.from_list("blues", ["#b5d7ec", MAIN, "#02263b"])

@@ -10,14 +10,14 @@ from matplotlib.figure import Figure
 
 from pyglmm.errors import PyglmmError
 from pyglmm.model.covariances.wishart import Wishart
-from pyglmm.model.dispersion import Dispersion
+from pyglmm.model.priors.dispersion import Dispersion
 from pyglmm.progress import stage
-from pyglmm.results.identifiability import free_variances
 from pyglmm.results.plots.selection import Which, select
 from pyglmm.results.plots.style import COLOURS, MAIN, bounded_density, legend_above, plain, wrapped_panels
 from pyglmm.results.posterior import Posterior
+from pyglmm.results.summary.identifiability import free_variances
 from pyglmm.results.tables import covariance_values
-from pyglmm.sampling.steps.prior_draws import covariance_draws
+from pyglmm.sampling.steps.gibbs.prior_draws import covariance_draws
 
 _PRIOR_DRAWS = 40_000
 _FEWEST_IN_BIN = 100  # of those draws, on average

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from pyglmm.errors import PyglmmError
 from pyglmm.model.families.base import Kind
-from pyglmm.results import prediction
 from pyglmm.results.plots.style import GREY, MAIN, bounded_density, legend_above, plain, wrapped_panels
 from pyglmm.results.posterior import Posterior
+from pyglmm.results.prediction import predictions as prediction
 
 _MOST_BARS = 25
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pyglmm.errors import PyglmmError, suggestion, warn
-from pyglmm.results.description import as_draws
 from pyglmm.results.posterior import Posterior
+from pyglmm.results.summary.description import as_draws
 
 _WIDE = 30  # times, from one end of the draws to the other
 

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from pyglmm.errors import one_of
 from pyglmm.model.model import Model, Term
-from pyglmm.results import genetics
-from pyglmm.results.marker_effects import effects_by_trait
+from pyglmm.results.genetics import matrices as genetics
+from pyglmm.results.genetics.marker_effects import effects_by_trait
 from pyglmm.results.plots.style import COLOURS, MAIN, panels, plain
 from pyglmm.results.posterior import AnyTerm, Posterior, highest_density
 

@@ -9,7 +9,7 @@ import scipy
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from pyglmm.results.identifiability import density
+from pyglmm.results.summary.identifiability import density
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")  # Okabe and Ito's, for any colour vision
 MAIN, GREY = COLOURS[0], "#8c8c8c"

@@ -2,8 +2,9 @@
 
 from pyglmm.compiled.ahead import compile_as_annotated
 from pyglmm.sampling.run import chain
-from pyglmm.sampling.steps import deviance, metropolis
-from pyglmm.sampling.steps.proposals import mixture, short_chain, surrogate
+from pyglmm.sampling.samplers.marginal.proposals import mixture, short_chain, surrogate
+from pyglmm.sampling.steps.generic import metropolis
+from pyglmm.sampling.steps.reported import deviance
 
 
 def compile_later_kernels() -> None:

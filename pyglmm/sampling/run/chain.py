@@ -8,13 +8,13 @@ import numpy as np
 
 from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, finite, kernel, run
 from pyglmm.compiled.random import Random
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.start import Start
+from pyglmm.latent.state import State, new_state
 from pyglmm.linalg.dense import copy, total
-from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.problem.start import Start
-from pyglmm.sampling.problem.state import State, new_state
 from pyglmm.sampling.samplers.scheme import Sampler
-from pyglmm.sampling.steps.derived import derived_effects
-from pyglmm.sampling.steps.deviance import deviance
+from pyglmm.sampling.steps.reported.derived import derived_effects
+from pyglmm.sampling.steps.reported.deviance import deviance
 
 # Raise this whenever the memory of any sampler changes its meaning or its order, even if its shapes stay the same. A
 # saved chain of another revision is then burnt in again before it goes on. Release 0.1 counts as revision 0.

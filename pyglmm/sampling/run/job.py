@@ -9,14 +9,14 @@ import numpy as np
 
 from pyglmm.compiled import Indices
 from pyglmm.errors import PyglmmError, warn, whole_number
+from pyglmm.latent.basis import Basis, choose_basis
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.start import Start, read_start
 from pyglmm.linalg.sparse import indices
 from pyglmm.model.build import model_of
 from pyglmm.model.model import Model
 from pyglmm.model.specification import Specification
 from pyglmm.progress import stage
-from pyglmm.sampling.problem.basis import Basis, choose_basis
-from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.problem.start import Start, read_start
 from pyglmm.sampling.run.chain import Chain, Snapshot
 from pyglmm.sampling.run.settings import Settings
 from pyglmm.sampling.samplers.choice import choose

@@ -10,17 +10,17 @@ import numpy as np
 
 from pyglmm.compiled import Call, Matrix, Struct, kernel
 from pyglmm.errors import PyglmmError
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.start import Start
+from pyglmm.latent.state import State
 from pyglmm.linalg.dense import copy
-from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.problem.start import Start
-from pyglmm.sampling.problem.state import State
 from pyglmm.sampling.samplers.gibbs import Hybrid
 from pyglmm.sampling.samplers.scheme import Scheme
-from pyglmm.sampling.steps import latents
 from pyglmm.sampling.steps.base import Step
-from pyglmm.sampling.steps.metropolis import metropolis
-from pyglmm.sampling.steps.proposals.random_walk import joint_walk
-from pyglmm.sampling.steps.schedule import in_turn
+from pyglmm.sampling.steps.generic.metropolis import metropolis
+from pyglmm.sampling.steps.generic.random_walk import joint_walk
+from pyglmm.sampling.steps.generic.schedule import in_turn
+from pyglmm.sampling.steps.gibbs import latents
 from pyglmm.sampling.targets import marginal
 from pyglmm.sampling.targets.coordinates import Parameterisation
 from pyglmm.sampling.targets.marginal import Pair, factorise, marginal_target, write_state

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 
 from pyglmm.errors import PyglmmError, listing
+from pyglmm.latent.grid import find_grid
+from pyglmm.latent.layout import Layout
 from pyglmm.linalg.equations import AUTO_WITHOUT_CHOLMOD, Analysis
-from pyglmm.sampling.problem.grid import find_grid
-from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.samplers import costs
 from pyglmm.sampling.samplers.adaptive import Adaptive
-from pyglmm.sampling.samplers.collapsed import Blocks, CollapsedSampler, large_terms
+from pyglmm.sampling.samplers.collapsed import CollapsedSampler, EffectBlocks, large_terms
 from pyglmm.sampling.samplers.gibbs import Gibbs, Hybrid
 from pyglmm.sampling.samplers.gradient import GradientSampler
-from pyglmm.sampling.samplers.heterogeneous import Alternating, Langevin, Normal
-from pyglmm.sampling.samplers.marginal import FEW_COORDINATES, Marginal
-from pyglmm.sampling.samplers.noncentred import NonCentredSampler
-from pyglmm.sampling.samplers.pilot import run_pilot
+from pyglmm.sampling.samplers.heterogeneous.sampler import Alternating, Langevin, Normal
+from pyglmm.sampling.samplers.marginal.pilot import run_pilot
+from pyglmm.sampling.samplers.marginal.sampler import FEW_COORDINATES, MarginalSampler
+from pyglmm.sampling.samplers.noncentred.sampler import NonCentredSampler
 from pyglmm.sampling.samplers.scheme import Sampler
 from pyglmm.sampling.samplers.series import SeriesSampler
-from pyglmm.sampling.samplers.spectral import SpectralSampler
+from pyglmm.sampling.samplers.spectral.sampler import SpectralSampler
 from pyglmm.sampling.targets import marginal
 from pyglmm.sampling.targets.coordinates import Parameterisation
 
@@ -80,7 +80,7 @@ def _for_fields(name: str, layout: Layout, solver: str) -> Sampler:
             f"{label} cannot be fitted here, because a variance is too near zero or a correlation too near 1 for the "
             "likelihood to be computed. Remove any response that the model fits exactly, or give priors with V and nu."
         )
-    return Marginal(layout, analysis, pilot)
+    return MarginalSampler(layout, analysis, pilot)
 
 
 def _suits_series(layout: Layout, solver: str) -> bool:
@@ -147,11 +147,13 @@ class _Auto:
                 "marginal-hamiltonian",
                 costs.marginal_hamiltonian(layout, factor),
                 partial(self.cost_with_factor, costs.marginal_hamiltonian),
-                lambda: _if_sound(CollapsedSampler(layout, Blocks.whole(layout, solver, _WORTH))),
+                lambda: _if_sound(CollapsedSampler(layout, EffectBlocks.whole(layout, solver, _WORTH))),
             )
         if len(large_terms(terms)) > 1:
             bound = costs.collapsed(layout, 12 * costs.dense_factor_cost(layout) / len(terms) ** 3)
-            yield _lazily("collapsed", bound, lambda: CollapsedSampler(layout, Blocks.by_term(layout, terms, solver)))
+            yield _lazily(
+                "collapsed", bound, lambda: CollapsedSampler(layout, EffectBlocks.by_term(layout, terms, solver))
+            )
         for term in terms if self.solver == "auto" else ():
             if all(c.rank == c.levels for c in term.components) and (grid := find_grid(layout, term)):
                 bound = costs.spectral(grid, costs.spectral_iteration(grid, len(terms) > 1 or not grid.complete))
@@ -164,9 +166,9 @@ class _Auto:
     def cost_with_factor(self, cost: Callable[[Layout, float], float]) -> float:
         return cost(self.layout, self.analysis.cost) if self.analysis.method.factors else math.inf
 
-    def marginal(self) -> Marginal | None:
+    def marginal(self) -> MarginalSampler | None:
         pilot = run_pilot(self.layout, self.analysis)
-        return Marginal(self.layout, self.analysis, pilot) if pilot else None
+        return MarginalSampler(self.layout, self.analysis, pilot) if pilot else None
 
     @cached_property
     def gibbs(self) -> Gibbs:

@@ -12,18 +12,18 @@ import numpy as np
 from scipy import sparse
 
 from pyglmm.compiled import Call, kernel
+from pyglmm.latent.effect_block import EffectBlock
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.state import State, predict
 from pyglmm.linalg.builtin import Builtin
 from pyglmm.model.model import Component, Term
-from pyglmm.sampling.problem.effect_block import EffectBlock
-from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.problem.state import State, predict
 from pyglmm.sampling.samplers import costs
 from pyglmm.sampling.samplers.gradient import GradientSampler, Mover
 from pyglmm.sampling.samplers.scheme import Scheme
-from pyglmm.sampling.steps import latents
-from pyglmm.sampling.steps.augmentation import augmentation_steps
 from pyglmm.sampling.steps.base import Step
-from pyglmm.sampling.steps.sweep import covariance_steps
+from pyglmm.sampling.steps.gibbs import latents
+from pyglmm.sampling.steps.gibbs.augmentation import augmentation_steps
+from pyglmm.sampling.steps.gibbs.sweep import covariance_steps
 from pyglmm.sampling.targets.collapsed import Collapsed, condition, draw_block
 from pyglmm.sampling.targets.coordinates import Parameterisation
 
@@ -33,18 +33,18 @@ FACTORS_PER_ITERATION = 12  # with gradients at about three each
 
 
 @dataclass(frozen=True, eq=False)
-class Blocks:
+class EffectBlocks:
     """Blocks of effects, and for each the components whose matrices move with it."""
 
     each: list[EffectBlock]
     moved: list[list[Component]]
 
     @classmethod
-    def whole(cls, layout: Layout, solver: str, worth: float) -> "Blocks":
+    def whole(cls, layout: Layout, solver: str, worth: float) -> "EffectBlocks":
         return cls([EffectBlock(layout, layout.model.random_components, solver, worth)], [layout.model.components])
 
     @classmethod
-    def by_term(cls, layout: Layout, terms: list[Term], solver: str) -> "Blocks":
+    def by_term(cls, layout: Layout, terms: list[Term], solver: str) -> "EffectBlocks":
         """A block for each large term. A small term moves with the large one that is most nearly nested in it."""
         large = large_terms(terms) or terms[:1]
         members = {term: list(term.components) for term in large}
@@ -98,7 +98,7 @@ def remaining_steps(state: State, layout: Layout, parameters: list[Parameterisat
 
 
 class CollapsedSampler(GradientSampler):
-    def __init__(self, layout: Layout, blocks: Blocks) -> None:
+    def __init__(self, layout: Layout, blocks: EffectBlocks) -> None:
         self.blocks, count = blocks, len(blocks.each)
         self.name = "collapsed" if count > 1 else "marginal-hamiltonian"
         self.description = f"collapsed Gibbs in {count} blocks" if count > 1 else "marginal Hamiltonian"

@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
+from pyglmm.latent.grid import RecordTable
+from pyglmm.latent.layout import Layout
 from pyglmm.linalg.ordering import DENSE_SPEEDUP
 from pyglmm.model.families.base import Kind
-from pyglmm.model.markers import MarkerTerm
 from pyglmm.model.model import Component
-from pyglmm.sampling.problem.grid import Grid
-from pyglmm.sampling.problem.layout import Layout
+from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.sampling.targets.coordinates import Parameterisation
 from pyglmm.sampling.targets.marginal import approximated_shapes, structural_obstacle
 
@@ -102,13 +102,13 @@ def collapsed(layout: Layout, blocks: float) -> float:
     return _with_augmentation(layout, blocks + 12 * len(layout.records), efficiency * _observed_share(layout))
 
 
-def decomposition(grid: Grid) -> float:
+def decomposition(grid: RecordTable) -> float:
     """The spectral sampler's set-up."""
     levels, unknowns = len(grid.levels) * bool(grid.unknowns), grid.unknowns
     return 0.25 * levels**3 + 0.1 * max(unknowns - levels, 0) * unknowns**2
 
 
-def spectral_iteration(grid: Grid, coupled: bool, covariates: int = 0, uses: int = 0) -> float:
+def spectral_iteration(grid: RecordTable, coupled: bool, covariates: int = 0, uses: int = 0) -> float:
     """Without other terms' blocks. The fixed effects have so many distinct covariates, and so many uses of them."""
     traits, rows = grid.records.shape
     gradient = 3000 + traits * (rows * (3 + 0.15 * traits) + 200 * traits + 2 * traits**2)
@@ -117,7 +117,7 @@ def spectral_iteration(grid: Grid, coupled: bool, covariates: int = 0, uses: int
     return _trajectory(grid.layout) * gradient + fixed + products + 25 * traits * rows
 
 
-def spectral(grid: Grid, iteration: float) -> float:
+def spectral(grid: RecordTable, iteration: float) -> float:
     """Imputed cells and other terms' effects are conditioned on, and each holds the rest back."""
     efficiency = 0.7 * grid.shares.mean() ** (3 if grid.unknowns else 8)
     efficiency *= 0.3 if len(grid.layout.model.random) > 1 else 1

@@ -2,23 +2,24 @@
 
 import numpy as np
 
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.start import Start
+from pyglmm.latent.state import State
 from pyglmm.linalg.equations import Analysis
 from pyglmm.linalg.sweeps import SingleSite
-from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.problem.start import Start
-from pyglmm.sampling.problem.state import State
 from pyglmm.sampling.samplers.costs import gibbs_burnin
 from pyglmm.sampling.samplers.scheme import Scheme
-from pyglmm.sampling.steps import latents, paths
-from pyglmm.sampling.steps import marker_design as genomic
-from pyglmm.sampling.steps.augmentation import augmentation_steps, restore_bounds
 from pyglmm.sampling.steps.base import Step
-from pyglmm.sampling.steps.location import analyse, location
-from pyglmm.sampling.steps.marker_scheme import marker_steps
-from pyglmm.sampling.steps.multipliers import multipliers
-from pyglmm.sampling.steps.schedule import in_turn
-from pyglmm.sampling.steps.sweep import covariance_steps
-from pyglmm.sampling.steps.varying_design import VaryingDesign
+from pyglmm.sampling.steps.generic.schedule import in_turn
+from pyglmm.sampling.steps.gibbs import latents
+from pyglmm.sampling.steps.gibbs.augmentation import augmentation_steps, restore_bounds
+from pyglmm.sampling.steps.gibbs.location import analyse, location
+from pyglmm.sampling.steps.gibbs.sweep import covariance_steps
+from pyglmm.sampling.steps.markers import design as genomic
+from pyglmm.sampling.steps.markers.scheme import marker_steps
+from pyglmm.sampling.steps.structural import paths
+from pyglmm.sampling.steps.structural.multipliers import multipliers
+from pyglmm.sampling.steps.structural.varying_design import VaryingDesign
 
 _BLOCK_EVERY = 50
 

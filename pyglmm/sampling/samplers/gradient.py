@@ -14,18 +14,18 @@ import numpy as np
 
 from pyglmm.compiled import Call
 from pyglmm.compiled.random import Random, fill_normal
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.start import Start
+from pyglmm.latent.state import State, new_state
 from pyglmm.model.model import Covariance
 from pyglmm.progress import stage
-from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.problem.start import Start
-from pyglmm.sampling.problem.state import State, new_state
 from pyglmm.sampling.samplers.mode import curvature_from_gradients, find_mode, laplace_root
 from pyglmm.sampling.samplers.scheme import DISPERSION, Scheme
-from pyglmm.sampling.steps.adaptation import Adaptation, window_ends
-from pyglmm.sampling.steps.augmentation import restore_bounds
 from pyglmm.sampling.steps.base import Step
-from pyglmm.sampling.steps.hamiltonian import QUARTER_TURN, Hamiltonian
-from pyglmm.sampling.steps.metric import Metric, unwhiten
+from pyglmm.sampling.steps.generic.adaptation import Adaptation, window_ends
+from pyglmm.sampling.steps.generic.hamiltonian import QUARTER_TURN, Hamiltonian
+from pyglmm.sampling.steps.generic.metric import Metric, unwhiten
+from pyglmm.sampling.steps.gibbs.augmentation import restore_bounds
 from pyglmm.sampling.targets.base import Stored
 from pyglmm.sampling.targets.coordinates import Parameterisation
 
@@ -52,7 +52,7 @@ class Tuning:
 
 
 @dataclass(frozen=True, eq=False)
-class Pilot:
+class GradientPilot:
     tunings: list[Tuning]
     values: np.ndarray  # the last of its chain
 
@@ -89,14 +89,14 @@ class GradientSampler(ABC):
 
     @cached_property
     @stage("Pilot run")
-    def pilot(self) -> Pilot:
+    def pilot(self) -> GradientPilot:
         state = self.first_state(Random.seeded(0))
         tunings = [Tuning(parameters, parameters.start(Start())) for parameters in self.parameters]
         length = int(min(self.pilot_iterations, _PILOT_WORK / self.iteration_cost))
         for _ in range(1 + any(prior.recentres for own in self.parameters for prior in own.priors.values())):
             tunings = [_recentred(tuning) for tuning in tunings]
             tunings = self._climb(state, tunings) if self.climbs else self._tune(state, tunings, length)
-        return Pilot(self._tune(state, tunings, length) if self.climbs else tunings, state.values)
+        return GradientPilot(self._tune(state, tunings, length) if self.climbs else tunings, state.values)
 
     def first_state(self, rng: Random) -> State:
         layout, state = self.layout, new_state(self.layout, rng)
@@ -125,7 +125,7 @@ class GradientSampler(ABC):
         return tunings
 
     def _tune(self, state: State, tunings: list[Tuning], length: int) -> list[Tuning]:
-        chain = _Chain(self, state, tunings, length, first_window=15)
+        chain = _GradientChain(self, state, tunings, length, first_window=15)
         _run(state, chain.scheme, length)
         return [
             Tuning(old.parameters, stored.position, step.metric, step.tuner.step_sizes[0], step.duration[0])
@@ -140,10 +140,10 @@ class GradientSampler(ABC):
         tunings = [_dispersed(tuning, start, state.rng) for tuning in tunings]
         if burnin < _SETTLING:  # nothing will shorten steps that suit where the pilot ended but are too long here
             tunings = [replace(tuning, step_size=tuning.step_size / 2) for tuning in tunings]
-        return _Chain(self, state, tunings, burnin, self.first_window).scheme
+        return _GradientChain(self, state, tunings, burnin, self.first_window).scheme
 
 
-class _Chain:
+class _GradientChain:
     def __init__(
         self, sampler: GradientSampler, state: State, tunings: list[Tuning], burnin: int, first_window: int
     ) -> None:

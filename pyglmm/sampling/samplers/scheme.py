@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from pyglmm.sampling.problem.start import Start
-from pyglmm.sampling.problem.state import State
+from pyglmm.latent.start import Start
+from pyglmm.latent.state import State
 from pyglmm.sampling.steps.base import Step
 
 DISPERSION = 1.5  # of the chains' starting points about a pilot's estimate, in posterior standard deviations

@@ -8,18 +8,18 @@ slice sampling can follow the curved ridge between a field and its nugget, on wh
 import numpy as np
 
 from pyglmm.compiled import Call
+from pyglmm.latent.field_rows import Rows
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.series import SeriesBlock, find_sites, matrices_of
+from pyglmm.latent.state import State, predict
 from pyglmm.linalg.builtin import Builtin
-from pyglmm.sampling.problem.field_rows import Rows
-from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.problem.series import SeriesBlock, find_sites, matrices_of
-from pyglmm.sampling.problem.state import State, predict
 from pyglmm.sampling.samplers.collapsed import FACTORS_PER_ITERATION
 from pyglmm.sampling.samplers.gradient import GradientSampler, Mover
 from pyglmm.sampling.samplers.scheme import Scheme
-from pyglmm.sampling.steps import latents
 from pyglmm.sampling.steps.base import Step
+from pyglmm.sampling.steps.generic.slicing import slicing
+from pyglmm.sampling.steps.gibbs import latents
 from pyglmm.sampling.steps.holding import holding
-from pyglmm.sampling.steps.slicing import slicing
 from pyglmm.sampling.targets.collapsed import Collapsed, draw_block, draw_if_factored
 from pyglmm.sampling.targets.coordinates import Parameterisation
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from pyglmm.compiled import Call, Struct, Vector, kernel
+from pyglmm.latent.effect_block import Bilinear
+from pyglmm.latent.series import SeriesBlock
 from pyglmm.linalg.dense import copy
 from pyglmm.linalg.sparse import Sparse, add_product
-from pyglmm.sampling.problem.effect_block import Bilinear
-from pyglmm.sampling.problem.series import SeriesBlock
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.targets.collapsed import Collapsed
 

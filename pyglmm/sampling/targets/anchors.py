@@ -13,8 +13,8 @@ likelihood. The anchors are then moved after it, by a rule that is also a functi
 import math
 
 from pyglmm.compiled import Matrix, Struct, Vector, kernel, run, scratch, view
+from pyglmm.latent.state import Group, Outcome, anchor_unit
 from pyglmm.linalg.dense import add_scaled, copy, total
-from pyglmm.sampling.problem.state import Group, Outcome, anchor_unit
 from pyglmm.sampling.targets.sites import PseudoData
 
 # The rows of `PseudoData.anchors`. WEIGHT is the diagonal of the fitted D⁻¹. CAVITY is the precision that the rest of

@@ -6,10 +6,10 @@ That holds the whitened effects, so the density has only the likelihood and Σ's
 import numpy as np
 
 from pyglmm.compiled import Call, Matrix, Struct, Vector, kernel, run, scratch
+from pyglmm.latent.layout import Layout
 from pyglmm.linalg.dense import cholesky, copy, multiply, whitener
 from pyglmm.model.covariances.base import Chart
 from pyglmm.model.model import Component
-from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.targets.base import Point, Target
 from pyglmm.sampling.targets.likelihood import Score, remember, rescore, restore
 

@@ -15,15 +15,15 @@ import numpy as np
 
 from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, finite, kernel, run, scratch, view
 from pyglmm.compiled.random import fill_normal
+from pyglmm.latent.effect_block import Bilinear, EffectBlock, add_bilinear
+from pyglmm.latent.fields import Coefficients, pull_back_coefficients, set_coefficients
+from pyglmm.latent.series import SeriesBlock
+from pyglmm.latent.state import State, gather_cells
 from pyglmm.linalg.builtin import Builtin
 from pyglmm.linalg.dense import add_scaled, copy, dot, invert, pull_back_precision, total
 from pyglmm.linalg.equations import Equations, prepare
 from pyglmm.linalg.selected_inverse import selected_inverse
 from pyglmm.linalg.sparse import add_transposed_product, indices
-from pyglmm.sampling.problem.effect_block import Bilinear, EffectBlock, add_bilinear
-from pyglmm.sampling.problem.fields import Coefficients, pull_back_coefficients, set_coefficients
-from pyglmm.sampling.problem.series import SeriesBlock
-from pyglmm.sampling.problem.state import State, gather_cells
 from pyglmm.sampling.targets.base import Point, Stored
 from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, pull_back, transform
 from pyglmm.sampling.targets.marginal import LARGEST_SQUARES

@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from pyglmm.compiled import Call, Struct, Vector, kernel, run
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.start import Start
 from pyglmm.model.covariances.base import Chart, CovariancePrior
-from pyglmm.model.dispersion import Dispersion
 from pyglmm.model.model import Covariance, slices
-from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.problem.start import Start
+from pyglmm.model.priors.dispersion import Dispersion
 
 
 class _Gaps(Struct):

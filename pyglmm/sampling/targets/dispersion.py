@@ -6,10 +6,10 @@ The error of a difference cannot bias a Hamiltonian step, whose acceptance uses 
 import numpy as np
 
 from pyglmm.compiled import Call, Struct, Vector, kernel, run
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.state import State
 from pyglmm.linalg.dense import add_scaled, copy, total
 from pyglmm.model.families.base import Likelihood
-from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.problem.state import State
 from pyglmm.sampling.targets.coordinates import Coordinates
 
 _STEP = 1e-7  # relative to the dispersion

@@ -10,13 +10,13 @@ from dataclasses import replace
 from scipy import sparse
 
 from pyglmm.compiled import Call, Struct, Vector, kernel
+from pyglmm.latent.field_rows import field_designs
+from pyglmm.latent.fields import Coefficients, FieldLayout, set_coefficients
+from pyglmm.latent.layout import Layout
 from pyglmm.linalg.dense import dot
 from pyglmm.linalg.equations import Share
 from pyglmm.linalg.sparse import Sparse, add_product
 from pyglmm.model.model import slices
-from pyglmm.sampling.problem.field_rows import field_designs
-from pyglmm.sampling.problem.fields import Coefficients, FieldLayout, set_coefficients
-from pyglmm.sampling.problem.layout import Layout
 
 
 class FieldTerms(Struct):

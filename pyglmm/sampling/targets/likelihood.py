@@ -6,8 +6,8 @@ The targets and steps of the hetgaussian samplers share one `Score`, and each le
 import numpy as np
 
 from pyglmm.compiled import Struct, Vector, kernel, view
+from pyglmm.latent.state import State, evaluate, predict
 from pyglmm.linalg.dense import copy, total
-from pyglmm.sampling.problem.state import State, evaluate, predict
 
 
 class Score(Struct):

@@ -16,14 +16,14 @@ import numpy as np
 
 from pyglmm.compiled import Call, Matrix, Struct, Vector, finite, kernel, run, view
 from pyglmm.compiled.random import Random, fill_normal
+from pyglmm.latent.blocks import Shape
+from pyglmm.latent.field_rows import equation_nodes
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.state import Group, State, gather, new_state, predict
 from pyglmm.linalg.dense import add_scaled, copy, dot, invert, multiply, total
 from pyglmm.linalg.equations import Analysis, Equations, prepare
 from pyglmm.linalg.sparse import add_transposed_product
 from pyglmm.model.model import slices
-from pyglmm.sampling.problem.blocks import Shape
-from pyglmm.sampling.problem.field_rows import equation_nodes
-from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.problem.state import Group, State, gather, new_state, predict
 from pyglmm.sampling.targets.anchors import Following, follow
 from pyglmm.sampling.targets.base import Point, Target
 from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, transform

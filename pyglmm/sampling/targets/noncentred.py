@@ -14,13 +14,13 @@ import numpy as np
 from scipy import sparse
 
 from pyglmm.compiled import Call, Matrix, Struct, Vector, finite, kernel, run, scratch, view
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.state import State, predict
 from pyglmm.linalg.dense import add_scaled, cholesky, copy, dot, multiply, pull_back_cholesky
 from pyglmm.linalg.sparse import Sparse, add_product, add_transposed_product
 from pyglmm.linalg.thin import thin_product
 from pyglmm.linalg.triangular import Triangular, solve, solve_transposed
 from pyglmm.model.model import Component, slices
-from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.problem.state import State, predict
 from pyglmm.sampling.targets.base import Point, Stored
 from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, pull_back, transform
 from pyglmm.sampling.targets.dispersion import dispersion_gradients

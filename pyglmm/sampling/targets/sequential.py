@@ -17,11 +17,11 @@ import numpy as np
 
 from pyglmm.compiled import Cube, Matrix, Struct, Vector, inline, kernel, run, scratch
 from pyglmm.compiled.special import LOG_2PI, exp, expm1, log, softplus
+from pyglmm.latent.blocks import Shape
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.state import Group, Outcome, evaluate, make_invertible, set_bounds
 from pyglmm.linalg.dense import add_scaled, cholesky, copy, dot, pull_back_cholesky, total, total_log
 from pyglmm.model.families.base import Likelihood
-from pyglmm.sampling.problem.blocks import Shape
-from pyglmm.sampling.problem.layout import Layout
-from pyglmm.sampling.problem.state import Group, Outcome, evaluate, make_invertible, set_bounds
 from pyglmm.sampling.targets.coordinates import Coordinates
 
 

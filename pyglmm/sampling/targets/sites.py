@@ -17,10 +17,10 @@ from collections.abc import Callable
 import numpy as np
 
 from pyglmm.compiled import Cube, Matrix, Struct, Vector, inline, kernel, run, scratch, view
+from pyglmm.latent.blocks import Shape
+from pyglmm.latent.state import Group, Outcome, evaluate, gather, make_invertible, set_bounds
 from pyglmm.linalg.batched import add_shared, apply_each, square_each, whiten_each
 from pyglmm.linalg.dense import add_scaled, copy, invert, total_log
-from pyglmm.sampling.problem.blocks import Shape
-from pyglmm.sampling.problem.state import Group, Outcome, evaluate, gather, make_invertible, set_bounds
 
 _ALMOST = 1 - 1e-6  # of the largest δ, which would leave the rest of the residual with no variance
 

@@ -11,12 +11,12 @@ import math
 import numpy as np
 
 from pyglmm.compiled import Indices, Matrix, Struct, Vector, finite, kernel, scratch, view
+from pyglmm.latent.grid import RecordTable
+from pyglmm.latent.spectrum import Spectrum
+from pyglmm.latent.state import State, gather_cells
 from pyglmm.linalg.blas import eigen, gemm
 from pyglmm.linalg.dense import dot, total, total_log, whitener
 from pyglmm.linalg.sparse import indices
-from pyglmm.sampling.problem.grid import Grid
-from pyglmm.sampling.problem.spectrum import Spectrum
-from pyglmm.sampling.problem.state import State, gather_cells
 from pyglmm.sampling.targets.base import Point, Stored
 from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, pull_back, transform
 
@@ -39,7 +39,7 @@ class Spectral(Struct):
     work: Matrix
 
     @classmethod
-    def of(cls, state: State, parameters: Parameterisation, grid: Grid, spectrum: Spectrum) -> "Spectral":
+    def of(cls, state: State, parameters: Parameterisation, grid: RecordTable, spectrum: Spectrum) -> "Spectral":
         coordinates, size = (
             parameters.coordinates(state.covariances, state.cutpoints, gradients=True),
             len(grid.records),

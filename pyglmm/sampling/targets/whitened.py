@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from pyglmm.compiled import Matrix, Struct, Vector, kernel, view
+from pyglmm.latent.layout import Layout
 from pyglmm.linalg.dense import add_scaled, cholesky, copy, dot, invert_lower, multiply
 from pyglmm.linalg.sparse import Sparse, add_product, add_transposed_product
 from pyglmm.linalg.triangular import Triangular, solve, solve_transposed
 from pyglmm.model.model import Component
-from pyglmm.sampling.problem.layout import Layout
 from pyglmm.sampling.targets.base import Point, Target
 from pyglmm.sampling.targets.likelihood import Score, remember, rescore, restore
 

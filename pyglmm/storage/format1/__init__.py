@@ -12,11 +12,11 @@ from typing import Any
 import pandas as pd
 
 from pyglmm.errors import PyglmmWarning
+from pyglmm.latent.start import Start
 from pyglmm.model.build import assemble
 from pyglmm.model.specification import Specification
 from pyglmm.relatedness import Relationship
 from pyglmm.results.posterior import Posterior
-from pyglmm.sampling.problem.start import Start
 from pyglmm.sampling.run.job import Job
 from pyglmm.storage import netcdf
 from pyglmm.storage.format1.basis import old_basis

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_solve
 
+from pyglmm.latent.basis import Basis
 from pyglmm.linalg.bordered import Bordered
 from pyglmm.model.model import Model
-from pyglmm.sampling.problem.basis import Basis
 from pyglmm.storage.format1.scales import Scales
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pyglmm.model.build import Assembly
-from pyglmm.model.collinearity import collinearity
+from pyglmm.model.checks.collinearity import collinearity
 from pyglmm.model.covariances.antedependence import Antedependent
 from pyglmm.model.covariances.autoregression import Autoregressive
 from pyglmm.model.covariances.base import CovariancePrior
@@ -16,10 +16,10 @@ from pyglmm.model.covariances.correlation import Correlated
 from pyglmm.model.covariances.factors import Factored
 from pyglmm.model.covariances.variances import Variances
 from pyglmm.model.covariances.wishart import Wishart
-from pyglmm.model.effects import Effects
-from pyglmm.model.markers import MarkerTerm
+from pyglmm.model.data.responses import Responses
 from pyglmm.model.model import FixedEffects, Model, Scaled, Term
-from pyglmm.model.responses import Responses
+from pyglmm.model.terms.effects import Effects
+from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.storage.format1.scales import Scales
 
 _DF = 3.0  # of every half-t prior

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from pyglmm.model.data.responses import Responses
 from pyglmm.model.families import continuous, counts, heterogeneous, ordered, trials, truncated, zeros
 from pyglmm.model.families.base import Family, Kind, Observations
-from pyglmm.model.responses import Responses
 
 _IN_THE_DATAS_UNITS = continuous.Gaussian, continuous.ShiftedT, heterogeneous.HeterogeneousGaussian
 

@@ -1,0 +1,199 @@
+"""The left of the formula: each response read by its family, and stacked into records trait by trait."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyglmm.errors import PyglmmError, listing, rows, suggestion
+from pyglmm.formula.scope import Scope
+from pyglmm.formula.syntax import Node
+from pyglmm.formula.values import Factor, Numbers, as_factor, from_series, warn_of_missing_code
+from pyglmm.model import families
+from pyglmm.model.checks.translations import refuse_status
+from pyglmm.model.families.base import Column, Family, Kind, Observations
+
+FamilyArgument = str | Sequence[str] | Mapping[str, str] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    family_name: str
+    family: Family
+    data: Observations
+    records: np.ndarray  # a row for each of its traits, and a column for each row of its data
+
+    @property
+    def kind(self) -> np.ndarray:
+        return np.where(np.isnan(self.data.y[0]), Kind.MISSING, self.data.kind)
+
+    @property
+    def outcome(self) -> np.ndarray:
+        """A number for each row that tells its response from others, the same under any family of its kind."""
+        return self.data.y[0] if self.data.category is None else self.data.category
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """The arrays have an element for each record."""
+
+    each: tuple[Response, ...]
+    row: np.ndarray  # of the data
+    trait: Factor
+    long: bool = False  # whether the data came with a row for each record
+    weights: np.ndarray | None = None  # which divide the residual variances. All are positive
+
+    @cached_property
+    def root_weights(self) -> np.ndarray:
+        return np.ones(len(self.row)) if self.weights is None else np.sqrt(self.weights)
+
+    @property
+    def heteroscedastic(self) -> bool:
+        """Whether the responses are hetgaussian, with a linear model for the log of their residual variance."""
+        return all(response.family.heteroscedastic for response in self.each)
+
+    def without(self, rows: np.ndarray) -> "Responses":
+        """With the responses in these rows of the data missing. Their categories stay as they are."""
+        each = [
+            replace(r, data=replace(r.data, y=np.where(rows[self.row[r.records[0]]], np.nan, r.data.y)))
+            for r in self.each
+        ]
+        return replace(self, each=tuple(each))
+
+    def spread(self, values: Sequence[np.ndarray | tuple[int, ...] | float]) -> np.ndarray:
+        """Each response's values, laid out by record."""
+        out = np.empty(len(self.row), np.result_type(*map(np.asarray, values)))
+        for response, value in zip(self.each, values, strict=True):
+            out[response.records] = np.reshape(value, (-1, 1)) if isinstance(value, tuple) else value
+        return out
+
+    @cached_property
+    def kind(self) -> np.ndarray:
+        return self.spread([response.kind for response in self.each])
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        """A plausible latent value. For a missing record it is the trait's mean."""
+        values = [np.where(response.kind == Kind.MISSING, np.nan, response.data.start) for response in self.each]
+        return self.spread([np.where(np.isnan(v), np.nanmean(v, axis=1, keepdims=True), v) for v in values])
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """The trait's standard deviation on the latent scale, roughly. Default priors are scaled to it."""
+        scales = []
+        for response in self.each:
+            start = response.data.start[:, response.kind != Kind.MISSING]
+            spread = (start - start[:, :1]).std(axis=1, keepdims=True)
+            scales.append(np.where(spread > 0, spread, 1.0) if response.family.measured else np.maximum(spread, 1.0))
+        return self.spread(scales)
+
+    @property
+    def weighted_scale(self) -> np.ndarray:
+        """Likewise for the records once each has been multiplied by the root of its weight."""
+        seen = self.kind != Kind.MISSING
+        squares = np.bincount(self.trait.codes, seen * self.root_weights**2) / np.bincount(self.trait.codes, seen)
+        return self.scale * np.sqrt(squares)[self.trait.codes]
+
+
+def read_responses(nodes: Sequence[Node], frame: pd.DataFrame, family: FamilyArgument, by_trait: bool) -> Responses:
+    """`by_trait` is whether some variance differs by `trait`: a column of that name then marks long format."""
+    scope = Scope(frame, np.arange(len(frame)))
+    columns = [_column(node, scope, in_cbind=len(nodes) > 1) for node in nodes]
+    if family is None or isinstance(family, Mapping):
+        return _long(columns, frame, family)
+    _refuse_unmarked_long(frame, family)
+    if isinstance(family, str):
+        refuse_status(family, [column.name for column in columns], [column.value for column in columns])
+    if by_trait and "trait" in frame and len(columns) == 1 and isinstance(family, str):
+        levels = as_factor(from_series(frame["trait"])).without_unused().levels
+        return _long(columns, frame, dict.fromkeys(levels, family))
+    each: list[Response] = []
+    traits: list[str] = []
+    for name, chosen in families.for_columns(family, len(columns)):
+        own, columns = columns[: chosen.columns], columns[chosen.columns :]
+        data = _read(name, chosen, own)
+        records = len(frame) * (len(traits) + np.arange(len(data.traits)))[:, None] + np.arange(len(frame))
+        each.append(Response(name, chosen, data, records))
+        traits += data.traits
+    if repeated := [name for name in dict.fromkeys(traits) if traits.count(name) > 1]:
+        raise PyglmmError(f"More than one response is called {listing(repeated)}. Copy it into a column of its own.")
+    trait = Factor(np.repeat(np.arange(len(traits)), len(frame)), traits)
+    return Responses(tuple(each), np.tile(np.arange(len(frame)), len(traits)), trait)
+
+
+def _column(node: Node, scope: Scope, in_cbind: bool) -> Column:
+    """A response takes the name of its variable, not of the expression."""
+    name = None
+    if node.is_operator("="):
+        name, node = node.arguments[0].value, node.arguments[1]
+    value = scope.variable(node)
+    if isinstance(value, Numbers) and value.values.shape[1] > 1:
+        raise node.error("Each response is one column. List several in cbind().")
+    if isinstance(value, Numbers) and node.kind == "name":
+        warn_of_missing_code(value, node.text, scope.row)
+    used = [part.value for part in node.walk() if part.kind == "name" and part.value in scope.frame]
+    column = Column(name or used[0], value, scope.row, "", in_cbind)
+    meant = any(part.text in ("NA", "np.nan") for part in node.walk())  # as in ifelse(y > 9, NA, y)
+    if not meant and (undefined := value.missing & scope.frame[used].notna().all(axis=1).to_numpy()).any():
+        raise node.error(f"{node.text} is undefined in {rows(undefined)}. Correct those rows, or make them missing.")
+    return column
+
+
+def _read(name: str, family: Family, columns: Sequence[Column]) -> Observations:
+    columns = [replace(column, family=name) for column in columns]
+    first = columns[0]
+    present = ~first.value.missing
+    if not present.any():
+        raise PyglmmError(f"The response {first.name!r} is missing in every row. Check the column.")
+    outcomes = columns[: len(columns) - family.auxiliary]
+    values = [c.value.codes if isinstance(c.value, Factor) else c.value.values[:, 0] for c in outcomes]
+    if all((value[present] == value[present][0]).all() for value in values):
+        first.refuse(present, "is constant: it has the same value", "A constant response cannot be fitted.")
+    data = family.read(columns)
+    if np.isnan(data.y[0]).all():
+        raise PyglmmError(f"No row of the response {first.name!r} carries any information. Check its columns.")
+    return data
+
+
+def _long(columns: Sequence[Column], frame: pd.DataFrame, family: Mapping[str, str] | None) -> Responses:
+    if len(columns) > 1 or "trait" not in frame or (family is None and "family" not in frame):
+        raise PyglmmError(
+            "Long-format data have one response column and a column 'trait', with either a column 'family' and "
+            "family=None, or family={trait: name}. Otherwise give family as a name or a list."
+        )
+    trait = as_factor(from_series(frame["trait"])).without_unused()
+    if trait.missing.any():
+        raise PyglmmError(f"The column 'trait' is missing in {rows(trait.missing)}. Fill it in.")
+    for key in family or ():
+        if key not in trait.levels:
+            raise PyglmmError(f"family names the trait {key!r}, which the data lack. {suggestion(key, trait.levels)}")
+    each = []
+    for code, level in enumerate(trait.levels):
+        own = np.flatnonzero(trait.codes == code)
+        names: list[Any] = frame["family"].iloc[own].unique().tolist() if family is None else [family.get(level)]
+        if len(names) > 1 or pd.isna(names[0]):
+            raise PyglmmError(f"The trait {level!r} needs exactly one family, and has {listing(names)}.")
+        chosen = families.by_name(names[0]) or families.SIZED[names[0].strip().lower()](1)
+        value = columns[0].value.take(own)
+        column = Column(level, value.without_unused() if isinstance(value, Factor) else value, own, "")
+        data = _read(names[0], chosen, [column]) if chosen and chosen.columns == 1 else None
+        if chosen is None or data is None or len(data.traits) > 1:
+            raise PyglmmError(
+                f"In long format a family has one column and one latent variable, unlike {names[0]} for the trait "
+                f"{level!r}. Give the data a column for each response, and use cbind()."
+            )
+        each.append(Response(names[0], chosen, replace(data, traits=(level,)), own[None]))
+    return Responses(tuple(each), np.arange(len(frame)), trait, long=True)
+
+
+def _refuse_unmarked_long(frame: pd.DataFrame, family: str | Sequence[str]) -> None:
+    if isinstance(family, str) and family == "gaussian" and "trait" in frame and "family" in frame:
+        named = set(frame["family"].unique())
+        if named <= families.FAMILIES.keys() | families.SIZED.keys() and named != {"gaussian"}:
+            raise PyglmmError(
+                f"The data's column 'family' names the families {listing(sorted(named))}. "
+                "Pass family=None to use them, or drop the column."
+            )

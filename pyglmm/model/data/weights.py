@@ -1,0 +1,127 @@
+"""Weights. A record's residual variance is σ²/w, and the covariance of two records is σ₁₂/√(w₁w₂)."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pyglmm.errors import PyglmmError, listing, rows, warn
+from pyglmm.formula.design import Design
+from pyglmm.formula.values import Factor, from_series, stray_text
+from pyglmm.model.checks.keywords import absent_column
+from pyglmm.model.data.responses import Response, Responses
+from pyglmm.model.families.base import Kind
+from pyglmm.model.families.continuous import Gaussian
+from pyglmm.model.terms.effects import Effects
+
+# For each response, or one for all: the name of a column, a number for each row, or None.
+Weights = list[str | np.ndarray | None]
+
+
+def plain_weights(given: Any, data: Any) -> Weights | None:
+    """Copy the user's `weights` into one form. A series with the labels of the data's rows goes by those labels."""
+    if given is None:
+        return None
+    if isinstance(given, pd.DataFrame):
+        given = [given.iloc[:, j] for j in range(given.shape[1])]
+    elif isinstance(given, np.ndarray) and given.ndim == 2:
+        given = list(given.T)
+    several = isinstance(given, list | tuple) and any(isinstance(own, str) or np.ndim(own) for own in given)
+    return [_plain(own, data) for own in (given if several else [given])]
+
+
+def _plain(given: Any, data: Any) -> str | np.ndarray | None:
+    if given is None or isinstance(given, str):
+        return given
+    if isinstance(given, pd.Series) and isinstance(data, pd.DataFrame) and given.index.is_unique:
+        given = given.loc[data.index] if len(given) == len(data) and data.index.isin(given.index).all() else given
+    try:
+        return pd.Series(given).to_numpy(float, na_value=np.nan, copy=True)
+    except (TypeError, ValueError):
+        raise PyglmmError(
+            "weights must be the name of a column or an array of numbers, or a list with one for each response."
+        ) from None
+
+
+def with_weights(responses: Responses, given: Weights | None, frame: pd.DataFrame) -> Responses:
+    """A record of weight 0 says nothing, and becomes missing. A missing one needs no weight, and gets a typical one."""
+    if given is None:
+        return responses
+    each, weights = [], []
+    for response, entry in zip(responses.each, _for_each(given, responses), strict=True):
+        row, name = responses.row[response.records[0]], response.data.traits[0]
+        own, present = _numbers(entry, frame)[row], response.kind != Kind.MISSING
+        _check(response, own, row)
+        if (zero := present & (own == 0)).any():
+            warn(f"The weight of {name!r} is 0 in {rows(np.bincount(row[zero]))}, which are treated as missing.")
+        each.append(replace(response, data=replace(response.data, y=np.where(zero, np.nan, response.data.y))))
+        weights.append(np.where((own > 0) & np.isfinite(own), own, own[present & ~zero].mean()))
+    return replace(responses, each=tuple(each), weights=responses.spread(weights))
+
+
+def _for_each(given: Weights, responses: Responses) -> Weights:
+    names = [response.data.traits[0] for response in responses.each]
+    if len(given) not in (1, len(names)):
+        raise PyglmmError(
+            f"weights has {len(given)} entries, and needs one for all responses, or one for each of {listing(names)}."
+        )
+    return given * (len(names) // len(given))
+
+
+def _numbers(entry: str | np.ndarray | None, frame: pd.DataFrame) -> np.ndarray:
+    if entry is None:
+        return np.ones(len(frame))
+    if not isinstance(entry, str):
+        if len(entry) != len(frame):
+            raise PyglmmError(f"weights has {len(entry)} values, and needs {len(frame)}: one for each row.")
+        return entry
+    if entry not in frame:
+        raise absent_column("weights", entry, frame)
+    if isinstance(value := from_series(frame[entry]), Factor):
+        where = rows(stray if (stray := stray_text(value)).any() else ~value.missing)
+        raise PyglmmError(f"The weights {entry!r} are not numbers in {where}. Correct those rows.")
+    return value.values[:, 0]
+
+
+def _check(response: Response, weights: np.ndarray, row: np.ndarray) -> None:
+    present, name = response.kind != Kind.MISSING, response.data.traits[0]
+    if not isinstance(response.family, Gaussian) and (weights[present] != 1).any():
+        raise PyglmmError(
+            f"weights are for gaussian and cengaussian responses, and {name!r} is {response.family_name}. Give numbers "
+            "of trials as cbind(successes, failures), and an exposure as offset(log(...)). Beside a gaussian "
+            "response, pass a list with None for this one."
+        )
+    faults = {
+        "missing": (np.isnan(weights), "Fill it in, or make it 0 to leave those records out."),
+        "negative": (weights < 0, "A weight is the reciprocal of a variance. Correct those rows."),
+        "infinite": (np.isinf(weights), "No record can be exact. Correct those rows, or their standard errors of 0."),
+    }
+    for fault, (bad, remedy) in faults.items():
+        if (bad & present).any():
+            raise PyglmmError(f"The weight of {name!r} is {fault} in {rows(np.bincount(row[bad & present]))}. {remedy}")
+    if not weights[present].any():
+        raise PyglmmError(f"Every weight of {name!r} is 0, which leaves nothing to fit.")
+
+
+def at_typical_weight(effects: Effects, responses: Responses) -> Effects:
+    """Scale a residual term's columns for its default prior, so that multiplying all weights changes no conclusion."""
+    if responses.weights is None:
+        return effects
+    shrink = sparse.diags_array(responses.scale / responses.weighted_scale)
+    return replace(effects, inner=Design(shrink @ effects.inner.matrix, effects.inner.names))
+
+
+def weights_of_new_rows(given: Weights, responses: Responses, frame: pd.DataFrame) -> list[np.ndarray]:
+    """For each response, a weight for each row: that in its column if it is there, and otherwise its mean weight."""
+    found = []
+    for response, entry in zip(responses.each, _for_each(given, responses), strict=True):
+        typical = np.mean(responses.root_weights[response.records[0, response.kind != Kind.MISSING]] ** 2)
+        own = _numbers(entry, frame) if isinstance(entry, str) and entry in frame else np.full(len(frame), np.nan)
+        if (bad := (own < 0) | np.isinf(own)).any():
+            raise PyglmmError(
+                f"The weights {entry!r} are negative or infinite in {rows(bad)} of newdata. Correct them."
+            )
+        found.append(np.where(own > 0, own, typical))
+    return found

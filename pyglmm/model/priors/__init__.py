@@ -1,0 +1,1 @@
+"""Priors as users write them, and the defaults for those that they leave out."""

@@ -1,0 +1,1 @@
+"""From the terms of a formula to the fixed effects, components, markers and paths of a model."""

@@ -1,0 +1,233 @@
+"""From a random or residual term of a formula to its effects: which there are, and which records have them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pyglmm.errors import PyglmmError, listing, warn, with_nearest
+from pyglmm.formula.design import Design
+from pyglmm.formula.links import Member
+from pyglmm.formula.scope import Scope
+from pyglmm.formula.syntax import Node
+from pyglmm.formula.values import Factor, cross, sorted_levels, warn_of_misspelling
+from pyglmm.formula.variance import VarianceTerm
+from pyglmm.io.ids import as_ids, locate, loosely, spelt_oddly
+from pyglmm.limits import check_memory
+from pyglmm.linalg.sparse import indicators, row_kronecker
+from pyglmm.model.covariances.base import MOST_ROWS
+from pyglmm.model.data.parents import without_unknown
+from pyglmm.model.terms.fields import Plots, find_plots
+from pyglmm.model.terms.structures import Structure, structure_of
+from pyglmm.relatedness import Relationship
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """A term's columns × levels, before any prior is put on them."""
+
+    written: VarianceTerm
+    structure: Structure
+    inner: Design  # each record's coefficient for each column
+    prefixes: list[str]  # of each column's effects in Sol
+    levels: Sequence[str]
+    design: sparse.csr_array  # records × (columns × levels)
+    relationship: Relationship | None
+    linked: int = 1  # how many neighbouring columns are one inner column, under `str`
+    located: int = 0  # under `covu`, how many of a residual term's first columns are random effects
+    plots: Sequence[Plots] = ()  # for each column of a field
+
+    def parts(self) -> list[np.ndarray]:
+        """The columns of each component."""
+        columns = np.arange(len(self.inner.names))
+        return (
+            list(columns.reshape(-1, self.linked))
+            if self.structure.separate and not self.structure.pooled
+            else [columns]
+        )
+
+
+def lay_out(written: VarianceTerm, scope: Scope, relationships: Mapping[str, Relationship]) -> Effects:
+    if (as_link := written.as_link()) and _relationship(as_link, relationships):
+        written = as_link
+    structure, relationship = structure_of(written), _relationship(written, relationships)
+    if written.axes:
+        _check_field(written, structure, relationship)
+    members, names = written.members(), written.columns if written.link else [written.group]
+    groups = _groups(written, names, scope, relationships)
+    inner = structure.inner(scope)
+    grouped = np.any([~group.missing for group in groups], axis=0)
+    if written.traits:
+        grouped &= ~scope.reserved["trait"].with_levels(list(written.traits)).missing
+    inner = inner.select(np.flatnonzero(abs(inner.matrix).T @ grouped))
+    if not inner.names:
+        raise written.node.error(f"Every column of {written.label} is zero. Remove the term.")
+    reached = np.diff(inner.matrix.indptr) > 0
+    inner = Design(sparse.diags_array(1.0 * grouped) @ inner.matrix, inner.names)
+    groups = [Factor(np.where(reached, group.codes, -1), group.levels).without_unused() for group in groups]
+    if relationship is not None:
+        groups = [_match(group, relationship, name, scope) for group, name in zip(groups, names, strict=True)]
+        relationship = relationship.typical_of(np.flatnonzero(np.bincount(groups[0].codes[~groups[0].missing])))
+    elif len(groups) > 1:
+        groups = _on_common_levels(groups)
+    else:
+        warn_of_misspelling(groups[0], names[0])
+    plots: list[Plots] = []
+    if written.axes:
+        groups[0], plots = find_plots(written, scope, groups[0], inner, structure.separate)
+        names = [written.field_name]
+    levels = groups[0].levels
+    count = len(inner.names) * len(levels)
+    check_memory(
+        200.0 * count, f"The {count:,} effects of {written.label}", "Use fewer columns, or prune the pedigree."
+    )
+    each = {name: indicators(group.codes, len(levels)) for name, group in zip(names, groups, strict=True)}
+    incidences = [_incidence(member, each) for member in members] if written.link else list(each.values())
+    if written.link != "str":
+        prefixes = [_prefix(written, column, names[0]) for column in inner.names]
+        design = row_kronecker(inner.matrix, incidences[0])
+        return Effects(written, structure, inner, prefixes, levels, design, relationship, plots=plots)
+    if structure.pooled:
+        raise written.node.error("str() gives its factors a covariance matrix, so it cannot go with idv(). Use idh().")
+    _warn_of_own_mates(members, each, scope)
+    names = [member.name for member in members]
+    # The root of a record's summed squared weights is what multiplies the sd of a member's effects.
+    present = Design(
+        sparse.csr_array(np.sqrt(np.column_stack([own.power(2).sum(axis=1) for own in incidences]))), names
+    )
+    prefixes = [_prefix(written, column, name) for column in inner.names for name in names]
+    design = row_kronecker(inner.matrix, sparse.hstack(incidences, format="csr"))
+    columns = present.times(inner) if written.structure else present
+    return Effects(written, structure, columns, prefixes, levels, design, relationship, linked=len(names))
+
+
+def _check_field(written: VarianceTerm, structure: Structure, relationship: Relationship | None) -> None:
+    if relationship is not None or written.link:
+        raise written.node.error(
+            f"{written.label} cannot have a relationship matrix, mm() or str(). Those can go only with one ar1() of up "
+            f"to {MOST_ROWS} times, and no other variance function."
+        )
+    if structure.pooled or written.structure == "sub":
+        raise written.node.error(
+            f"{written.structure}() cannot go with ar1(). For independent fields with the same parameters write "
+            "site:ar1(col):ar1(row), and otherwise use idh() or us()."
+        )
+
+
+def _groups(
+    written: VarianceTerm, names: list[str], scope: Scope, relationships: Mapping[str, Relationship]
+) -> list[Factor]:
+    """The values of each column of `mm` or `str`. Any other term has one grouping: its factors, crossed."""
+    members, groups = written.members(), []
+    if written.link and (shared := [relationships[name] for name in names if name in relationships]):
+        relationships = {**dict.fromkeys(names, shared[0]), **relationships}
+    for node in (node for member in members for node in member.columns):
+        group = scope.grouping(node)
+        groups.append(without_unknown(group, node.value, scope, relationships) if node.kind == "name" else group)
+    if not written.link:
+        memory = None if scope.legacy else scope.memory.setdefault(f"levels of {written.group}", {})
+        groups = [cross(*groups, memory=memory) if groups else Factor(np.zeros(len(scope), int), ["1"])]
+    for group, name in zip(groups, names, strict=True):
+        if group.missing.all():
+            raise written.node.error(f"{name} is missing in every row.")
+        if group.missing.any() and name not in written.summed_columns:
+            warn(f"{name} is missing in {scope.rows(group.missing)}, which get no effect from {written.label}.")
+    return groups
+
+
+def _incidence(member: Member, each: Mapping[str, sparse.csr_array]) -> sparse.csr_array:
+    """Records × levels of a member of `mm` or `str`, from those of each column."""
+    parts = [weight * each[node.value] for weight, node in zip(member.weights, member.columns, strict=True)]
+    return sum(parts[1:], parts[0])
+
+
+def _warn_of_own_mates(members: list[Member], each: Mapping[str, sparse.csr_array], scope: Scope) -> None:
+    """Listing a whole pen as the mates would give each animal its own social effect."""
+    if len(members[0].columns) > 1:
+        return
+    for mates in (member for member in members[1:] if len(member.columns) > 1):
+        if (own := _incidence(mates, each).multiply(each[members[0].name]).sum(axis=1) != 0).any():
+            warn(
+                f"In {scope.rows(own)}, {members[0].name} is among its own mates in mm({mates.name}), and so has both "
+                "effects on its own record. If that is not meant, list only the others of its group."
+            )
+
+
+def _prefix(written: VarianceTerm, column: str, group: str) -> str:
+    return f"{column}.{group or 'NA'}" if written.structure else group
+
+
+def _on_common_levels(groups: list[Factor]) -> list[Factor]:
+    levels = sorted_levels([group.levels for group in groups])
+    return [group.with_levels(levels) for group in groups]
+
+
+def _relationship(written: VarianceTerm, relationships: Mapping[str, Relationship]) -> Relationship | None:
+    """The factors of `mm` or `str` share the relationship of any one of them."""
+    related = [column for column in written.columns if column in relationships]
+    if not related:
+        return None
+    first = relationships[related[0]]
+    if not written.link and len(written.factors) > 1:
+        others = ":".join(node.text for node in written.factors if related[0] not in (node.value, node.text))
+        raise written.node.error(
+            f"{related[0]} has a relationship matrix, so it cannot be part of an interaction. "
+            f"Write idv({others}):{related[0]} for related effects, or factor({related[0]}):{others} for "
+            "independent ones."
+        )
+    if not all(first.same_as(relationships[column]) for column in related[1:]):
+        raise written.node.error(f"{listing(related)} have different relationship matrices. Give them the same one.")
+    return first
+
+
+def _match(group: Factor, relationship: Relationship, name: str, scope: Scope) -> Factor:
+    codes, ids = pd.factorize(as_ids(list(group.levels)))
+    position = locate(ids, relationship.ids)[codes]
+    if (position < 0).any():
+        absent = np.append(position < 0, False)[group.codes]
+        names = with_nearest(np.asarray(group.levels, object)[position < 0].tolist(), relationship.ids.tolist())
+        raise PyglmmError(
+            f"Ids in the column {name!r} are not in its pedigree, tree or ginverse: "
+            f"{names} ({scope.rows(absent)}). Its ids are "
+            f"{listing(relationship.ids, 3)}. Add or respell those that are absent, or make them missing if unknown."
+        )
+    if name in scope.frame and pd.api.types.is_numeric_dtype(scope.frame[name]):
+        _warn_of_lost_spelling(ids, relationship.ids, name)
+    return Factor(np.append(position, -1)[group.codes], relationship.ids)
+
+
+def _warn_of_lost_spelling(numbers: np.ndarray, ids: pd.Index, name: str) -> None:
+    """As numbers, 1.1 and 1.10 are one. So a record of the second would be given to the first."""
+    odd = {loosely(own): own for own in spelt_oddly(ids)}
+    twins = {own: odd[loosely(own)] for own in numbers if loosely(own) in odd and own in ids} if odd else {}
+    if twins:
+        warn(
+            f"The column {name!r} holds numbers, so {listing(twins)} were matched to those ids and never to "
+            f"{listing(twins.values())}, which are the same numbers. Read it as text, or give pyglmm its file."
+        )
+
+
+def join(random: Effects, residual: Effects) -> Effects:
+    """For `covu`: one term whose first columns are the random term's, and whose structure is the residual one's."""
+    node: Node = residual.written.node
+    if random.plots or residual.plots:
+        raise node.error(f"covu cannot be used with {(random if random.plots else residual).written.label}.")
+    if random.relationship is not None:
+        raise node.error(f"covu cannot join {random.written.label}, which has a relationship matrix, to a residual.")
+    if len(residual.prefixes) == 1 and residual.structure.separate:
+        residual = replace(residual, structure=Structure(residual.written))
+    if residual.structure.separate or not residual.structure.wishart:
+        raise node.error("With covu the first residual term must be plain, us(), corg(), corgh() or cors().")
+    if random.written.group != residual.written.group and set(random.levels) != set(residual.levels):
+        raise node.error(f"covu joins {random.written.label} to this term, so the two must have the same levels.")
+    levels = sorted_levels([random.levels, residual.levels])
+    designs = []
+    for effects in (random, residual):
+        places = Factor(np.arange(len(effects.levels)), effects.levels).with_levels(levels).codes
+        designs.append(effects.design @ sparse.block_diag([indicators(places, len(levels))] * len(effects.prefixes)))
+    prefixes = random.prefixes + residual.prefixes
+    inner = Design(sparse.hstack([random.inner.matrix, residual.inner.matrix], format="csr"), prefixes)
+    design = sparse.hstack(designs, format="csr")
+    return replace(residual, inner=inner, prefixes=prefixes, levels=levels, design=design, located=len(random.prefixes))

@@ -1,0 +1,138 @@
+"""From a term such as `ar1(col):ar1(row)` to its plots, and what such a term cannot be combined with."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyglmm.errors import PyglmmError, listing
+from pyglmm.formula.design import Design
+from pyglmm.formula.scope import Scope
+from pyglmm.formula.syntax import Node
+from pyglmm.formula.values import Factor
+from pyglmm.formula.variance import VarianceTerm
+from pyglmm.model.covariances.base import MOST_ROWS
+from pyglmm.model.covariances.fields import Axis, Field, Grid
+from pyglmm.model.data.timelines import ordered_times
+from pyglmm.model.families.base import Kind
+from pyglmm.model.model import Model
+
+# A grid may have so many plots, or else so many for each one that is in the data.
+_SMALL_GRID = 50_000
+_EMPTIEST = 10
+
+
+class Plots(NamedTuple):
+    """A component's field, and where its plots are among the levels of the term."""
+
+    field: Field
+    levels: np.ndarray
+
+
+def as_field_if_long(written: VarianceTerm, scope: Scope) -> VarianceTerm:
+    """`ar1(time)` has a covariance matrix between its times. With too many for that, it is a field of one axis."""
+    inner = written.inner
+    if written.structure != "ar1" or scope.legacy or inner.intercept or [len(term) for term in inner.terms] != [1]:
+        return written
+    value = scope.measurement(inner.terms[0][0])
+    times = np.unique(value.codes if isinstance(value, Factor) else value.values)
+    return written.as_field() if len(times) > MOST_ROWS else written
+
+
+def find_plots(
+    written: VarianceTerm, scope: Scope, group: Factor, inner: Design, separate: bool
+) -> tuple[Factor, list[Plots]]:
+    """Give each record's plot, and for each column of `inner` its field. Unless `separate`, the columns share one."""
+    timelines = [_timeline(node, scope, ~group.missing) for node in written.axes]
+    codes = np.array([group.codes, *(factor.codes for factor, _ in timelines)])
+    _check_one_plot_in_a_row(written, scope, codes)
+    shape = len(group.levels), *(len(times) for _, times in timelines)
+    touched = sparse.csc_array(inner.matrix != 0)
+    each = np.split(touched.indices, touched.indptr[1:-1]) if separate else [touched.indices]
+    grids = [_complete(written, codes[:, records]) for records in each]
+    fields = []
+    for name, grid in zip(inner.names, grids, strict=False):
+        positions = np.array([times[own] for own, (_, times) in zip(grid[1:], timelines, strict=True)], float)
+        where = f" for {name}" if len(grids) > 1 else ""
+        fields.append(_field(written, Grid(grid[0], positions), list(group.levels), where))
+
+    keys = [np.ravel_multi_index(tuple(grid), shape) for grid in grids]
+    every = np.unique(np.concatenate(keys))
+    plot = np.searchsorted(every, np.ravel_multi_index(tuple(codes.clip(0)), shape))
+    factors = [group, *(factor for factor, _ in timelines)]
+    labels = [np.array(f.levels, object)[own] for f, own in zip(factors, np.unravel_index(every, shape), strict=True)]
+    levels = list(map(":".join, zip(*labels[not written.factors :], strict=True)))
+    plots = [Plots(field, np.searchsorted(every, own)) for field, own in zip(fields, keys, strict=True)]
+    return Factor(np.where(group.missing, -1, plot), levels), plots if separate else plots * len(inner.names)
+
+
+def _timeline(node: Node, scope: Scope, needed: np.ndarray) -> tuple[Factor, np.ndarray]:
+    factor, times = ordered_times(node, scope, spaced=True, needed=needed)
+    if not np.isfinite(times).all():
+        raise node.error(f"{node.text} is infinite in some rows. Correct them.")
+    return factor, times
+
+
+def _check_one_plot_in_a_row(written: VarianceTerm, scope: Scope, codes: np.ndarray) -> None:
+    """Results take the traits of a row to be either on the same plot, or independent."""
+    table = np.vstack([scope.row, codes])[:, codes[0] >= 0]
+    if np.unique(table, axis=1).shape[1] > np.unique(table[:2], axis=1).shape[1]:
+        raise written.node.error(
+            f"In {written.label}, the traits of one row are on different plots. For a field on each trait write "
+            "us(trait): or idh(trait): before it. For positions that are columns, put the data in long format."
+        )
+
+
+def _complete(written: VarianceTerm, codes: np.ndarray) -> np.ndarray:
+    """From the group and the position along each axis of some records, those of every plot of their grid.
+
+    A line of plots that is wholly absent needs no place, since the lines on either side are then just further apart.
+    """
+    present = np.unique(codes, axis=1)
+    if len(written.axes) == 1:
+        return present
+    groups = np.split(present, np.flatnonzero(np.diff(present[0])) + 1, axis=1)
+    lines = [[np.unique(own) for own in group] for group in groups]
+    size = sum(math.prod(map(len, own)) for own in lines)
+    if size > max(_SMALL_GRID, _EMPTIEST * present.shape[1]):
+        raise written.node.error(
+            f"{written.label} needs positions that lie on a grid, and these {present.shape[1]:,} plots would need one "
+            f"of {size:,}. Give the numbers of the rows and columns, or round the coordinates."
+        )
+    return np.hstack([np.reshape(np.meshgrid(*own, indexing="ij"), (len(codes), -1)) for own in lines])
+
+
+def _field(written: VarianceTerm, grid: Grid, groups: list[str], where: str) -> Field:
+    axes = []
+    for axis, node in enumerate(written.axes):
+        name, linked = node.value if node.kind == "name" else node.text, grid.before[axis] >= 0
+        if not linked.any():
+            within = f" within any level of {':'.join(own.text for own in written.factors)}" * bool(written.factors)
+            raise node.error(
+                f"{name} does not vary{where}{within}, so it has no correlation to estimate. Leave ar1({node.text}) out"
+                + (", in a term for that part alone." if where else ".")
+            )
+        step = float(np.diff(np.unique(grid.positions[axis])).min())
+        gaps = grid.distances(axis, grid.before[axis], step)[linked]
+        least = -1.0 if (gaps == gaps.round()).all() else 0.0
+        axes.append(Axis(name, step, least, start=-math.expm1(math.log(0.5) / np.median(gaps))))
+    return Field(grid, tuple(axes), groups)
+
+
+def check_fields(model: Model) -> None:
+    labels = [term.label for term in model.terms if term.is_field]
+    unfit = {
+        "marker effects. Use genomic_relationship as a ginverse": model.markers,
+        "path() or sir()": model.paths,
+        "theta_scale or me()": model.variation,
+    }
+    if labels and (found := [name for name, present in unfit.items() if present]):
+        raise PyglmmError(f"{labels[0]} cannot be used with {found[0]}.")
+    responses = model.responses
+    for term in (term for term in model.residual if term.is_field):
+        if (latent := (np.diff(term.design.indptr) > 0) & (responses.kind < Kind.OBSERVED)).any():
+            raise PyglmmError(
+                f"{term.label} can be the residual only of Gaussian records, which those of "
+                f"{listing(responses.trait.take(latent).without_unused().levels)} are not. Give it in random instead."
+            )

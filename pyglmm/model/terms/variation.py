@@ -1,0 +1,112 @@
+"""Designs that depend on unknowns: `theta_scale`, and the unobserved categories of `me`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyglmm.errors import PyglmmError, listing, suggestion
+from pyglmm.formula.design import Design, model_matrix
+from pyglmm.formula.scope import Scope
+from pyglmm.formula.syntax import Node
+from pyglmm.formula.terms import Terms, one_sided
+from pyglmm.formula.values import Factor, Numbers, as_factor, from_series
+from pyglmm.io.ids import label
+from pyglmm.model.model import Categories, Component, FixedEffects, Scaled, Term
+from pyglmm.model.priors.written import Entries
+
+
+def read_theta_scale(
+    given: Any, prior: Any, scope: Scope, fixed: FixedEffects, random: Sequence[Term]
+) -> Scaled | None:
+    normal = Entries({} if prior is None else prior, "prior['S']", ("mu", "V"))
+    if given is None:
+        if normal.given:
+            raise normal.error("is for theta_scale, which was not given.")
+        return None
+    entries = Entries(given, "theta_scale", ("factor", "level", "fixed", "random"))
+    if "factor" not in entries or "level" not in entries:
+        raise entries.error("needs 'factor' and 'level': the records in which the effects are scaled.")
+    name, level = entries.given["factor"], label(entries.given["level"])
+    if name not in scope.reserved and name not in scope.frame:
+        raise entries.error(f"names the column {name!r}, which the data lack. {suggestion(name, scope.frame)}")
+    factor = scope.reserved.get(name) or as_factor(from_series(scope.frame[name])).take(scope.row)
+    if level not in factor.levels:
+        raise entries.error(f"names the level {level!r}, which {name} lacks. {suggestion(level, factor.levels)}")
+    terms = [term for term in random if not term.known]
+    chosen = iter(_chosen(entries, "random", [prefix for term in terms for prefix in term.prefixes]))
+    columns = [_chosen(entries, "fixed", fixed.names)]
+    for term in random:
+        own = np.array([not term.known and next(chosen) for _ in term.columns])
+        columns += [_unknowns(component, own, len(term.levels)) for component in term.components]
+    if not any(part.any() for part in columns):
+        raise entries.error("needs 'fixed' or 'random': the effects that are scaled.")
+    variance = normal.covariance("V", ["theta_scale"]).item() if "V" in normal else 1e10
+    records = factor.codes == factor.levels.index(level)
+    return Scaled(records, np.concatenate(columns), normal.vector("mu", ["theta_scale"]).item(), variance)
+
+
+def _unknowns(component: Component, chosen: np.ndarray, levels: int) -> np.ndarray:
+    """From a term's chosen columns, the chosen unknowns of one of its components."""
+    if component.loadings is None:
+        return chosen[component.effects // levels]
+    own = chosen[component.rows >= 0]
+    return np.repeat(own, component.design.shape[1] // len(own))
+
+
+def _chosen(entries: Entries, key: str, names: list[str]) -> np.ndarray:
+    chosen = np.zeros(len(names), bool)
+    for item in np.atleast_1d(np.array(entries.given.get(key, []), object)):
+        if item not in names and item not in range(1, len(names) + 1):
+            raise entries.error(f"has {key} = {item!r}. Give positions from 1, or names, among {listing(names, 20)}.")
+        chosen[names.index(item) if isinstance(item, str) else int(item) - 1] = True
+    return chosen
+
+
+class Misclassified:
+    """One `me()` in the fixed formula. Its columns are those that each record would have in each category."""
+
+    def __init__(self, node: Node, scope: Scope) -> None:
+        given = node.bind("formula", "error", "group", "type", required=1)
+        if "error" in given or "type" not in given or given["type"].text != '"dberkson"':
+            raise node.error('me() takes prior probabilities of categories: me(~ p + q, type = "dberkson", group = g).')
+        design = model_matrix(one_sided(given["formula"]), scope)
+        chances = design.matrix.toarray()
+        chances = np.column_stack([1 - chances.sum(axis=1), chances])
+        if (bad := chances.min(axis=1) < -1e-9).any():
+            raise node.error(f"These probabilities are negative, or add to more than 1, in {scope.rows(bad)}.")
+        group = scope.grouping(given["group"]).without_unused() if "group" in given else Factor(scope.row, [])
+        if group.missing.any():
+            raise node.error(f"The group is missing in {scope.rows(group.missing)}. Fill it in.")
+        first = np.unique(group.codes, return_index=True)[1]
+        if (bad := np.abs(chances - chances[first[group.codes]]).max(axis=1) > 1e-9).any():
+            raise node.error(f"These probabilities differ within a group, in {scope.rows(bad)}. Make them the same.")
+        self.node, self.names, self.group, self.chances = node, tuple(design.names), group.codes, chances[first].clip(0)
+
+    def design(self, terms: Terms, scope: Scope, values: np.ndarray) -> Design:
+        """With these values for the indicators of the categories."""
+        values = np.broadcast_to(values, (len(scope), len(self.names)))
+        return model_matrix(terms, replace(scope, known={**scope.known, self.node.text: Numbers(values, self.names)}))
+
+    def typical(self, terms: Terms, scope: Scope) -> Design:
+        """With the categories drawn from their prior, to see which columns can be estimated."""
+        drawn = np.random.default_rng(0).multinomial(1, self.chances / self.chances.sum(axis=1, keepdims=True))
+        return self.design(terms, scope, drawn[self.group, 1:] + 1e-3 * self.chances[self.group, 1:])
+
+    def complete(self, terms: Terms, scope: Scope, fixed: FixedEffects) -> tuple[FixedEffects, Categories]:
+        count = len(self.names)
+        every, numbered = (self.design(terms, scope, values) for values in (np.ones(count), np.arange(2.0, count + 2)))
+        kept = np.array([every.names.index(name) for name in fixed.names], int)
+        matrix = sparse.csr_array(every.select(kept).matrix)
+        size = abs(matrix).sum(axis=0)
+        category = np.rint(abs(numbered.select(kept).matrix).sum(axis=0) / np.where(size > 0, size, 1)).astype(int) - 1
+        return replace(fixed, design=matrix), Categories(self.group, self.chances, category.clip(0))
+
+
+def find_misclassified(terms: Terms, scope: Scope) -> Misclassified | None:
+    nodes = list({node.text: node for term in terms.terms for node in term if node.is_call("me")}.values())
+    if len(nodes) > 1:
+        raise PyglmmError(f"A model can have one me() term, and this has {listing(node.text for node in nodes)}.")
+    return Misclassified(nodes[0], scope) if nodes else None

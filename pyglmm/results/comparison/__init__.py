@@ -1,0 +1,1 @@
+"""Information criteria, the evidence and cross-validation."""

@@ -1,0 +1,113 @@
+"""The records that have a response, in blocks whose likelihood has to be taken together."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import scipy
+from scipy import sparse
+
+from pyglmm.errors import PyglmmError
+from pyglmm.latent.blocks import Source
+from pyglmm.latent.layout import Layout
+from pyglmm.model.families.base import Kind
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseBlocks:
+    """Blocks of one `Shape`, without their missing records. Their slots are in the order of `Kind`."""
+
+    places: np.ndarray  # blocks × slots: where each record is in the layout
+    cells: np.ndarray  # slots × slots: where each residual covariance is among the model's matrices
+    kinds: np.ndarray  # of each slot
+    sources: tuple[Source, ...]
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def __getitem__(self, chosen: np.ndarray) -> "ResponseBlocks":
+        sources = tuple(replace(source, rows=source.rows[chosen]) for source in self.sources)
+        return replace(self, places=self.places[chosen], sources=sources)
+
+    @property
+    def intervals(self) -> int:
+        """How many slots are liabilities, which lie between two bounds."""
+        return int((self.kinds == Kind.INTERVAL).sum())
+
+    @property
+    def active(self) -> int:
+        """How many slots have a latent variable that is not itself the response."""
+        return int((self.kinds < Kind.OBSERVED).sum())
+
+    def rows(self, layout: Layout) -> np.ndarray:
+        """A row of the data for each block."""
+        return layout.model.responses.row[layout.records[self.places[:, 0]]]
+
+
+def residual_blocks(layout: Layout) -> list[ResponseBlocks]:
+    """Give the blocks of records whose residuals covary, or on which one response depends."""
+    found = []
+    for shape, own in layout.record_slices.items():
+        places = np.arange(own.start, own.stop).reshape(shape.records.shape)[: shape.seen].T
+        kinds = np.searchsorted([shape.intervals, shape.active, shape.observed], np.arange(shape.seen), side="right")
+        if shape.seen:
+            found.append(ResponseBlocks(places, shape.cells[: shape.seen, : shape.seen], kinds, shape.sources))
+    return found
+
+
+def units(layout: Layout) -> np.ndarray:
+    """Give each row of the data the first of the rows that its residuals are correlated with, which is its unit."""
+    from scipy.sparse.csgraph import connected_components
+
+    if fields := [term.label for term in layout.model.residual if term.is_field]:
+        raise PyglmmError(
+            f"Under the residual {fields[0]}, no row has a likelihood of its own or can be left out alone. Use "
+            'marginal_DIC, or give that term in random with rcov="units".'
+        )
+    row = layout.model.responses.row
+    ends = np.hstack(
+        [
+            (own[own >= 0], np.broadcast_to(own.max(axis=0), own.shape)[own >= 0])
+            for own in (shape.records for shape in layout.shapes)
+        ]
+    )
+    _, group = connected_components(sparse.csr_array((np.ones(ends.shape[1]), row[ends]), (row.max() + 1,) * 2))
+    return np.unique(group, return_index=True)[1][group]
+
+
+def observed_units(layout: Layout) -> np.ndarray:
+    responses = layout.model.responses
+    return np.unique(units(layout)[responses.row[responses.kind != Kind.MISSING]])
+
+
+def unit_blocks(layout: Layout) -> list[ResponseBlocks]:
+    """Give one block for each unit. It joins the traits of a row even if their residuals are independent."""
+    parts, unit = residual_blocks(layout), units(layout)
+    table = pd.concat(
+        pd.DataFrame({"unit": unit[own.rows(layout)], "part": part, "block": range(len(own))})
+        for part, own in enumerate(parts)
+    )
+    table["turn"] = table.groupby("unit").cumcount()
+    part, block = (
+        table.pivot(index="unit", columns="turn", values=name).fillna(-1).to_numpy(int) for name in ("part", "block")
+    )
+    patterns, pattern = np.unique(part, axis=0, return_inverse=True)
+    return [
+        _joined([parts[j][block[pattern == k, turn]] for turn, j in enumerate(own[own >= 0])], layout.model.zero_cell)
+        for k, own in enumerate(patterns)
+    ]
+
+
+def _joined(parts: list[ResponseBlocks], zero_cell: int) -> ResponseBlocks:
+    """Join the first block of each part, and the second of each, and so on."""
+    kinds, firsts = np.concatenate([own.kinds for own in parts]), np.cumsum([0, *(len(own.kinds) for own in parts)])
+    order = np.argsort(kinds, kind="stable")
+    cells = zero_cell + scipy.linalg.block_diag(*(own.cells - zero_cell for own in parts))
+    sources = tuple(
+        replace(source, slot=int(np.argsort(order)[first + source.slot]))
+        for own, first in zip(parts, firsts, strict=False)
+        for source in own.sources
+    )
+    return ResponseBlocks(
+        np.hstack([own.places for own in parts])[:, order], cells[np.ix_(order, order)], kinds[order], sources
+    )

@@ -1,0 +1,1 @@
+"""Criteria whose likelihood has the effects and the latent variables integrated out."""

@@ -1,0 +1,220 @@
+"""The likelihood of a draw's parameters, with the effects and the latent variables integrated out.
+
+It is exact for Gaussian records. The others are replaced by the Gaussian sites of `sites`.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pyglmm.compiled.special import LOG_2PI
+from pyglmm.errors import warn
+from pyglmm.latent.layout import Layout
+from pyglmm.model.families.base import Kind
+from pyglmm.model.model import Model
+from pyglmm.progress import stage
+from pyglmm.results.comparison.blocks import ResponseBlocks
+from pyglmm.results.comparison.integrals import evaluations
+from pyglmm.results.comparison.marginal.effects import IntegratedEffects
+from pyglmm.results.comparison.marginal.equations import Intractable, equations_of
+from pyglmm.results.comparison.marginal.fields import Fields
+from pyglmm.results.comparison.marginal.sites import MatchedSites
+from pyglmm.results.posterior import Posterior, evenly
+from pyglmm.sampling.targets.marginal import LARGEST_SQUARES
+
+_TOLERANCE = 0.01  # the change of the log likelihood in one sweep, below which the sites are fitted
+_MOST_SWEEPS = 100
+_LEAST_STEP = 1 / 8  # of the way to the sites that match the moments
+_USUAL_SWEEPS = 3
+_MOST_FAILURES = 0.02  # as a share of the draws
+_INACCURATE = (
+    "The effects cannot be integrated out accurately, as a covariance matrix comes too near to being singular. Use "
+    "kfold(), or a prior that keeps the residual variances away from zero."
+)
+_QUICK_ENTRIES = 300_000  # of the design and the inverse relationship matrices
+# Costs are in about nanoseconds.
+_PART_COST = 30_000
+_SITES_COST = 500_000
+_NODE_COST = 60
+
+
+def check_integrable(model: Model, criterion: str) -> None:
+    """Refuse a model that is more than a linear predictor with Gaussian effects."""
+    features = {
+        "marker effects": (model.markers, "Use kfold(), or fit a genomic relationship in their place."),
+        "path() or sir()": (model.paths, "Use the DIC."),
+        "theta_scale or me()": (model.variation, "Use the DIC."),
+    }
+    for name, (present, remedy) in features.items():
+        if present:
+            raise Intractable(f"The {criterion} of a model with {name} cannot be computed. {remedy}")
+
+
+def quick_to_set_up(layout: Layout) -> bool:
+    """Whether the equations are small enough to be ordered and laid out in a fraction of a second."""
+    entries = layout.design.nnz + sum(c.size**2 * c.precision_entries for c in layout.model.random_components)
+    return bool(entries * layout.model.variants <= _QUICK_ENTRIES)
+
+
+def by_tree(posterior: Posterior, draws: np.ndarray) -> Iterator[tuple[Layout, np.ndarray]]:
+    """Give the layout of each tree, with the chains of `draws` that were run on it. Most models have just one."""
+    model = posterior.model
+    for variant in range(model.variants):
+        layout = Layout(model, variant, posterior.job.basis) if variant else posterior.layout
+        yield layout, draws[variant :: model.variants]
+
+
+def thinned(draws: np.ndarray, count: float) -> np.ndarray:
+    """Keep about so many of chains × draws × values, and at least four from each chain that has them."""
+    return draws[:, evenly(draws.shape[1], max(math.ceil(count / len(draws)), 4))]
+
+
+class MarginalLikelihood:
+    """It is called with a draw's values. The other methods then describe the effects' posterior at that draw."""
+
+    def __init__(self, effects: IntegratedEffects, blocks: list[ResponseBlocks], leaving_out: bool = False) -> None:
+        """With `leaving_out`, the equations have room for what `left_out` needs."""
+        self.effects, self.layout = effects, effects.layout
+        self.parts = [MatchedSites(self.layout, own) for own in blocks]
+        self.approximated = [part for part in self.parts if part.active]
+        self.fields = Fields(self.layout, effects.unknowns)
+        self.design = self.layout.design[:, effects.unknowns]
+        self.design.resize((len(self.layout.records), len(self.fields.nodes)))
+        self.transposed = self.design.T
+        places, by_block = [own.places for own in blocks], [leaving_out or own.active > 0 for own in blocks]
+        shares = effects.shares() + self.fields.shares(self.layout.model.zero_cell + 1)
+        self.equations = equations_of(shares, self.design, places, by_block, self.fields.nodes)
+        self._inverts = any(by_block)
+        self.values, self.offset, self.white = np.zeros((3, 0))
+        self.unsettled = 0  # how many calls have ended before their sites were fitted
+        # The sites from which each call begins, less their drift
+        self._start = [(part.observed.copy(), part.variance.copy()) for part in self.approximated]
+        self._sweeps = 0  # in the last call
+        self._usual_sweeps = _USUAL_SWEEPS if self.approximated else 1
+
+    @property
+    def cost(self) -> float:
+        """Of a call, in about nanoseconds. `centre_on` learns how many sweeps over the sites one takes."""
+        sites = sum(_SITES_COST + _NODE_COST * evaluations(part.blocks, tilted=True) for part in self.approximated)
+        sweep = self.equations.cost * (3 if self._inverts else 1) + _PART_COST * (2 + len(self.parts)) + sites
+        return self._usual_sweeps * (sweep + self.fields.cost)
+
+    @property
+    def density_cost(self) -> float:
+        """Likewise of the likelihood of every block that is not Gaussian, at one normal distribution for each."""
+        return sum(_PART_COST + _NODE_COST * evaluations(part.blocks, tilted=False) for part in self.approximated)
+
+    def centre_on(self, values: np.ndarray) -> float:
+        """Fit the sites closely at values in the middle of the posterior, and begin from those in every later call."""
+        value = self(values, _TOLERANCE**2)
+        if not math.isfinite(value):
+            raise Intractable(_INACCURATE)
+        self._usual_sweeps = max(self._usual_sweeps, self._sweeps // 3)
+        self._start = [(part.observed - part.drift(values), part.variance.copy()) for part in self.approximated]
+        return value
+
+    def __call__(self, values: np.ndarray, tolerance: float = _TOLERANCE) -> float:
+        """Give the log likelihood, less `constant`. It is NaN where it cannot be computed."""
+        self.values, self.offset = values, self.effects.offset(values)
+        for part, (observed, variance) in zip(self.approximated, self._start, strict=True):
+            part.observed[:], part.variance[:] = observed + part.drift(values), variance
+        last, change, step = -math.inf, math.inf, 1.0
+        with np.errstate(all="ignore"):
+            prior, log_det = self.effects.precisions(values)
+            for sweep in range(_MOST_SWEEPS):
+                self._sweeps = sweep + 1
+                for part in self.approximated if sweep else ():
+                    part.move(step)
+                value = self._of_gaussian_model(prior) - log_det / 2
+                if self.approximated and math.isfinite(value):
+                    value += sum(part.match(values, q, g) for part, q, g in self.information() if part.active)
+                if not math.isfinite(value):
+                    return math.nan
+                if not self.approximated or abs(value - last) < tolerance * step:
+                    return value
+                if (value - last) / change < -0.5:  # the sites swing to and fro
+                    step = max(step / 2, _LEAST_STEP)
+                change, last = value - last, value
+        self.unsettled += abs(change) > _TOLERANCE
+        return value
+
+    def at_each(self, draws: np.ndarray, leaving_out: bool = False) -> np.ndarray:
+        """Give the log likelihood at chains × draws of the posterior, or else what `left_out` gives at each.
+
+        Rounding defeats it at a rare draw with a nearly singular matrix. The result before that one is then repeated.
+        """
+        results: list[np.ndarray | float] = []
+        flat, self.unsettled = np.concatenate(draws), 0
+        with stage("Integrating out the effects", len(flat)) as progress:
+            for values in flat:
+                value = self(values)
+                results.append(self.left_out() if leaving_out and math.isfinite(value) else value)
+                progress.update()
+        sound = np.array([np.isfinite(result).all() for result in results])
+        self.check(sound)
+        chosen = np.array([results[j] for j in np.flatnonzero(sound)[np.maximum(np.cumsum(sound) - 1, 0)]])
+        return chosen.reshape(*draws.shape[:2], *chosen.shape[1:])
+
+    def check(self, sound: np.ndarray) -> None:
+        """Refuse, or warn, if too many of the latest calls went wrong. `sound` says whether each gave a result."""
+        if sound.mean() < 1 - _MOST_FAILURES:
+            raise Intractable(_INACCURATE)
+        if self.unsettled > _MOST_FAILURES * len(sound):
+            warn(
+                f"Expectation propagation did not converge at {self.unsettled} of {len(sound)} draws, so this "
+                "criterion may be further off than its error says. Check it with kfold()."
+            )
+
+    def _of_gaussian_model(self, prior: np.ndarray) -> float:
+        """Factor the equations, and give the log density of the observations, real or not."""
+        rhs, squares, log_det = self.fields.at(self.values, self.offset)
+        rhs[: len(self.effects.shift)] += self.effects.shift
+        weighted, squares = np.zeros(len(self.offset)), squares + self.effects.squares
+        for part in self.parts:
+            log_det += part.set_precision(self.values[self.layout.covariances])
+            gap = part.observed - self.offset[part.blocks.places]
+            weighted[part.blocks.places] = own = part.weigh(gap)
+            squares += np.vdot(gap, own)
+        if not squares < LARGEST_SQUARES:
+            return math.nan
+        log_det += self.equations.factor(
+            np.append(prior, self.fields.precisions), [part.precision for part in self.parts]
+        )
+        self.white = self.equations.forward(rhs + self.transposed @ weighted)
+        return float(self.white @ self.white - squares - log_det) / 2
+
+    @cached_property
+    def constant(self) -> float:
+        """The part of the log likelihood that is the same at every draw. Finding it undoes the last call."""
+        nothing = [np.zeros_like(part.variance[0]) for part in self.parts]
+        count = sum(part.observed[:, part.blocks.kinds != Kind.GIVEN].size for part in self.parts)
+        count += self.fields.responses
+        log_det = self.equations.factor(np.append(self.effects.unit_precisions(), 0 * self.fields.precisions), nothing)
+        return float((log_det - count * LOG_2PI) / 2 + self.layout.log_jacobians.sum())
+
+    def predictor(self, noise: np.ndarray | float = 0.0) -> np.ndarray:
+        """Give the linear predictor's posterior mean, or a draw of it if `noise` is standard normal like `white`."""
+        return self.offset + self.design @ self.equations.backward(self.white + noise)
+
+    def information(self) -> Iterator[tuple[MatchedSites, np.ndarray, np.ndarray]]:
+        """Give each part that has an Ω for each block, with its Q and g."""
+        predictor = self.predictor()
+        for k, covariance in self.equations.covariances().items():
+            part = self.parts[k]
+            yield part, *part.information(predictor[part.blocks.places], covariance)
+
+    def weighted_design(self) -> sparse.csr_array:
+        """Give Ω W."""
+        entries = []
+        for part in self.parts:
+            places = part.blocks.places
+            entries.append([a.ravel() for a in np.broadcast_arrays(part.precision, places[..., None], places[:, None])])
+        weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((weights, (rows, columns)), (len(self.offset),) * 2) @ self.design
+
+    def left_out(self) -> np.ndarray:
+        """Give the log density of each block's responses, given those of all the others."""
+        return np.concatenate([part.left_out(self.values, q, g) for part, q, g in self.information()])

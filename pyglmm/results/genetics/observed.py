@@ -1,0 +1,201 @@
+"""Means and variances on the scale of the data (de Villemereuil et al. 2016).
+
+The whole variance is that of the response, over the latent variables and over the records' fixed effects. An additive
+term contributes Ψᵀ G Ψ, where Ψ is the mean slope of the expected response. Any other set of terms contributes the
+variance of the expected response given their effects.
+"""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pyglmm.errors import PyglmmError, warn
+from pyglmm.model.families.base import Family, Given
+from pyglmm.model.families.quadrature import normal_nodes, roots
+from pyglmm.model.model import Model, Term
+from pyglmm.progress import stage
+from pyglmm.results.genetics.populations import Population, without_repeated_warnings
+from pyglmm.results.genetics.variances import VariancePart, sources
+from pyglmm.results.posterior import Posterior, is_additive
+from pyglmm.results.prediction.latent import Latent
+
+_DIFFERENCE_STEP = 1e-3  # of a latent standard deviation
+_UNCENTRED = 0.1  # of a relationship's variance, if that much is common to all its ids
+_KINDS_OF_ROW = {True: 500, False: 40}  # that stand for all, by whether the family's moments have a closed form
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedMoments:
+    """One response in a population, at one draw. Each result has an element for each of the response's outcomes."""
+
+    family: Family
+    given: Given  # the fixed part of the latent variables, in some typical rows
+    weights: np.ndarray  # the share of the population that each of those rows stands for
+    covariance: np.ndarray  # rows × latents × latents, from all the sources of variance
+    own: np.ndarray  # the part of it that is due to the chosen terms
+
+    @cached_property
+    def row_means(self) -> np.ndarray:
+        return self.family.average(self.given, self.covariance)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.row_means @ self.weights
+
+    @property
+    def fixed_variance(self) -> np.ndarray:
+        """The variance among the rows' expected responses."""
+        return (self.row_means - self.mean[:, None]) ** 2 @ self.weights
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        return self.family.spread(self.given, self.covariance) @ self.weights + self.fixed_variance
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """Ψ, which is latents × outcomes."""
+        slopes = []
+        for j, axis in enumerate(np.eye(len(self.given.latent))[:, :, None]):
+            step = _DIFFERENCE_STEP * (np.sqrt(self.covariance[:, j, j] @ self.weights) or 1)
+            up, down = (replace(self.given, latent=self.given.latent + h * axis) for h in (step, -step))
+            rise = self.family.average(up, self.covariance) - self.family.average(down, self.covariance)
+            slopes.append(rise @ self.weights / (2 * step))
+        return np.array(slopes)
+
+    @property
+    def additive_variance(self) -> np.ndarray:
+        """The variance of the response's linear regression on the chosen terms' effects."""
+        return np.einsum("ik,ij,jk->k", self.slopes, np.tensordot(self.weights, self.own, 1), self.slopes)
+
+    @property
+    def explained_variance(self) -> np.ndarray:
+        """The variance of the population's expected response, given the chosen terms' effects."""
+        deviations, chances = self.deviations()
+        # Rows are averaged first only among those in which the terms have the same variance.
+        kind = pd.factorize(self.own.sum(axis=(1, 2)).astype(np.float32))[0]
+        among = (np.arange(kind.max() + 1)[:, None] == kind) * self.weights
+        return ((among @ deviations) ** 2 @ chances) @ (1 / among.sum(axis=1))
+
+    def deviations(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give outcomes × rows × nodes of what the chosen terms' effects add to the expected response, and weights."""
+        nodes, chances = normal_nodes(len(self.given.latent))
+        rest = (self.covariance - self.own).repeat(len(chances), axis=0)
+        means = self.family.average(self.shifted(roots(self.own) @ nodes), rest)
+        means = means.reshape(len(means), len(self.weights), len(chances))
+        return means - (means @ chances)[..., None], chances
+
+    def shifted(self, shifts: np.ndarray) -> Given:
+        """Repeat each row once for each of its shifts, which are rows × latents × nodes."""
+        latent = self.given.latent[:, :, None] + shifts.transpose(1, 0, 2)
+        return replace(self.given, latent=latent.reshape(len(latent), -1), y=self.given.y.repeat(shifts.shape[2], 1))
+
+
+def over_draws(
+    posterior: Posterior,
+    population: Population,
+    response: int,
+    parts: Collection[VariancePart],
+    quantity: Callable[[ObservedMoments], np.ndarray],
+    same_exposure: bool = False,
+) -> np.ndarray:
+    """Stack a function of one response's moments over all the draws. It is NaN if the population has no such record.
+
+    With `same_exposure`, every row has the mean offset and the median number of trials, so that those explain nothing.
+    """
+    model, own = posterior.model, posterior.model.responses.each[response]
+    check_no_groups(model, "results on the observed scale")
+    warn_unless_centred(model)
+    with without_repeated_warnings():
+        latent = Latent(posterior, population.table, [*model.random, *model.markers])
+    if not len(present := np.flatnonzero(population.observed[own.records[0]])):
+        everyone = replace(population, rows=np.ones_like(population.rows))  # only for the shape of the result
+        return np.nan * over_draws(posterior, everyone, response, parts, quantity)
+    offsets, like = latent.table.offset[own.records], np.arange(own.records.shape[1])
+    shifts = same_exposure * (offsets[:, present].mean(axis=1, keepdims=True) - offsets)
+    if same_exposure and not own.family.measured:
+        like[:] = _row_of_median_size(own.family, latent.given(response, np.zeros(len(model.offset)), 0), present)
+
+    def given(draw: int, rows: np.ndarray) -> Given:
+        whole = latent.given(response, latent.mean(draw), draw)
+        return replace(whole, latent=whole.latent[:, rows] + shifts[:, rows], y=whole.y[:, like[rows]])
+
+    size, middle, values = len(own.records), len(latent.values) // 2, []
+    covariance = latent.covariance(latent.weights(own.records[:, present], sources(model)), middle, size)
+    typical, weights = _typical_rows(own.family, given(middle, present), covariance)
+    rows = present[typical]
+    designs = latent.weights(own.records[:, rows], sources(model)), _weights_of(parts, latent, own.records[:, rows])
+    with stage("Integrating over the latent variables", len(latent.values)) as progress:
+        for draw in range(len(latent.values)):
+            whole, part = (latent.covariance(design, draw, size) for design in designs)
+            values.append(quantity(ObservedMoments(own.family, given(draw, rows), weights, whole, part)))
+            progress.update()
+    return np.array(values)
+
+
+def _weights_of(parts: Collection[VariancePart], latent: Latent, records: np.ndarray) -> sparse.csr_array:
+    """As `Latent.weights`, where one factor of `str` counts only the cells among its own columns."""
+    total = latent.weights(records, [part.term for part in parts if not part.columns])
+    for term, columns in parts:
+        if columns and isinstance(term, Term):
+            cells = latent.layout.covariances.start + latent.model.cells(term)[np.ix_(columns, columns)]
+            counted = np.isin(np.arange(total.shape[1]), cells)
+            total += latent.weights(records, [term]) @ sparse.diags_array(1.0 * counted)
+    return total
+
+
+def check_no_groups(model: Model, what: str) -> None:
+    """The means of genetic groups are neither fixed effects nor part of a variance."""
+    if any(component.rank < component.levels for component in model.components):
+        raise PyglmmError(f"A model with genetic groups has no {what}. Fit the groups' shares as fixed effects.")
+
+
+def warn_unless_centred(model: Model) -> None:
+    """The effects of an uncentred kernel take up part of the intercept, on which the scale of the data depends."""
+    for term in model.random:
+        if term.relationship and term.relationship.common > _UNCENTRED * term.relationship.variance:
+            warn(
+                f"The matrix of {term.label} is not centred, so on the scale of the data the part that all its ids "
+                "share counts as variance, and not as mean. If it comes from markers, centre them and fit again."
+            )
+
+
+def shares(posterior: Posterior, parts: list[VariancePart], population: Population, heritable: bool) -> pd.DataFrame:
+    """Give draws of the terms' share of each trait. With `heritable`, additive terms count only what is passed on."""
+    additive = heritable and all(is_additive(part.term) for part in parts)
+
+    def share(moments: ObservedMoments) -> np.ndarray:
+        return (moments.additive_variance if additive else moments.explained_variance) / moments.variance
+
+    columns: dict[str, np.ndarray] = {}
+    for j, response in enumerate(posterior.model.responses.each):
+        if len(response.records) > 1 and not additive and not response.family.closed_form:
+            raise PyglmmError(f"On the observed scale, {response.family_name} has a share only for an additive term.")
+        columns |= dict(zip(response.data.traits, over_draws(posterior, population, j, parts, share).T, strict=False))
+    return posterior.frame(np.column_stack(list(columns.values())), pd.Index(columns, name="trait"))
+
+
+def _row_of_median_size(family: Family, given: Given, rows: np.ndarray) -> int:
+    """Given the same latent variables, rows differ in their expected response only by their numbers of trials."""
+    return rows[np.argsort(family.expect(given)[0, rows])[len(rows) // 2]]
+
+
+def _typical_rows(family: Family, given: Given, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Choose rows to stand for all, with their weights, because each row costs a quadrature at every draw.
+
+    They are those that differ in their mean, variance or number of trials, or quantiles of them if many do.
+    """
+    moments, most = (
+        [own(given, covariance)[0] for own in (family.average, family.spread)],
+        _KINDS_OF_ROW[family.closed_form],
+    )
+    order = np.lexsort(moments[::-1])
+    _, first, counts = np.unique(np.array(moments, np.float32).T, axis=0, return_index=True, return_counts=True)
+    if len(first) <= most:
+        return first, counts / counts.sum()
+    # The tails weigh most in a variance, so the quantiles are closer there.
+    edges = np.unique(np.rint(len(order) * np.sin(np.linspace(0, np.pi / 2, most + 1)) ** 2).astype(int))
+    return order[(edges[:-1] + edges[1:]) // 2], np.diff(edges) / len(order)

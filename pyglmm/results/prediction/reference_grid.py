@@ -1,0 +1,87 @@
+"""The reference grid of marginal means: the combinations of a model's factors, with its covariates at their means."""
+
+import math
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyglmm.errors import PyglmmError, listing, one_of
+from pyglmm.formula.syntax import Node
+from pyglmm.model.families.base import Kind
+from pyglmm.model.model import Model
+from pyglmm.results.genetics.populations import (
+    At,
+    chosen_values,
+    columns_in,
+    fixed_nodes,
+    formulas_of,
+    is_covariate,
+    levels_of,
+)
+
+MOST_ROWS = 100_000
+WEIGHT = "\0weight"  # a name that no column of the data has
+
+
+def reference_grid(model: Model, shown: list[str], at: At, weights: str, linear: bool) -> pd.DataFrame:
+    """Make the grid, with a column `WEIGHT`. It is sorted by the `shown` columns, and averaged over the others.
+
+    If the means are `linear` in the latent variables, a column that only a variance depends on has one value.
+    """
+    one_of(weights, "weights", ("equal", "proportional", "cells"))
+    responses, formulas, data = model.responses, formulas_of(model), model.specification.data
+    data = data[np.bincount(responses.row, responses.kind != Kind.MISSING) > 0]
+    nodes, given = [*fixed_nodes(formulas), *formulas.inner_variables], chosen_values(model, at)
+    in_mean = [*["trait"] * responses.long, *columns_in(model, fixed_nodes(formulas))]
+    others = columns_in(model, [*formulas.inner_variables, *_auxiliary_nodes(model)])
+    values, factors = {}, []
+    for name in dict.fromkeys([*shown, *in_mean, *others]):
+        column, matters = data[name].dropna(), name in in_mean or not linear
+        if matters and _is_factor(model, nodes, column):
+            factors.append(name)
+            values[name] = given.get(name, levels_of(column)[1])
+        else:
+            values[name] = given.get(name, [column.mean() if name in in_mean else _typical(column)])
+    counted = [name for name in factors if weights == "cells" or (weights == "proportional" and name not in shown)]
+    cells = pd.DataFrame({name: pd.Index(values[name]).get_indexer(data[name].tolist()) for name in counted})
+    cells = cells[(cells >= 0).all(axis=1)]
+    counts = cells.value_counts() if counted else pd.Series([1])
+    crossed = {name: len(own) for name, own in values.items() if name not in counted}
+    if not 0 < (size := len(counts) * math.prod(crossed.values())) <= MOST_ROWS:
+        raise PyglmmError(
+            f"The grid of {listing([name for name in values if len(values[name]) > 1] or counted, 10)} would have "
+            f"{size:,} rows, and it can have 1 to {MOST_ROWS:,}. Change weights, or choose other levels with at."
+        )
+    parts = [counts.index.to_frame(index=False)[counted].assign(**{WEIGHT: counts.to_numpy()})]
+    parts += [pd.DataFrame({name: range(count)}) for name, count in crossed.items()]
+    codes = reduce(lambda left, right: left.merge(right, how="cross"), parts).sort_values(shown, kind="stable")
+    grid = {name: pd.Series(own).take(codes[name]).reset_index(drop=True) for name, own in values.items()}
+    return pd.DataFrame({**grid, WEIGHT: codes[WEIGHT].to_numpy(float)})
+
+
+def _is_factor(model: Model, nodes: list[Node], column: pd.Series) -> bool:
+    """Numbers count too if they have just two values, or if a formula makes a level of each."""
+    if not is_covariate(column) or (count := column.nunique()) <= 2:
+        return True
+    calls = (part for node in nodes for part in node.walk() if columns_in(model, [part]) == [column.name])
+    return any(
+        part.is_call("at.level", "at.set", "factor", "as.factor")
+        or len(model.memory.get(part.text, {}).get("levels", ())) >= count
+        for part in calls
+    )
+
+
+def _typical(column: pd.Series) -> Any:
+    """Pick a value that the column has, as the times of `ar1` or `ante` may have to be: that nearest to its mean."""
+    return column.iloc[(column - column.mean()).abs().argmin() if is_covariate(column) else 0]
+
+
+def _auxiliary_nodes(model: Model) -> list[Node]:
+    """Find the responses' columns that are known quantities, such as the scale of `msst`."""
+    nodes, found = list(formulas_of(model).responses), []
+    for family in (response.family for response in model.responses.each):
+        found += nodes[family.columns - family.auxiliary : family.columns]
+        nodes = nodes[family.columns :]
+    return found

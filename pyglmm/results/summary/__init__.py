@@ -1,0 +1,1 @@
+"""Tables that describe a posterior's draws, and the doubts that they raise."""

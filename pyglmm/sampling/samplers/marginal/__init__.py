@@ -1,0 +1,1 @@
+"""The marginal sampler, with its pilot run and the steps that only it uses."""

@@ -1,0 +1,106 @@
+"""The marginal sampler's pilot run: the mode of φ, its curvature there, and first pseudo-observations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyglmm.compiled.random import Random, fill_normal
+from pyglmm.latent.blocks import Shape
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.start import Start
+from pyglmm.linalg.equations import Analysis
+from pyglmm.progress import stage
+from pyglmm.sampling.samplers.marginal import site_fitting
+from pyglmm.sampling.samplers.mode import curvature_from_values, find_mode, laplace_root
+from pyglmm.sampling.targets.coordinates import Parameterisation
+from pyglmm.sampling.targets.marginal import (
+    LARGEST_SQUARES,
+    Factorisation,
+    approximated_shapes,
+    factorise,
+    new_factorisation,
+    noise_size,
+    set_effects,
+)
+from pyglmm.sampling.targets.sites import PseudoData
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    mode: np.ndarray
+    covariance: np.ndarray
+    pseudo: list[PseudoData]
+
+    def pseudo_data(self) -> list[PseudoData]:
+        """A chain's own copy."""
+        return [data.copy() for data in self.pseudo]
+
+
+def record_scales(layout: Layout) -> list[np.ndarray]:
+    return [
+        layout.model.responses.weighted_scale[shape.records[: shape.active]] for shape in approximated_shapes(layout)
+    ]
+
+
+@stage("Pilot run")
+def run_pilot(layout: Layout, analysis: Analysis) -> Pilot | None:
+    """Return None if the marginal likelihood cannot be computed accurately near its mode."""
+    scales, parameters = record_scales(layout), Parameterisation.of(layout)
+    pseudo = [_first_sites(layout, shape) for shape in approximated_shapes(layout)]
+    here = new_factorisation(parameters, analysis, Random.seeded(0), pseudo, np.zeros(noise_size(layout, analysis)))
+    sums = site_fitting.new_site_sums(scales, pseudo, layout.model.responses.heteroscedastic)
+    phi = parameters.start(Start())
+    draw = np.zeros(len(here.noise))
+    fill_normal(here.state.rng, draw)
+
+    def log_density(at: np.ndarray) -> float:
+        """With ε at a fixed antithetic pair of draws, which stands for its whole distribution."""
+        here.coordinates.phi[:] = at
+        value = factorise(here)
+        for sign in (1, -1) if pseudo and np.isfinite(value) else ():
+            here.noise[:] = sign * draw
+            set_effects(here)
+            value += here.remainder / 2
+        return value
+
+    if pseudo:
+        here.coordinates.phi[:] = phi
+        factorise(here)
+        site_fitting.observe(sums, here)
+        site_fitting.refit(sums, pseudo)
+        for _ in range(3):
+            _fit_sites(here, sums, pseudo, phi)
+            phi = find_mode(log_density, phi, tolerance=0.05)
+        _fit_sites(here, sums, pseudo, phi)
+    phi = find_mode(log_density, phi, tolerance=0.003)
+    if not np.isfinite(log_density(phi)) or here.squares > LARGEST_SQUARES / 1e3:
+        return None
+    curvature = curvature_from_values(log_density, phi)
+    if not np.isfinite(curvature).all():
+        return None
+    root = laplace_root(curvature)
+    return Pilot(phi, root @ root.T, pseudo)
+
+
+def _first_sites(layout: Layout, shape: Shape) -> PseudoData:
+    """These say next to nothing, and serve only until the likelihood has been seen at the starting values."""
+    model, scale = layout.model, layout.model.responses.weighted_scale[shape.records[: shape.active]]
+    anchored = any(model.responses.each[source.response].family.parameters for source in shape.sources)
+    return PseudoData.of(
+        np.zeros(scale.shape), np.ascontiguousarray(np.eye(len(scale))[:, :, None] * scale**2), anchored
+    )
+
+
+def _fit_sites(here: Factorisation, sums: site_fitting.SiteSums, pseudo: list[PseudoData], phi: np.ndarray) -> None:
+    """Fit the pseudo-observations to draws from the Gaussian model that they define, a few times over."""
+    here.coordinates.phi[:] = phi
+    for _ in range(4):
+        if not np.isfinite(factorise(here)):
+            return
+        for _ in range(3):
+            fill_normal(here.state.rng, here.noise)
+            for _ in range(2):  # an antithetic pair
+                here.noise[:] *= -1
+                set_effects(here)
+                site_fitting.observe(sums, here)
+        site_fitting.refit(sums, pseudo, keep=0.4)

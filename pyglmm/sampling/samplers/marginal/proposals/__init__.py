@@ -1,0 +1,1 @@
+"""The marginal sampler's proposals for the covariance matrices."""

@@ -1,0 +1,169 @@
+"""The marginal sampler: φ moves with the effects and latent variables whitened, so that it is not tied to them."""
+
+from functools import cached_property, partial
+
+import numpy as np
+
+from pyglmm.compiled import Call, kernel
+from pyglmm.compiled.random import fill_normal
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.start import Start
+from pyglmm.latent.state import State
+from pyglmm.linalg.equations import Analysis
+from pyglmm.sampling.samplers.marginal import site_fitting
+from pyglmm.sampling.samplers.marginal.centred_sweep import centred_sweep
+from pyglmm.sampling.samplers.marginal.local_noise import local_noise
+from pyglmm.sampling.samplers.marginal.pilot import Pilot, record_scales
+from pyglmm.sampling.samplers.marginal.proposals.blockwise import Blockwise, find_blocks
+from pyglmm.sampling.samplers.marginal.proposals.mixture import ProposalMixture, retune
+from pyglmm.sampling.samplers.marginal.proposals.skew_t import SkewT
+from pyglmm.sampling.samplers.marginal.proposals.surrogate import new_surrogate
+from pyglmm.sampling.samplers.marginal.proposals.transfer import Transfers
+from pyglmm.sampling.samplers.scheme import DISPERSION, Scheme
+from pyglmm.sampling.steps.base import Step
+from pyglmm.sampling.steps.generic.adaptation import window_ends
+from pyglmm.sampling.steps.generic.hamiltonian import Hamiltonian
+from pyglmm.sampling.steps.generic.metric import Metric
+from pyglmm.sampling.steps.generic.metropolis import metropolis
+from pyglmm.sampling.steps.generic.schedule import Slot
+from pyglmm.sampling.steps.gibbs import latents
+from pyglmm.sampling.steps.gibbs.latents import draw_between
+from pyglmm.sampling.targets.coordinates import Parameterisation
+from pyglmm.sampling.targets.marginal import Pair, current, factorise, marginal_target, set_effects, write_state
+from pyglmm.sampling.targets.noise import noise_target
+
+_FIRST_WINDOW = 40
+_SLOW = 2e6  # the cost of an iteration, above which burn-in is cut
+FEW_COORDINATES = 8  # of φ
+_MOST_NOISE_STEPS = 32  # of a Hamiltonian trajectory of ε
+_NOISE_ACCEPTANCE = 0.88  # it is high, since a rejection also wastes most of that iteration's move of φ
+
+
+class MarginalSampler:
+    name = "marginal"
+
+    def __init__(self, layout: Layout, analysis: Analysis, pilot: Pilot) -> None:
+        self.layout, self.analysis, self.pilot = layout, analysis, pilot
+        self.description = f"marginal, {analysis.method.name} solver"
+        self.in_blocks = bool(layout.fields) and len(pilot.mode) > FEW_COORDINATES
+        self.iteration_cost = 2 * analysis.cost + (100 if pilot.pseudo else 10) * len(layout.records)
+        self.burnin = self._burnin()
+
+    def _burnin(self) -> int:
+        """Most of it goes on refining the proposals, which does not repay its cost if iterations are slow."""
+        dimension = len(self.pilot.mode)
+        if self.in_blocks:
+            return 400 if self.layout.gaussian else 800
+        if self.layout.model.responses.heteroscedastic:
+            return min(1500 + 75 * dimension, 3000)
+        whole = min(500 + 75 * dimension, 3000)
+        return whole if self.iteration_cost < _SLOW else whole // (3 if dimension <= FEW_COORDINATES else 2)
+
+    def bind(self, state: State, start: Start, burnin: int) -> Scheme:
+        return _MarginalChain(self, state, window_ends(burnin, _FIRST_WINDOW, settling=max(burnin // 20, 10))).scheme(
+            start
+        )
+
+
+class _MarginalChain:
+    """One chain's parts, and the tuning that ties them together."""
+
+    def __init__(self, sampler: MarginalSampler, state: State, windows: list[int]) -> None:
+        layout, analysis = sampler.layout, sampler.analysis
+        self.layout, self.pilot, self.state, self.windows = layout, sampler.pilot, state, windows
+        self.parameters, self.pseudo = Parameterisation.of(layout), self.pilot.pseudo_data()
+        self.pair = Pair.of(state, self.parameters, analysis, self.pseudo)
+        self.target = marginal_target(self.pair)
+        reference = SkewT.of(self.pilot.mode, self.pilot.covariance)
+        surrogate = new_surrogate(self.parameters, sampler.iteration_cost)
+        self.mixture = ProposalMixture.of(
+            state, self.target, reference, surrogate, Transfers.of(layout.model), max(windows, default=0)
+        )
+        self.sums = site_fitting.new_site_sums(
+            record_scales(layout), self.pseudo, layout.model.responses.heteroscedastic
+        )
+        self.helper = Slot(calls=[])
+        self.in_blocks = sampler.in_blocks
+        self.blockwise = self.new_blockwise() if layout.fields else None
+
+    def new_blockwise(self) -> Blockwise:
+        """If φ has few coordinates, each is a block."""
+        parameters, pilot = self.parameters, self.pilot
+        alone = list(np.arange(len(pilot.mode))[:, None])
+        blocks = find_blocks(parameters, pilot.covariance) if self.in_blocks else alone
+        return Blockwise.of(self.state.rng, self.target, blocks, pilot.mode, pilot.covariance)
+
+    def scheme(self, start: Start) -> Scheme:
+        pair, state = self.pair, self.state
+        self.begin(start)
+        steps = self.noise_steps() if self.pseudo else []
+        if len(self.pilot.mode):
+            helper = Step(self.helper.step().call, self.blockwise.proposal().memory if self.blockwise else ())
+            steps += [metropolis(self.target, self.mixture.proposal()), helper]
+        pseudo = (array for data in self.pseudo for array in data.memory)
+        completion = [Step(Call.of(write_state, pair), (*pair.memory, *pseudo))]
+        if any(group.intervals for group in state.groups):
+            completion.append(Step(Call.of(_draw_liabilities, pair)))
+        tuning = {end: partial(self.tune, end) for end in self.windows}
+        return Scheme(steps, completion + latents.missing(state), tuning, self.resume)
+
+    def noise_steps(self) -> list[Step]:
+        pair, metric = self.pair, Metric.identity(len(self.pair.here.noise))
+        hamiltonian = Hamiltonian.of(self.state, noise_target(pair), metric, 0.5, _MOST_NOISE_STEPS)
+        hamiltonian.tuner.goal = _NOISE_ACCEPTANCE
+        local = [local_noise(pair)] if len(pair.here.noise) > len(pair.here.mean) else []
+        return [*local, hamiltonian.step(), site_fitting.observer(pair, self.sums)]
+
+    def begin(self, start: Start) -> None:
+        here, jitter = self.pair.here, np.zeros(len(self.pilot.mode))
+        fill_normal(self.state.rng, jitter)
+        fill_normal(self.state.rng, here.noise)
+        dispersed = self.pilot.mode + DISPERSION * self.mixture.reference.root @ jitter
+        here.coordinates.phi[:] = self.parameters.start(start) if start.matrices else dispersed
+        self.recover()
+
+    def tune(self, end: int) -> None:
+        if len(self.pilot.mode):
+            retune(self.mixture, end, last=end == self.windows[-1], rough=self.layout.model.responses.heteroscedastic)
+        if self.blockwise:
+            self.blockwise.refit(self.mixture.visited(end))
+        if self.pseudo:
+            site_fitting.refit(self.sums, self.pseudo, keep=0.3)
+            self.recover()
+        self.choose_helper()
+
+    def choose_helper(self) -> None:
+        stalled = self.mixture.stalled[0]
+        if self.blockwise:
+            moves = metropolis(self.target, self.blockwise.proposal())
+            self.helper.calls = [moves.call] if stalled or self.in_blocks else []
+        else:
+            self.helper.calls = [self.sweep] if stalled and not self.pseudo else []
+
+    @cached_property
+    def sweep(self) -> Call:
+        """It is compiled only for a chain that turns out to need it."""
+        fill_state = [Step(Call.of(write_state, self.pair)), *latents.missing(self.state)]
+        return centred_sweep(self.pair, self.layout, fill_state)
+
+    def resume(self) -> None:
+        self.choose_helper()
+        factorise(self.pair.here)
+        set_effects(self.pair.here)
+
+    def recover(self) -> None:
+        """Resume, from the mode if the posterior cannot be computed where the chain is."""
+        here = self.pair.here
+        self.resume()
+        if not np.isfinite(here.log_marginal + here.remainder):
+            here.noise[:], here.coordinates.phi[:] = 0, self.pilot.mode
+            self.resume()
+
+
+@kernel
+def _draw_liabilities(pair: Pair) -> None:
+    """Add back the part of each residual that was integrated out."""
+    groups = current(pair).state.groups
+    for index in range(len(groups)):
+        for outcome in groups[index].outcomes[: groups[index].intervals]:
+            draw_between(pair.state, outcome, pair.state.groups[index].latent[outcome.slot])

@@ -1,0 +1,1 @@
+"""The non-centred sampler, and the step that only it uses."""

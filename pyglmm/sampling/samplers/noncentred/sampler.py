@@ -1,0 +1,61 @@
+"""Hamiltonian Monte Carlo on all unknowns at once, in the coordinates of the non-centred target."""
+
+from functools import cached_property
+
+from pyglmm.compiled import Call, kernel
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.state import State
+from pyglmm.sampling.samplers.costs import noncentred_gradient
+from pyglmm.sampling.samplers.gradient import GradientSampler, Mover
+from pyglmm.sampling.samplers.noncentred.interweaving import centred_draws
+from pyglmm.sampling.samplers.scheme import Scheme
+from pyglmm.sampling.steps.base import Step
+from pyglmm.sampling.steps.gibbs import latents
+from pyglmm.sampling.steps.gibbs.latents import draw_between
+from pyglmm.sampling.targets import marginal
+from pyglmm.sampling.targets.coordinates import Parameterisation
+from pyglmm.sampling.targets.noncentred import NonCentredDesign, noncentred_target
+
+_MOST_FIXED = 2000  # fixed effects, whose information is factored as a dense matrix
+_GRADIENTS_PER_ITERATION = 30
+
+
+class NonCentredSampler(GradientSampler):
+    name = "non-centred"
+    description = "non-centred Hamiltonian"
+    climbs = False
+    acceptance = 0.72
+    pilot_iterations = 150
+
+    @staticmethod
+    def obstacle(layout: Layout) -> str | None:
+        model = layout.model
+        reasons = {
+            "covu": any(component.located for component in model.residual_components),
+            "genetic groups": any(component.rank < component.levels for component in model.components),
+            "thousands of fixed effects": len(layout.centre) > _MOST_FIXED,
+        }
+        return marginal.obstacle(layout, "auto") or next((reason for reason, holds in reasons.items() if holds), None)
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(
+            layout, [Parameterisation.of(layout)], _GRADIENTS_PER_ITERATION * noncentred_gradient(layout), False
+        )
+
+    @cached_property
+    def design(self) -> NonCentredDesign:
+        return NonCentredDesign(self.layout)
+
+    def assemble(self, state: State, parameters: list[Parameterisation], mover: Mover, burnin: int) -> Scheme:
+        liabilities = [Step(Call.of(_draw_first_liabilities, state))] * any(group.intervals for group in state.groups)
+        stored = noncentred_target(state, parameters[0], self.design)
+        steps = mover(0, stored) + centred_draws(state, parameters[0], stored)
+        return Scheme(steps, liabilities + latents.missing(state))
+
+
+@kernel
+def _draw_first_liabilities(state: State) -> None:
+    """The target integrates out one liability of each block, and leaves its conditional mean and sd in its outcome."""
+    for group in state.groups:
+        if group.intervals:
+            draw_between(state, group.outcomes[0], group.latent[0])

@@ -1,0 +1,1 @@
+"""The spectral sampler, and the steps that only it uses."""

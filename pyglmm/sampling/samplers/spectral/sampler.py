@@ -1,0 +1,136 @@
+"""The spectral sampler, for traits with a term whose relationship matrix is decomposed once.
+
+An iteration imputes the empty cells of the grid given the effects and rotates it, moves G and R with that term's
+effects integrated out, and draws β and those effects. Each further dense term then takes the same turn, in a rotation
+of its own. The remaining terms, as blocks of `EffectBlocks`, and any latent variables are updated last.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyglmm.compiled import Call, Struct, Vector, kernel
+from pyglmm.latent.grid import RecordTable, find_grid
+from pyglmm.latent.spectrum import Spectrum
+from pyglmm.latent.state import State, predict
+from pyglmm.linalg.dense import copy
+from pyglmm.linalg.equations import AUTO_WITHOUT_CHOLMOD
+from pyglmm.model.model import Term
+from pyglmm.sampling.samplers import costs
+from pyglmm.sampling.samplers.collapsed import EffectBlocks, remaining_steps
+from pyglmm.sampling.samplers.gradient import GradientSampler, Mover
+from pyglmm.sampling.samplers.scheme import Scheme
+from pyglmm.sampling.samplers.spectral.rotated_location import Covariates, RotatedLocation, draw_fixed_effects
+from pyglmm.sampling.samplers.spectral.rotation import rotate_back, rotate_forward
+from pyglmm.sampling.steps.base import Step
+from pyglmm.sampling.steps.gibbs import latents
+from pyglmm.sampling.targets.coordinates import Parameterisation
+from pyglmm.sampling.targets.spectral import Spectral
+
+_BATCH_ROWS = 64  # iterations × traits whose effects are rotated back together
+_FEW_GAPS = 0.9  # the share of observed cells above which imputation hardly slows the chain
+
+
+@dataclass(frozen=True, eq=False)
+class Rotation:
+    """One term's grid, and its decomposition, which waits until it is needed."""
+
+    grid: RecordTable
+
+    @cached_property
+    def covariates(self) -> Covariates:
+        return Covariates.of(self.grid)
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return Spectrum(self.grid, self.grid.layout.variant)
+
+    @cached_property
+    def rotated_covariates(self) -> np.ndarray:
+        return self.spectrum.rotate(self.covariates.distinct.toarray())
+
+    def iteration_cost(self, coupled: bool) -> float:
+        covariates = self.covariates
+        return costs.spectral_iteration(self.grid, coupled, covariates.distinct.shape[0], len(covariates.effect))
+
+    def location(self, state: State, parameters: Parameterisation) -> RotatedLocation:
+        spectral = Spectral.of(state, parameters, self.grid, self.spectrum)
+        return RotatedLocation.of(state.rng, spectral, self.grid, self.covariates, self.rotated_covariates)
+
+
+class SpectralSampler(GradientSampler):
+    name = "spectral"
+
+    def __init__(self, grid: RecordTable) -> None:
+        layout, model = grid.layout, grid.layout.model
+        dense = [term for term in model.random if term is not grid.term and _is_dense(term)]
+        grids = [grid, *filter(None, (find_grid(layout, term) for term in dense))]
+        self.rotations, terms = [Rotation(own) for own in grids], [own.term for own in grids]
+        self.others = EffectBlocks.by_term(
+            layout, [term for term in model.random if term not in terms], AUTO_WITHOUT_CHOLMOD
+        )
+
+        # R moves with every rotated term, as the last coordinates of its φ, unless each would give R its own chart.
+        residual = model.residual_components
+        shared = [] if any(c.prior.recentres for c in residual) else residual
+        moved = [[*term.components, *(residual if term is grid.term else shared)] for term in terms]
+        self.shared_coordinates = sum(c.prior.dimension for c in shared if c.prior.charted)
+        parameters = self.others.parameters(layout)
+        parameters += [Parameterisation.of(layout, (c for c in own if c.prior.charted)) for own in moved]
+
+        alone, observed = len(model.random) == 1, min(own.shares.mean() for own in grids)
+        coupled = not (alone and observed == 1 and layout.gaussian and all(c.prior.charted for c in moved[0]))
+        self.description = f"spectral in {' and '.join(term.label for term in terms)}"
+        self.description += ", imputing gaps" * int(observed < 1) + ", drawing latent variables" * (not layout.gaussian)
+        cost = self.others.iteration_cost + sum(rotation.iteration_cost(coupled) for rotation in self.rotations)
+        super().__init__(layout, parameters, cost, coupled)
+        self.held_back = not alone or observed < _FEW_GAPS or not layout.gaussian
+
+    @property
+    def expected_cost(self) -> float:
+        first, *further = (rotation.grid for rotation in self.rotations)
+        cost = costs.spectral(first, self.iteration_cost) + sum(map(costs.decomposition, further))
+        return cost if self.others.factored else math.inf
+
+    def assemble(self, state: State, parameters: list[Parameterisation], mover: Mover, burnin: int) -> Scheme:
+        others, first = self.others.steps(state, parameters, mover), len(self.others.each)
+        locations = [rotation.location(state, parameters[first + i]) for i, rotation in enumerate(self.rotations)]
+        targets = [location.spectral.target() for location in locations]
+        steps = []
+        for turn, (rotation, location) in enumerate(zip(self.rotations, locations, strict=True)):
+            grid, spectrum = rotation.grid, rotation.spectrum
+            if len(targets) > 1:
+                steps.append(_carry_over(targets[turn - 1].position, targets[turn].position, self.shared_coordinates))
+            inner = [*mover(first + turn, targets[turn]), Step(Call.of(draw_fixed_effects, location))]
+            batch = 0 if self.coupled else max(_BATCH_ROWS // len(grid.records), 1)
+            steps.append(rotate_forward(state, location, grid, spectrum))
+            steps.append(rotate_back(state, location, grid, spectrum, inner, burnin, batch))
+        if not self.coupled:
+            forward, backward = steps
+            forward.call()
+            return Scheme([backward], latents.missing(state), resume=locations[0].refresh())
+        steps += others + [Step(Call.of(predict, state))] * bool(others)
+        return Scheme(steps + remaining_steps(state, self.layout, parameters), latents.missing(state))
+
+
+def _is_dense(term: Term) -> bool:
+    """Genetic groups would leave it with no covariance matrix to decompose."""
+    return all(c.dense and c.rank == c.levels for c in term.components)
+
+
+class _Coordinates(Struct):
+    source: Vector
+    destination: Vector
+
+
+def _carry_over(source: Vector, destination: Vector, count: int) -> Step:
+    """Give a target the last coordinates of the one before it. The forward rotation then has it evaluated again."""
+    tails = _Coordinates(source=source[len(source) - count :], destination=destination[len(destination) - count :])
+    return Step(Call.of(_copy_coordinates, tails))
+
+
+@kernel
+def _copy_coordinates(tails: _Coordinates) -> None:
+    copy(tails.source, tails.destination)

@@ -1,0 +1,1 @@
+"""Steps that draw one kind of unknown given all the others."""

@@ -1,0 +1,1 @@
+"""Steps that move nothing, and compute what is reported with each draw."""

@@ -1,0 +1,1 @@
+"""The steps of `path`, `sir`, `theta_scale` and `me`."""

@@ -1,0 +1,102 @@
+"""The unknown multipliers of a varying design, given everything else."""
+
+import math
+
+import numpy as np
+
+from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, kernel, scratch
+from pyglmm.compiled.random import normal, uniform
+from pyglmm.latent.state import State
+from pyglmm.linalg.dense import add_scaled
+from pyglmm.linalg.sparse import Sparse, add_product, indices
+from pyglmm.model.model import Categories, Scaled
+from pyglmm.sampling.steps.base import Step
+from pyglmm.sampling.steps.gibbs.regression import Regression, cross_products, whiten
+from pyglmm.sampling.steps.structural.varying_design import VaryingDesign
+
+
+def multipliers(state: State, varying: VaryingDesign, variation: Scaled | Categories, values: Vector) -> Step:
+    """Start `values` off, and give the step that draws them."""
+    data, owners = varying.layout.design.data, varying.owners
+    if isinstance(variation, Scaled):
+        values[:] = state.scalars[:] = 1.0
+        scaled = Sparse.of(varying.like_design(data * owners))
+        step = _Scale(
+            state=state,
+            scaled=scaled,
+            values=values,
+            mean=variation.mean,
+            variance=variation.variance,
+            regression=Regression.of(state, 1),
+        )
+        return Step(Call.of(_draw_scale, step))
+    indicators, count = values.reshape(variation.chances.shape), variation.chances.shape[1]
+    indicators[:] = variation.chances
+    indicators[:, 0] = 1.0
+    with np.errstate(divide="ignore"):
+        log_prior = np.log(variation.chances)
+    classes = _Classes(
+        state=state,
+        designs=[Sparse.of(varying.like_design(data * (owners % count == c))) for c in range(1, count)],
+        group=indices(varying.layout.arrange(variation.group)),
+        indicators=indicators,
+        log_prior=log_prior,
+        log_odds=np.zeros_like(log_prior),
+        regression=Regression.of(state, count - 1),
+    )
+    return Step(Call.of(_draw_categories, classes))
+
+
+class _Scale(Struct):
+    state: State
+    scaled: Sparse  # the entries of the design that it multiplies
+    values: Vector
+    mean: float
+    variance: float
+    regression: Regression
+
+
+@kernel
+def _draw_scale(step: _Scale) -> None:
+    state, share, products = step.state, step.regression.shares[0], scratch((2, 2))
+    share[:] = 0.0
+    add_product(step.scaled, state.effects, share)
+    cross_products(state, step.regression, products)
+    precision = products[0, 0] + 1 / step.variance
+    rhs = products[0, 1] + (step.mean - step.values[1]) / step.variance
+    step.values[1] += rhs / precision + normal(state.rng) / math.sqrt(precision)
+    state.scalars[0] = step.values[1]
+
+
+class _Classes(Struct):
+    state: State
+    designs: list[Sparse]  # the entries that apply in each category but the first
+    group: Indices  # of each record
+    indicators: Matrix  # groups × categories; the first column stays 1
+    log_prior: Matrix
+    log_odds: Matrix
+    regression: Regression
+
+
+@kernel
+def _draw_categories(step: _Classes) -> None:
+    state, shares, whitened, count = step.state, step.regression.shares, step.regression.whitened, len(step.designs)
+    for c in range(count):
+        shares[c][:] = 0.0
+        add_product(step.designs[c], state.effects, shares[c])
+    whiten(state, step.regression)
+    step.log_odds[:] = 0.0
+    for i in range(len(step.group)):
+        group, residual = step.group[i], whitened[count, i]
+        for c in range(count):  # as it would be in the first category
+            residual += step.indicators[group, c + 1] * whitened[c, i]
+        for c in range(count):
+            step.log_odds[group, c + 1] += whitened[c, i] * (residual - whitened[c, i] / 2)
+    for group in range(len(step.indicators)):
+        add_scaled(1.0, step.log_prior[group], step.log_odds[group])
+        best, chosen = -math.inf, 0
+        for c in range(count + 1):  # the largest, with Gumbel noise, is a draw
+            score = step.log_odds[group, c] - math.log(-math.log(uniform(state.rng)))
+            best, chosen = (score, c) if score > best else (best, chosen)
+        for c in range(1, count + 1):
+            step.indicators[group, c] = c == chosen

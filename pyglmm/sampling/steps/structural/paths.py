@@ -1,0 +1,146 @@
+"""The coefficients λ of `path` and `sir`. Their part of the predictor, Σ λ Ψ l, is kept in the state's offset."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from pyglmm.compiled import Call, Matrix, Struct, Vector, finite, kernel, run, scratch
+from pyglmm.compiled.random import normal, uniform
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.state import State, predict
+from pyglmm.linalg.dense import add_scaled, copy, dot
+from pyglmm.linalg.sparse import Sparse, add_product
+from pyglmm.model.model import Paths
+from pyglmm.sampling.steps.base import Step
+from pyglmm.sampling.steps.gibbs.regression import Regression, cross_products
+
+_MOST_WIDENINGS = 20
+
+
+class _PathOffset(Struct):
+    state: State
+    base: Vector
+    matrices: list[Sparse]
+    work: Vector
+
+
+def refresh(state: State, layout: Layout) -> list[Step]:
+    """Follow a change of λ or of the latent variables."""
+    if not layout.paths:
+        return []
+    matrices = [Sparse.of(matrix) for matrix in layout.paths]
+    return [
+        Step(
+            Call.of(
+                _refresh, _PathOffset(state=state, base=layout.offset, matrices=matrices, work=layout.offset.copy())
+            )
+        )
+    ]
+
+
+@kernel
+def _refresh(step: _PathOffset) -> None:
+    state = step.state
+    copy(step.base, state.offset)
+    for j in range(len(step.matrices)):
+        step.work[:] = 0.0
+        add_product(step.matrices[j], state.latent, step.work)
+        add_scaled(state.scalars[j], step.work, state.offset)
+    predict(state)
+
+
+class _Line(Struct):
+    """One λ moves by t, and β by -t `slopes`, which takes out of its cause what the fixed effects can explain."""
+
+    state: State
+    index: int
+    matrix: Sparse
+    slopes: Vector
+    explained: Vector  # X slopes
+    prior_slopes: Vector  # β's prior precision times the slopes
+    prior_shift: Vector
+    mean: Vector  # of λ's prior
+    precision: Matrix
+    regression: Regression
+    loops: int
+    jacobian: Call
+    log_jacobian: Vector  # one number
+
+
+def coefficients(state: State, layout: Layout, paths: Paths) -> list[Step]:
+    log_jacobian, regression = np.zeros(1), Regression.of(state, 1)
+
+    def jacobian() -> None:
+        log_jacobian[0] = paths.log_jacobian(state.scalars)
+
+    design, prior = layout.design[:, : len(layout.centre)], layout.fixed_root.T @ layout.fixed_root
+    steps = []
+    for index, matrix in enumerate(layout.paths):
+        gram = sparse.csr_array(design.T @ design + 1e-12 * prior).toarray()
+        slopes = np.linalg.lstsq(gram, design.T @ (matrix @ state.latent))[0] if len(gram) else np.zeros(0)
+        line = _Line(
+            state=state,
+            index=index,
+            matrix=Sparse.of(matrix),
+            slopes=slopes,
+            explained=design @ slopes,
+            prior_slopes=prior @ slopes,
+            prior_shift=layout.prior_shift,
+            mean=paths.mean,
+            precision=paths.precision,
+            regression=regression,
+            loops=len(paths.loops),
+            jacobian=Call.of_python(jacobian),
+            log_jacobian=log_jacobian,
+        )
+        steps.append(Step(Call.of(_move, line)))
+    return steps
+
+
+@kernel
+def _move(line: _Line) -> None:
+    state, j, share, products = line.state, line.index, line.regression.shares[0], scratch((2, 2))
+    share[:] = 0.0
+    add_product(line.matrix, state.latent, share)
+    add_scaled(-1.0, line.explained, share)
+    cross_products(state, line.regression, products)
+    precision = products[0, 0] + dot(line.slopes, line.prior_slopes) + line.precision[j, j]
+    rhs = products[0, 1] + dot(line.prior_slopes, state.effects) - dot(line.slopes, line.prior_shift)
+    rhs += dot(line.precision[j], line.mean) - dot(line.precision[j], state.scalars)
+    origin = state.scalars[j]
+    mean, sd = origin + rhs / precision, 1 / math.sqrt(precision)
+    state.scalars[j] = _slice(line, origin, mean, sd) if line.loops else mean + sd * normal(state.rng)
+    add_scaled(origin - state.scalars[j], line.slopes, state.effects[: len(line.slopes)])
+    add_scaled(state.scalars[j] - origin, share, state.predictor)
+
+
+@kernel
+def _slice(line: _Line, origin: float, mean: float, sd: float) -> float:
+    """From a normal density times the Jacobian, by stepping out and shrinking (Neal 2003)."""
+    rng, width = line.state.rng, 3 * sd
+    level = _log_density(line, origin, mean, sd) + math.log(uniform(rng))
+    if not finite(level):
+        return math.nan
+    low = origin - width * uniform(rng)
+    high, downwards = low + width, int(_MOST_WIDENINGS * uniform(rng))
+    for _ in range(downwards):
+        if not _log_density(line, low, mean, sd) > level:
+            break
+        low -= width
+    for _ in range(_MOST_WIDENINGS - 1 - downwards):
+        if not _log_density(line, high, mean, sd) > level:
+            break
+        high += width
+    while True:
+        value = low + (high - low) * uniform(rng)
+        if _log_density(line, value, mean, sd) >= level:
+            return value
+        low, high = (value, high) if value < origin else (low, value)
+
+
+@kernel
+def _log_density(line: _Line, value: float, mean: float, sd: float) -> float:
+    line.state.scalars[line.index] = value
+    run(line.jacobian)
+    return line.log_jacobian[0] - 0.5 * ((value - mean) / sd) ** 2
