@@ -1,6 +1,7 @@
 """Imports flow one way. Those inside functions and under TYPE_CHECKING count too."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -53,3 +54,10 @@ def test_imports_flow_down_the_layers():
 
 def test_imports_flow_down_the_folders_of_sampling():
     assert upward("pyglmm.sampling", SAMPLING) == []
+
+
+def test_no_test_module_imports_another():
+    """What several test modules need belongs in `support`, which imports none of them."""
+    for path in Path(__file__).parent.rglob("*.py"):
+        borrowed = [module for module in imports(path) if re.search(r"(^|\.)(test_|conftest$|tests$)", module)]
+        assert not borrowed, f"{path} imports {borrowed}"

@@ -7,7 +7,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
-import test_formula
+from support import formula_cases
 from support.oracles import quick
 
 import pyglmm
@@ -15,11 +15,11 @@ from pyglmm import PyglmmError
 from pyglmm.model.build import build_model
 from pyglmm.model.newdata import NewTable
 
-DATA = test_formula.DATA.assign(
+DATA = formula_cases.DATA.assign(
     p=[0.05, 0.15, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.95, 0.5, 0.125],
     m=[1, None, *range(3, 11), None, 12],
     day=[f"2024-01-{day:02d}" for day in range(2, 26, 2)],
-    f=test_formula.DATA.g.astype("category"),
+    f=formula_cases.DATA.g.astype("category"),
     dose=[2, 3, 7] * 4,
     **{"wing size": np.arange(12.0) ** 2},
 )
@@ -28,7 +28,7 @@ FROM_R = json.loads(Path(__file__).with_name("r_columns.json").read_text())
 
 
 def design(right, data=DATA, memory=None):
-    return test_formula.design(right, data, memory)
+    return formula_cases.design(right, data, memory)
 
 
 @pytest.mark.parametrize(("right", "names", "sums"), FROM_R, ids=[case[0] for case in FROM_R])

@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 from support import oracles
 from support.oracles import assert_mean, both_samplers
-from test_linalg import SOLVERS
+from support.solvers import SOLVERS
 
 import pyglmm
 from pyglmm import PyglmmError, PyglmmWarning

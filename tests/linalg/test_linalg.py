@@ -1,22 +1,17 @@
 """Kernels and solvers against dense NumPy."""
 
-import os
-
 import numpy as np
 import pytest
 from scipy import sparse
+from support.solvers import SOLVERS
 
 from pyglmm import PyglmmError
-from pyglmm.linalg import batched, cholmod, dense, equations
+from pyglmm.linalg import batched, dense, equations
 from pyglmm.linalg.equations import Analysis, Share, prepare
 from pyglmm.linalg.ordering import eliminate
 from pyglmm.linalg.panels import factor_in_panels
 from pyglmm.linalg.sparse import Sparse, add_product, add_transposed_product, row_kronecker
 from pyglmm.linalg.thin import thin_product
-
-# CI must run these, so there a missing scikit-sparse is a failure.
-needs_cholmod = pytest.mark.skipif(not cholmod.installed() and "CI" not in os.environ, reason="needs scikit-sparse")
-SOLVERS = ["builtin", "pcg", pytest.param("cholmod", marks=needs_cholmod)]
 
 
 def positive_definite(rng, size):

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
-from support.family_cases import CASES, DISPERSED, INF
+from support.family_cases import CASES, DISPERSED, INF, response
 from support.oracles import MOST_Z
-from test_families import response
 
 import pyglmm
 from pyglmm import PyglmmError

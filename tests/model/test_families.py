@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support.family_cases import CASES, DISPERSED, INF, noncentral_t
+from support.family_cases import CASES, DISPERSED, INF, noncentral_t, response
 from support.oracles import MOST_Z
 
 from pyglmm import PyglmmError, PyglmmWarning
@@ -13,11 +13,6 @@ from pyglmm.model.build import build_model
 from pyglmm.model.families.base import Given, Likelihood
 
 quietly = pytest.mark.filterwarnings("ignore::pyglmm.PyglmmWarning")
-
-
-def response(family, rows):
-    data = pd.DataFrame(rows).rename(columns=lambda j: f"y{j}")
-    return build_model(f"cbind({', '.join(data)}) ~ 1", data, family=family.split()[0]).responses.each[0]
 
 
 def density(found, latent):

@@ -5,20 +5,22 @@ import pandas as pd
 import pytest
 from scipy import stats
 from scipy.interpolate import CubicSpline
-from scipy.special import logsumexp, ndtr
+from scipy.special import logsumexp
 from support.family_cases import CASES, INF
 from support.oracles import (
     assert_mean,
     assert_posterior,
     both_samplers,
+    category_chances,
     grid,
     log_inverse_gamma,
     normal_nodes,
     normal_prior,
+    quick,
     random_pedigree,
     sample,
 )
-from test_linalg import SOLVERS
+from support.solvers import SOLVERS
 
 import pyglmm
 
@@ -89,11 +91,6 @@ def test_a_residual_variance_beside_a_second_latent_variable(rcov, sampler):
     R = {"V": 0.4, "nu": 8} if pooled else {"V": 0.4 * np.eye(2), "nu": 8, "fix": 2}
     fit = sample("y0 ~ 1", case.data, sampler, family="hupoisson", rcov=rcov, prior={"B": normal_prior(1), "R": R})
     assert_posterior([fit.Sol.iloc[:, 0], np.log(fit.VCV.iloc[:, 0])], *grid(log_density, [0, -1]))
-
-
-def category_chances(mean, cutpoints, sd=1.0):
-    below = [0 * mean, *(ndtr((cut - mean) / sd) for cut in [0, *cutpoints]), 0 * mean + 1]
-    return np.diff(below, axis=0)
 
 
 @both_samplers
@@ -258,3 +255,26 @@ def test_an_animal_model_with_sampling_errors(expanded, sampler, solver, rng):
     assert_posterior(np.sqrt(fit.VCV[["animal", "units"]].to_numpy().T), np.exp(nodes / 2), weights)
     ancestor = np.exp(nodes[0]) * (np.linalg.solve(covariance(nodes), y) @ a[ids, 0])
     assert_mean(fit.Sol["animal.a0"], ancestor @ weights, "the breeding value of an ancestor")
+
+
+@pytest.mark.filterwarnings(UNIDENTIFIED)
+@pytest.mark.parametrize(
+    ("test", "arguments"),
+    [
+        (test_families_with_one_latent_variable, {"name": "poisson", "sliced": False}),
+        (test_families_with_two_latent_variables, {"name": "zipoisson"}),
+        (test_a_narrow_ordered_category, {"family": "ordinal", "sd": 2**0.5}),
+        (test_a_narrow_ordered_category, {"family": "threshold", "sd": 1.0}),
+        (test_a_threshold_trait_correlated_with_a_gaussian_one, {"rng": np.random.default_rng(1)}),
+        (test_the_correlation_of_two_binary_traits, {}),
+        (test_one_ordered_trait_twice_in_a_block, {}),
+        (test_interval_censored_gaussian_data, {}),
+    ],
+    ids=["poisson", "zipoisson", "ordinal", "threshold", "mixed", "correlation", "shared cutpoints", "censored"],
+)
+def test_the_non_centred_scheme_against_quadrature(test, arguments, force, monkeypatch):
+    force("non-centred")
+    monkeypatch.setitem(
+        globals(), "sample", lambda formula, data, _, **rest: quick(formula, data, nitt=8000, burnin=400, **rest)
+    )
+    test(sampler="auto", **arguments)

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-import test_quadrature as quadrature
 from scipy import stats
 from support.integration import assert_gaussian_posterior, assert_weighted, draws_of
 from support.oracles import (
     MOST_Z,
     assert_mean,
     assert_posterior,
+    category_chances,
     grid,
     log_inverse_gamma,
     normal_nodes,
@@ -26,7 +26,7 @@ from pyglmm.latent.layout import Layout
 from pyglmm.model.build import build_model
 from pyglmm.sampling.run.diagnostics import effective_size
 
-pytestmark = pytest.mark.filterwarnings(quadrature.UNIDENTIFIED)
+pytestmark = pytest.mark.filterwarnings("ignore:The data cannot identify")
 
 RNG = np.random.default_rng(4)
 PEDIGREE, A = random_pedigree(RNG, 14)
@@ -200,26 +200,6 @@ def test_factors_in_their_turned_frame(scheme, force):
     assert_gaussian_posterior(fit, KINSHIP)
 
 
-@pytest.mark.parametrize(
-    ("test", "arguments"),
-    [
-        (quadrature.test_families_with_one_latent_variable, {"name": "poisson", "sliced": False}),
-        (quadrature.test_families_with_two_latent_variables, {"name": "zipoisson"}),
-        (quadrature.test_a_narrow_ordered_category, {"family": "ordinal", "sd": 2**0.5}),
-        (quadrature.test_a_narrow_ordered_category, {"family": "threshold", "sd": 1.0}),
-        (quadrature.test_a_threshold_trait_correlated_with_a_gaussian_one, {"rng": np.random.default_rng(1)}),
-        (quadrature.test_the_correlation_of_two_binary_traits, {}),
-        (quadrature.test_one_ordered_trait_twice_in_a_block, {}),
-        (quadrature.test_interval_censored_gaussian_data, {}),
-    ],
-    ids=["poisson", "zipoisson", "ordinal", "threshold", "mixed", "correlation", "shared cutpoints", "censored"],
-)
-def test_the_non_centred_scheme_against_quadrature(test, arguments, force, monkeypatch):
-    force("non-centred")
-    monkeypatch.setattr(quadrature, "sample", lambda formula, data, _, **rest: run(formula=formula, data=data, **rest))
-    test(sampler="auto", **arguments)
-
-
 def test_three_correlated_liabilities(force):
     """They share one factor, over which the chances are integrated. The middle one has a cutpoint."""
     force("non-centred")
@@ -228,7 +208,7 @@ def test_three_correlated_liabilities(force):
 
     def log_density(x):
         each = (
-            quadrature.category_chances(x[j] + own * nodes[:, None], [np.exp(x[3])] * (j == 1), np.sqrt(1 - own**2))
+            category_chances(x[j] + own * nodes[:, None], [np.exp(x[3])] * (j == 1), np.sqrt(1 - own**2))
             for j, own in enumerate(loadings)
         )
         return np.tensordot(counts, np.log(np.einsum("anx,bnx,cnx,n->abcx", *each, weights)), 3) + x[3]

@@ -6,13 +6,13 @@ import pytest
 from scipy import special, stats
 from support.family_cases import CASES
 from support.oracles import normal_nodes, normal_prior, pinned, quick
-from test_prediction import MEAN, R
 
 import pyglmm
 from pyglmm import PyglmmError, PyglmmWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data cannot identify")
 CHICKS = pyglmm.datasets.cross_fostering()[0]
+MEAN, R = np.array([0.4, -0.5]), np.array([[0.2, -0.05], [-0.05, 0.6]])
 BRIEF = {"nitt": 4, "burnin": 0}
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support.breeding_cases import DATA, PEDIGREE
 from support.oracles import MOST_Z, quick
-from test_schemes import DATA, PEDIGREE, run
 
 import pyglmm
 from pyglmm import PyglmmError
@@ -26,7 +26,7 @@ def test_loadings_recover_the_principal_axes_of_the_true_ones(force, rng):
     values = rng.normal(size=(400, 2)) @ LOADINGS.T + rng.normal(size=(400, 6)) * np.sqrt(0.3 + 0.1)
     data = pd.DataFrame(values, columns=list("abcdef")).assign(line=np.arange(400))
     options = {"random": "fa(trait, 2):line", "rcov": "idv(trait):units", "prior": {"R": pyglmm.Fixed(0.1)}}
-    fit = run(1000, formula="cbind(a, b, c, d, e, f) ~ trait - 1", data=data, pr=False, **options)
+    fit = quick("cbind(a, b, c, d, e, f) ~ trait - 1", data, nitt=1000, burnin=400, **options)
     draws, (axes, lengths, _) = fit.loadings(), np.linalg.svd(LOADINGS, full_matrices=False)
     assert draws.columns.tolist() == [
         (part, trait) for part in ("factor1", "factor2", "specific") for trait in "abcdef"
@@ -50,6 +50,6 @@ def test_loadings_recover_the_principal_axes_of_the_true_ones(force, rng):
 )
 def test_loadings_that_are_refused(random, term, message, force):
     force("spectral")
-    fit = quick("cbind(a, b, c) ~ trait - 1", DATA, PEDIGREE, random=random)
+    fit = quick("cbind(a, b, x) ~ trait - 1", DATA, PEDIGREE, random=random)
     with pytest.raises(PyglmmError, match=message):
         fit.loadings(term)

@@ -5,11 +5,11 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-import test_structures
 from scipy import special, stats
+from support import structure_cases
 from support.family_cases import CASES, DISPERSED
 from support.oracles import MOST_Z, normal_nodes, normal_prior, pinned, prior_draws, quick, random_pedigree
-from test_structures import STRUCTURES, V3, repeated
+from support.structure_cases import STRUCTURES, V3, repeated
 
 import pyglmm
 from pyglmm import Fixed, HalfT, PyglmmError, PyglmmWarning
@@ -187,19 +187,19 @@ def test_several_trees_are_equally_likely_beforehand(rng):
 
 
 EXPANDED = {"V": V3 + 0.3, "nu": 5, "alpha.mu": [1, 0, -0.5], "alpha.V": 0.2 + 0.5 * np.eye(3)}
-PRIORS = STRUCTURES | {"expanded": ("us(t)", EXPANDED, lambda rng: prior_draws(EXPANDED, test_structures.COUNT, rng))}
+PRIORS = STRUCTURES | {"expanded": ("us(t)", EXPANDED, lambda rng: prior_draws(EXPANDED, structure_cases.COUNT, rng))}
 
 
 @pytest.mark.parametrize("name", PRIORS)
 def test_the_evidence_under_each_structure_is_the_priors_mean_likelihood(name, rng, monkeypatch):
-    monkeypatch.setattr(test_structures, "COUNT", 10_000)
+    monkeypatch.setattr(structure_cases, "COUNT", 10_000)
     monkeypatch.setattr(evidence, "_WALKERS", 60)
     function, entry, define = PRIORS[name]
     values = rng.multivariate_normal(np.zeros(3), 0.3 + 0.7 * np.eye(3), 4)
     options = {"prior": {"B": normal_prior(3), "G": [entry], "R": Fixed(0.3)}, "sampler": "gibbs"}
     fit = quick("y ~ t - 1", repeated(values), random=f"{function}:id", nitt=6100, thin=6, **options)
     likelihood = np.exp(
-        test_structures.log_likelihood(values, define(rng) + 0.3 * np.eye(3), 2)
+        structure_cases.log_likelihood(values, define(rng) + 0.3 * np.eye(3), 2)
         - 6 * np.log(2 * np.pi)
         - 1.5 * np.log(4)
     )

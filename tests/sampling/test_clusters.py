@@ -9,7 +9,7 @@ from concurrent.futures.process import BrokenProcessPool
 import pandas as pd
 import pytest
 from support.oracles import quick
-from test_saving import assert_same
+from support.same_fits import assert_same
 
 import pyglmm
 from pyglmm import PyglmmWarning

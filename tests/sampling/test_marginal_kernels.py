@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import linalg, stats
 from support.oracles import assert_mean, normal_prior, random_pedigree
-from test_proposals import skewed
+from support.proposal_cases import skewed
 
 from pyglmm.compiled.random import Random, accepts
 from pyglmm.latent.layout import Layout

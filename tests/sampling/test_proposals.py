@@ -5,13 +5,14 @@ import pandas as pd
 import pytest
 from scipy import stats
 from support.oracles import assert_posterior, grid
+from support.proposal_cases import skewed
 
 from pyglmm.compiled.random import Random
 from pyglmm.latent.layout import Layout
 from pyglmm.model.build import build_model
 from pyglmm.sampling.samplers.marginal.proposals import surrogate
 from pyglmm.sampling.samplers.marginal.proposals.short_chain import partner, short_chain
-from pyglmm.sampling.samplers.marginal.proposals.skew_t import SkewT, standardise, step_from
+from pyglmm.sampling.samplers.marginal.proposals.skew_t import standardise, step_from
 from pyglmm.sampling.samplers.marginal.proposals.transfer import Transfers
 from pyglmm.sampling.steps.generic.metropolis import Move
 from pyglmm.sampling.targets import marginal
@@ -22,12 +23,6 @@ def layout_of(rng, formula, **arguments):
     data = pd.DataFrame({"y": rng.normal(size=40), "count": rng.poisson(2, 40), "g": np.arange(40) % 5})
     data["sick"] = data["y"] > 0
     return Layout(build_model(formula, data, **arguments))
-
-
-def skewed():
-    reference = SkewT.of(np.array([-0.5, 0.2]), np.array([[0.5, 0.1], [0.1, 0.2]]))
-    reference.skew[:], reference.width[:], reference.mean[:] = (-0.5, 0.3), (1.5, 0.7), (0.1, -0.2)
-    return reference
 
 
 def skew_t_log_density(reference, df, phi):

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from support.oracles import assert_mean
+from support.same_fits import everything
 from support.saved_cases import CASES, FEW, FEW_PEDIGREE, GENOTYPES, RESUMED, call, record
-from test_saving import everything
 
 import pyglmm
 from pyglmm import PyglmmError, PyglmmWarning

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from support.oracles import quick
+from support.same_fits import assert_same
 
 import pyglmm
 from pyglmm import PyglmmError, PyglmmWarning
@@ -55,15 +56,6 @@ def run(name, **options):
 def round_trip(value):
     manifest, payload = encode(value)
     return decode(manifest, memoryview(payload))
-
-
-def everything(fit):
-    return pd.concat([fit.Sol, fit.VCV, fit.CP, fit.Markers, fit.Liab, fit.Deviance], axis=1).assign(DIC=fit.DIC)
-
-
-def assert_same(first, second):
-    pd.testing.assert_frame_equal(everything(first), everything(second), check_exact=True)
-    pd.testing.assert_frame_equal(*(fit.predict(marginal=None) for fit in (first, second)), check_exact=True)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -9,6 +9,8 @@ import pandas as pd
 from scipy import stats
 from scipy.special import expit, log_expit, log_softmax, logsumexp
 
+from pyglmm.model.build import build_model
+
 INF = np.inf
 
 
@@ -184,3 +186,8 @@ def noncentral_t(t, df, delta):
     s = np.exp(log_s)
     mixing = stats.chi.logpdf(s, df, scale=df**-0.5) + 2 * log_s + np.log(log_s[1] - log_s[0])
     return logsumexp(stats.norm.logpdf(t * s - np.asarray(delta)[..., None]) + mixing, axis=-1)
+
+
+def response(family, rows):
+    data = pd.DataFrame(rows).rename(columns=lambda j: f"y{j}")
+    return build_model(f"cbind({', '.join(data)}) ~ 1", data, family=family.split()[0]).responses.each[0]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
+from scipy.special import ndtr
 
 import pyglmm
 from pyglmm.sampling.run.diagnostics import effective_size
@@ -54,6 +55,12 @@ def normal_nodes(count=40):
     """Gauss-Hermite nodes and weights for a standard normal."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes, weights / weights.sum()
+
+
+def category_chances(mean, cutpoints, sd=1.0):
+    """The chance of each ordered category, given the mean of a normal liability. The first cutpoint is 0."""
+    below = [0 * mean, *(ndtr((cut - mean) / sd) for cut in [0, *cutpoints]), 0 * mean + 1]
+    return np.diff(below, axis=0)
 
 
 def assert_mean(draws, expected, what, error=0.0):
