@@ -97,7 +97,7 @@ def _predictor(node: Node, scope: Scope) -> Numbers | Factor:
     if factor.from_text and node.text not in scope.memory:
         warn_of_misspelling(factor, node.text)
         warn_of_dates(factor, node.text)
-    levels = factor.levels if scope.legacy else factor.with_used_baseline().levels
+    levels = scope.conventions.predictor_levels(factor)
     known = factor.with_levels(scope.memory.setdefault(node.text, {}).setdefault("levels", levels))
     if known.missing.any():
         unseen = listing(factor.take(known.missing).without_unused().levels)

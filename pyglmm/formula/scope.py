@@ -10,22 +10,13 @@ import pandas as pd
 
 from pyglmm.errors import PyglmmError, rows, suggestion
 from pyglmm.formula.contrasts import arguments_of
+from pyglmm.formula.conventions import Conventions
 from pyglmm.formula.functions import FUNCTIONS, Memory, advice, call, elementwise, single
 from pyglmm.formula.functions.arguments import LONGEST_VECTOR
 from pyglmm.formula.functions.factors import to_factor
 from pyglmm.formula.syntax import Node
 from pyglmm.formula.terms import one_sided
-from pyglmm.formula.values import (
-    Factor,
-    Numbers,
-    Value,
-    as_factor,
-    comma_advice,
-    from_column,
-    ids_from_column,
-    sorted_levels,
-    stray_text,
-)
+from pyglmm.formula.values import Factor, Numbers, Value, as_factor, comma_advice, sorted_levels, stray_text
 from pyglmm.io.ids import label
 from pyglmm.limits import check_memory
 
@@ -42,7 +33,6 @@ _ARITHMETIC |= {"%%": np.mod, "%": np.mod, "%/%": np.floor_divide, "//": np.floo
 _LOGIC: dict[str, np.ufunc] = {"==": np.equal, "!=": np.not_equal, "<": np.less, "<=": np.less_equal, ">": np.greater}
 _LOGIC |= {">=": np.greater_equal, "&": np.logical_and, "|": np.logical_or}
 _PREFIX: dict[str, Callable[..., np.ndarray]] = {"+": np.positive, "-": np.negative, "!": np.logical_not}
-LEGACY = "release 0.1"  # a key of the memory, so that it lasts through prediction and through saving again
 
 Result = TypeVar("Result")
 
@@ -54,14 +44,10 @@ class Scope:
     reserved: Mapping[str, Factor] = field(default_factory=dict)  # `trait` and `units`
     memory: dict[str, Memory] = field(default_factory=dict)  # what each expression learned from the fitted data
     known: Mapping[str, Value] = field(default_factory=dict)  # expressions whose value is supplied, by their text
+    conventions: Conventions = field(default_factory=Conventions)
 
     def __len__(self) -> int:
         return len(self.row)
-
-    @property
-    def legacy(self) -> bool:
-        """Whether this is for a fit that release 0.1 saved, which keeps the rules that it had."""
-        return LEGACY in self.memory
 
     def rows(self, records: np.ndarray) -> str:
         """The rows of the frame behind some records, for a message."""
@@ -90,7 +76,7 @@ class Scope:
         if node.is_call("dominance"):
             node = node.bind("id", required=1)["id"]
         if node.kind == "name" and node.value in self.frame and node.value not in self.reserved:
-            return self.apply(node, ids_from_column, self.frame[node.value], self.legacy).take(self.row)
+            return self.apply(node, self.conventions.ids, self.frame[node.value]).take(self.row)
         value = self.variable(node)
         try:
             return as_factor(value)
@@ -121,7 +107,7 @@ class Scope:
         if node.value in self.reserved:
             return self.reserved[node.value]
         if node.value in self.frame:
-            return from_column(self.frame[node.value], self.legacy).take(self.row)
+            return self.conventions.column(self.frame[node.value]).take(self.row)
         if node.value == ".":
             raise node.error("A dot for all other columns is not supported. Name the columns.")
         if node.value in _CONSTANTS:
@@ -147,9 +133,8 @@ class Scope:
                 named["FUN"] = (value.value,)
             else:
                 named[name.value.replace(".", "_")] = self.evaluate(value)
-        memory = self.memory.get(node.text, {})
-        supplied = {"memory": memory, "names": names, "legacy": self.legacy}
-        result = self.apply(node, call, FUNCTIONS[node.value], positional, named, **supplied)
+        function, memory = self.conventions.function(node.value), self.memory.get(node.text, {})
+        result = self.apply(node, call, function, positional, named, memory=memory, names=names)
         if memory:
             self.memory[node.text] = memory
         return result

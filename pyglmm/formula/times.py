@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyglmm.errors import listing
+from pyglmm.formula.values import Factor
 
 _NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
 _MONTHS = "january february march april may june july august september october november december"
@@ -23,6 +24,43 @@ class Times(NamedTuple):
     values: np.ndarray  # of each label, in any unit and from any origin
     doubt: str = ""  # a clause that says why they might be others
     period: int = 0  # after which they repeat, as months do
+
+
+class Timeline(NamedTuple):
+    times: dict[str, float]  # of each level, from the first to the last
+    doubt: str = ""  # about the order
+    from_labels: bool = False  # whether the times were read from the labels, and are not mere positions
+
+    @classmethod
+    def of_positions(cls, levels: Sequence[str], doubt: str = "") -> "Timeline":
+        return cls({level: float(position) for position, level in enumerate(levels)}, doubt)
+
+
+def read_timeline(factor: Factor, stacked: bool) -> Timeline:
+    """Give the time of each level. `stacked` is whether the levels are the traits, in the order of cbind().
+
+    An order that the user declared is kept. An alphabetical one may be an accident, and gives way to the labels.
+    """
+    levels, read = list(factor.levels), read_times(factor.levels)
+    alphabetical = not stacked and (factor.from_text or levels in (sorted(levels), sorted(levels, key=str.casefold)))
+    if read is None:
+        natural, letters = sorted(levels, key=natural_key), all(len(level) == 1 for level in levels)
+        if not alphabetical or ((factor.ordered or letters) and natural == levels):
+            return Timeline.of_positions(levels)
+        return Timeline.of_positions(natural, "their labels do not say when they were")
+    steps = np.diff(read.values)
+    monotonic = (steps > 0).all() or (steps < 0).all()
+    if not factor.from_text and (monotonic or (read.period and not alphabetical)):
+        steps = np.abs(steps) if monotonic else steps % read.period
+        return Timeline(in_order(levels, np.append(0.0, steps.cumsum())), from_labels=True)
+    if not alphabetical:
+        return Timeline.of_positions(levels, "" if factor.ordered else "their labels suggest another")
+    doubt = "its categories are in alphabetical order" if factor.ordered else read.doubt
+    return Timeline(in_order(levels, read.values), doubt, from_labels=True)
+
+
+def in_order(levels: list[str], times: np.ndarray) -> dict[str, float]:
+    return {levels[j]: float(times[j]) for j in np.argsort(times)}
 
 
 def read_times(labels: Sequence[str]) -> Times | None:

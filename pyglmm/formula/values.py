@@ -111,10 +111,10 @@ def from_series(series: pd.Series) -> Numbers | Factor:
     return replace(factor, from_text=True)
 
 
-def from_column(series: pd.Series, legacy: bool) -> Numbers | Factor:
-    """The same, but dates, long integers and padded text also keep the levels that they have as a factor."""
+def from_column(series: pd.Series) -> Numbers | Factor:
+    """Read a column as `from_series` does, but let dates, long integers and padded text keep their labels too."""
     value = from_series(series)
-    if legacy or isinstance(value, Factor) or value.values.shape[1] > 1:
+    if isinstance(value, Factor) or value.values.shape[1] > 1:
         return value
     kind = pd.api.types.infer_dtype(series)
     if holds_numerals(series):
@@ -129,19 +129,23 @@ def from_column(series: pd.Series, legacy: bool) -> Numbers | Factor:
     return replace(value, labelled=_by_size(as_ids(series))) if long else value
 
 
-def ids_from_column(series: pd.Series, legacy: bool) -> Factor:
+def ids_from_column(series: pd.Series) -> Factor:
     """A column of any type as a factor whose levels keep every digit."""
     check_digits(series)
     kind = pd.api.types.infer_dtype(series)
     if kind == "integer":
         return factor_of(series) if series.dtype != object else _by_size(as_ids(series))
-    if holds_numerals(series) or (kind in ("floating", "decimal") and not legacy):
+    if holds_numerals(series) or kind in ("floating", "decimal"):
         return _by_size(as_ids(series))
-    if kind in ("string", "mixed-integer", "mixed-integer-float") or (
-        kind == "mixed" and not any(map(_is_nested, series))
-    ):
-        return factor_of(as_ids(series, exponents=not legacy))
-    return as_factor(from_column(series, legacy))
+    return factor_of(as_ids(series)) if holds_labels(series) else as_factor(from_column(series))
+
+
+def holds_labels(series: pd.Series) -> bool:
+    """Whether a column holds text, or values of several types that can each be written as a label."""
+    kind = pd.api.types.infer_dtype(series)
+    if kind == "mixed":
+        return not any(map(_is_nested, series))
+    return kind in ("string", "mixed-integer", "mixed-integer-float")
 
 
 def _by_size(ids: np.ndarray) -> Factor:

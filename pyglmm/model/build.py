@@ -1,6 +1,6 @@
 """From a `Specification` to a `Model`. Every fault in the input is found here, before any sampling."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from pyglmm.errors import PyglmmError, listing
+from pyglmm.formula.conventions import Conventions
 from pyglmm.formula.design import Design, contrasted_factors, model_matrix
 from pyglmm.formula.objects import as_text
-from pyglmm.formula.scope import LEGACY
+from pyglmm.formula.scope import Scope
 from pyglmm.formula.stacks import split_matrices
 from pyglmm.formula.variance import Formulas, read_formulas
 from pyglmm.model.checks.collinearity import collinearity
@@ -43,15 +44,45 @@ from pyglmm.model.terms.residuals import check_hetgaussian, check_partition, res
 from pyglmm.model.terms.structures import STRUCTURES
 from pyglmm.model.terms.variation import find_misclassified, read_theta_scale
 from pyglmm.progress import stage
+from pyglmm.relatedness import Relationship
 
 
 class Assembly(NamedTuple):
-    """A model, and the parts on which its priors were put. Those let an old file be given its own release's priors."""
+    """A model, and the parts on which its priors were put."""
 
     model: Model
     fixed: Design  # with the columns that cannot be estimated
     effects: list[Effects]  # of each term, but for the known sampling errors
     entries: list[Any]  # the user's prior for each of those, or None
+
+
+class Builder:
+    """The choices that `assemble` makes in laying a model out. `storage` has a subclass for files without a model."""
+
+    conventions = Conventions()
+
+    def check(self, check: Callable[..., None], *arguments: Any) -> None:
+        """Run a check of a model that is not yet whole."""
+        check(*arguments)
+
+    def random_effects(self, formulas: Formulas, scope: Scope, related: Mapping[str, Relationship]) -> list[Effects]:
+        return [lay_out(as_field_if_long(written, scope), scope, related) for written in formulas.random]
+
+    def residual_effects(
+        self, formulas: Formulas, responses: Responses, prior: Any, scope: Scope, stacked: Scope
+    ) -> list[Effects]:
+        return residual_effects(formulas, responses, prior, scope, stacked)
+
+    def offset(self, formulas: Formulas, scope: Scope, responses: Responses) -> np.ndarray:
+        return fitted_offset(formulas, scope, responses)
+
+    def finish(self, model: Model, formulas: Formulas, random: list[Effects], scope: Scope) -> Model:
+        """Check the whole model, and settle the default priors that depend on all of it."""
+        check_fields(model)
+        check_combinations(model)
+        check_replication(model, scope)
+        warn_of_shared_effects(formulas, scope, model.responses)
+        return with_weak_prior(centre_covariates(model, random, scope))
 
 
 def build_model(formula: str, data: Any, pedigree: Any = None, **options: Any) -> Model:
@@ -60,37 +91,32 @@ def build_model(formula: str, data: Any, pedigree: Any = None, **options: Any) -
 
 
 def model_of(specification: Specification) -> Model:
-    return assemble(specification, checked=True).model
+    return assemble(specification, Builder()).model
 
 
 @stage("Building the model")
-def assemble(given: Specification, checked: bool) -> Assembly:
-    """Without `checked`, the model is one that release 0.1 accepted. It keeps that layout, and is not judged again."""
+def assemble(given: Specification, builder: Builder) -> Assembly:
     formulas = read_formulas(given.formula, given.random, given.rcov, STRUCTURES)
     priors = Entries({} if given.prior is None else given.prior, "prior", ("B", "G", "R", "D", "S", "Lambda")).given
     frame = read_data(given, formulas)
     by_trait = any(node.text == "trait" for node in formulas.inner_variables)
     responses = read_responses(split_matrices(formulas.responses, frame), frame, given.family, by_trait)
     responses = with_weights(responses, plain_weights(given.weights, given.data), frame)
-    if checked:
-        check_hetgaussian(responses, formulas, priors)
-    stacked = replace(
-        stack(frame, responses.row, responses.trait, given.aggregate), memory={} if checked else {LEGACY: {}}
-    )
+    builder.check(check_hetgaussian, responses, formulas, priors)
+    stacked = replace(stack(frame, responses.row, responses.trait, given.aggregate), conventions=builder.conventions)
     scope = yield_to_columns(stacked, formulas, responses)
 
     misclassified = find_misclassified(formulas.fixed, scope)
     design = misclassified.typical(formulas.fixed, scope) if misclassified else model_matrix(formulas.fixed, scope)
     factors = dict if misclassified else partial(contrasted_factors, formulas.fixed, scope)
     fixed = fixed_effects(design, priors.get("B"), responses, given.singular_ok, factors)
-    if checked:
-        warn_of_separation(fixed, responses)
+    builder.check(warn_of_separation, fixed, responses)
 
     given = _self_contained(given, formulas, frame)
-    random = [lay_out(as_field_if_long(written, scope), scope, given.ginverse or {}) for written in formulas.random]
-    residual = residual_effects(formulas, responses, priors.get("R"), scope, stacked)
-    if checked and residual:
-        check_partition(residual, responses, stacked)
+    random = builder.random_effects(formulas, scope, given.ginverse or {})
+    residual = builder.residual_effects(formulas, responses, priors.get("R"), scope, stacked)
+    if residual:
+        builder.check(check_partition, residual, responses, stacked)
     random_terms, residual_terms, effects, entries = _terms(
         random, residual, priors, responses, bool(formulas.residual), frame.columns
     )
@@ -109,7 +135,7 @@ def assemble(given: Specification, checked: bool) -> Assembly:
         given.formula,
         responses,
         fixed,
-        fitted_offset(formulas, scope, responses),
+        builder.offset(formulas, scope, responses),
         tuple(random_terms),
         tuple(residual_terms),
         read_paths(formulas.paths, priors.get("Lambda"), scope, responses, residual_terms),
@@ -118,14 +144,9 @@ def assemble(given: Specification, checked: bool) -> Assembly:
         scope.memory,
         read_dispersions(priors.get("D"), responses),
         specification=given,
+        conventions=builder.conventions,
     )
-    if checked:
-        check_fields(model)
-        check_combinations(model)
-        check_replication(model, scope)
-        warn_of_shared_effects(formulas, scope, responses)
-        model = with_weak_prior(centre_covariates(model, random, scope))
-    return Assembly(model, design, effects, entries)
+    return Assembly(builder.finish(model, formulas, random, scope), design, effects, entries)
 
 
 def read_inputs(given: Specification) -> Specification:

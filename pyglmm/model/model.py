@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pyglmm.formula.conventions import Conventions
 from pyglmm.formula.design import Design
 from pyglmm.formula.variance import VarianceTerm
 from pyglmm.model.covariances.base import CovariancePrior
@@ -249,6 +250,7 @@ class Model:
     memory: Mapping[str, Any] = field(default_factory=dict)  # what its formulas learned from the data
     dispersions: tuple[Dispersion, ...] = ()
     specification: Specification = field(kw_only=True)  # the call that made it, with its files read
+    conventions: Conventions = field(default_factory=Conventions, kw_only=True)  # by which it reads new data
 
     @property
     def terms(self) -> tuple[Term, ...]:

@@ -190,7 +190,8 @@ class NewTable(Table):
         frame = pd.DataFrame(both, pd.RangeIndex(len(self.frame) + len(self.fitted)))
         row = np.append(self.row, len(self.frame) + responses.row)
         trait = Factor(np.append(self.trait.codes, responses.trait.codes), self.trait.levels)
-        stacked = replace(stack(frame, row, trait, given.aggregate), memory=deepcopy(dict(self.model.memory)))
+        memory, conventions = deepcopy(dict(self.model.memory)), self.model.conventions
+        stacked = replace(stack(frame, row, trait, given.aggregate), memory=memory, conventions=conventions)
         scope = yield_to_columns(stacked, self.formulas, responses)
         return scope, residual_scope(self.formulas, scope, stacked)
 

@@ -11,7 +11,8 @@ from pyglmm.io.text import FilePath
 from pyglmm.results.posterior import Posterior, by_chain
 from pyglmm.results.tables import DIMENSIONS, copied_columns
 from pyglmm.sampling.run.job import Run
-from pyglmm.storage import format1, netcdf
+from pyglmm.storage import netcdf
+from pyglmm.storage.format1.conversion import convert
 
 
 def write_posterior(posterior: Posterior, path: FilePath) -> None:
@@ -28,7 +29,7 @@ def read_posterior(path: FilePath) -> Posterior:
     file = netcdf.read(path)
     try:
         if file.format == 1:
-            posterior = format1.convert(file)
+            posterior = convert(file)
         else:
             posterior = Posterior(file.content["job"], _with_copies(file.content, file.draws), file.content["labels"])
         _check(posterior, file.draws)

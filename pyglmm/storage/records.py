@@ -36,6 +36,7 @@ from pyglmm.relatedness.sex_linked import SexLinkedRelationship
 from pyglmm.sampling.run.chain import Snapshot
 from pyglmm.sampling.run.job import Job, Run
 from pyglmm.sampling.run.settings import Settings
+from pyglmm.storage.format1.conventions import MARK, OldConventions
 
 RECORDS: dict[str, type] = {
     # What the user gave
@@ -100,9 +101,17 @@ class UnknownContent(ValueError):
 
 
 def fields_of(record: Any) -> dict[str, Any]:
-    """What is written of a record. A family is code, and is written as its number of columns beside its name."""
+    """Give what is written of a record.
+
+    Families and conventions are code. A family is written as its number of columns, beside its name, and the
+    conventions of release 0.1 as a mark in the model's memory.
+    """
     values = {field.name: getattr(record, field.name) for field in fields(record)}
-    return values | {"family": record.family.columns} if isinstance(record, Response) else values
+    if isinstance(record, Response):
+        values["family"] = record.family.columns
+    if isinstance(record, model.Model) and isinstance(values.pop("conventions"), OldConventions):
+        values["memory"] = {**record.memory, MARK: {}}
+    return values
 
 
 def restore(name: str, values: Mapping[str, Any]) -> Any:
@@ -111,6 +120,8 @@ def restore(name: str, values: Mapping[str, Any]) -> Any:
     if kind is Response:
         family = values["family_name"]
         values["family"] = families.by_name(family) or families.SIZED[family.strip().lower()](values["family"])
+    if kind is model.Model and MARK in values["memory"]:
+        values["conventions"] = OldConventions()
     record: Any = object.__new__(kind)
     for field in fields(kind):
         if field.name in values or field.default is not MISSING:

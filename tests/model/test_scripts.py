@@ -9,6 +9,7 @@ from pyglmm import PyglmmError, PyglmmWarning, fitting
 from pyglmm.model.build import assemble, build_model
 from pyglmm.model.newdata import NewTable
 from pyglmm.model.specification import Specification
+from pyglmm.storage.format1.builder import OldBuilder
 
 ROW = np.arange(24)
 DATA = pd.DataFrame(
@@ -111,7 +112,7 @@ def test_an_offset_can_name_its_traits():
 
 
 def test_a_fit_of_the_first_release_keeps_its_offset_on_both_traits():
-    model = assemble(Specification("eggs ~ trait + offset(effort)", DATA, family="zipoisson"), checked=False).model
+    model = assemble(Specification("eggs ~ trait + offset(effort)", DATA, family="zipoisson"), OldBuilder()).model
     np.testing.assert_array_equal(model.offset, np.tile(DATA.effort, 2))
     np.testing.assert_array_equal(NewTable(model, {"effort": [3]}).offset, [3, 3])
 

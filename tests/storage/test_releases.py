@@ -1,6 +1,7 @@
 """Fits that other releases saved. The files in `saved/` are never written again: a new format adds its own."""
 
 import json
+import pickle
 import shutil
 import warnings
 from dataclasses import replace
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from support import saved_levels
 from support.oracles import assert_mean
 from support.same_fits import everything
 from support.saved_cases import CASES, FEW, FEW_PEDIGREE, GENOTYPES, RESUMED, call, record
@@ -18,6 +20,7 @@ from pyglmm import PyglmmError, PyglmmWarning
 from pyglmm.latent import basis
 from pyglmm.model import build
 from pyglmm.model.data import responses
+from pyglmm.model.newdata import NewTable
 from pyglmm.model.specification import Specification
 from pyglmm.model.terms import components as terms
 from pyglmm.model.terms import fixed, markers, structures
@@ -25,11 +28,15 @@ from pyglmm.sampling.run import job
 from pyglmm.sampling.run.diagnostics import effective_size
 from pyglmm.storage import netcdf
 from pyglmm.storage.format1.basis import old_basis
+from pyglmm.storage.format1.builder import OldBuilder
 from pyglmm.storage.format1.priors import with_old_priors
 from pyglmm.storage.format1.scales import old_scales
 
 SAVED = Path(__file__).parents[1] / "saved"
 FILES = sorted(path.stem for path in SAVED.glob("*.nc") if path.with_suffix(".json").exists())
+EVERY_FILE = sorted(
+    path.relative_to(SAVED).with_suffix("").as_posix() for path in SAVED.rglob("*.nc") if "in_burnin" not in path.name
+)
 FAMILIES = json.loads((SAVED / "format1_families.json").read_text())
 
 
@@ -72,6 +79,8 @@ def assert_reports(fit, name):
             "predictions": fit.predict(marginal=None)["fit"][:5],
             "breeding_values": fit.breeding_values()[:2],
         }
+        as_new = fit.predict(fit._model.specification.data, marginal=None)["fit"][:5]
+        np.testing.assert_allclose(as_new, expected["predictions"], rtol=1e-6, atol=1e-9)
     assert found.keys() == expected.keys()
     for what, values in expected.items():
         np.testing.assert_allclose(found[what], values, rtol=1e-6, atol=1e-9, err_msg=what)
@@ -87,7 +96,36 @@ def test_a_saved_fit_opens_whole_whatever_the_defaults_have_become(name, later_r
     assert_reports(pyglmm.load(tmp_path / "again.nc"), name)
 
 
-@pytest.mark.parametrize("name", [name for name in FILES if name.startswith("format1")])
+@pytest.mark.parametrize("name", ["format1", "format1_saved_by_0.2"])
+def test_a_fit_of_release_01_goes_on_reading_data_as_that_release_did(name, later_release, tmp_path):
+    """Today's rules would give this fit other levels. Release 0.2 loaded the first file, and saved it as the second."""
+    expected = json.loads((SAVED / "levels" / "format1.json").read_text())
+    fit = pyglmm.load(SAVED / "levels" / f"{name}.nc")
+    fit.save(tmp_path / "again.nc")
+    for kept in (fit, pyglmm.load(tmp_path / "again.nc"), pickle.loads(pickle.dumps(fit))):
+        found = saved_levels.report(kept)
+        assert found["labels"] == expected["labels"]
+        np.testing.assert_allclose(found["new"], expected["new"], rtol=1e-6)
+
+    fit.extend(5, verbose=False).save(tmp_path / "longer.nc")
+    fold = build.withhold(fit._model, saved_levels.ROW < 2)
+    for model in (pyglmm.load(tmp_path / "longer.nc")._model, pickle.loads(pickle.dumps(fold))):
+        with warnings.catch_warnings(action="ignore", category=PyglmmWarning):
+            table = NewTable(model, saved_levels.DATA)
+            np.testing.assert_array_equal(table.fixed.toarray(), model.fixed.design.toarray())
+            for term in model.random:
+                np.testing.assert_array_equal(table.design(term, False).fitted.toarray(), term.design.toarray())
+
+
+def test_a_statistic_of_release_01_ignores_its_second_argument():
+    given = Specification("tarsus ~ I(x - max(x, 0))", FEW)
+    design = build.assemble(given, OldBuilder()).model.fixed.design
+    np.testing.assert_allclose(design.toarray()[:, 1], FEW.x - FEW.x.max())
+    with pytest.raises(PyglmmError, match="use pmax"):
+        build.model_of(given)
+
+
+@pytest.mark.parametrize("name", [name for name in EVERY_FILE if "format1" in name])
 def test_a_fit_of_format_1_extends_and_keeps_its_draws(name):
     fit = pyglmm.load(SAVED / f"{name}.nc")
     for snapshot in fit._run.chains:
@@ -102,7 +140,7 @@ def test_a_fit_of_format_1_extends_and_keeps_its_draws(name):
 
 
 @pytest.mark.filterwarnings("ignore:The sampler here")
-@pytest.mark.parametrize("name", [name for name in FILES if not name.startswith("format1")])
+@pytest.mark.parametrize("name", [name for name in EVERY_FILE if "format1" not in name])
 def test_a_fit_of_a_later_format_extends_and_keeps_its_draws(name):
     fit = pyglmm.load(SAVED / f"{name}.nc")
     longer = fit.extend(30, verbose=False)
@@ -132,7 +170,7 @@ def test_the_old_priors_and_centre_of_every_family(name, later_release):
     expected = FAMILIES[name]
     data = pd.DataFrame(expected["rows"]).rename(columns=lambda j: f"y{j}")
     with warnings.catch_warnings(action="ignore", category=PyglmmWarning):
-        assembly = build.assemble(Specification(expected["formula"], data, family=name.split()[0]), checked=False)
+        assembly = build.assemble(Specification(expected["formula"], data, family=name.split()[0]), OldBuilder())
     scales = old_scales(assembly.model.responses)
     model = with_old_priors(assembly, scales)
     assert [component.prior.describe() for component in model.components] == expected["priors"]

@@ -1,8 +1,7 @@
 """The functions that a formula may call. Arguments are named as in R, with `_` for `.`.
 
 A function that depends on the whole column takes `memory`, and keeps there what it learned from the fitted data, so
-that new data are encoded the same way. One that needs the names of its arguments takes their `names`, and one
-whose rules were looser in release 0.1 takes `legacy`.
+that new data are encoded the same way. One that needs the names of its arguments takes their `names`.
 """
 
 import difflib
@@ -25,7 +24,7 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     for name, function in module.FUNCTIONS.items()
 }
 
-_SUPPLIED = ("memory", "names", "legacy")
+_SUPPLIED = ("memory", "names")
 _INSTEAD = {
     "For a penalised spline write x + idv(spl(x)).": ("s", "te", "ti", "t2", "lo", "pspline"),
     "For a regression spline write ns(x, df).": ("rcs", "spline", "smooth.spline"),

@@ -28,8 +28,8 @@ def _known(x: Value) -> np.ndarray:
 
 
 def _statistic(summarise: Callable[[np.ndarray], float]) -> Callable[..., Constant]:
-    def function(x: Value, na_rm: Value = TRUE, *, memory: Memory, legacy: bool = False) -> Constant:
-        if not legacy and not (isinstance(na_rm, tuple) and isinstance(na_rm[0], bool)):
+    def function(x: Value, na_rm: Value = TRUE, *, memory: Memory) -> Constant:
+        if not (isinstance(na_rm, tuple) and isinstance(na_rm[0], bool)):
             raise PyglmmError("It summarises one column. To compare two values in each row, use pmax() or pmin().")
         with np.errstate(all="ignore"):
             return (memory.setdefault("value", float(summarise(_known(x)))),)

@@ -16,7 +16,7 @@ def fitted_offset(formulas: Formulas, scope: Scope, responses: Responses) -> np.
     An offset that depends on the trait says for itself where it acts. The choice is remembered for new data.
     """
     for node in formulas.offsets:
-        if scope.legacy or depends_on_trait(node, scope):
+        if depends_on_trait(node, scope):
             continue
         spared = [
             name for own in responses.each if own.family.outcomes for name in own.data.traits[own.family.outcomes :]

@@ -8,7 +8,7 @@ import pandas as pd
 from pyglmm.errors import warn
 from pyglmm.formula.scope import Scope
 from pyglmm.formula.values import Factor
-from pyglmm.io.roles import PARENTS, UNKNOWN, role
+from pyglmm.io.roles import PARENTS, role
 from pyglmm.relatedness import Relationship
 
 
@@ -17,8 +17,6 @@ def without_unknown(group: Factor, name: str, scope: Scope, relationships: Mappi
 
     The codes are remembered, so that new data are read alike.
     """
-    if scope.legacy:
-        return group
     memory = scope.memory.setdefault(f"unknown {name}", {})
     if not memory:
         memory["codes"] = _unknown(group, name, scope, relationships)
@@ -28,20 +26,21 @@ def without_unknown(group: Factor, name: str, scope: Scope, relationships: Mappi
 
 
 def _unknown(group: Factor, name: str, scope: Scope, relationships: Mapping[str, Relationship]) -> list[str]:
-    own, is_parent = relationships.get(name), role(name) in PARENTS
-    if own is not None:
-        applies = is_parent or (own.kind == "pedigree" and role(name) != "id")
-        return [code for code in UNKNOWN if code not in own.ids] if applies else []
+    relationship, is_parent = relationships.get(name), role(name) in PARENTS
+    codes = scope.conventions.unknown_parents
+    if relationship is not None:
+        applies = is_parent or (relationship.kind == "pedigree" and role(name) != "id")
+        return [code for code in codes if code not in relationship.ids] if applies else []
     if not is_parent:
         return []
     levels = pd.Index(group.levels, dtype=object)
-    known = levels[~levels.isin(UNKNOWN)]
+    known = levels[~levels.isin(codes)]
     for related in relationships.values():
         if related.kind == "pedigree" and 2 * known.isin(related.ids).sum() > len(known):
-            return [code for code in UNKNOWN if code not in related.ids]
-    zeros = [code for code in UNKNOWN if code.isdecimal()]
+            return [code for code in codes if code not in related.ids]
+    zeros = [code for code in codes if code.isdecimal()]
     counted = not levels.isin(zeros).any() or _counts_from_zero(group, levels.isin(zeros), name)
-    return [code for code in UNKNOWN if not (counted and code in zeros)]
+    return [code for code in codes if not (counted and code in zeros)]
 
 
 def _counts_from_zero(group: Factor, is_zero: np.ndarray, name: str) -> bool:

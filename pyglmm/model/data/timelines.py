@@ -1,22 +1,14 @@
 """The order and the spacing of a factor's levels, where they are the times of `ar1` or `ante`."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pyglmm.errors import listing, warn
 from pyglmm.formula.design import Design
 from pyglmm.formula.scope import Scope
 from pyglmm.formula.syntax import Node
-from pyglmm.formula.times import evenly_spaced, natural_key, packed_dates, read_times
+from pyglmm.formula.times import evenly_spaced, in_order, packed_dates, read_times
 from pyglmm.formula.values import Factor, as_factor
 from pyglmm.linalg.sparse import indicators
-
-
-class Timeline(NamedTuple):
-    times: dict[str, float]  # of each level, from the first to the last
-    doubt: str = ""  # about the order
-    from_labels: bool = False  # whether the times were read from the labels, and are not mere positions
 
 
 def time_design(node: Node, scope: Scope, spaced: bool) -> tuple[Design, np.ndarray]:
@@ -53,8 +45,7 @@ def timeline(node: Node, factor: Factor, scope: Scope, spaced: bool) -> dict[str
     memory = scope.memory.setdefault(f"times({node.text})", {})
     if "times" in memory:
         return _extended(memory["times"], node, factor)
-    levels = list(factor.levels)
-    found = Timeline(_positions(levels)) if scope.legacy else _first_reading(node, factor, scope)
+    found = scope.conventions.timeline(factor, stacked=node.text == "trait" and "trait" not in scope.frame)
     memory["times"], used = found.times, set(factor.without_unused().levels)
     order = listing((level for level in found.times if level in used), 13)
     if found.doubt and len(used) > 2:
@@ -70,27 +61,6 @@ def timeline(node: Node, factor: Factor, scope: Scope, spaced: bool) -> dict[str
     return found.times
 
 
-def _first_reading(node: Node, factor: Factor, scope: Scope) -> Timeline:
-    """An order that the user declared is kept. An alphabetical one may be an accident, and gives way to the labels."""
-    levels, read = list(factor.levels), read_times(factor.levels)
-    stacked = node.text == "trait" and "trait" not in scope.frame  # then cbind() gave the order
-    alphabetical = not stacked and (factor.from_text or levels in (sorted(levels), sorted(levels, key=str.casefold)))
-    if read is None:
-        natural, letters = sorted(levels, key=natural_key), all(len(level) == 1 for level in levels)
-        if not alphabetical or ((factor.ordered or letters) and natural == levels):
-            return Timeline(_positions(levels))
-        return Timeline(_positions(natural), "their labels do not say when they were")
-    steps = np.diff(read.values)
-    monotonic = (steps > 0).all() or (steps < 0).all()
-    if not factor.from_text and (monotonic or (read.period and not alphabetical)):
-        steps = np.abs(steps) if monotonic else steps % read.period
-        return Timeline(_in_order(levels, np.append(0.0, steps.cumsum())), from_labels=True)
-    if not alphabetical:
-        return Timeline(_positions(levels), "" if factor.ordered else "their labels suggest another")
-    doubt = "its categories are in alphabetical order" if factor.ordered else read.doubt
-    return Timeline(_in_order(levels, read.values), doubt, from_labels=True)
-
-
 def _extended(known: dict[str, float], node: Node, factor: Factor) -> dict[str, float]:
     """New labels have a time if they read like the fitted ones, and the fit spaced those as they read."""
     new = [level for level in factor.levels if level not in known]
@@ -100,7 +70,7 @@ def _extended(known: dict[str, float], node: Node, factor: Factor) -> dict[str, 
     if before and read and (before.doubt or not read.doubt):
         times = rescaled(read.values[: len(known)], _values(known), read.values[len(known) :])
         if times is not None:
-            return _in_order([*known, *new], np.append(_values(known), times))
+            return in_order([*known, *new], np.append(_values(known), times))
     raise node.error(
         f"The fitted data lacked the times {listing(new)}, and their labels do not say where they lie among "
         f"{listing(known)}. Remove those rows, or fit the times as numbers or dates."
@@ -112,14 +82,6 @@ def rescaled(source: np.ndarray, target: np.ndarray, values: np.ndarray) -> np.n
     slope = (target[-1] - target[0]) / (source[-1] - source[0])
     moved, others = (target[0] + slope * (own - source[0]) for own in (source, values))
     return others if np.abs(moved - target).max() <= 1e-6 * np.ptp(target) else None
-
-
-def _positions(levels: list[str]) -> dict[str, float]:
-    return {level: float(position) for position, level in enumerate(levels)}
-
-
-def _in_order(levels: list[str], times: np.ndarray) -> dict[str, float]:
-    return {levels[j]: float(times[j]) for j in np.argsort(times)}
 
 
 def _values(times: dict[str, float]) -> np.ndarray:

@@ -12,7 +12,7 @@ from pyglmm.formula.design import Design
 from pyglmm.formula.links import Member
 from pyglmm.formula.scope import Scope
 from pyglmm.formula.syntax import Node
-from pyglmm.formula.values import Factor, cross, sorted_levels, warn_of_misspelling
+from pyglmm.formula.values import Factor, sorted_levels, warn_of_misspelling
 from pyglmm.formula.variance import VarianceTerm
 from pyglmm.io.ids import as_ids, locate, loosely, spelt_oddly
 from pyglmm.limits import check_memory
@@ -127,8 +127,8 @@ def _groups(
         group = scope.grouping(node)
         groups.append(without_unknown(group, node.value, scope, relationships) if node.kind == "name" else group)
     if not written.link:
-        memory = None if scope.legacy else scope.memory.setdefault(f"levels of {written.group}", {})
-        groups = [cross(*groups, memory=memory) if groups else Factor(np.zeros(len(scope), int), ["1"])]
+        memory = scope.memory.setdefault(f"levels of {written.group}", {})
+        groups = [scope.conventions.cross(groups, memory) if groups else Factor(np.zeros(len(scope), int), ["1"])]
     for group, name in zip(groups, names, strict=True):
         if group.missing.all():
             raise written.node.error(f"{name} is missing in every row.")

@@ -33,7 +33,7 @@ class Plots(NamedTuple):
 def as_field_if_long(written: VarianceTerm, scope: Scope) -> VarianceTerm:
     """`ar1(time)` has a covariance matrix between its times. With too many for that, it is a field of one axis."""
     inner = written.inner
-    if written.structure != "ar1" or scope.legacy or inner.intercept or [len(term) for term in inner.terms] != [1]:
+    if written.structure != "ar1" or inner.intercept or [len(term) for term in inner.terms] != [1]:
         return written
     value = scope.measurement(inner.terms[0][0])
     times = np.unique(value.codes if isinstance(value, Factor) else value.values)

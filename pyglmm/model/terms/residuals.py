@@ -27,12 +27,16 @@ def residual_effects(
     formulas: Formulas, responses: Responses, prior: Any, scope: Scope, stacked: Scope
 ) -> list[Effects]:
     """Lay out the residual terms that the user wrote, or else the default one, or none."""
-    written = formulas.residual or _default_terms(responses, prior, formulas.no_residual)
+    written = written_residuals(formulas, responses, prior)
     own = residual_scope(formulas, scope, stacked)
     laid_out = [lay_out(as_field_if_long(term, own), own, {}) for term in written]
-    if scope.legacy or all(len(response.data.traits) == 1 for response in responses.each):
+    if all(len(response.data.traits) == 1 for response in responses.each):
         return laid_out
     return [replace(effects, structure=with_fixed_covariances(effects.structure)) for effects in laid_out]
+
+
+def written_residuals(formulas: Formulas, responses: Responses, prior: Any) -> list[VarianceTerm]:
+    return list(formulas.residual) or _default_terms(responses, prior, formulas.no_residual)
 
 
 def _default_terms(responses: Responses, prior: Any, no_residual: bool) -> list[VarianceTerm]:

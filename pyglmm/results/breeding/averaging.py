@@ -80,12 +80,12 @@ def _conditioned(posterior: Posterior, term: Term) -> EffectMoments | None:
     if not conditionally_normal(posterior.layout):
         return None
     columns, known = sparse.eye_array(len(term.columns), format="csr"), known_variances(posterior.model)
-    from_first_release = not any(chain.revision for chain in posterior.run.chains)  # it reports what it did then
+    allowed = posterior.model.conventions.integrates([chain.revision for chain in posterior.run.chains])
     moments = None
     with suppress(np.linalg.LinAlgError):  # a covariance matrix may come too near to being singular
         if known:
             moments = _exact(posterior, term, columns)
-        elif posterior.model.variants == 1 and not from_first_release:
+        elif posterior.model.variants == 1 and allowed:
             moments = _averaged(posterior, term, columns)
     if known and moments is None:
         warn(

@@ -60,10 +60,9 @@ def deviance_at(layout: Layout, values: np.ndarray) -> float:
 
 
 def _can_integrate(posterior: Posterior) -> bool:
-    """A fit that release 0.1 saved keeps the DIC that it had."""
-    recent = all(chain.revision for chain in posterior.run.chains)
+    allowed = posterior.model.conventions.integrates([chain.revision for chain in posterior.run.chains])
     return (
-        recent and posterior.draws[:, :, 0].size >= _LEAST_DRAWS and can_integrate(posterior.layout, _MOST_COORDINATES)
+        allowed and posterior.draws[:, :, 0].size >= _LEAST_DRAWS and can_integrate(posterior.layout, _MOST_COORDINATES)
     )
 
 
