@@ -6,10 +6,12 @@ from pyglmm.sampling.samplers.choice import choose
 
 matplotlib.use("agg")
 pytest.register_assert_rewrite("support")
+pytest_plugins = ["support.seeds", "support.monte_carlo"]
 
 
 @pytest.fixture
 def rng():
+    """A generator of data, the same under every `SEED_SHIFT`. For draws that are averaged, use `monte_carlo_rng`."""
     return np.random.default_rng(1)
 
 

@@ -114,10 +114,10 @@ def test_a_narrow_ordered_category(family, sd, sampler):
 
 
 @both_samplers
-def test_a_threshold_trait_correlated_with_a_gaussian_one(sampler, rng):
+def test_a_threshold_trait_correlated_with_a_gaussian_one(sampler):
     """The cutpoint must be conditioned on the other trait. Some of each trait is missing."""
     R = np.array([[1, 0.9], [0.9, 1]])
-    latent = rng.multivariate_normal([0, 0.5], R, 40)
+    latent = np.random.default_rng(1).multivariate_normal([0, 0.5], R, 40)
     data = pd.DataFrame({"g": latent[:, 0], "t": np.searchsorted([0, 1], latent[:, 1]).astype(float)})
     data.loc[:3, "g"] = data.loc[4:7, "t"] = np.nan
 
@@ -265,7 +265,7 @@ def test_an_animal_model_with_sampling_errors(expanded, sampler, solver, rng):
         (test_families_with_two_latent_variables, {"name": "zipoisson"}),
         (test_a_narrow_ordered_category, {"family": "ordinal", "sd": 2**0.5}),
         (test_a_narrow_ordered_category, {"family": "threshold", "sd": 1.0}),
-        (test_a_threshold_trait_correlated_with_a_gaussian_one, {"rng": np.random.default_rng(1)}),
+        (test_a_threshold_trait_correlated_with_a_gaussian_one, {}),
         (test_the_correlation_of_two_binary_traits, {}),
         (test_one_ordered_trait_twice_in_a_block, {}),
         (test_interval_censored_gaussian_data, {}),

@@ -1,7 +1,7 @@
 """The posterior of a small Gaussian model, by weighting draws from its prior with the dense likelihood.
 
-Quadrature cannot reach the six or more (co)variances of two traits. This can, for any prior that can be drawn from, and
-it knows its own error. The fixed and random effects are integrated out in closed form.
+Quadrature cannot reach the six or more (co)variances of two traits. Weighting can, for any prior that can be drawn
+from, and it knows its own error. The fixed and random effects are integrated out in closed form.
 """
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from pyglmm.model.covariances.factors import Factored
 from pyglmm.model.families.base import Kind
 from support.oracles import assert_mean, prior_draws
+from support.seeds import monte_carlo_rng
 
 _FLAT = 1e4  # stands for the variance of a flat prior, since a larger one would be lost to rounding
 
@@ -30,9 +31,8 @@ def assert_weighted(draws, values, log_weights, what):
     """Hold the mean of a chain's draws against that of weighted draws from the prior."""
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
-    assert 1 / (weights @ weights) > 200, "too few of the prior's draws suit the data"
     mean = values @ weights
-    assert_mean(draws, mean, what, np.linalg.norm(weights * (values - mean)))
+    assert_mean(draws, mean, what, np.linalg.norm(weights * (values - mean)), size=1 / (weights @ weights))
 
 
 def assert_gaussian_posterior(fit, kinship, groups=None, count=12_000):
@@ -40,7 +40,7 @@ def assert_gaussian_posterior(fit, kinship, groups=None, count=12_000):
 
     `kinship` is the relationship matrix of any term that has one, and `groups` each id's shares of the genetic groups.
     """
-    posterior, rng = fit._posterior, np.random.default_rng(2)
+    posterior, rng = fit._posterior, monte_carlo_rng()
     model, responses = posterior.model, posterior.model.responses
     covariances = np.zeros((count, model.zero_cell + 1))
     for component in model.components:
@@ -84,15 +84,18 @@ def assert_gaussian_posterior(fit, kinship, groups=None, count=12_000):
                 ours, theirs = (np.tanh(values[:, cell]) ** power for values in (found, covariances))
                 assert_weighted(ours, theirs, log_weights, f"power {power} of (co)variance {cell}")
     for name, mean, variance in zip(names, means.T, variances.T, strict=True):
-        own = fit.Sol[name]
-        assert_weighted(own, mean, log_weights, f"mean of {name}")
-        assert_weighted(
-            (own - own.mean()) ** 2, variance + (mean - own.mean()) ** 2, log_weights, f"variance of {name}"
-        )
+        draws = fit.Sol[name]
+        assert_weighted(draws, mean, log_weights, f"mean of {name}")
+        expected = variance + (mean - draws.mean()) ** 2
+        assert_weighted((draws - draws.mean()) ** 2, expected, log_weights, f"variance of {name}")
 
 
 def _watched(fit):
-    """For each term, pairs of a place among the watched effects and one among the term's own; and all their labels."""
+    """Choose the effects to check, which are β and a few levels of each term.
+
+    Returns, for each term, pairs of a place among the chosen effects and a place among the term's effects. The labels
+    of the chosen effects come second.
+    """
     model, watched = fit._posterior.model, {}
     names = list(model.fixed.names)
     for term in (term for term in model.random if not term.known):

@@ -8,8 +8,8 @@ from scipy.special import ndtr
 
 import pyglmm
 from pyglmm.sampling.run.diagnostics import effective_size
-
-MOST_Z = 4.5  # standard errors; a right sampler passes each comparison 99.999 times in 100
+from support.monte_carlo import MOST_Z as MOST_Z
+from support.monte_carlo import assert_estimate
 
 both_samplers = pytest.mark.parametrize("sampler", ["gibbs", "auto"])
 
@@ -25,7 +25,7 @@ def tabular_a(dams, sires):
 
 
 def random_pedigree(rng, size, founders=4, unknown=0.15):
-    """Inbred, with selfing and single unknown parents. Returns the frame and its relationship matrix."""
+    """Return an inbred pedigree, with selfing and single unknown parents, and its relationship matrix."""
     dams, sires = (
         np.array([-1 if i < founders or rng.random() < unknown else rng.integers(i) for i in range(size)])
         for _ in range(2)
@@ -63,21 +63,34 @@ def category_chances(mean, cutpoints, sd=1.0):
     return np.diff(below, axis=0)
 
 
-def assert_mean(draws, expected, what, error=0.0):
-    """`draws` are from one chain. `error` is the standard error of `expected`."""
+def mean_and_error(draws):
+    """The mean of one chain's draws, its standard error, and the effective sample size, which is 0 for a constant."""
     draws = np.asarray(draws, float)
-    size = effective_size(draws[None, :, None], ranked=False)[0]
-    assert size > 150, f"{what}: {size:.0f} effective draws are too few to tell"
-    z = (draws.mean() - expected) / np.hypot(draws.std() / np.sqrt(size), error)
-    assert abs(z) < MOST_Z, f"{what}: {draws.mean():.4f}, expected {expected:.4f}, z = {z:.1f}"
+    size = np.nan_to_num(effective_size(draws[None, :, None], ranked=False)[0])
+    return draws.mean(), draws.std() / np.sqrt(size or 1), size
+
+
+def assert_mean(draws, expected, what, error=0.0, size=np.inf):
+    """Hold the mean of one chain's draws against its expected value, by the rule of `support.monte_carlo`.
+
+    If that value is itself an estimate, `error` is its standard error and `size` its effective sample size.
+    """
+    mean, chain_error, chain_size = mean_and_error(draws)
+    assert_estimate(mean, expected, chain_error, what, expected_error=error, size=min(size, chain_size))
+
+
+def assert_same_mean(draws, reference, what):
+    """Hold the mean of one chain's draws against the mean of another's."""
+    expected, error, size = mean_and_error(reference)
+    assert_mean(draws, expected, what, error, size)
 
 
 def assert_posterior(draws, nodes, weights):
-    """The mean and variance of each parameter against quadrature."""
-    for j, (own, exact) in enumerate(zip(draws, nodes, strict=True)):
+    """Hold the mean and variance of each parameter's draws against quadrature."""
+    for j, (found, exact) in enumerate(zip(draws, nodes, strict=True)):
         mean = exact @ weights
-        assert_mean(own, mean, f"mean of parameter {j}")
-        assert_mean((np.asarray(own) - mean) ** 2, (exact - mean) ** 2 @ weights, f"variance of parameter {j}")
+        assert_mean(found, mean, f"mean of parameter {j}")
+        assert_mean((np.asarray(found) - mean) ** 2, (exact - mean) ** 2 @ weights, f"variance of parameter {j}")
 
 
 def log_inverse_gamma(log_variance, V, nu):
@@ -90,17 +103,16 @@ def prior_draws(entry, count, rng):
     V, nu = np.atleast_2d(entry["V"]).astype(float), entry["nu"]
     size = len(V)
     free, scale = entry.get("fix", size + 1) - 1, nu * V
-    own, rest = slice(0, free), slice(free, size)
-    regression = np.linalg.solve(scale[rest, rest], scale[rest, own])
-    left = (
-        stats.invwishart(nu, scale[own, own] - scale[own, rest] @ regression).rvs(count, rng).reshape(count, free, free)
-    )
+    loose, rest = slice(0, free), slice(free, size)
+    regression = np.linalg.solve(scale[rest, rest], scale[rest, loose])
+    conditional = stats.invwishart(nu, scale[loose, loose] - scale[loose, rest] @ regression)
+    left = conditional.rvs(count, rng).reshape(count, free, free)
     noise = np.linalg.cholesky(np.linalg.inv(scale[rest, rest])) @ rng.normal(size=(count, size - free, free))
     slopes = regression + noise @ np.linalg.cholesky(left).mT
     draws = np.tile(V, (count, 1, 1))
-    draws[:, rest, own] = V[rest, rest] @ slopes
-    draws[:, own, rest] = draws[:, rest, own].mT
-    draws[:, own, own] = left + slopes.mT @ V[rest, rest] @ slopes
+    draws[:, rest, loose] = V[rest, rest] @ slopes
+    draws[:, loose, rest] = draws[:, rest, loose].mT
+    draws[:, loose, loose] = left + slopes.mT @ V[rest, rest] @ slopes
     if "alpha.V" in entry:
         alpha = rng.multivariate_normal(
             np.zeros(size) + entry.get("alpha.mu", 0), np.atleast_2d(entry["alpha.V"]), count
@@ -117,6 +129,7 @@ def summaries(matrices):
 
 
 def sample(formula, data, sampler, nitt=None, **options):
+    """Fit one chain that is long enough to be held against an oracle."""
     nitt = nitt or {"gibbs": 120_000, "auto": 30_000}[sampler]
     return pyglmm.fit(formula, data, sampler=sampler, nitt=nitt, thin=2, chains=1, seed=1, verbose=False, **options)
 
@@ -126,6 +139,7 @@ def normal_prior(size, variance=2.0):
 
 
 def quick(formula, data, pedigree=None, **options):
+    """Fit one chain, which is short unless the options say otherwise."""
     defaults = {"nitt": 300, "burnin": 100, "thin": 1, "chains": 1, "seed": 1, "verbose": False}
     return pyglmm.fit(formula, data, pedigree, **defaults | options)
 
@@ -136,6 +150,7 @@ def pinned(mean):
 
 
 def assert_gradient(target, position, rng):
+    """Hold a gradient against central differences, in the first coordinates and in some chosen at random."""
     gradient, h = target.gradient_at(position), 1e-5
     for j in [*range(min(len(position), 45)), *rng.integers(len(position), size=30)]:
         step = h * (np.arange(len(position)) == j)
