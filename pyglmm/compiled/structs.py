@@ -71,7 +71,7 @@ class _StructType(types.Type):
 
 
 def usual_types(hint: Any) -> list[types.Type]:
-    """The types of a kernel's argument that has this annotation, if it says. Each usual `Constant` gives one."""
+    """List the types of a kernel's argument with this annotation: one, or one for each usual `Constant`, or none."""
     if isinstance(hint, type) and issubclass(hint, Struct) and hint._constants:
         return [hint._numba_type_.with_constants(dict.fromkeys(hint._constants, k)) for k in _USUAL_CONSTANTS]
     known = hint in (int, float) or typing.get_origin(hint) is Annotated or hasattr(hint, "_numba_type_")
@@ -88,7 +88,7 @@ def _field_type(hint: Any) -> types.Type:
 
 @dataclass_transform(kw_only_default=True, eq_default=False)
 class Struct:
-    """Subclass this like a dataclass.
+    """The base of the records that kernels take. Subclass it like a dataclass.
 
     A field is an `int`, a `float`, an array (`Vector`, `Matrix`, ...), another struct or a list of structs. Arrays are
     shared with the caller, not copied. Kernels may assign to numbers and write into arrays, and Python sees the change.
@@ -210,7 +210,7 @@ _pending = threading.local()
 
 
 class _Pending(Exception):
-    """Compiled code can raise only a class that it knew when compiled. Making this one raises what a callback did."""
+    """A stand-in that raises a callback's exception when it is made, since kernels can raise only fixed classes."""
 
     def __init__(self) -> None:
         raise vars(_pending).pop("error")

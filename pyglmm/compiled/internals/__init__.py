@@ -1,5 +1,10 @@
 """The one package that imports numba's private interfaces. A new version of numba is checked here first."""
 
+# ruff: noqa: E402
+from pyglmm.compiled.internals.interfaces import check_numba
+
+check_numba()  # before the imports below, which would fail less clearly
+
 from numba.core import cgutils, event
 from numba.core.extending import _Intrinsic as Intrinsic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr

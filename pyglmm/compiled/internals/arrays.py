@@ -30,7 +30,8 @@ def array_at(context: Any, builder: Any, kind: types.Array, data: Any, shape: li
 def is_plain(context: Any, kind: types.Type, index: types.Type) -> bool:
     """Whether this is a contiguous array of numbers or structs, indexed by whole numbers with no check of bounds."""
     contiguous = isinstance(kind, types.Array) and kind.layout == "C" and kind.dtype != types.boolean
-    return contiguous and not context.enable_boundscheck and all(isinstance(own, types.Integer) for own in _each(index))
+    whole = all(isinstance(axis, types.Integer) for axis in _axis_types(index))
+    return contiguous and not context.enable_boundscheck and whole
 
 
 def locate(context: Any, builder: Any, kind: types.Array, array: Any, index_kind: Any, index: Any) -> tuple[Any, list]:
@@ -39,15 +40,15 @@ def locate(context: Any, builder: Any, kind: types.Array, array: Any, index_kind
     shape = [builder.extract_value(array, [field("shape"), axis]) for axis in range(kind.ndim)]
     indices = cgutils.unpack_tuple(builder, index) if isinstance(index_kind, types.BaseTuple) else [index]
     offset = None
-    for own, own_kind, extent in zip(indices, _each(index_kind), shape, strict=False):
-        own = context.cast(builder, own, own_kind, types.int64)
-        if own_kind.signed:
-            own = builder.select(builder.icmp_signed("<", own, WORD(0)), builder.add(own, extent), own)
-        offset = own if offset is None else builder.add(builder.mul(offset, extent), own)
+    for given, axis_type, extent in zip(indices, _axis_types(index_kind), shape, strict=False):
+        place = context.cast(builder, given, axis_type, types.int64)
+        if axis_type.signed:
+            place = builder.select(builder.icmp_signed("<", place, WORD(0)), builder.add(place, extent), place)
+        offset = place if offset is None else builder.add(builder.mul(offset, extent), place)
     for extent in shape[len(indices) :]:
         offset = builder.mul(offset, extent)
     return builder.gep(builder.extract_value(array, field("data")), [offset]), shape[len(indices) :]
 
 
-def _each(index: types.Type) -> list[Any]:
+def _axis_types(index: types.Type) -> list[Any]:
     return list(index) if isinstance(index, types.BaseTuple) else [index]

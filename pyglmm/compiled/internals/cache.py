@@ -19,14 +19,15 @@ from numba.misc.appdirs import AppDirs
 
 
 def folders(function: Any) -> list[Path]:
-    """Where a kernel's code is looked for. It is written to the first of them that will take it."""
+    """List the folders in which a kernel's code is looked for. New code goes into the first that will take it."""
     source = function.__code__.co_filename
     if not Path(source).is_file():  # as for a function that was typed in
         return []
-    own = caching._CacheLocator.get_suitable_cache_subpath(source)
+    subfolder = caching._CacheLocator.get_suitable_cache_subpath(source)
     if chosen := vars(numba.config)["CACHE_DIR"]:
-        return [Path(chosen, own)]
-    return [Path(source).with_name("__pycache__"), Path(AppDirs("numba", appauthor=False).user_cache_dir, own)]
+        return [Path(chosen, subfolder)]
+    user_cache = AppDirs("numba", appauthor=False).user_cache_dir
+    return [Path(source).with_name("__pycache__"), Path(user_cache, subfolder)]
 
 
 class Cache(caching.NullCache):
@@ -53,7 +54,7 @@ class Cache(caching.NullCache):
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        """A file appears whole or not at all. A full disk costs a compilation, and not the fit."""
+        """Write the file whole or not at all. A full disk costs a compilation, and not the fit."""
         if compiled.library.has_dynamic_globals or self.function.__closure__:
             return
         content = serialize.dumps(compiled._reduce())

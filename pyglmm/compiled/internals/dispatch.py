@@ -16,7 +16,7 @@ from pyglmm.compiled.internals.pipeline import pipeline
 
 
 class Kernel:
-    """Most kernels are called only by others, so the code that takes arguments from Python is compiled apart."""
+    """A compiled function. Most are called only by other kernels, so the entry from Python is compiled apart."""
 
     def __init__(self, function: Any, fingerprint: Callable[[], str], inline: bool) -> None:
         update_wrapper(self, function)
@@ -29,7 +29,7 @@ class Kernel:
         return self.from_python(*arguments, **named)
 
     def address(self, argument: numba.types.Type) -> int:
-        """Compile it for one argument of this type, and return the address of its machine code."""
+        """Compile the kernel for one argument of this type, and return the address of its machine code."""
         self.from_kernels.compile((argument,))
         compiled = self.from_kernels.overloads[argument,]
         return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
@@ -40,7 +40,7 @@ class Kernel:
 
 @dataclass(frozen=True)
 class _Load:
-    """Makes a kernel's machine code known to this process. It is pickled with each cached caller."""
+    """A call that makes a kernel's machine code known to this process. Each cached caller is pickled with one."""
 
     module: str
     name: str

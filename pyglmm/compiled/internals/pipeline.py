@@ -13,7 +13,7 @@ from numba.core.compiler_machinery import register_pass
 from pyglmm.compiled.internals.generation import Lower
 
 _MOST_LINES = 200  # of a callee's optimised code. LLVM would not inline a longer one anyway
-# These serve array expressions, closures, generators and the display of types, none of which kernels have.
+# These passes serve array expressions, closures, generators and the display of types, none of which kernels have.
 _NEEDLESS = (
     untyped_passes.InlineClosureLikes,
     untyped_passes.WithLifting,
@@ -45,7 +45,7 @@ class _Library(codegen.JITCodeLibrary):
 
 def _lines(library: Any) -> int:
     if not hasattr(library, "lines"):
-        library.lines = sum(str(own).count("\n") for own in library._get_module_for_linking().functions)
+        library.lines = sum(str(function).count("\n") for function in library._get_module_for_linking().functions)
     return int(library.lines)
 
 
