@@ -33,7 +33,7 @@ class Start:
         return np.diag(
             component.scale**2
             * np.exp(spread / 2)
-            / (len(model.terms) + len(model.markers) + model.responses.heteroscedastic + model.residual_free.any())
+            / (len(model.terms) + len(model.markers) + model.residual_free.any())
         )
 
 

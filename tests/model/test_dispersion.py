@@ -24,7 +24,7 @@ DATA = pd.DataFrame(RNG.normal(size=(30, 2)), columns=["a", "b"]).assign(
 
 
 def as_variances(found, parameters):
-    return np.array([value**own.power for own, value in zip(found.family.parameters, parameters, strict=True)])
+    return np.array([value**own.power for own, value in zip(found.family.dispersions, parameters, strict=True)])
 
 
 def density(found, latent, parameters):
@@ -113,7 +113,7 @@ def test_the_closed_forms_agree_with_quadrature(name):
 def test_a_count_and_zeros_that_are_independent_are_averaged_apart(name, variances):
     case = (CASES | DISPERSED)[name]
     found = response(name, case.rows)
-    family, dispersion = found.family, np.full(len(found.family.parameters), 0.6)
+    family, dispersion = found.family, np.full(len(found.family.dispersions), 0.6)
     given = Given(np.array([[0.4], [-0.6]]), found.data.y[:, 1:2], np.zeros(0), dispersion)
     apart = np.diag(variances)[None]
     for moment in (family.average, family.spread):

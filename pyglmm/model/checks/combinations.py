@@ -6,6 +6,7 @@ from scipy import sparse
 from pyglmm.errors import PyglmmError, listing
 from pyglmm.model.checks.collinearity import collinearity
 from pyglmm.model.families.base import Kind
+from pyglmm.model.families.parameters import Role
 from pyglmm.model.model import Categories, Model, Term
 
 
@@ -35,7 +36,7 @@ def check_combinations(model: Model) -> None:
         raise PyglmmError("Marker effects and hetgaussian cannot be used with path(), sir(), theta_scale or me().")
     if model.responses.heteroscedastic:
         _check_log_variance(model)
-    elif model.residual_free.any() and (model.markers or model.paths or model.variation):
+    if model.residual_free.any() and (model.markers or model.paths or model.variation):
         feature = "Marker effects" if model.markers else "path() and sir()" if model.paths else "theta_scale and me()"
         traits = model.responses.trait.take(model.residual_free).without_unused().levels
         remedy = 'Add one with rcov="units", or for several traits "idh(trait):units".'
@@ -53,8 +54,8 @@ def check_combinations(model: Model) -> None:
 def _check_log_variance(model: Model) -> None:
     if model.markers:
         raise PyglmmError("Marker effects cannot be used with hetgaussian. Use genomic_relationship as a ginverse.")
-    for response in model.responses.each:
-        mean, log_variance = (model.fixed.design[records] for records in response.records)
+    for response in model.responses.heteroscedastic:
+        mean, log_variance = (model.fixed.design[response.records_of(role)] for role in (Role.LOCATION, Role.SPREAD))
         if not model.fixed.names or not (mean != log_variance).nnz:
             raise PyglmmError(
                 f"The traits {listing(response.data.traits)} of hetgaussian are a mean and a log variance, and have no "

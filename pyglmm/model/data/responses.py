@@ -15,6 +15,7 @@ from pyglmm.formula.values import Factor, Numbers, as_factor, from_series, warn_
 from pyglmm.model import families
 from pyglmm.model.checks.translations import refuse_status
 from pyglmm.model.families.base import Column, Family, Kind, Observations
+from pyglmm.model.families.parameters import Role
 
 FamilyArgument = str | Sequence[str] | Mapping[str, str] | None
 
@@ -35,6 +36,21 @@ class Response:
         """A number for each row that tells its response from others, the same under any family of its kind."""
         return self.data.y[0] if self.data.category is None else self.data.category
 
+    @property
+    def roles(self) -> tuple[Role, ...]:
+        """The role of the parameter that each of the response's traits stands for."""
+        further = [parameter.role for parameter in self.family.further_predictors]
+        return *[Role.LOCATION] * (len(self.records) - len(further)), *further
+
+    @property
+    def heteroscedastic(self) -> bool:
+        """Whether the response's spread has a predictor, as the log variance of hetgaussian does."""
+        return Role.SPREAD in self.roles
+
+    def records_of(self, role: Role) -> np.ndarray:
+        """Give the records of the first trait that has this role."""
+        return self.records[self.roles.index(role)]
+
 
 @dataclass(frozen=True, eq=False)
 class Responses:
@@ -51,9 +67,14 @@ class Responses:
         return np.ones(len(self.row)) if self.weights is None else np.sqrt(self.weights)
 
     @property
-    def heteroscedastic(self) -> bool:
-        """Whether the responses are hetgaussian, with a linear model for the log of their residual variance."""
-        return all(response.family.heteroscedastic for response in self.each)
+    def heteroscedastic(self) -> list[Response]:
+        """The responses whose spread has a predictor."""
+        return [response for response in self.each if response.heteroscedastic]
+
+    @cached_property
+    def role(self) -> np.ndarray:
+        """For each record, the role of the parameter that it stands for."""
+        return self.spread([response.roles for response in self.each])
 
     def without(self, rows: np.ndarray) -> "Responses":
         """With the responses in these rows of the data missing. Their categories stay as they are."""

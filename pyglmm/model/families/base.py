@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from pyglmm.compiled import Matrix, Struct, Vector
 from pyglmm.errors import PyglmmError, listing, rows
 from pyglmm.formula.values import Factor, Numbers, as_factor, comma_advice, stray_text
+from pyglmm.model.families.parameters import Link, Parameter, Role
 from pyglmm.model.families.quadrature import normal_nodes, roots
 
 _AT_ONCE = 100_000  # values of an integrand
@@ -37,7 +38,7 @@ class Likelihood(Struct):
     log_density: Vector  # out
     slope: Matrix  # out: the derivative of `log_density` by each latent variable
     scale: float = 1.0  # the standard deviation of a probit link
-    dispersion: Vector  # each of the family's `parameters`, raised to its power
+    dispersion: Vector  # each of the family's `dispersions`, raised to its power
 
     @classmethod
     def of(cls, y: np.ndarray, latents: int, dispersion: ArrayLike = ()) -> "Likelihood":
@@ -53,14 +54,6 @@ class Likelihood(Struct):
 
 
 Kernel = Callable[[Likelihood], None]
-
-
-class Parameter(NamedTuple):
-    """A family's dispersion parameter. Raised to `power`, it grows with the response's spread, as a variance does."""
-
-    name: str
-    power: float = -1
-    gamma: tuple[float, float] | None = None  # the shape and rate of its default prior, if that is not a variance's
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,21 +151,48 @@ class Given:
 
 
 class Family(ABC):
+    """The distribution of a response, given its parameters. Those that have predictors are its latent variables."""
+
+    named_parameters: tuple[Parameter, ...]
     columns: int = 1  # of data
     auxiliary: ClassVar[int] = 0  # how many of those, at the end, are known quantities and not outcomes
-    parameters: tuple[Parameter, ...] = ()  # of its dispersion
     own_noise: ClassVar[bool] = True  # whether the response is random given its latent variables
     link_variance: ClassVar[float] = 0.0  # that a liability has beyond its latent variable
-    measured: ClassVar[bool] = False  # whether the latent variable has the units of the data
-    heteroscedastic: ClassVar[bool] = False  # whether its second trait is the log of the first's residual variance
+    # For R², the variance that drawing the response adds to `latent_noise`. It is None if it depends on the mean.
+    distribution_variance: ClassVar[float | None] = None
     standardised: ClassVar[bool] = False  # whether its latent variable is a location divided by its dispersion
-    outcomes: ClassVar[int | None] = None  # how many of its traits have a response of their own, if not all
     closed_form: ClassVar[bool] = False  # whether `average` needs no quadrature
 
     @property
+    def dispersions(self) -> list[Parameter]:
+        """The parameters that are each one number with a prior, in the order of `Likelihood.dispersion`."""
+        return [parameter for parameter in self.named_parameters if not parameter.has_predictor]
+
+    parameters = dispersions
+
+    @property
+    def further_predictors(self) -> list[Parameter]:
+        """The parameters, other than the location, that have a predictor. Each has one trait, after the location's."""
+        return [parameter for parameter in self.named_parameters[1:] if parameter.has_predictor]
+
+    @property
+    def outcomes(self) -> int | None:
+        """How many of the traits have a response of their own, or None if they all do."""
+        return 1 if self.further_predictors else None
+
+    @property
+    def measured(self) -> bool:
+        """Whether the location's latent variable has the units of the data."""
+        return self.named_parameters[0].link is Link.IDENTITY
+
+    @property
     def default_residual(self) -> bool:
-        """Whether its latent variables have a residual unless `rcov` says otherwise."""
-        return not (self.parameters or self.heteroscedastic)
+        """Whether the traits have a residual by default. A family with a parameter for its spread needs none."""
+        return all(parameter.role is not Role.SPREAD for parameter in self.named_parameters)
+
+    def trait_names(self, response: str) -> tuple[str, ...]:
+        """Name the traits of a response whose location has one latent variable."""
+        return response, *(f"{parameter.prefix}_{response}" for parameter in self.further_predictors)
 
     @abstractmethod
     def read(self, columns: Sequence[Column]) -> Observations:

@@ -21,6 +21,7 @@ from pyglmm.model.families.base import (
 )
 from pyglmm.model.families.links import log_nonzero
 from pyglmm.model.families.ordered import interval_kernel
+from pyglmm.model.families.parameters import NOISE_VARIANCE, Link, Parameter
 
 
 def bounds(columns: Sequence[Column], low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -47,8 +48,10 @@ def log_normal_mean(log_median: np.ndarray, covariance: np.ndarray) -> np.ndarra
 
 
 class Gaussian(Family):
-    measured = closed_form = True
+    named_parameters = (Parameter("mean", Link.IDENTITY),)
+    closed_form = True
     own_noise = False
+    distribution_variance = 0.0
 
     def read(self, columns: Sequence[Column]) -> Observations:
         y = np.tile(columns[0].numbers(), (2, 1))
@@ -111,6 +114,8 @@ def _log_rate(times: np.ndarray) -> np.ndarray:
 
 
 class Exponential(Family):
+    named_parameters = (Parameter("rate", Link.LOG),)
+    distribution_variance = NOISE_VARIANCE[Link.CLOGLOG]  # that of the log of an exponential variable
     closed_form = True
 
     def read(self, columns: Sequence[Column]) -> Observations:
@@ -197,9 +202,10 @@ def _noncentral_t(data: Likelihood) -> None:
 
 
 class ShiftedT(Family):
+    named_parameters = (Parameter("location", Link.IDENTITY),)
     columns = 3
     auxiliary = 2
-    measured = closed_form = True
+    closed_form = True
 
     def read(self, columns: Sequence[Column]) -> Observations:
         y, scale, df = (column.numbers() for column in columns)

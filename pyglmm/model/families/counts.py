@@ -11,6 +11,7 @@ from pyglmm.compiled.special import exp
 from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood, Observations, both_ways
 from pyglmm.model.families.continuous import bounds, exact, from_zero, inside, log_normal_mean
 from pyglmm.model.families.links import log_nonzero
+from pyglmm.model.families.parameters import Link, Parameter
 from pyglmm.model.families.trials import binomial
 
 
@@ -58,6 +59,7 @@ def _censored_poisson(data: Likelihood) -> None:
 
 
 class Poisson(Family):
+    named_parameters: tuple[Parameter, ...] = (Parameter("mean", Link.LOG),)
     least = 0
     closed_form = True
 
@@ -135,6 +137,7 @@ class CensoredPoisson(Poisson):
 class Geometric(Family):
     """The failures before the first success: one success in y + 1 trials, in a known order."""
 
+    named_parameters = (Parameter("probability", Link.LOGIT),)
     closed_form = True
 
     def read(self, columns: Sequence[Column]) -> Observations:

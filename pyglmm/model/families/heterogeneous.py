@@ -8,6 +8,7 @@ from pyglmm.compiled import kernel
 from pyglmm.compiled.special import LOG_2PI, exp
 from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood, Observations
 from pyglmm.model.families.continuous import log_normal_mean
+from pyglmm.model.families.parameters import Link, Parameter, Role
 
 
 @kernel
@@ -22,13 +23,14 @@ def _normal(data: Likelihood) -> None:
 class HeterogeneousGaussian(Family):
     """The two linear predictors are the mean and the log variance."""
 
-    measured = heteroscedastic = closed_form = True
-    outcomes = 1
+    named_parameters = Parameter("mean", Link.IDENTITY), Parameter("variance", Link.LOG, Role.SPREAD, prefix="logvar")
+    closed_form = True
+    distribution_variance = 0.0
 
     def read(self, columns: Sequence[Column]) -> Observations:
-        y, name = columns[0].numbers(), columns[0].name
+        y, traits = columns[0].numbers(), self.trait_names(columns[0].name)
         start = np.array([y, np.full(len(y), np.log(np.nanvar(y)))])
-        return Observations(y[None], start, np.zeros_like(start), (name, f"logvar_{name}"), (True,) * 2, (False,) * 2)
+        return Observations(y[None], start, np.zeros_like(start), traits, (True,) * 2, (False,) * 2)
 
     def density(self, observations: Observations) -> Kernel:
         return _normal

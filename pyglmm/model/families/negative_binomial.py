@@ -10,9 +10,10 @@ import scipy
 from pyglmm.compiled import kernel
 from pyglmm.compiled.gamma import log_rising_ratio
 from pyglmm.compiled.special import softplus
-from pyglmm.model.families.base import Column, Given, Kernel, Likelihood, Observations, Parameter
+from pyglmm.model.families.base import Column, Given, Kernel, Likelihood, Observations
 from pyglmm.model.families.counts import Poisson
 from pyglmm.model.families.links import log_any_success
+from pyglmm.model.families.parameters import dispersion_parameter
 
 
 @kernel
@@ -43,7 +44,7 @@ def truncated_negative_binomial(data: Likelihood) -> None:
 class NegativeBinomial(Poisson):
     """The mean is μ = eˡ, and the variance μ + μ² / size."""
 
-    parameters = (Parameter("size"),)
+    named_parameters = *Poisson.named_parameters, dispersion_parameter("size")
 
     def read(self, columns: Sequence[Column]) -> Observations:
         return replace(super().read(columns), dispersion=(0.5,))

@@ -11,6 +11,7 @@ from pyglmm.compiled.special import log_normal_below, log_normal_between
 from pyglmm.errors import PyglmmError, listing, warn
 from pyglmm.formula.values import Factor
 from pyglmm.model.families.base import Column, Family, Given, Kernel, Kind, Likelihood, Observations, both_ways
+from pyglmm.model.families.parameters import Link, Parameter
 
 MOST_CATEGORIES = 200
 
@@ -42,9 +43,11 @@ def interval_kernel(bounds: np.ndarray) -> Kernel:
 class Threshold(Family):
     """The latent variable lies between the cutpoints of its category."""
 
+    named_parameters = (Parameter("probability", Link.PROBIT),)
     kind = Kind.INTERVAL
     own_noise = False
     closed_form = True
+    distribution_variance = 0.0
 
     def read(self, columns: Sequence[Column]) -> Observations:
         factor = columns[0].categories()

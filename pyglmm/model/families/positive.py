@@ -9,9 +9,10 @@ import scipy
 from pyglmm.compiled import kernel
 from pyglmm.compiled.gamma import stirling_error
 from pyglmm.compiled.special import LOG_2PI, exp, expm1, log
-from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood, Observations, Parameter, both_ways
+from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood, Observations, both_ways
 from pyglmm.model.families.continuous import bounds, exact, from_zero, inside, log_normal_mean
 from pyglmm.model.families.links import log_nonzero
+from pyglmm.model.families.parameters import Link, Parameter, dispersion_parameter
 
 _GUMBEL_SD = math.pi / math.sqrt(6)
 
@@ -30,8 +31,9 @@ def _gamma(data: Likelihood) -> None:
 class Gamma(Family):
     """The mean is eˡ, and the squared coefficient of variation 1 / shape."""
 
-    parameters = (Parameter("shape"),)
+    named_parameters = Parameter("mean", Link.LOG), dispersion_parameter("shape")
     closed_form = True
+    distribution_variance = 0.0
 
     def read(self, columns: Sequence[Column]) -> Observations:
         y = columns[0].at_least(0)
@@ -94,8 +96,9 @@ def _censored_weibull(data: Likelihood) -> None:
 class Weibull(Family):
     """The hazard at time t is shape × t^(shape - 1) × eˡ. So shape × log t is -l plus a standard Gumbel variable."""
 
-    parameters = (Parameter("shape"),)
+    named_parameters = Parameter("rate", Link.LOG), dispersion_parameter("shape")
     closed_form = standardised = True
+    distribution_variance = 0.0
 
     def read(self, columns: Sequence[Column]) -> Observations:
         y = columns[0].at_least(0)

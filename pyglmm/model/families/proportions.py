@@ -14,7 +14,8 @@ from pyglmm.compiled import inline, kernel
 from pyglmm.compiled.gamma import log_rising_ratio, stirling_error
 from pyglmm.compiled.special import LOG_2PI, exp, softplus
 from pyglmm.errors import PyglmmError
-from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood, Observations, Parameter
+from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood, Observations
+from pyglmm.model.families.parameters import Link, Parameter, dispersion_parameter
 from pyglmm.model.families.trials import Multinomial, whole
 
 _FARTHEST = 60.0  # logit. Past it the smaller shape is too small for the gamma function, and is held
@@ -74,7 +75,8 @@ def _logit_variance(mean: float, dispersion: np.ndarray) -> np.ndarray:
 
 
 class Beta(Family):
-    parameters = (Parameter("precision"),)
+    named_parameters = Parameter("mean", Link.LOGIT), dispersion_parameter("precision")
+    distribution_variance = 0.0
 
     def read(self, columns: Sequence[Column]) -> Observations:
         column = columns[0]
@@ -114,7 +116,7 @@ class Beta(Family):
 
 
 class BetaBinomial(Multinomial):
-    parameters = (Parameter("precision"),)
+    named_parameters = *Multinomial.named_parameters, dispersion_parameter("precision")
 
     def read(self, columns: Sequence[Column]) -> Observations:
         observations = super().read(columns)

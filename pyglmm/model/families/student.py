@@ -8,7 +8,8 @@ import numpy as np
 from pyglmm.compiled import kernel
 from pyglmm.compiled.gamma import log_rising_ratio
 from pyglmm.compiled.special import LOG_2PI, log1p
-from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood, Observations, Parameter
+from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood, Observations
+from pyglmm.model.families.parameters import Link, Parameter, Role, dispersion_parameter
 
 _FAR = 10  # median absolute deviations
 
@@ -27,8 +28,13 @@ def _student(data: Likelihood) -> None:
 class Student(Family):
     """(y - l) / scale is Student's t. The default prior of df is that of Juárez and Steel (2010)."""
 
-    parameters = (Parameter("scale", power=2), Parameter("df", gamma=(2.0, 0.1)))
-    measured = closed_form = True
+    named_parameters = (
+        Parameter("location", Link.IDENTITY),
+        dispersion_parameter("scale", power=2),
+        Parameter("df", Link.LOG, Role.TAILS, has_predictor=False, power=-1, gamma_prior=(2.0, 0.1)),
+    )
+    closed_form = True
+    distribution_variance = 0.0
 
     def read(self, columns: Sequence[Column]) -> Observations:
         y = columns[0].numbers()[None]

@@ -12,6 +12,7 @@ from pyglmm.errors import PyglmmError, listing, warn
 from pyglmm.formula.values import Factor, Numbers
 from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood, Observations, both_ways, whole_rows
 from pyglmm.model.families.links import log_any_success
+from pyglmm.model.families.parameters import NOISE_VARIANCE, Link, Parameter
 
 MOST_CLASSES = 50
 
@@ -84,6 +85,9 @@ def whole(trials: np.ndarray) -> np.ndarray:
 
 
 class Multinomial(Family):
+    named_parameters: tuple[Parameter, ...] = (Parameter("probability", Link.LOGIT),)
+    distribution_variance = NOISE_VARIANCE[Link.LOGIT]
+
     def __init__(self, columns: int = 2) -> None:
         self.columns = columns
 
@@ -169,6 +173,8 @@ def _any_success(data: Likelihood) -> None:
 class NonZeroBinomial(Family):
     """Whether any of a known number of trials succeeded."""
 
+    named_parameters = (Parameter("probability", Link.LOGIT),)
+    distribution_variance = NOISE_VARIANCE[Link.LOGIT]
     columns = 2
     auxiliary = 1
 

@@ -12,6 +12,7 @@ from pyglmm.compiled.special import exp, log, softplus
 from pyglmm.errors import PyglmmError
 from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood, Observations, both_ways, whole_rows
 from pyglmm.model.families.links import log_nonzero
+from pyglmm.model.families.parameters import NOISE_VARIANCE, Link, Parameter
 from pyglmm.model.families.trials import Multinomial, chances, whole
 
 MOST_CLASSES = 12  # the chance of seeing every class is a sum over their subsets
@@ -38,6 +39,9 @@ def _multiple_bernoulli(data: Likelihood) -> None:
 
 class TruncatedBernoulli(Family):
     """Binary outcomes, at least one of them a 1."""
+
+    named_parameters = (Parameter("probability", Link.LOGIT),)
+    distribution_variance = NOISE_VARIANCE[Link.LOGIT]
 
     def __init__(self, columns: int) -> None:
         self.columns = columns

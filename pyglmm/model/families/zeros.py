@@ -13,6 +13,7 @@ from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood
 from pyglmm.model.families.counts import Poisson, poisson, truncated_poisson
 from pyglmm.model.families.links import log_nonzero
 from pyglmm.model.families.negative_binomial import NegativeBinomial, negative_binomial, truncated_negative_binomial
+from pyglmm.model.families.parameters import Link, Parameter, Role
 from pyglmm.model.families.quadrature import hermite_nodes
 from pyglmm.model.families.trials import Multinomial, binomial, truncated_binomial
 
@@ -95,8 +96,7 @@ def _zapoisson(data: Likelihood) -> None:
 class Inflated(Family):
     """The second latent variable is the logit of an extra zero."""
 
-    prefix = "zi"
-    outcomes = 1
+    zero_part = Parameter("zero part", Link.LOGIT, Role.ZEROS, prefix="zi")
     towards_zero = 1  # the sign of its effect on the chance of a zero
     kernels: ClassVar[dict[type, Kernel]] = {
         Poisson: _zipoisson,
@@ -105,7 +105,8 @@ class Inflated(Family):
     }
 
     def __init__(self, count: Poisson | Multinomial) -> None:
-        self.count, self.columns, self.parameters = count, count.columns, count.parameters
+        self.count, self.columns = count, count.columns
+        self.named_parameters = *count.named_parameters, self.zero_part
 
     def read(self, columns: Sequence[Column]) -> Observations:
         count = self.count.read(columns)
@@ -117,7 +118,7 @@ class Inflated(Family):
             count.y,
             np.array([np.where(zero, typical, count.start[0]), trend]),
             np.array([self.trend_of_count(count), trend]),
-            (name, f"{self.prefix}_{name}"),
+            self.trait_names(name),
             identified=(count.identified[0], False),
             covaries=(True, False),
             dispersion=count.dispersion,
@@ -181,7 +182,7 @@ class Inflated(Family):
 class Hurdle(Inflated):
     """The second latent variable is the logit of a zero, and the count is truncated."""
 
-    prefix = "hu"
+    zero_part = Parameter("zero part", Link.LOGIT, Role.ZEROS, prefix="hu")
     kernels: ClassVar[dict[type, Kernel]] = {
         Poisson: _hupoisson,
         Multinomial: _hubinomial,
@@ -204,7 +205,7 @@ class Hurdle(Inflated):
 class Altered(Hurdle):
     """The second latent variable is the complementary log-log of a non-zero."""
 
-    prefix = "za"
+    zero_part = Parameter("zero part", Link.CLOGLOG, Role.ZEROS, prefix="za")
     towards_zero = -1
 
     def density(self, observations: Observations) -> Kernel:

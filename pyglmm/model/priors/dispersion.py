@@ -15,7 +15,7 @@ from pyglmm.errors import PyglmmError, listing, suggestion
 from pyglmm.model.covariances.base import show
 from pyglmm.model.covariances.wishart import Wishart
 from pyglmm.model.data.responses import Responses
-from pyglmm.model.families.base import Parameter
+from pyglmm.model.families.parameters import Parameter
 from pyglmm.model.priors.written import Entries, Fixed, HalfT
 from pyglmm.model.terms.structures import DEFAULT_DF
 
@@ -53,15 +53,15 @@ def read_dispersions(given: Any, responses: Responses) -> tuple[Dispersion, ...]
     found = {
         f"{parameter.name}.{response.data.traits[0]}": (j, parameter, start)
         for j, response in enumerate(responses.each)
-        for parameter, start in zip(response.family.parameters, response.data.dispersion, strict=True)
+        for parameter, start in zip(response.family.dispersions, response.data.dispersion, strict=True)
     }
     entries, dispersions = _by_column(given, list(found)), []
     for name, (j, parameter, start) in found.items():
-        scale = np.sqrt([start]) if parameter.gamma else responses.scale[responses.each[j].records[0, :1]]
+        scale = np.sqrt([start]) if parameter.gamma_prior else responses.scale[responses.each[j].records[0, :1]]
         if name in entries:
             prior = _read_prior(entries[name], f"prior['D'][{name!r}]", parameter)
         else:
-            prior = _gamma(*parameter.gamma) if parameter.gamma else Wishart.half_t(scale, DEFAULT_DF)
+            prior = _gamma(*parameter.gamma_prior) if parameter.gamma_prior else Wishart.half_t(scale, DEFAULT_DF)
         start = start if prior.free else prior.V.item()
         dispersions.append(Dispersion(name, j, parameter.power, prior, scale, start, name not in entries))
     return tuple(dispersions)

@@ -23,6 +23,7 @@ from pyglmm.model.covariances.wishart import Wishart
 from pyglmm.model.data.moments import censored, latent_moments
 from pyglmm.model.data.responses import Response
 from pyglmm.model.families.base import Kind
+from pyglmm.model.families.parameters import NOISE_VARIANCE, Link, Role
 from pyglmm.model.model import Categories, FixedEffects, Model
 from pyglmm.model.priors.inflation import without_inflation
 
@@ -142,9 +143,10 @@ def _noise(model: Model) -> np.ndarray:
         prior = component.prior
         held = np.diag(prior.V) if isinstance(prior, Wishart) else np.ones(prior.size)
         residual += component.design @ np.where(prior.held, held, 1).repeat(component.levels)
-    for response in responses.each:  # a zero part gets none: its likelihood is often level, so its prior is narrower
-        probit = response.data.category is not None
-        link[response.records[: response.family.outcomes]] = response.family.link_variance if probit else np.pi**2 / 3
+    for response in responses.each:
+        probit = response.family.named_parameters[0].link is Link.PROBIT
+        link[response.records] = response.family.link_variance if probit else NOISE_VARIANCE[Link.LOGIT]
+    link[responses.role != Role.LOCATION] = 0  # the likelihood of a zero part is often level, so its prior is narrower
     identified = responses.spread([response.data.identified for response in responses.each])
     return np.sqrt(residual + link) * ~identified
 

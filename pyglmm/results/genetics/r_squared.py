@@ -14,16 +14,10 @@ import pandas as pd
 import scipy
 
 from pyglmm.errors import one_of
-from pyglmm.model.families.base import Family, integrate
-from pyglmm.model.families.continuous import Exponential, Gaussian
-from pyglmm.model.families.ordered import Threshold
-from pyglmm.model.families.positive import Gamma, Weibull
-from pyglmm.model.families.proportions import Beta
+from pyglmm.model.families.base import integrate
+from pyglmm.model.families.parameters import NOISE_VARIANCE
 from pyglmm.model.families.quadrature import normal_nodes, roots
-from pyglmm.model.families.student import Student
-from pyglmm.model.families.trials import Multinomial, NonZeroBinomial
-from pyglmm.model.families.truncated import TruncatedBernoulli
-from pyglmm.model.families.zeros import Altered, Inflated
+from pyglmm.model.families.zeros import Inflated
 from pyglmm.progress import stage
 from pyglmm.results.genetics.observed import ObservedMoments, check_no_groups, over_draws
 from pyglmm.results.genetics.populations import Names, Population, across, labelled
@@ -38,7 +32,6 @@ from pyglmm.results.genetics.variances import (
 )
 from pyglmm.results.posterior import Posterior
 
-_LOGISTIC, _GUMBEL = math.pi**2 / 3, math.pi**2 / 6  # the variances of a logistic variable, and of an exponential's log
 _HIGHEST_DEGREE, _MOST_POLYNOMIALS = 15, 150  # in the expansion of an expected response
 _SINGULAR = 1e-7  # of the largest latent standard deviation
 _KINDS = "marginal", "conditional"
@@ -65,7 +58,7 @@ def _latent(posterior: Posterior, population: Population) -> dict[str, np.ndarra
     noise = family_variances(posterior, population)
     for j, response in enumerate(model.responses.each):
         own = traits.codes[response.records[:, 0]]
-        if (constant := _constant_variance(response.family)) is None:
+        if (constant := response.family.distribution_variance) is None:
             noise[:, own] = over_draws(posterior, population, j, (), _distribution_variance)
         else:
             noise[:, own] += constant
@@ -82,23 +75,14 @@ def _fixed_variance(posterior: Posterior, population: Population, trait: int) ->
     return np.array([own.var(ddof=1) if len(records) > 1 else np.nan for own in predictors])
 
 
-def _constant_variance(family: Family) -> float | None:
-    """Give what a family adds to `family_variances`, or None if its noise depends on the size of its mean."""
-    if isinstance(family, Gaussian | Threshold | Student | Gamma | Weibull | Beta) or family.heteroscedastic:
-        return 0.0
-    if isinstance(family, Multinomial | NonZeroBinomial | TruncatedBernoulli):
-        return _LOGISTIC
-    return _GUMBEL if isinstance(family, Exponential) else None
-
-
 def _distribution_variance(moments: ObservedMoments) -> np.ndarray:
     """Carry the variance of the response, given its latent variables, back to the scale of each of those."""
     family, given = moments.family, moments.given
     if isinstance(family, Inflated):
         count = replace(given, latent=given.latent[:1])
         alone = replace(moments, family=family.count, given=count, covariance=moments.covariance[:, :1, :1])
-        noise = _constant_variance(family.count) or _distribution_variance(alone)
-        return np.append(noise, _GUMBEL if isinstance(family, Altered) else _LOGISTIC)
+        noise = family.count.distribution_variance or _distribution_variance(alone)
+        return np.append(noise, NOISE_VARIANCE[family.zero_part.link])
     if not family.measured:
         below, centre, above = (np.log(family.expect(replace(given, latent=0 * given.latent + h))) for h in (-1, 0, 1))
         if np.allclose(slope := above - centre, centre - below):  # a log link, for the lognormal approximation

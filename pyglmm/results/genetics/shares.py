@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyglmm.errors import PyglmmError, listing, one_of, warn
+from pyglmm.model.families.parameters import Role
 from pyglmm.model.model import Term
 from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.results.genetics import observed
@@ -135,9 +136,9 @@ def _latent_shares(
 
 def _warn_of_no_noise(posterior: Posterior, population: Population, shares: np.ndarray) -> None:
     model, trait = posterior.model, posterior.model.responses.trait
-    has_residual = np.bincount(trait.codes, ~model.residual_free) > 0
-    noiseless = ~has_residual & ~family_variances(posterior, population).any(axis=0) & (shares > 0).any(axis=0)
-    if noiseless.any() and not model.responses.heteroscedastic:
+    needs_noise = np.bincount(trait.codes, model.residual_free & (model.responses.role != Role.SPREAD)) > 0
+    noiseless = needs_noise & ~family_variances(posterior, population).any(axis=0) & (shares > 0).any(axis=0)
+    if noiseless.any():
         whole = np.isclose(shares[:, noiseless], 1).all()
         warn(
             f"The latent variable of {listing(np.array(trait.levels)[noiseless])} has no residual, so this share of "

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pyglmm.errors import PyglmmError
 from pyglmm.linalg.sparse import row_kronecker
+from pyglmm.model.families.parameters import Role
 from pyglmm.model.model import Model, Term
 from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.relatedness import Relationship
@@ -95,10 +96,12 @@ def family_variances(posterior: Posterior, population: Population) -> np.ndarray
         traits = responses.trait.codes[response.records[:, 0]]
         dispersion = posterior.stored(posterior.layout.covariances)[:, posterior.model.dispersion_cells(j)].T
         found[:, traits[0]] = response.family.latent_noise(response.data, dispersion)
-        if response.family.heteroscedastic and len(records := population.records(traits[1])):
+        log_variance = traits[response.roles.index(Role.SPREAD)] if response.heteroscedastic else None
+        if log_variance is not None and len(records := population.records(log_variance)):
             fixed = np.array([np.exp(own).mean() for own in population.fixed_part(posterior, records)])
             random = sum(
-                variances(posterior, VariancePart(term), population)[:, traits[1]] for term in sources(posterior.model)
+                variances(posterior, VariancePart(term), population)[:, log_variance]
+                for term in sources(posterior.model)
             )
             found[:, traits[0]] = fixed * np.exp(random / 2)
     return found

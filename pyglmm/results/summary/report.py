@@ -145,10 +145,9 @@ def _header(posterior: Posterior) -> list[str]:
     model, run, seed = posterior.model, posterior.run, posterior.job.settings.seed
     (chains, draws), responses = posterior.draws.shape[:2], model.responses
     lines = [f"Family: {', '.join(response.family_name for response in responses.each)}"]
-    if model.residual_free.any() and not responses.heteroscedastic:
-        lines.append(
-            f"No latent residual: {', '.join(responses.trait.take(model.residual_free).without_unused().levels)}"
-        )
+    could_have_one = responses.spread([not response.heteroscedastic for response in responses.each])
+    if traits := responses.trait.take(model.residual_free & could_have_one).without_unused().levels:
+        lines.append(f"No latent residual: {', '.join(traits)}")
     lines += [
         f"Iterations = {run.burnin + 1}:{run.burnin + 1 + (draws - 1) * run.thin}, thinning interval = {run.thin}",
         f"Sample size = {chains * draws} from {chains} chain{'s' * (chains > 1)} ({run.sampler}; seed {seed})",

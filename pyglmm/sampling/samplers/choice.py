@@ -180,10 +180,11 @@ class _Auto:
 
     def last_resort(self) -> Sampler:
         """For traits with no residual, which the Gibbs sampler cannot fit."""
-        if not self.layout.model.responses.heteroscedastic:
+        if not all(response.heteroscedastic for response in self.layout.model.responses.each):
             obstacle = marginal.obstacle(self.layout, self.solver) or NonCentredSampler.obstacle(self.layout)
             fault = f"with {obstacle}" if obstacle else "here, because its density overflows near the starting values"
-            remedy = "Leave solver out" if self.solver == "pcg" else "Give it one with rcov"
+            remedy = "Fit hetgaussian apart" if self.layout.model.responses.heteroscedastic else "Give it one with rcov"
+            remedy = "Leave solver out" if self.solver == "pcg" else remedy
             raise PyglmmError(f"A trait that has no residual cannot be fitted {fault}. {remedy}.")
         if obstacle := Langevin.obstacle(self.layout, self.solver):
             raise PyglmmError(f"A hetgaussian model with {obstacle} needs equations that can be factored. Simplify it.")

@@ -29,8 +29,6 @@ class Gibbs:
 
     @staticmethod
     def obstacle(layout: Layout, solver: str) -> str | None:
-        if layout.model.responses.heteroscedastic:
-            return "the family hetgaussian"
         return "a trait that has no residual" if layout.model.residual_free.any() else None
 
     def __init__(self, layout: Layout, solver: str, slice_binary: bool = False, interweave: bool = False) -> None:

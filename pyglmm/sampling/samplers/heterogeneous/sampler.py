@@ -23,7 +23,7 @@ class Langevin:
 
     @staticmethod
     def obstacle(layout: Layout, solver: str) -> str | None:
-        if not layout.model.responses.heteroscedastic:
+        if not all(response.heteroscedastic for response in layout.model.responses.each):
             return "any family but hetgaussian"
         return "genetic groups" if any(c.rank < c.levels for c in layout.model.components) else None
 

@@ -36,19 +36,13 @@ class Pilot:
         return [data.copy() for data in self.pseudo]
 
 
-def record_scales(layout: Layout) -> list[np.ndarray]:
-    return [
-        layout.model.responses.weighted_scale[shape.records[: shape.active]] for shape in approximated_shapes(layout)
-    ]
-
-
 @stage("Pilot run")
 def run_pilot(layout: Layout, analysis: Analysis) -> Pilot | None:
     """Return None if the marginal likelihood cannot be computed accurately near its mode."""
-    scales, parameters = record_scales(layout), Parameterisation.of(layout)
+    parameters = Parameterisation.of(layout)
     pseudo = [_first_sites(layout, shape) for shape in approximated_shapes(layout)]
     here = new_factorisation(parameters, analysis, Random.seeded(0), pseudo, np.zeros(noise_size(layout, analysis)))
-    sums = site_fitting.new_site_sums(scales, pseudo, layout.model.responses.heteroscedastic)
+    sums = site_fitting.new_site_sums(layout, pseudo)
     phi = parameters.start(Start())
     draw = np.zeros(len(here.noise))
     fill_normal(here.state.rng, draw)
@@ -85,7 +79,7 @@ def run_pilot(layout: Layout, analysis: Analysis) -> Pilot | None:
 def _first_sites(layout: Layout, shape: Shape) -> PseudoData:
     """These say next to nothing, and serve only until the likelihood has been seen at the starting values."""
     model, scale = layout.model, layout.model.responses.weighted_scale[shape.records[: shape.active]]
-    anchored = any(model.responses.each[source.response].family.parameters for source in shape.sources)
+    anchored = any(model.responses.each[source.response].family.dispersions for source in shape.sources)
     return PseudoData.of(
         np.zeros(scale.shape), np.ascontiguousarray(np.eye(len(scale))[:, :, None] * scale**2), anchored
     )

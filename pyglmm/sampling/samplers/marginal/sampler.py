@@ -13,7 +13,7 @@ from pyglmm.linalg.equations import Analysis
 from pyglmm.sampling.samplers.marginal import site_fitting
 from pyglmm.sampling.samplers.marginal.centred_sweep import centred_sweep
 from pyglmm.sampling.samplers.marginal.local_noise import local_noise
-from pyglmm.sampling.samplers.marginal.pilot import Pilot, record_scales
+from pyglmm.sampling.samplers.marginal.pilot import Pilot
 from pyglmm.sampling.samplers.marginal.proposals.blockwise import Blockwise, find_blocks
 from pyglmm.sampling.samplers.marginal.proposals.mixture import ProposalMixture, retune
 from pyglmm.sampling.samplers.marginal.proposals.skew_t import SkewT
@@ -79,9 +79,7 @@ class _MarginalChain:
         self.mixture = ProposalMixture.of(
             state, self.target, reference, surrogate, Transfers.of(layout.model), max(windows, default=0)
         )
-        self.sums = site_fitting.new_site_sums(
-            record_scales(layout), self.pseudo, layout.model.responses.heteroscedastic
-        )
+        self.sums = site_fitting.new_site_sums(layout, self.pseudo)
         self.helper = Slot(calls=[])
         self.in_blocks = sampler.in_blocks
         self.blockwise = self.new_blockwise() if layout.fields else None
@@ -124,7 +122,8 @@ class _MarginalChain:
 
     def tune(self, end: int) -> None:
         if len(self.pilot.mode):
-            retune(self.mixture, end, last=end == self.windows[-1], rough=self.layout.model.responses.heteroscedastic)
+            rough = bool(self.layout.model.responses.heteroscedastic)
+            retune(self.mixture, end, last=end == self.windows[-1], rough=rough)
         if self.blockwise:
             self.blockwise.refit(self.mixture.visited(end))
         if self.pseudo:

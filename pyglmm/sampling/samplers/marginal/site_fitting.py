@@ -7,10 +7,12 @@ remainder as flat as it can be where the posterior is.
 import numpy as np
 
 from pyglmm.compiled import Call, Cube, Matrix, Struct, Vector, kernel, run
+from pyglmm.latent.blocks import Shape
+from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import Outcome, anchor_unit, evaluate
 from pyglmm.linalg.dense import add_scaled, copy
 from pyglmm.sampling.steps.base import Step
-from pyglmm.sampling.targets.marginal import Factorisation, Pair, with_effects
+from pyglmm.sampling.targets.marginal import Factorisation, Pair, approximated_shapes, with_effects
 from pyglmm.sampling.targets.sites import PseudoData, Sites, cutpoint_share
 
 _EVERY = 3  # iterations of burn-in
@@ -36,20 +38,24 @@ class SiteSums(Struct):
     count: Vector  # one number
 
 
-def new_site_sums(scales: list[np.ndarray], pseudo: list[PseudoData], heteroscedastic: bool) -> SiteSums:
-    moments = [
-        SiteMoments(
-            latent=np.zeros(scale.shape),
-            slope=np.zeros(scale.shape),
-            curvature=np.zeros((len(scale), *scale.shape)),
-            delta=np.zeros(len(scale)),
-            powers=np.zeros((4 * bool(data.anchors.size), *scale.shape)),
-            scale=scale,
-            heteroscedastic=heteroscedastic,
-        )
-        for scale, data in zip(scales, pseudo, strict=True)
-    ]
-    return SiteSums(moments=moments, count=np.zeros(1))
+def new_site_sums(layout: Layout, pseudo: list[PseudoData]) -> SiteSums:
+    groups = zip(approximated_shapes(layout), pseudo, strict=True)
+    return SiteSums(moments=[_new_moments(layout, shape, data) for shape, data in groups], count=np.zeros(1))
+
+
+def _new_moments(layout: Layout, shape: Shape, data: PseudoData) -> SiteMoments:
+    responses = layout.model.responses
+    scale = responses.weighted_scale[shape.records[: shape.active]]
+    return SiteMoments(
+        latent=np.zeros(scale.shape),
+        slope=np.zeros(scale.shape),
+        curvature=np.zeros((len(scale), *scale.shape)),
+        delta=np.zeros(len(scale)),
+        powers=np.zeros((4 * bool(data.anchors.size), *scale.shape)),
+        scale=scale,
+        # Such a response has no residual to join it to another, so it is alone in its blocks.
+        heteroscedastic=any(responses.each[source.response].heteroscedastic for source in shape.sources),
+    )
 
 
 def _arrays(sums: SiteSums) -> tuple[np.ndarray, ...]:
