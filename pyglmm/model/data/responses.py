@@ -14,7 +14,7 @@ from pyglmm.formula.syntax import Node
 from pyglmm.formula.values import Factor, Numbers, as_factor, from_series, warn_of_missing_code
 from pyglmm.model import families
 from pyglmm.model.checks.translations import refuse_status
-from pyglmm.model.families.base import Column, Family, Kind, Observations
+from pyglmm.model.families.base import RESIDUAL_VARIANCE, Column, Family, Kind, Observations
 from pyglmm.model.families.parameters import Role
 
 FamilyArgument = str | Sequence[str] | Mapping[str, str] | None
@@ -60,11 +60,21 @@ class Responses:
     row: np.ndarray  # of the data
     trait: Factor
     long: bool = False  # whether the data came with a row for each record
-    weights: np.ndarray | None = None  # which divide the residual variances. All are positive
+    weights: np.ndarray | None = None  # all positive. Each family declares what they act on
 
     @cached_property
     def root_weights(self) -> np.ndarray:
-        return np.ones(len(self.row)) if self.weights is None else np.sqrt(self.weights)
+        """The root of each weight that divides a residual variance, and 1 for every other record."""
+        on_residual = self.spread([response.family.weighted == RESIDUAL_VARIANCE for response in self.each])
+        return np.ones(len(self.row)) if self.weights is None else np.sqrt(np.where(on_residual, self.weights, 1))
+
+    def weights_of(self, response: Response) -> np.ndarray:
+        """Give the weight of each row of a response."""
+        return np.ones(response.records.shape[1]) if self.weights is None else self.weights[response.records[0]]
+
+    def mean_weight(self, response: Response) -> float:
+        """Average the weights of the rows in which a response is not missing."""
+        return float(self.weights_of(response)[response.kind != Kind.MISSING].mean())
 
     @property
     def heteroscedastic(self) -> list[Response]:

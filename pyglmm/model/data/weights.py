@@ -1,4 +1,8 @@
-"""Weights. A record's residual variance is σ²/w, and the covariance of two records is σ₁₂/√(w₁w₂)."""
+"""Weights, which are relative precisions and not multipliers of the log likelihood.
+
+A Gaussian record's residual variance is σ²/w, and the covariance of two records is σ₁₂/√(w₁w₂). Any other family that
+takes weights names the parameter that they act on.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -12,8 +16,8 @@ from pyglmm.formula.design import Design
 from pyglmm.formula.values import Factor, from_series, stray_text
 from pyglmm.model.checks.keywords import absent_column
 from pyglmm.model.data.responses import Response, Responses
-from pyglmm.model.families.base import Kind
-from pyglmm.model.families.continuous import Gaussian
+from pyglmm.model.families import FAMILIES
+from pyglmm.model.families.base import RESIDUAL_VARIANCE, Family, Given, Kind, Observations
 from pyglmm.model.terms.effects import Effects
 
 # For each response, or one for all: the name of a column, a number for each row, or None.
@@ -52,13 +56,40 @@ def with_weights(responses: Responses, given: Weights | None, frame: pd.DataFram
     each, weights = [], []
     for response, entry in zip(responses.each, _for_each(given, responses), strict=True):
         row, name = responses.row[response.records[0]], response.data.traits[0]
-        own, present = _numbers(entry, frame)[row], response.kind != Kind.MISSING
-        _check(response, own, row)
-        if (zero := present & (own == 0)).any():
+        values, present = _numbers(entry, frame)[row], response.kind != Kind.MISSING
+        _check_family(responses, response, values[present])
+        _check_values(response, values, row)
+        if (zero := present & (values == 0)).any():
             warn(f"The weight of {name!r} is 0 in {rows(np.bincount(row[zero]))}, which are treated as missing.")
-        each.append(replace(response, data=replace(response.data, y=np.where(zero, np.nan, response.data.y))))
-        weights.append(np.where((own > 0) & np.isfinite(own), own, own[present & ~zero].mean()))
+        typical = values[present & ~zero].mean()
+        weights.append(np.where((values > 0) & np.isfinite(values), values, typical))
+        data = replace(response.data, y=np.where(zero, np.nan, response.data.y))
+        if entry is not None and response.family.weighted_parameter:
+            data = _for_weighted_density(response.family, data, weights[-1], typical)
+        each.append(replace(response, data=data))
     return replace(responses, each=tuple(each), weights=responses.spread(weights))
+
+
+def _for_weighted_density(family: Family, data: Observations, weights: np.ndarray, typical: float) -> Observations:
+    """Hand the weights to the density. The plausible values were those of a `typical` weight, and become those of 1."""
+    plausible = Given(data.start, data.y, np.array(data.cutpoints), np.array(data.dispersion))
+    plausible = family.at_weights(plausible, 1 / typical)
+    y = np.vstack([data.y, weights])
+    return replace(data, y=y, start=plausible.latent, dispersion=tuple(plausible.dispersion.tolist()), weighted=True)
+
+
+def describe_weights(responses: Responses) -> list[str]:
+    """Say what its weight w does to each response that has weights."""
+    return [
+        f"{response.data.traits[0]}: {_meaning(response.family)}"
+        for response in responses.each
+        if (responses.weights_of(response) != 1).any()
+    ]
+
+
+def _meaning(family: Family) -> str:
+    power = family.weighted_parameter.power if family.weighted_parameter else 1
+    return f"{family.weighted}{'²' * (abs(power) == 2)} {'/' if power > 0 else '×'} w"
 
 
 def _for_each(given: Weights, responses: Responses) -> Weights:
@@ -85,14 +116,26 @@ def _numbers(entry: str | np.ndarray | None, frame: pd.DataFrame) -> np.ndarray:
     return value.values[:, 0]
 
 
-def _check(response: Response, weights: np.ndarray, row: np.ndarray) -> None:
+def _takes_weights(family: Family) -> bool:
+    return family.weighted == RESIDUAL_VARIANCE  # predictions do not yet hand a family its weights
+
+
+def _check_family(responses: Responses, response: Response, weights: np.ndarray) -> None:
+    if _takes_weights(response.family) or (weights == 1).all():
+        return
+    name, remedy = response.data.traits[0], response.family.instead_of_weights
+    if any(_takes_weights(other.family) for other in responses.each):
+        how = "give its rows a weight of 1" if responses.long else f"pass a list with None for {name!r}"
+        remedy += f" To weight only the other responses, {how}."
+    able = [able for able, family in FAMILIES.items() if _takes_weights(family) and able != "normal"]
+    raise PyglmmError(
+        f"The response {name!r} is {response.family_name}, and cannot have weights. A weight is a record's relative "
+        f"precision, and not a multiplier of its log likelihood, so it is for {listing(able, 20)}. {remedy}"
+    )
+
+
+def _check_values(response: Response, weights: np.ndarray, row: np.ndarray) -> None:
     present, name = response.kind != Kind.MISSING, response.data.traits[0]
-    if not isinstance(response.family, Gaussian) and (weights[present] != 1).any():
-        raise PyglmmError(
-            f"weights are for gaussian and cengaussian responses, and {name!r} is {response.family_name}. Give numbers "
-            "of trials as cbind(successes, failures), and an exposure as offset(log(...)). Beside a gaussian "
-            "response, pass a list with None for this one."
-        )
     faults = {
         "missing": (np.isnan(weights), "Fill it in, or make it 0 to leave those records out."),
         "negative": (weights < 0, "A weight is the reciprocal of a variance. Correct those rows."),
@@ -117,11 +160,10 @@ def weights_of_new_rows(given: Weights, responses: Responses, frame: pd.DataFram
     """For each response, a weight for each row: that in its column if it is there, and otherwise its mean weight."""
     found = []
     for response, entry in zip(responses.each, _for_each(given, responses), strict=True):
-        typical = np.mean(responses.root_weights[response.records[0, response.kind != Kind.MISSING]] ** 2)
         own = _numbers(entry, frame) if isinstance(entry, str) and entry in frame else np.full(len(frame), np.nan)
         if (bad := (own < 0) | np.isinf(own)).any():
             raise PyglmmError(
                 f"The weights {entry!r} are negative or infinite in {rows(bad)} of newdata. Correct them."
             )
-        found.append(np.where(own > 0, own, typical))
+        found.append(np.where(own > 0, own, responses.mean_weight(response)))
     return found

@@ -19,6 +19,8 @@ _AT_ONCE = 100_000  # values of an integrand
 
 _REMEDY = "Correct those rows, or make them missing."
 
+RESIDUAL_VARIANCE = "residual variance"  # what a weight divides if the family has no noise but its residual
+
 
 class Kind(IntEnum):
     """What the data say of a latent variable. Within a residual block, records are sorted in this order."""
@@ -138,6 +140,7 @@ class Observations:
     omitted: float = 0.0  # the part of the log likelihood that the deviance leaves out, as MCMCglmm's does
     binary: bool = False  # whether each row is one yes or no
     dispersion: tuple[float, ...] = ()  # plausible values, as in `Likelihood`, at which `start` is plausible too
+    weighted: bool = False  # whether the last row of y holds the weights, for the density
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +150,13 @@ class Given:
     latent: np.ndarray
     y: np.ndarray
     cutpoints: np.ndarray
-    dispersion: np.ndarray = field(default_factory=lambda: np.zeros(0))  # as in `Likelihood`
+    dispersion: np.ndarray = field(default_factory=lambda: np.zeros(0))  # as in `Likelihood`, or a column for each row
+
+    def at_nodes(self, rows: np.ndarray, shifts: np.ndarray) -> "Given":
+        """Repeat each of these rows once for each shift of its latent variables. `shifts` is rows × latents × nodes."""
+        latent, repeated = self.latent[:, rows, None] + shifts.transpose(1, 0, 2), rows.repeat(shifts.shape[2])
+        dispersion = self.dispersion[:, repeated] if self.dispersion.ndim > 1 else self.dispersion
+        return replace(self, latent=latent.reshape(len(latent), -1), y=self.y[:, repeated], dispersion=dispersion)
 
 
 class Family(ABC):
@@ -162,6 +171,8 @@ class Family(ABC):
     distribution_variance: ClassVar[float | None] = None
     standardised: ClassVar[bool] = False  # whether its latent variable is a location divided by its dispersion
     closed_form: ClassVar[bool] = False  # whether `average` needs no quadrature
+    weighted: ClassVar[str | None] = None  # the parameter whose variance a record's weight divides, if there is one
+    instead_of_weights: str = "If a row stands for several equal records, repeat it."
 
     @property
     def dispersions(self) -> list[Parameter]:
@@ -193,6 +204,22 @@ class Family(ABC):
     def trait_names(self, response: str) -> tuple[str, ...]:
         """Name the traits of a response whose location has one latent variable."""
         return response, *(f"{parameter.prefix}_{response}" for parameter in self.further_predictors)
+
+    @property
+    def weighted_parameter(self) -> Parameter | None:
+        """The parameter that a weight acts on. There is none if the family takes no weights, or its residual does."""
+        return next((parameter for parameter in self.named_parameters if parameter.name == self.weighted), None)
+
+    def at_weights(self, given: Given, weights: np.ndarray | float) -> Given:
+        """Turn the parameters of records of weight 1 into those of records that have these weights."""
+        if (parameter := self.weighted_parameter) is None:
+            return given
+        if parameter.has_predictor:
+            latent = given.latent.copy()
+            latent[1 + self.further_predictors.index(parameter)] -= np.log(weights) / parameter.power
+            return replace(given, latent=latent)
+        divisors = [weights if other is parameter else np.ones_like(weights) for other in self.dispersions]
+        return replace(given, dispersion=np.array([a / b for a, b in zip(given.dispersion, divisors, strict=True)]))
 
     @abstractmethod
     def read(self, columns: Sequence[Column]) -> Observations:
@@ -253,11 +280,9 @@ def integrate(
     if not covariance.any():
         return function(given)
     (nodes, weights), root, parts = rule or normal_nodes(len(given.latent), wide=True), roots(covariance), []
-    for own in np.array_split(np.arange(len(root)), 1 + len(root) * len(weights) // _AT_ONCE):
-        latent = given.latent[:, own, None] + (root[own] @ nodes).transpose(1, 0, 2)
-        y = given.y[:, own].repeat(len(weights), 1)
-        values = function(replace(given, latent=latent.reshape(len(latent), -1), y=y))
-        parts.append(values.reshape(len(values), len(own), len(weights)) @ weights)
+    for chunk in np.array_split(np.arange(len(root)), 1 + len(root) * len(weights) // _AT_ONCE):
+        values = function(given.at_nodes(chunk, root[chunk] @ nodes))
+        parts.append(values.reshape(len(values), len(chunk), len(weights)) @ weights)
     return np.hstack(parts)
 
 

@@ -10,6 +10,7 @@ from pyglmm.compiled import kernel
 from pyglmm.compiled.special import LOG_2PI, exp, log, log1p
 from pyglmm.errors import rows, warn
 from pyglmm.model.families.base import (
+    RESIDUAL_VARIANCE,
     Column,
     Family,
     Given,
@@ -51,6 +52,7 @@ class Gaussian(Family):
     named_parameters = (Parameter("mean", Link.IDENTITY),)
     closed_form = True
     own_noise = False
+    weighted = RESIDUAL_VARIANCE
     distribution_variance = 0.0
 
     def read(self, columns: Sequence[Column]) -> Observations:
@@ -116,6 +118,10 @@ def _log_rate(times: np.ndarray) -> np.ndarray:
 class Exponential(Family):
     named_parameters = (Parameter("rate", Link.LOG),)
     distribution_variance = NOISE_VARIANCE[Link.CLOGLOG]  # that of the log of an exponential variable
+    instead_of_weights = (
+        "If a row stands for several equal records, repeat it. A mean of w times has the family gamma, with the "
+        "weight w and the shape fixed at 1."
+    )
     closed_form = True
 
     def read(self, columns: Sequence[Column]) -> Observations:
@@ -205,6 +211,7 @@ class ShiftedT(Family):
     named_parameters = (Parameter("location", Link.IDENTITY),)
     columns = 3
     auxiliary = 2
+    instead_of_weights = "Give a more precise record a smaller value in the column of scales."
     closed_form = True
 
     def read(self, columns: Sequence[Column]) -> Observations:

@@ -61,6 +61,7 @@ def _censored_poisson(data: Likelihood) -> None:
 class Poisson(Family):
     named_parameters: tuple[Parameter, ...] = (Parameter("mean", Link.LOG),)
     least = 0
+    instead_of_weights = "Give an exposure as offset(log(...)). If a row stands for several equal records, repeat it."
     closed_form = True
 
     def read(self, columns: Sequence[Column]) -> Observations:

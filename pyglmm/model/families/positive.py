@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from pyglmm.compiled import kernel
+from pyglmm.compiled import inline, kernel
 from pyglmm.compiled.gamma import stirling_error
 from pyglmm.compiled.special import LOG_2PI, exp, expm1, log
 from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood, Observations, both_ways
@@ -17,21 +17,35 @@ from pyglmm.model.families.parameters import Link, Parameter, dispersion_paramet
 _GUMBEL_SD = math.pi / math.sqrt(6)
 
 
+@inline
+def _gamma_record(log_y: float, log_mean: float, shape: float) -> tuple[float, float]:
+    """Give the log density, and its slope by the log of the mean."""
+    constant, gap = 0.5 * (log(shape) - LOG_2PI) - stirling_error(shape)[0], log_y - log_mean
+    excess = expm1(gap)
+    return shape * (gap - excess) + constant - log_y, shape * excess
+
+
 @kernel
 def _gamma(data: Likelihood) -> None:
     """y holds the value and its log."""
     shape = 1 / data.dispersion[0]
-    constant = 0.5 * (math.log(shape) - LOG_2PI) - stirling_error(shape)[0]
     for i in range(len(data.log_density)):
-        gap = data.y[1, i] - data.latent[0, i]
-        excess = expm1(gap)
-        data.log_density[i], data.slope[0, i] = shape * (gap - excess) + constant - data.y[1, i], shape * excess
+        data.log_density[i], data.slope[0, i] = _gamma_record(data.y[1, i], data.latent[0, i], shape)
+
+
+@kernel
+def _weighted_gamma(data: Likelihood) -> None:
+    """y holds the value, its log and the weight."""
+    shape = 1 / data.dispersion[0]
+    for i in range(len(data.log_density)):
+        data.log_density[i], data.slope[0, i] = _gamma_record(data.y[1, i], data.latent[0, i], shape * data.y[2, i])
 
 
 class Gamma(Family):
     """The mean is eˡ, and the squared coefficient of variation 1 / shape."""
 
     named_parameters = Parameter("mean", Link.LOG), dispersion_parameter("shape")
+    weighted = "shape"
     closed_form = True
     distribution_variance = 0.0
 
@@ -48,7 +62,7 @@ class Gamma(Family):
         return Observations(np.vstack([y, start]), start, 0 * start, (columns[0].name,), dispersion=(dispersion,))
 
     def density(self, observations: Observations) -> Kernel:
-        return _gamma
+        return _weighted_gamma if observations.weighted else _gamma
 
     def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         return rng.gamma(1 / given.dispersion[0], given.dispersion[0] * self.expect(given))

@@ -3,7 +3,6 @@
 The mean is μ = s(l), and the two shapes are μ and 1 - μ times the precision.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,7 +11,7 @@ import scipy
 
 from pyglmm.compiled import inline, kernel
 from pyglmm.compiled.gamma import log_rising_ratio, stirling_error
-from pyglmm.compiled.special import LOG_2PI, exp, softplus
+from pyglmm.compiled.special import LOG_2PI, exp, log, softplus
 from pyglmm.errors import PyglmmError
 from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood, Observations
 from pyglmm.model.families.parameters import Link, Parameter, dispersion_parameter
@@ -28,21 +27,35 @@ def _log_shares(logit: float) -> tuple[float, float]:
     return min(logit, 0.0) - least, min(-logit, 0.0) - least
 
 
+@inline
+def _beta_record(log_y: float, log_complement: float, logit: float, precision: float) -> tuple[float, float]:
+    """Give the log density, and its slope by the logit of the mean."""
+    constant = 0.5 * (log(precision) - LOG_2PI) + stirling_error(precision)[0]
+    near = min(max(logit, -_FARTHEST), _FARTHEST)
+    log_mean, log_rest = _log_shares(near)
+    mean, rest = exp(log_mean), exp(log_rest)
+    a, b, gap_a, gap_b = precision * mean, precision * rest, log_y - log_mean, log_complement - log_rest
+    error_a, error_b = stirling_error(a), stirling_error(b)
+    value = a * gap_a + b * gap_b + 0.5 * (log_mean + log_rest) - error_a[0] - error_b[0] - abs(logit - near)
+    slope = a * rest * (gap_a - gap_b - error_a[1] + error_b[1]) + 0.5 * (rest - mean)
+    return value + constant - log_y - log_complement, slope
+
+
 @kernel
 def _beta(data: Likelihood) -> None:
     """y holds the proportion, its log, and the log of its complement."""
     precision = 1 / data.dispersion[0]
-    constant = 0.5 * (math.log(precision) - LOG_2PI) + stirling_error(precision)[0]
     for i in range(len(data.log_density)):
-        logit = data.latent[0, i]
-        near = min(max(logit, -_FARTHEST), _FARTHEST)
-        log_mean, log_rest = _log_shares(near)
-        mean, rest = exp(log_mean), exp(log_rest)
-        a, b, gap_a, gap_b = precision * mean, precision * rest, data.y[1, i] - log_mean, data.y[2, i] - log_rest
-        error_a, error_b = stirling_error(a), stirling_error(b)
-        value = a * gap_a + b * gap_b + 0.5 * (log_mean + log_rest) - error_a[0] - error_b[0] - abs(logit - near)
-        data.log_density[i] = value + constant - data.y[1, i] - data.y[2, i]
-        data.slope[0, i] = a * rest * (gap_a - gap_b - error_a[1] + error_b[1]) + 0.5 * (rest - mean)
+        data.log_density[i], data.slope[0, i] = _beta_record(data.y[1, i], data.y[2, i], data.latent[0, i], precision)
+
+
+@kernel
+def _weighted_beta(data: Likelihood) -> None:
+    """y holds the proportion, its log, the log of its complement, and the weight."""
+    at_unit_weight = 1 / data.dispersion[0]
+    for i in range(len(data.log_density)):
+        precision = at_unit_weight * data.y[3, i]
+        data.log_density[i], data.slope[0, i] = _beta_record(data.y[1, i], data.y[2, i], data.latent[0, i], precision)
 
 
 @kernel
@@ -76,6 +89,7 @@ def _logit_variance(mean: float, dispersion: np.ndarray) -> np.ndarray:
 
 class Beta(Family):
     named_parameters = Parameter("mean", Link.LOGIT), dispersion_parameter("precision")
+    weighted = "precision"
     distribution_variance = 0.0
 
     def read(self, columns: Sequence[Column]) -> Observations:
@@ -98,7 +112,7 @@ class Beta(Family):
         )
 
     def density(self, observations: Observations) -> Kernel:
-        return _beta
+        return _weighted_beta if observations.weighted else _beta
 
     def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         """A draw that rounds to 0 or 1 is moved to the nearest number inside, so that it can be fitted."""
@@ -117,6 +131,7 @@ class Beta(Family):
 
 class BetaBinomial(Multinomial):
     named_parameters = *Multinomial.named_parameters, dispersion_parameter("precision")
+    instead_of_weights = f"The numbers of trials already weight the rows. {Family.instead_of_weights}"
 
     def read(self, columns: Sequence[Column]) -> Observations:
         observations = super().read(columns)

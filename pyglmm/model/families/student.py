@@ -1,28 +1,40 @@
 """Measurements with heavy tails, whose scale and degrees of freedom are estimated."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from pyglmm.compiled import kernel
+from pyglmm.compiled import inline, kernel
 from pyglmm.compiled.gamma import log_rising_ratio
-from pyglmm.compiled.special import LOG_2PI, log1p
+from pyglmm.compiled.special import LOG_2PI, log, log1p
 from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood, Observations
 from pyglmm.model.families.parameters import Link, Parameter, Role, dispersion_parameter
 
 _FAR = 10  # median absolute deviations
 
 
+@inline
+def _student_record(gap: float, squared_scale: float, df: float) -> tuple[float, float]:
+    """Give the log density of a record that is `gap` above its location, and its slope by the location."""
+    constant = log_rising_ratio(df / 2, 0.5)[0] - 0.5 * (LOG_2PI + log(squared_scale))
+    sharpness = 1 / (df * squared_scale)
+    excess = gap * gap * sharpness
+    return constant - (df + 1) / 2 * log1p(excess), (df + 1) * gap * sharpness / (1 + excess)
+
+
 @kernel
 def _student(data: Likelihood) -> None:
     square, df = data.dispersion[0], 1 / data.dispersion[1]
-    constant, sharpness = log_rising_ratio(df / 2, 0.5)[0] - 0.5 * (LOG_2PI + math.log(square)), 1 / (df * square)
+    for i in range(len(data.log_density)):
+        data.log_density[i], data.slope[0, i] = _student_record(data.y[0, i] - data.latent[0, i], square, df)
+
+
+@kernel
+def _weighted_student(data: Likelihood) -> None:
+    square, df = data.dispersion[0], 1 / data.dispersion[1]
     for i in range(len(data.log_density)):
         gap = data.y[0, i] - data.latent[0, i]
-        excess = gap * gap * sharpness
-        data.log_density[i] = constant - (df + 1) / 2 * log1p(excess)
-        data.slope[0, i] = (df + 1) * gap * sharpness / (1 + excess)
+        data.log_density[i], data.slope[0, i] = _student_record(gap, square / data.y[1, i], df)
 
 
 class Student(Family):
@@ -33,6 +45,7 @@ class Student(Family):
         dispersion_parameter("scale", power=2),
         Parameter("df", Link.LOG, Role.TAILS, has_predictor=False, power=-1, gamma_prior=(2.0, 0.1)),
     )
+    weighted = "scale"
     closed_form = True
     distribution_variance = 0.0
 
@@ -44,11 +57,11 @@ class Student(Family):
         return Observations(y, start, np.zeros_like(y), (columns[0].name,), dispersion=(float(spread) ** 2, 0.1))
 
     def density(self, observations: Observations) -> Kernel:
-        return _student
+        return _weighted_student if observations.weighted else _student
 
     def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         square, inverse_df = given.dispersion
-        return given.latent + math.sqrt(square) * rng.standard_t(1 / inverse_df, given.latent.shape)
+        return given.latent + np.sqrt(square) * rng.standard_t(1 / inverse_df, given.latent.shape)
 
     def expect(self, given: Given) -> np.ndarray:
         """The location, which is the mean if there is one, and always the median."""

@@ -87,6 +87,10 @@ def whole(trials: np.ndarray) -> np.ndarray:
 class Multinomial(Family):
     named_parameters: tuple[Parameter, ...] = (Parameter("probability", Link.LOGIT),)
     distribution_variance = NOISE_VARIANCE[Link.LOGIT]
+    instead_of_weights = (
+        'Give numbers of trials as cbind(successes, failures), with the family "binomial", or as a column of counts '
+        'for each category, with "multinomial".'
+    )
 
     def __init__(self, columns: int = 2) -> None:
         self.columns = columns

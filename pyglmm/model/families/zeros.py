@@ -107,6 +107,7 @@ class Inflated(Family):
     def __init__(self, count: Poisson | Multinomial) -> None:
         self.count, self.columns = count, count.columns
         self.named_parameters = *count.named_parameters, self.zero_part
+        self.instead_of_weights = count.instead_of_weights if isinstance(count, Poisson) else self.instead_of_weights
 
     def read(self, columns: Sequence[Column]) -> Observations:
         count = self.count.read(columns)

@@ -57,7 +57,10 @@ def read_dispersions(given: Any, responses: Responses) -> tuple[Dispersion, ...]
     }
     entries, dispersions = _by_column(given, list(found)), []
     for name, (j, parameter, start) in found.items():
-        scale = np.sqrt([start]) if parameter.gamma_prior else responses.scale[responses.each[j].records[0, :1]]
+        response = responses.each[j]
+        scale = np.sqrt([start]) if parameter.gamma_prior else responses.scale[response.records[0, :1]]
+        if parameter is response.family.weighted_parameter:  # so that the unit of the weights changes no conclusion
+            scale = scale * np.sqrt(responses.mean_weight(response))
         if name in entries:
             prior = _read_prior(entries[name], f"prior['D'][{name!r}]", parameter)
         else:

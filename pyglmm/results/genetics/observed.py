@@ -90,8 +90,7 @@ class ObservedMoments:
 
     def shifted(self, shifts: np.ndarray) -> Given:
         """Repeat each row once for each of its shifts, which are rows × latents × nodes."""
-        latent = self.given.latent[:, :, None] + shifts.transpose(1, 0, 2)
-        return replace(self.given, latent=latent.reshape(len(latent), -1), y=self.given.y.repeat(shifts.shape[2], 1))
+        return self.given.at_nodes(np.arange(len(shifts)), shifts)
 
 
 def over_draws(

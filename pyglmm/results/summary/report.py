@@ -10,6 +10,7 @@ import pandas as pd
 
 from pyglmm.errors import listing, warn
 from pyglmm.model.covariances.base import show
+from pyglmm.model.data.weights import describe_weights
 from pyglmm.model.model import Model, Scaled
 from pyglmm.results.comparison.criteria import dic, dic_line
 from pyglmm.results.genetics.matrices import correlations, term_matrices
@@ -148,6 +149,8 @@ def _header(posterior: Posterior) -> list[str]:
     could_have_one = responses.spread([not response.heteroscedastic for response in responses.each])
     if traits := responses.trait.take(model.residual_free & could_have_one).without_unused().levels:
         lines.append(f"No latent residual: {', '.join(traits)}")
+    if weighted := describe_weights(responses):
+        lines.append(f"Weights are precisions, and not multipliers of the log likelihood ({'; '.join(weighted)})")
     lines += [
         f"Iterations = {run.burnin + 1}:{run.burnin + 1 + (draws - 1) * run.thin}, thinning interval = {run.thin}",
         f"Sample size = {chains * draws} from {chains} chain{'s' * (chains > 1)} ({run.sampler}; seed {seed})",
