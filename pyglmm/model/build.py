@@ -40,7 +40,7 @@ from pyglmm.model.terms.fields import as_field_if_long, check_fields
 from pyglmm.model.terms.fixed import fixed_effects
 from pyglmm.model.terms.markers import read_markers
 from pyglmm.model.terms.paths import read_paths
-from pyglmm.model.terms.residuals import check_hetgaussian, check_partition, residual_effects, residual_term
+from pyglmm.model.terms.residuals import check_partition, residual_effects, residual_term
 from pyglmm.model.terms.structures import STRUCTURES
 from pyglmm.model.terms.variation import find_misclassified, read_theta_scale
 from pyglmm.progress import stage
@@ -102,7 +102,6 @@ def assemble(given: Specification, builder: Builder) -> Assembly:
     by_trait = any(node.text == "trait" for node in formulas.inner_variables)
     responses = read_responses(split_matrices(formulas.responses, frame), frame, given.family, by_trait)
     responses = with_weights(responses, plain_weights(given.weights, given.data), frame)
-    builder.check(check_hetgaussian, responses, formulas, priors)
     stacked = replace(stack(frame, responses.row, responses.trait, given.aggregate), conventions=builder.conventions)
     scope = yield_to_columns(stacked, formulas, responses)
 

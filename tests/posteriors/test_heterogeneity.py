@@ -114,7 +114,12 @@ def test_the_rabbits_give_back_their_simulation():
     [
         ("tarsus ~ trait", {"rcov": "units"}, "no residual term.*'logvar_tarsus'"),
         ("tarsus ~ trait", {"prior": {"R": pyglmm.Fixed()}}, "no residual term"),
-        ("cbind(tarsus, back) ~ trait", {"family": ["hetgaussian", "gaussian"]}, "other families"),
+        (
+            "cbind(tarsus, back) ~ trait",
+            {"family": ["hetgaussian", "gaussian"], "rcov": "us(trait):units"},
+            r"no residual term.*idh\(at.level\(trait, 3\)\):units",
+        ),
+        ("cbind(tarsus, back) ~ trait", {"family": ["hetgaussian", "gaussian"], "sampler": "nx"}, "any family but"),
         ("tarsus ~ sex", {}, "no fixed effect to tell them apart"),
     ],
 )

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,7 @@ from pyglmm.model.data.records import residual_scope
 from pyglmm.model.data.responses import Response, Responses
 from pyglmm.model.data.weights import at_typical_weight
 from pyglmm.model.families.base import Kind
+from pyglmm.model.families.parameters import Role
 from pyglmm.model.model import Term
 from pyglmm.model.priors.written import as_array
 from pyglmm.model.terms.components import with_prior
@@ -49,6 +50,8 @@ def _default_terms(responses: Responses, prior: Any, no_residual: bool) -> list[
             "Leave rcov out. A threshold trait then has a residual variance of 1, which is the plain probit model."
         )
     if not having:
+        if prior is not None and len(responses.heteroscedastic) == len(each):
+            _refuse_residual(each[0], responses, "Remove prior['R'].")
         if prior is not None:
             raise PyglmmError(
                 "prior['R'] is given, but the model has no residual term. Remove it, or add rcov=\"units\". "
@@ -80,16 +83,23 @@ def _has_covariances(prior: Any) -> bool:
     return matrix.ndim == 2 and len(matrix) == len(matrix.T) and not is_diagonal(matrix)
 
 
-def check_hetgaussian(responses: Responses, formulas: Formulas, priors: Mapping[str, Any]) -> None:
-    if not any(response.family.heteroscedastic for response in responses.each):
-        return
-    if not responses.heteroscedastic:
-        raise PyglmmError("hetgaussian has no residual term, so it cannot go with other families. Fit it on its own.")
-    if formulas.residual or "R" in priors:
-        raise PyglmmError(
-            "hetgaussian has no residual term: its residual variance is the exponential of the trait "
-            f"{responses.trait.levels[1]!r}. Remove rcov and prior['R'], and put terms on that trait instead."
-        )
+def _refuse_residual(response: Response, responses: Responses, remedy: str) -> NoReturn:
+    """A response whose variance has a predictor can have no residual on any of its traits."""
+    variance = responses.trait.levels[responses.trait.codes[response.records_of(Role.SPREAD)[0]]]
+    raise PyglmmError(
+        f"{response.family_name} has no residual term: the residual variance of {response.data.traits[0]!r} is the "
+        f"exponential of the trait {variance!r}, so put terms on that trait instead. {remedy}"
+    )
+
+
+def _check_heteroscedastic(has_residual: np.ndarray, responses: Responses) -> None:
+    able = ~responses.spread([response.heteroscedastic for response in responses.each])
+    places = [str(code + 1) for code in np.unique(responses.trait.codes[able])]
+    chosen = places[0] if len(places) == 1 else f"c({', '.join(places)})"
+    remedy = f'Leave rcov out, or name only the other traits, as in rcov="idh(at.level(trait, {chosen})):units".'
+    for response in responses.heteroscedastic:
+        if has_residual[response.records].any():
+            _refuse_residual(response, responses, remedy if places else "Remove rcov.")
 
 
 def check_partition(laid_out: Sequence[Effects], responses: Responses, scope: Scope) -> None:
@@ -97,6 +107,7 @@ def check_partition(laid_out: Sequence[Effects], responses: Responses, scope: Sc
     design = sparse.hstack([effects.design for effects in laid_out], format="csr")
     rcov = " + ".join(effects.written.label for effects in laid_out)
     counts, trait = np.diff(design.indptr), responses.trait.codes
+    _check_heteroscedastic(counts > 0, responses)
     having = np.flatnonzero(counts)
     counts += responses.spread([own.family.own_noise for own in responses.each]) & ~np.isin(trait, trait[having])
     advice = "Each record needs exactly one, as from units, idh(trait):units or us(trait):units."
