@@ -180,6 +180,11 @@ class Term:
     def is_field(self) -> bool:
         return self.components[0].field is not None
 
+    @property
+    def joined(self) -> int:
+        """How many of its first columns are random effects that `covu` has joined to a residual term."""
+        return sum(component.located for component in self.components if component.located < component.size)
+
     def group_design(self) -> sparse.csr_array:
         """Records × (columns × genetic groups): the design of the groups' means, as if they were fixed effects."""
         if self.relationship is None or not self.relationship.is_group.any():
@@ -255,6 +260,11 @@ class Model:
     @property
     def terms(self) -> tuple[Term, ...]:
         return self.random + self.residual
+
+    @property
+    def contributions(self) -> tuple[MarkerTerm | Paths | Scaled | Categories, ...]:
+        """The parts of the predictor that are not Gaussian and linear."""
+        return (*self.markers, *(part for part in (self.paths, self.variation) if part))
 
     @cached_property
     def random_components(self) -> list[Component]:

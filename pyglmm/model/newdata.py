@@ -1,9 +1,10 @@
 """A model's designs for the rows of any table, with the fit's own levels and bases."""
 
 import warnings
+from collections.abc import Iterable
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, singledispatchmethod
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from pyglmm.formula.scope import Scope
 from pyglmm.formula.stacks import split_matrices
 from pyglmm.formula.syntax import Node
 from pyglmm.formula.values import Factor, Numbers, as_factor, from_series
-from pyglmm.formula.variance import read_formulas
+from pyglmm.formula.variance import VarianceTerm, read_formulas
 from pyglmm.io.ids import as_ids, locate
 from pyglmm.io.joining import joined
 from pyglmm.io.tables import as_frame
@@ -29,9 +30,11 @@ from pyglmm.model.data.records import named_columns, residual_scope, sampling_va
 from pyglmm.model.data.timelines import rescaled
 from pyglmm.model.data.weights import weights_of_new_rows
 from pyglmm.model.families.base import Kind
-from pyglmm.model.model import Component, Model, Term
+from pyglmm.model.model import Categories, Component, Model, Paths, Scaled, Term
 from pyglmm.model.terms.effects import Effects, lay_out
+from pyglmm.model.terms.paths import path_among, sir_among
 from pyglmm.model.terms.structures import STRUCTURES, Antedependence, Autoregression
+from pyglmm.model.terms.variation import Misclassified, find_misclassified, group_of, scaled_records, without_group
 
 _STRANGER = "\0"  # begins a made-up level
 
@@ -59,13 +62,6 @@ class Table:
     """The fitted data. Its records are stacked trait by trait, unless the data are in long format."""
 
     def __init__(self, model: Model) -> None:
-        features = {
-            "path() or sir()": model.paths,
-            "theta_scale or me()": model.variation,
-            "covu": any(component.located for component in model.residual_components),
-        }
-        if refused := [name for name, present in features.items() if present]:
-            raise PyglmmError(f"A model with {refused[0]} has no predictions. Work from its draws, with pr=True.")
         given, responses = model.specification, model.responses
         self.model, self.formulas = model, read_formulas(model.formula, given.random, given.rcov, STRUCTURES)
         self.frame, self.index = given.data.reset_index(drop=True), given.data.index
@@ -77,6 +73,11 @@ class Table:
     @cached_property
     def root_weights(self) -> np.ndarray:
         return self.model.responses.root_weights
+
+    @cached_property
+    def contributions(self) -> tuple[Any, ...]:
+        """The model's contributions to the predictor, as they apply to these records."""
+        return self.model.contributions
 
     @cached_property
     def unestimable(self) -> np.ndarray:
@@ -118,8 +119,7 @@ class Table:
 
     def _absent(self, nodes: list[Node]) -> list[str]:
         """The fitted data's columns that these use, and that this table lacks."""
-        names = dict.fromkeys(part.value for node in nodes for part in node.walk() if part.kind == "name")
-        return [name for name in names if name in self.model.specification.data and name not in self.frame]
+        return [name for name in _names(nodes) if name in self.model.specification.data and name not in self.frame]
 
 
 class NewTable(Table):
@@ -133,9 +133,9 @@ class NewTable(Table):
             raise PyglmmError("newdata has no rows.")
         self.index = newdata.index if isinstance(newdata, pd.DataFrame) else self.frame.index
         self._stack()
-        terms = self.formulas.fixed
-        scope = self._scope([*(node for term in terms.terms for node in term), *self.formulas.offsets], [])[0]
-        whole = model_matrix(terms, scope)
+        terms, scope = self.formulas.fixed, self._fixed_scope
+        unknown = self._misclassified
+        whole = unknown.design(terms, scope, np.ones(len(unknown.names))) if unknown else model_matrix(terms, scope)
         matrix = whole.matrix[:, self._among(model.fixed.names, whole.names, "the fixed effects")]
         traits = np.append(self.trait.codes, model.responses.trait.codes)
         self.fixed, self.offset = matrix[: len(self.row)], offset(self.formulas, scope, traits)[: len(self.row)]
@@ -145,8 +145,7 @@ class NewTable(Table):
             ]
         change = abs(matrix[len(self.row) :] - model.fixed.design)
         if (changed := change.sum(axis=0) > 1e-9 * abs(model.fixed.design).sum(axis=0)).any():
-            names = listing(np.array(model.fixed.names)[changed])
-            raise PyglmmError(f"newdata has levels that the fitted data lacked, in {names}. Remove those rows.")
+            raise _new_levels(listing(np.array(model.fixed.names)[changed]))
 
     @cached_property
     def root_weights(self) -> np.ndarray:
@@ -155,6 +154,55 @@ class NewTable(Table):
         for records, own in zip(self.records, each, strict=False):
             weights[records] = own[self.row[records]]
         return np.sqrt(weights)
+
+    @cached_property
+    def _fixed_scope(self) -> Scope:
+        """The scope of the fixed effects and offsets. Without its column of groups, `me` makes each row a group."""
+        nodes = [node for term in self.formulas.fixed.terms for node in term]
+        needed = [*map(without_group, nodes), *self.formulas.offsets]
+        groups = [group for node in nodes for group in group_of(node)]
+        return self._scope([*needed, *groups], [name for name in _names(groups) if name not in _names(needed)])[0]
+
+    @cached_property
+    def _misclassified(self) -> Misclassified | None:
+        """The term `me` on the new rows alone, whose groups are not the fitted ones whatever their names."""
+        scope, new = self._fixed_scope, np.arange(len(self.row))
+        reserved = {name: factor.take(new) for name, factor in scope.reserved.items()}
+        known = {text: value if isinstance(value, tuple) else value.take(new) for text, value in scope.known.items()}
+        return find_misclassified(self.formulas.fixed, replace(scope, row=self.row, reserved=reserved, known=known))
+
+    @cached_property
+    def contributions(self) -> tuple[Any, ...]:
+        return tuple(map(self._restated, self.model.contributions))
+
+    @singledispatchmethod
+    def _restated(self, contribution: Any) -> Any:
+        """Restate a contribution for the new records. One that says nothing of records stays as it is."""
+        return contribution
+
+    @_restated.register
+    def _restated_paths(self, paths: Paths) -> Paths:
+        term, matrices = self.model.residual[0], []
+        for node, fitted in zip(self.formulas.paths, paths.matrices, strict=True):
+            if node.is_call("sir"):
+                matrices.append(sir_among(node, self._scope([node], [])[0], len(self.row)))
+            else:
+                design = self.design(term, marginal=True)
+                width = design.new.shape[1] // (len(term.columns) + len(design.times)) * len(term.columns)
+                matrices.append(path_among(node, fitted, term, design.new[:, :width], self.row))
+        return replace(paths, matrices=matrices, loops=[])
+
+    @_restated.register
+    def _restated_scaled(self, scaled: Scaled) -> Scaled:
+        given = self.model.specification.theta_scale
+        assert given is not None
+        column = Node("name", given["factor"], given["factor"], given["factor"], 0, len(given["factor"]))
+        return replace(scaled, records=scaled_records(given, self._scope([column], [])[0])[: len(self.row)])
+
+    @_restated.register
+    def _restated_categories(self, categories: Categories) -> Categories:
+        assert self._misclassified is not None
+        return replace(categories, group=self._misclassified.group, chances=self._misclassified.chances)
 
     def _stack(self) -> None:
         responses, count = self.model.responses, len(self.frame)
@@ -216,37 +264,97 @@ class NewTable(Table):
             return TermDesign(
                 sparse.csr_array((count, term.design.shape[1])), sparse.diags_array(np.sqrt(variances), format="csr")
             )
+        if term.joined:
+            return self._joined_design(term, written, marginal)
+        residual = term in self.model.residual
+        effects = self._lay_out(written, term, marginal, residual)
+        times = _new_times(effects, term)
+        columns = [*term.columns, *times]
+        column = self._among(effects.inner.names, columns, term.label)
+        _check_same_reach(effects.design[count:], term)
+        fitted, new = _by_level([(effects, column)], len(columns), slice(count), term, all_new=residual)
+        fields = (_widened(component, term, effects, column, count) for component in term.components if effects.plots)
+        return TermDesign(fitted, new, tuple(times.values()), tuple(fields))
+
+    def _joined_design(self, term: Term, written: VarianceTerm, marginal: bool) -> TermDesign:
+        """Lay out the random term and the residual one that `covu` joined. Their levels are matched by name."""
+        count, random = len(self.row), self.formulas.random[-1]
+        by_row = written.group == "units"  # a new row has no number in the fit, so it takes the random term's level
+        if by_row:
+            written = replace(written, factors=random.factors)
+        first = self._lay_out(random, term, marginal, residual=False)
+        second = self._lay_out(written, term, marginal=True, residual=not by_row)
+        _check_same_reach(sparse.hstack([first.design, second.design], format="csr")[count:], term)
+        columns = np.split(np.arange(len(term.columns)), [term.joined])
+        halves = list(zip((first, second), columns, strict=True))
+        if any(len(effects.inner.names) != len(places) for effects, places in halves):
+            raise _new_levels(term.label)
+        all_new = random.group == "units" and "units" not in self.fitted
+        if (
+            by_row
+            and not all_new
+            and (_by_level(halves, len(term.columns), slice(count, None), term)[0] != term.design).nnz
+        ):
+            raise PyglmmError(
+                f"covu matches the levels of {random.label} to the numbers of other rows, which new rows do not have. "
+                f"Fit {term.label} with a column of ids in place of units."
+            )
+        return TermDesign(*_by_level(halves, len(term.columns), slice(count), term, all_new))
+
+    def _lay_out(self, written: VarianceTerm, term: Term, marginal: bool, residual: bool) -> Effects:
+        """Lay out a term on the new records and then the fitted ones."""
         if marginal and self._absent(list(written.axes)):  # each row is then a plot that is far from all others
             written = replace(written, factors=written.factors + written.axes, axes=())
-        inner, residual = [node for own in written.inner.terms for node in own], term in self.model.residual
-        inside = {part.value for node in inner for part in node.walk()}
-        grouping = [part.value for node in written.factors for part in node.walk() if part.kind == "name"]
-        optional = [name for name in grouping if name not in inside] if marginal else []
+        inner, grouping = [node for product in written.inner.terms for node in product], _names(written.factors)
+        optional = [name for name in grouping if name not in _names(inner)] if marginal else []
         factors = [node for node in written.factors if not (residual and node.text == "units")]
         scope = self._scope([*inner, *factors, *written.axes], optional)[residual]
         with warnings.catch_warnings(action="ignore", category=PyglmmWarning):  # they would be about the fitted rows
             effects = lay_out(written, scope, {})
-        times = _new_times(effects, term)
-        columns = [*term.columns, *times]
-        column = self._among(effects.inner.names, columns, term.label)
-        if not np.allclose(abs(effects.design[count:]).sum(axis=1), abs(term.design).sum(axis=1), rtol=1e-9, atol=0):
-            raise PyglmmError(f"newdata has levels that the fitted data lacked, in {term.label}. Remove those rows.")
-        entries = effects.design[:count].tocoo()
         needed = [name for name in grouping if name in self.frame and name not in written.summed_columns]
         if (ungrouped := self.frame[needed].isna().any(axis=1)).any():
             warn(f"{term.group} is missing in {rows(ungrouped)} of newdata, which get no effect from {term.label}.")
+        return effects
+
+
+def _names(nodes: Iterable[Node]) -> list[str]:
+    """List the names that some expressions use, each once."""
+    return list(dict.fromkeys(part.value for node in nodes for part in node.walk() if part.kind == "name"))
+
+
+def _new_levels(where: str) -> PyglmmError:
+    return PyglmmError(f"newdata has levels that the fitted data lacked, in {where}. Remove those rows.")
+
+
+def _check_same_reach(design: sparse.csr_array, term: Term) -> None:
+    """Refuse new rows that change the `design` that a term gives to the fitted ones."""
+    if not np.allclose(abs(design).sum(axis=1), abs(term.design).sum(axis=1), rtol=1e-9, atol=0):
+        raise _new_levels(term.label)
+
+
+def _by_level(
+    laid_out: list[tuple[Effects, np.ndarray]], columns: int, records: slice, term: Term, all_new: bool = False
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Make the designs of some records for the term's fitted levels and for new ones, each with so many `columns`.
+
+    `laid_out` has some effects, each with the places of its columns among those.
+    """
+    found = []
+    for effects, places in laid_out:
+        entries = effects.design[records].tocoo()
         j, level = np.divmod(entries.col, len(effects.levels))
-        used, level = np.unique(level, return_inverse=True)
-        labels = np.array(effects.levels, object)[used]
-        place = np.full(len(used), -1) if residual else _find(labels, term)
-        number = np.where(place < 0, np.cumsum(place < 0) - 1, -1)
-        gather = sparse.csr_array((entries.data, (entries.row, np.arange(entries.nnz))), (count, entries.nnz))
-        fitted, new = (
-            gather @ indicators(np.where(at[level] < 0, -1, column[j] * size + at[level]), len(columns) * size)
-            for at, size in ((place, len(term.levels)), (number, int(np.sum(place < 0))))
-        )
-        fields = (_widened(component, term, effects, column, count) for component in term.components if effects.plots)
-        return TermDesign(fitted, new, tuple(times.values()), tuple(fields))
+        found.append((entries.data, entries.row, places[j], np.array(effects.levels, object)[level]))
+    data, record, column, labels = map(np.concatenate, zip(*found, strict=True))
+    every = pd.unique(np.concatenate([np.array(effects.levels, object) for effects, _ in laid_out]))
+    used, level = np.unique(pd.Index(every, dtype=object).get_indexer(labels), return_inverse=True)
+    place = np.full(len(used), -1) if all_new else _find(every[used], term)
+    number = np.where(place < 0, np.cumsum(place < 0) - 1, -1)
+    gather = sparse.csr_array((data, (record, np.arange(len(data)))), (entries.shape[0], len(data)))
+    fitted, new = (
+        gather @ indicators(np.where(at[level] < 0, -1, column * size + at[level]), columns * size)
+        for at, size in ((place, len(term.levels)), (number, int(np.sum(place < 0))))
+    )
+    return fitted, new
 
 
 def _widened(component: Component, term: Term, effects: Effects, column: np.ndarray, count: int) -> FieldDesign:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyglmm.errors import listing
+from pyglmm.errors import listing, rows
 from pyglmm.formula.design import model_matrix
 from pyglmm.formula.functions import single
 from pyglmm.formula.scope import Scope
@@ -18,6 +18,7 @@ from pyglmm.model.model import Paths, Term
 from pyglmm.model.priors.written import Entries
 
 MOST_IN_A_LOOP = 1000  # records that all act on each other; their determinant is computed at every iteration
+_SIR_PARAMETERS = "formula1", "formula2", "diag0"
 
 
 def read_paths(
@@ -63,12 +64,50 @@ def _path(node: Node, scope: Scope, residual: Sequence[Term]) -> sparse.csr_arra
     if len(ends[0]) != len(ends[1]) or any(cause == effect for cause, effect in zip(*ends, strict=True)):
         raise node.error("Each cause needs one effect, other than itself.")
     local = sparse.csr_array((np.ones(len(ends[0])), (ends[1], ends[0])), (count, count))
-    return sparse.csr_array(term.design @ sparse.kron(local, sparse.eye_array(len(term.levels))) @ term.design.T)
+    return _within_levels(local, term.design)
+
+
+def _within_levels(local: sparse.csr_array, design: sparse.csr_array) -> sparse.csr_array:
+    """Make Ψ from the links among the residual term's columns, and that term's design."""
+    levels = design.shape[1] // local.shape[0]
+    return sparse.csr_array(design @ sparse.kron(local, sparse.eye_array(levels)) @ design.T)
+
+
+def path_among(
+    node: Node, fitted: sparse.csr_array, term: Term, design: sparse.csr_array, row: np.ndarray
+) -> sparse.csr_array:
+    """Carry the `fitted` Ψ of a `path` over to new records, which have this `design` of the residual term.
+
+    `row` has each record's row of the new data.
+    """
+    count, first_level = len(term.columns), term.design[:, :: len(term.levels)]
+    local = sparse.csr_array(first_level.T @ fitted @ first_level)
+    records = design.sum(axis=0).reshape(count, -1)  # in each column and level
+    unclear = (local @ (records != 1) > 0) & (records > 0)
+    if (bad := design @ unclear.ravel() > 0).any():
+        raise node.error(
+            f"In {rows(np.bincount(row[bad]))} of newdata, the cause of this path is absent or is given twice. Use "
+            f"predict(), with one record of the cause beside the effect in each level of {term.label}. Their responses "
+            "are not needed."
+        )
+    return _within_levels(local, design)
+
+
+def sir_among(node: Node, scope: Scope, count: int) -> sparse.csr_array:
+    """Make the Ψ of a `sir` among the first `count` records of a scope, which are new ones.
+
+    If its two formulas are the same, their columns match whatever the levels are, so a factor may have new ones.
+    """
+    receives, causes = (node.bind(*_SIR_PARAMETERS, required=2)[name] for name in _SIR_PARAMETERS[:2])
+    if receives.text == causes.text:
+        for part in receives.walk():
+            scope.memory.get(part.text, {}).pop("levels", None)
+    return _sir(node, scope)[:count, :count]
 
 
 def _sir(node: Node, scope: Scope) -> sparse.csr_array:
-    given = node.bind("formula1", "formula2", "diag0", required=2)
-    receives, causes = (model_matrix(one_sided(given[name]), scope, most=np.inf) for name in ("formula1", "formula2"))
+    given = node.bind(*_SIR_PARAMETERS, required=2)
+    receives, causes = (model_matrix(one_sided(given[name]), scope, most=np.inf) for name in _SIR_PARAMETERS[:2])
     if len(receives.names) != len(causes.names):
         raise node.error(
             f"The two formulas have {len(receives.names)} and {len(causes.names)} columns, and must match."
@@ -91,8 +130,8 @@ def _loops(matrices: list[sparse.csr_array], node: Node) -> list[tuple[np.ndarra
     found = []
     for size in np.unique(sizes):
         members = order[(np.cumsum(sizes) - sizes)[sizes == size][:, None] + np.arange(size)]
-        rows, columns = np.repeat(members, size, axis=1).ravel(), np.tile(members, size).ravel()
-        blocks = np.stack([matrix[rows, columns].reshape(-1, size, size) for matrix in matrices], axis=-1)
+        effects, causes = np.repeat(members, size, axis=1).ravel(), np.tile(members, size).ravel()
+        blocks = np.stack([matrix[effects, causes].reshape(-1, size, size) for matrix in matrices], axis=-1)
         distinct, counts = np.unique(blocks[blocks.any(axis=(1, 2, 3))], axis=0, return_counts=True)
         found += [(distinct, counts)] * bool(len(counts))
     return found

@@ -17,6 +17,8 @@ from pyglmm.io.ids import label
 from pyglmm.model.model import Categories, Component, FixedEffects, Scaled, Term
 from pyglmm.model.priors.written import Entries
 
+_PARAMETERS = "formula", "error", "group", "type"  # of me()
+
 
 def read_theta_scale(
     given: Any, prior: Any, scope: Scope, fixed: FixedEffects, random: Sequence[Term]
@@ -29,12 +31,7 @@ def read_theta_scale(
     entries = Entries(given, "theta_scale", ("factor", "level", "fixed", "random"))
     if "factor" not in entries or "level" not in entries:
         raise entries.error("needs 'factor' and 'level': the records in which the effects are scaled.")
-    name, level = entries.given["factor"], label(entries.given["level"])
-    if name not in scope.reserved and name not in scope.frame:
-        raise entries.error(f"names the column {name!r}, which the data lack. {suggestion(name, scope.frame)}")
-    factor = scope.reserved.get(name) or as_factor(from_series(scope.frame[name])).take(scope.row)
-    if level not in factor.levels:
-        raise entries.error(f"names the level {level!r}, which {name} lacks. {suggestion(level, factor.levels)}")
+    records = scaled_records(entries.given, scope)
     terms = [term for term in random if not term.known]
     chosen = iter(_chosen(entries, "random", [prefix for term in terms for prefix in term.prefixes]))
     columns = [_chosen(entries, "fixed", fixed.names)]
@@ -44,8 +41,22 @@ def read_theta_scale(
     if not any(part.any() for part in columns):
         raise entries.error("needs 'fixed' or 'random': the effects that are scaled.")
     variance = normal.covariance("V", ["theta_scale"]).item() if "V" in normal else 1e10
-    records = factor.codes == factor.levels.index(level)
     return Scaled(records, np.concatenate(columns), normal.vector("mu", ["theta_scale"]).item(), variance)
+
+
+def scaled_records(given: Any, scope: Scope) -> np.ndarray:
+    """Find the records that have the level of the factor that `theta_scale` names."""
+    name, level = given["factor"], label(given["level"])
+    if name not in scope.reserved and name not in scope.frame:
+        raise PyglmmError(
+            f"theta_scale names the column {name!r}, which the data lack. {suggestion(name, scope.frame)}"
+        )
+    factor = scope.reserved.get(name) or as_factor(from_series(scope.frame[name])).take(scope.row)
+    if level not in factor.levels:
+        raise PyglmmError(
+            f"theta_scale names the level {level!r}, which {name} lacks. {suggestion(level, factor.levels)}"
+        )
+    return factor.codes == factor.levels.index(level)
 
 
 def _unknowns(component: Component, chosen: np.ndarray, levels: int) -> np.ndarray:
@@ -69,7 +80,7 @@ class Misclassified:
     """One `me()` in the fixed formula. Its columns are those that each record would have in each category."""
 
     def __init__(self, node: Node, scope: Scope) -> None:
-        given = node.bind("formula", "error", "group", "type", required=1)
+        given = node.bind(*_PARAMETERS, required=1)
         if "error" in given or "type" not in given or given["type"].text != '"dberkson"':
             raise node.error('me() takes prior probabilities of categories: me(~ p + q, type = "dberkson", group = g).')
         design = model_matrix(one_sided(given["formula"]), scope)
@@ -103,6 +114,17 @@ class Misclassified:
         size = abs(matrix).sum(axis=0)
         category = np.rint(abs(numbered.select(kept).matrix).sum(axis=0) / np.where(size > 0, size, 1)).astype(int) - 1
         return replace(fixed, design=matrix), Categories(self.group, self.chances, category.clip(0))
+
+
+def without_group(node: Node) -> Node:
+    """Reduce a call of `me` to its probabilities, which are all that a mean depends on. Other expressions stay."""
+    return node.bind(*_PARAMETERS, required=1)["formula"] if node.is_call("me") else node
+
+
+def group_of(node: Node) -> list[Node]:
+    """List the expression that groups the records of a call of `me`, if it has one."""
+    given = node.bind(*_PARAMETERS, required=1) if node.is_call("me") else {}
+    return [given["group"]] if "group" in given else []
 
 
 def find_misclassified(terms: Terms, scope: Scope) -> Misclassified | None:

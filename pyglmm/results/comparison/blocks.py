@@ -11,6 +11,7 @@ from pyglmm.errors import PyglmmError
 from pyglmm.latent.blocks import Source
 from pyglmm.latent.layout import Layout
 from pyglmm.model.families.base import Kind
+from pyglmm.results.prediction.contributions import tied_records
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,7 @@ def units(layout: Layout) -> np.ndarray:
             (own[own >= 0], np.broadcast_to(own.max(axis=0), own.shape)[own >= 0])
             for own in (shape.records for shape in layout.shapes)
         ]
+        + [pairs for contribution in layout.model.contributions for pairs in tied_records(contribution)]
     )
     _, group = connected_components(sparse.csr_array((np.ones(ends.shape[1]), row[ends]), (row.max() + 1,) * 2))
     return np.unique(group, return_index=True)[1][group]

@@ -102,7 +102,8 @@ def standard_error(terms: np.ndarray) -> float:
 
 def _conditional(posterior: Posterior) -> tuple[Latent, np.ndarray]:
     """Condition the latent variables on every random effect, and choose as many draws from each chain."""
-    latent, chains = Latent(posterior, Table(posterior.model), marginal=()), len(posterior.draws)
+    latent = Latent(posterior, Table(posterior.model), marginal=(), weighted=True, keep_joined=True)
+    chains = len(posterior.draws)
     length = len(latent.values) // chains
     return latent, length * np.arange(chains)[:, None] + evenly(length, max(_MOST_DRAWS // chains, 4))
 
@@ -123,6 +124,8 @@ def leave_one_out(posterior: Posterior) -> Validation:
             f"Importance sampling needs at least {_LEAST_DRAWS} draws, and there are {count}. extend() the fit."
         )
     try:
+        if any(term.joined for term in posterior.model.residual):
+            raise Intractable("Leaving out a residual would leave out the random effect that covu joins to it.")
         each, method = list(map(_importance_sample, left_out_densities(posterior))), "PSIS-LOO"
         cause = "Each has a large influence on a variance."
     except Intractable:
@@ -198,6 +201,8 @@ def _folds(posterior: Posterior, folds: int, group: str | None, seed: Any) -> np
 
 def _without(posterior: Posterior, rows: np.ndarray) -> Job:
     """Make the job that does not see the responses in these rows. It runs as long as the fit, if that was set."""
+    if any(node.is_call("sir") for node in Table(posterior.model).formulas.paths):
+        raise PyglmmError("With sir(), no cause can be missing, so no fold can be left out. Use loo() or the DIC.")
     smaller, settings = withhold(posterior.model, rows), posterior.job.settings
     nitt = settings.nitt and max(settings.nitt, posterior.run.nitt)
     return Job(smaller, replace(settings, nitt=nitt, pl=False), Start(), choose_basis(smaller))

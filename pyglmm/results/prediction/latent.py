@@ -7,62 +7,48 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from pyglmm.formula.scope import Scope
-from pyglmm.io.ids import as_ids
-from pyglmm.linalg.sparse import indicators, row_kronecker
+from pyglmm.errors import PyglmmError
+from pyglmm.linalg.sparse import indicators
 from pyglmm.model.covariances.autoregression import Autoregressive
 from pyglmm.model.families.base import Given
-from pyglmm.model.families.quadrature import roots
-from pyglmm.model.model import Component, Term
+from pyglmm.model.model import Categories, Component, Term
 from pyglmm.model.newdata import FieldDesign, Table, TermDesign
-from pyglmm.model.terms.markers import MarkerTerm, find_individuals
-from pyglmm.relatedness import Relationship
-from pyglmm.results.genetics.marker_effects import value_samples
 from pyglmm.results.posterior import AnyTerm, Posterior, evenly
+from pyglmm.results.prediction.contributions import Combination, contributions_to
 from pyglmm.results.prediction.kriging import Kriging
-from pyglmm.results.prediction.new_times import NewTimes
+from pyglmm.results.prediction.noise import Noise
+from pyglmm.results.prediction.regressions import JoinedResiduals, NewTimes, RegressedEffects
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
-    """Effects with covariance Σ ⊗ A that are averaged over."""
+class CovarianceWeights:
+    """A linear map from a draw's parameters to some covariance matrices. Like a matrix, it adds and multiplies."""
 
-    term: AnyTerm
-    design: sparse.csr_array  # records × (columns × levels)
-    cells: np.ndarray  # where Σ is among a draw's values
-    relationship: Relationship | None = None
-    kriging: Kriging | None = None  # of a field, in which the traits of a row are on one plot or else independent
+    matrix: sparse.csr_array  # gives the covariances among some parts,
+    size: int  # of which each matrix has this many,
+    combinations: list[Combination]  # and the contributions then combine them, in this order
 
-    def weights(self, first: np.ndarray, second: np.ndarray, values: int) -> sparse.csr_array:
-        """Express the covariance of each pair of records as weights on a draw's values, so that draws cost little."""
-        products, width = row_kronecker(self.design[first], self.design[second]).tocoo(), self.design.shape[1]
-        (i, j), (left, right) = np.divmod(np.divmod(products.col, width), width // len(self.cells))
-        related = self.relationship.entries(left, right) if self.relationship else left == right
-        cells = self.kriging.covariance_cells(i, j, left) if self.kriging else self.cells[i, j]
-        return sparse.csr_array((products.data * related, (products.row, cells)), (len(first), values))
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
 
-    def draw(self, values: np.ndarray, variant: int, rng: np.random.Generator) -> np.ndarray:
-        size, related = len(self.cells), self.relationship
-        effects = rng.standard_normal((len(related.is_group) if related else self.design.shape[1] // size, size))
-        if related:
-            effects = related.pass_down(effects * ~related.is_group[:, None], variant)
-        if self.kriging:
-            effects = self.kriging.correlate(values, effects)
-        matrix = values[self.cells]
-        sd = np.sqrt(matrix.diagonal())
-        if np.count_nonzero(matrix) > size:
-            effects = effects @ roots((matrix / np.outer(sd, sd))[None])[0].T
-        return self.design @ (effects * sd).T.ravel()
+    def __add__(self, other: "CovarianceWeights") -> "CovarianceWeights":
+        return replace(self, matrix=self.matrix + other.matrix)
+
+    def __matmul__(self, other: sparse.sparray) -> "CovarianceWeights":
+        return replace(self, matrix=self.matrix @ other)
 
 
 class Latent:
     """The latent variables of a table, given some of the effects.
 
-    `marginal` are the random terms that are averaged over. Residuals, and levels that are new, always are.
-    Unless `weighted`, every record has the residual variance of a weight of 1.
+    `marginal` are the random terms that are averaged over. Residuals, and levels that are new, always are. So are the
+    random effects that `covu` has joined to a residual, unless `keep_joined`. Unless `weighted`, every record has the
+    residual variance of a weight of 1.
+
+    The terms give linear Gaussian parts, which the model's contributions turn into the latent variables.
     """
 
     def __init__(
@@ -72,159 +58,205 @@ class Latent:
         marginal: Collection[AnyTerm],
         genotypes: Any = None,
         weighted: bool = False,
+        keep_joined: bool = False,
     ) -> None:
         self.posterior, self.table, self.model, self.layout = posterior, table, posterior.model, posterior.layout
+        self.contributions = contributions_to(posterior, table, marginal, genotypes)
         self.noise: list[Noise] = []
         self._weighted = weighted
         self._kept: list[tuple[sparse.csr_array, np.ndarray]] = []  # a design, and the values that it multiplies
-        self._outside: list[tuple[sparse.csr_array, np.ndarray]] = []  # or the genomic values in each sample
-        self._extensions: list[NewTimes | Kriging] = []  # that add to a draw's parameters
-        self._carried: list[tuple[sparse.csr_array, np.ndarray, NewTimes]] = []  # as `_kept`, to effects at new times
-        self._kriged: list[tuple[sparse.csr_array, np.ndarray, Kriging]] = []  # and to those at new plots
-        for term in self.model.terms:
-            self._add(term, term in marginal or term.known or term in self.model.residual)
-        for markers in self.model.markers:
-            self._add_markers(markers, markers in marginal, genotypes)
-        draws = posterior.samples if self._kept or self._outside else posterior.draws
+        self._extensions: list[RegressedEffects | Kriging] = []  # each adds to a draw's parameters
+        # These two have the design of effects that are predicted from some values, and the places of those values.
+        self._regressed: list[tuple[sparse.csr_array, np.ndarray, RegressedEffects]] = []
+        self._kriged: list[tuple[sparse.csr_array, np.ndarray, Kriging]] = []
+        for term in self.model.random:
+            self._add(term, term in marginal or term.known)
+        for term in self.model.residual:
+            self._add(term, not (term.joined and keep_joined))
+        for noise in (noise for contribution in self.contributions for noise in contribution.noise()):
+            self.noise.append(replace(noise, design=self._of_parts(noise.design, noise.term, len(noise.cells))))
+        needs_effects = self._kept or any(contribution.needs_effects for contribution in self.contributions)
+        draws = posterior.samples if needs_effects else posterior.draws
         self.values, self._length = draws.reshape(-1, draws.shape[2]), draws.shape[1]
 
     def _add(self, term: Term, marginal: bool) -> None:
         design, cells = self.table.design(term, marginal), self.layout.covariances.start + self.model.cells(term)
         if design.fields:
             each = zip(term.components, design.fields, strict=True)
-            noise = [self._add_field(term, component, own, cells, marginal) for component, own in each]
+            noise = [self._add_field(term, component, plots, cells, marginal) for component, plots in each]
         else:
-            noise = self._add_levels(term, design, cells, marginal)
-        if self._weighted and term in self.model.residual:
-            shrink = sparse.diags_array(1 / self.table.root_weights)
-            noise = [replace(part, design=shrink @ part.design) for part in noise]
+            columns = len(term.columns) + len(design.times)
+            fitted, new = (self._of_parts(matrix, term, columns) for matrix in (design.fitted, design.new))
+            noise = self._add_levels(term, replace(design, fitted=fitted, new=new), cells, marginal)
         self.noise += [part for part in noise if part.design.count_nonzero()]
 
+    def _of_parts(self, design: sparse.csr_array, term: AnyTerm | None, columns: int | np.ndarray) -> sparse.csr_array:
+        """Give a design a row for each part, with residuals divided by the roots of their weights.
+
+        The design holds these `columns` of the term, or else so many of its first ones, each with the same levels.
+        """
+        held = np.arange(columns) if isinstance(columns, int) else columns
+        column = held.repeat(design.shape[1] // max(len(held), 1))
+        if self._weighted and isinstance(term, Term) and term in self.model.residual:
+            entries = design.tocoo(copy=True)
+            entries.data = entries.data / self.table.root_weights[entries.row] ** (column[entries.col] >= term.joined)
+            design = entries.tocsr()
+        for contribution in self.contributions:
+            design = contribution.split(design, term, column)
+        return design
+
     def _add_field(
-        self, term: Term, component: Component, own: FieldDesign, cells: np.ndarray, marginal: bool
+        self, term: Term, component: Component, plots: FieldDesign, cells: np.ndarray, marginal: bool
     ) -> Noise:
         """Keep the effects at the fitted plots unless they are `marginal`, and give the noise that is left."""
-        columns, given = component.rows >= 0, (own.fitted >= 0) & (not marginal)
-        complements = [self.layout.covariances.start + self.model.matrix_slices[axis].start for axis in own.field.axes]
-        kriging = Kriging(
-            own.field, given, cells[np.ix_(columns, columns)], np.array(complements), self._parameter_count
-        )
-        known = np.tile(given, component.size)
-        unknown = own.design @ sparse.diags_array(1.0 * ~known)
+        columns, given = np.flatnonzero(component.rows >= 0), (plots.fitted >= 0) & (not marginal)
+        first_cell = self.layout.covariances.start
+        complements = np.array([first_cell + self.model.matrix_slices[axis].start for axis in plots.field.axes])
+        kriging = Kriging(plots.field, given, cells[np.ix_(columns, columns)], complements, self._parameter_count)
+        design, known = self._of_parts(plots.design, term, columns), np.tile(given, component.size)
+        unknown = design @ sparse.diags_array(1.0 * ~known)
         if not marginal:
             first = self.layout.effects.start + self.model.reported_slices[component].start
-            places = (first + component.levels * np.arange(component.size)[:, None] + own.fitted[given]).ravel()
-            self._kept.append((own.design[:, known], places))
+            places = (first + component.levels * np.arange(component.size)[:, None] + plots.fitted[given]).ravel()
+            self._kept.append((design[:, known], places))
             if unknown.count_nonzero():
                 self._kriged.append((unknown, places, kriging))
                 self._extensions.append(kriging)
         return Noise(term, unknown, kriging.cells, kriging=kriging)
 
     def _add_levels(self, term: Term, design: TermDesign, cells: np.ndarray, marginal: bool) -> list[Noise]:
-        """Likewise for any other term."""
-        related, columns = term.relationship, len(term.columns)
-        joint, new_times = cells, self._extend(term, design.times, cells)
-        if new_times:
-            joint = new_times.joint_cells
+        """Keep the effects of the fitted levels unless they are `marginal`, and give the noise that is left."""
+        related, regressed = term.relationship, self._regressed_effects(term, design.times, cells)
+        joint, known = (regressed.joint_cells, regressed.known) if regressed else (cells, len(cells))
         noise = [Noise(term, design.new * (related.variance**0.5 if related else 1), joint)]
         if marginal:
             noise.append(Noise(term, design.fitted, joint, related))
         if not marginal or (related and related.is_group.any()):
             places, stored = self.model.reported(term)
-            kept, width = design.fitted, columns * len(term.levels)
+            kept, width = design.fitted, known * len(term.levels)
             if marginal and related:  # the means of genetic groups are not random
                 shares = sparse.csr_array(related.group_shares()) @ indicators(
                     np.flatnonzero(related.is_group), len(related.ids)
                 )
                 kept = kept @ sparse.block_diag([shares] * len(joint), format="csr")
             self._kept.append((kept[:, places], self.layout.effects.start + stored))
-            unseen = np.isin(np.arange(width), places, invert=True)
-            noise.append(Noise(term, design.fitted[:, :width] @ sparse.diags_array(1.0 * unseen), cells))
-            if new_times:
-                self._carried.append((kept[:, width:], self.layout.effects.start + stored, new_times))
-            if new_times and not marginal:
-                noise.append(Noise(term, design.fitted[:, width:], new_times.conditional_cells, related))
+            unseen = sparse.diags_array(1.0 * np.isin(np.arange(width), places, invert=True))
+            noise.append(Noise(term, design.fitted[:, :width] @ unseen, cells[:known, :known]))
+            if regressed:
+                self._regressed.append((kept[:, width:], self.layout.effects.start + stored, regressed))
+            if regressed and not marginal:
+                noise.append(Noise(term, design.fitted[:, width:], regressed.conditional_cells, related))
         return noise
 
-    def _extend(self, term: Term, times: tuple[float, ...], cells: np.ndarray) -> NewTimes | None:
-        """Make room among the parameters for the covariances of an `ar1` term at new times, if it has any."""
-        prior = term.components[0].prior
-        if not times or not isinstance(prior, Autoregressive):
+    def _regressed_effects(self, term: Term, times: tuple[float, ...], cells: np.ndarray) -> RegressedEffects | None:
+        """Find a term's columns that the fit has no draws of, and make room among the parameters for their matrices."""
+        prior, start = term.components[0].prior, self._parameter_count
+        regressed: RegressedEffects
+        if term.joined:
+            regressed = JoinedResiduals(term.joined, len(cells) - term.joined, cells, start)
+        elif times and isinstance(prior, Autoregressive):
+            regressed = NewTimes(len(cells), len(times), cells, start, np.append(prior.times, times))
+        else:
             return None
-        self._extensions.append(new_times := NewTimes(prior.times, np.array(times), cells, self._parameter_count))
-        return new_times
+        self._extensions.append(regressed)
+        return regressed
 
     @property
     def _parameter_count(self) -> int:
         return self._extensions[-1].stop if self._extensions else self.layout.effects.start
 
     def _parameters(self, draw: int) -> np.ndarray:
-        """A draw's own parameters, and then the covariances that they imply for new times and plots."""
-        own = self.values[draw, : self.layout.effects.start]
-        return np.concatenate([own, *(part.matrices(own) for part in self._extensions)])
-
-    def _add_markers(self, term: MarkerTerm, marginal: bool, genotypes: Any) -> None:
-        table, traits = self.table, self.table.trait.codes
-        if marginal:
-            codes = pd.factorize(as_ids(table.frame.get(term.given.id, table.frame.index)), use_na_sentinel=False)[0]
-            design = term.incidence(traits, codes[table.row], len(table.frame))
-            self.noise.append(Noise(term, design, self.layout.markers[term].parameters.start + term.cells))
-            return
-        ids, values = value_samples(self.posterior, term, genotypes)
-        individual = find_individuals(term.given.id, ids, Scope(table.frame, table.row), np.isin(traits, term.traits))
-        self._outside.append((term.incidence(traits, individual, len(ids)), values))
+        """Give a draw's own parameters, and then the covariances that they imply for effects that were not drawn."""
+        drawn = self.values[draw, : self.layout.effects.start]
+        return np.concatenate([drawn, *(extension.matrices(drawn) for extension in self._extensions)])
 
     def chosen(self, count: int) -> np.ndarray:
         """Choose at most `count` of the draws, evenly spaced so that they are as little correlated as can be."""
         return evenly(len(self.values), count)
 
+    @cached_property
+    def mixture(self) -> Categories:
+        """The categories, given which the latent variables are normal. Without `me` there is one, for every record."""
+        certain = Categories(np.zeros(len(self.table.row), int), np.ones((1, 1)), np.zeros(0, int))
+        return next((found.categories for found in self.contributions if found.categories), certain)
+
+    def means(self, draw: int) -> np.ndarray:
+        """Give categories × records of the means of the latent variables."""
+        return self._from_parts(self._mean_parts(draw), draw)
+
     def mean(self, draw: int) -> np.ndarray:
+        """Give each record's mean, for a result that needs the latent variables to be normal."""
+        if len(means := self.means(draw)) > 1:
+            raise PyglmmError(
+                "With me() the latent variables are a mixture, whose variance is not divided up on the observed scale. "
+                'Use scale="latent", or work from simulate().'
+            )
+        return means[0]
+
+    def _mean_parts(self, draw: int) -> np.ndarray:
         values = self.values[draw]
         mean = self._offset + self._fixed @ values[self.layout.effects][: len(self.layout.centre)]
         for design, places in self._kept:
             mean += design @ values[places]
-        for design, places, times in self._carried:
-            mean += design @ (times.regression(values) @ values[places].reshape(len(times.fitted), -1)).ravel()
+        for design, places, regressed in self._regressed:
+            mean += design @ (regressed.slopes(values) @ values[places].reshape(regressed.known, -1)).ravel()
         for design, places, kriging in self._kriged:
             mean += design @ kriging.expected(values, values[places].reshape(len(kriging.cells), -1).T).T.ravel()
-        for design, genomic in self._outside:
-            mean += design @ genomic[draw]
         return mean
+
+    def _from_parts(self, parts: np.ndarray, draw: int) -> np.ndarray:
+        latent = parts[None]
+        for contribution in self.contributions:
+            latent = contribution.apply(latent, draw, self.values[draw])
+        return latent
+
+    @cached_property
+    def _design(self) -> sparse.csr_array:
+        return self._of_parts(self.table.fixed, None, self.table.fixed.shape[1])
 
     @cached_property
     def _fixed(self) -> sparse.csr_array:
-        return self.table.fixed @ self.layout.basis
+        return self._design @ self.layout.basis
 
     @cached_property
     def _offset(self) -> np.ndarray:
-        return self.table.offset + self.table.fixed @ self.layout.centre
+        offset = np.pad(self.table.offset, (0, self._design.shape[0] - len(self.table.offset)))
+        return offset + self._design @ self.layout.centre
 
-    def weights(self, records: np.ndarray, terms: Collection[AnyTerm] | None = None) -> sparse.csr_array:
+    def weights(self, records: np.ndarray, terms: Collection[AnyTerm] | None = None) -> CovarianceWeights:
         """Give the weights that turn a draw's parameters into a covariance matrix for each column of `records`.
 
         They count the chosen `terms`, or by default all that are averaged over.
         """
-        size, parameters = len(records), self._parameter_count
-        first, second = np.repeat(records.T, size, axis=1).ravel(), np.tile(records.T, size).ravel()
-        parts = (part.weights(first, second, parameters) for part in self.noise if terms is None or part.term in terms)
-        return sum(parts, sparse.csr_array((len(first), parameters)))
+        parts, combinations = records, []
+        for contribution in reversed(self.contributions):
+            parts, combination = contribution.sources(parts)
+            combinations.append(combination)
+        size, parameters = len(parts), self._parameter_count
+        first, second = np.repeat(parts.T, size, axis=1).ravel(), np.tile(parts.T, size).ravel()
+        counted = (noise for noise in self.noise if terms is None or noise.term in terms)
+        each = (noise.weights(first, second, parameters) for noise in counted)
+        return CovarianceWeights(sum(each, sparse.csr_array((len(first), parameters))), size, combinations[::-1])
 
-    def covariance(self, weights: sparse.csr_array, draw: int, size: int) -> np.ndarray:
-        return (weights @ self._parameters(draw)).reshape(-1, size, size)
+    def covariance(self, weights: CovarianceWeights, draw: int, size: int) -> np.ndarray:
+        """Give the covariance matrices, of so many records each, that the weights were made for."""
+        covariance = (weights.matrix @ self._parameters(draw)).reshape(-1, weights.size, weights.size)
+        for combine in weights.combinations:
+            covariance = combine(covariance, self.values[draw])
+        return covariance.reshape(-1, size, size)
 
     def simulate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
-        parameters = self._parameters(draw)
-        return self.mean(draw) + sum(part.draw(parameters, draw // self._length, rng) for part in self.noise)
+        """Draw a latent variable for each record."""
+        parameters, variant, mixture = self._parameters(draw), draw // self._length, self.mixture
+        parts = self._mean_parts(draw) + sum(noise.draw(parameters, variant, rng) for noise in self.noise)
+        if len(latent := self._from_parts(parts, draw)) == 1:
+            return latent[0]
+        category = (rng.random((len(mixture.chances), 1)) > mixture.chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
+        return latent[category[mixture.group], np.arange(latent.shape[1])]
 
     def given(self, response: int, latent: np.ndarray, draw: int) -> Given:
         """Gather what a family needs to know of one response, from a latent value for each record."""
-        table = self.table
-        own, known = latent[table.records[response]], table.conditions[response]
-        return Given(own, known, self.cutpoints(response, draw), self.dispersion(response, draw))
-
-    def dispersion(self, response: int, draw: int) -> np.ndarray:
-        return self.values[draw, self.layout.covariances][self.model.dispersion_cells(response)]
-
-    def cutpoints(self, response: int, draw: int) -> np.ndarray:
-        free = self.values[draw, self.layout.cutpoints][self.layout.cutpoint_slices[response]]
-        return np.concatenate([[-np.inf, 0], free, [np.inf]])
+        values, layout = self.values[draw], self.layout
+        cutpoints = np.concatenate([[-np.inf, 0], values[layout.cutpoints][layout.cutpoint_slices[response]], [np.inf]])
+        dispersion = values[layout.covariances][self.model.dispersion_cells(response)]
+        return Given(latent[self.table.records[response]], self.table.conditions[response], cutpoints, dispersion)

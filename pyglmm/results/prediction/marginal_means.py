@@ -17,15 +17,13 @@ from pyglmm.results.genetics.populations import (
     At,
     Names,
     column_names,
-    columns_in,
-    fixed_nodes,
     formulas_of,
     labelled,
     without_repeated_warnings,
 )
 from pyglmm.results.posterior import Posterior
 from pyglmm.results.prediction.predictions import Outputs
-from pyglmm.results.prediction.reference_grid import WEIGHT, reference_grid
+from pyglmm.results.prediction.reference_grid import WEIGHT, predictors_of_mean, reference_grid
 
 Method = str | Mapping[str, Mapping[Any, float] | Sequence[float]]
 
@@ -33,6 +31,11 @@ Method = str | Mapping[str, Mapping[Any, float] | Sequence[float]]
 def marginal_means(posterior: Posterior, factors: Names, by: Names, at: At, type: str, weights: str) -> pd.DataFrame:
     """The levels of the columns are the trait if there are several, then `by`, and then `factors`."""
     model = posterior.model
+    if any(node.is_call("sir") for node in formulas_of(model).paths):
+        raise PyglmmError(
+            "With sir(), a record's mean depends on the records that act on it, so there are no marginal means. Use "
+            "predict(), on rows that hold whole groups."
+        )
     compared, groups = _predictors(model, factors, "factors"), _predictors(model, by, "by")
     if both := [name for name in compared if name in groups]:
         raise PyglmmError(f"{both[0]!r} is in both factors and by. Name it once.")
@@ -40,7 +43,7 @@ def marginal_means(posterior: Posterior, factors: Names, by: Names, at: At, type
     shown = [name for name in [*groups, *compared] if name in model.specification.data]
     grid = reference_grid(model, shown, at, weights, linear)
     with without_repeated_warnings():
-        outputs = Outputs(posterior, grid, [*model.random, *model.markers], type)
+        outputs = Outputs(posterior, grid, [*model.terms, *model.markers], type)
     averaging, columns = _averaging(outputs, grid, [*groups, *compared])
     count = len(outputs.latent.values)
     check_memory(24.0 * count * len(columns), f"The draws of {len(columns):,} means", "Choose fewer levels with at.")
@@ -72,7 +75,7 @@ def _predictors(model: Model, names: Names, argument: str) -> list[str]:
     """Check that these are columns that the fixed effects use. `trait` is one if there are several traits."""
     trait = ["trait"] * (len(model.responses.trait.levels) > 1)
     listed = column_names(model, names, argument, trait)
-    known = [*trait, *columns_in(model, fixed_nodes(formulas_of(model)))]
+    known = [*trait, *predictors_of_mean(model)]
     if unused := [name for name in listed if name not in known]:
         raise PyglmmError(
             f"{unused[0]!r} is not among the fixed effects, which use {listing(known, 20) or 'no column'}. For the "

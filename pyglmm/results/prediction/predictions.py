@@ -10,10 +10,11 @@ from pyglmm.errors import PyglmmError, one_of, warn, whole_number
 from pyglmm.formula.syntax import parse
 from pyglmm.limits import check_memory
 from pyglmm.model.families.base import Kind
+from pyglmm.model.families.continuous import Gaussian
 from pyglmm.model.newdata import NewTable, Table
 from pyglmm.progress import stage
 from pyglmm.results.posterior import AnyTerm, Posterior, highest_density
-from pyglmm.results.prediction.latent import Latent
+from pyglmm.results.prediction.latent import CovarianceWeights, Latent
 from pyglmm.results.summary.description import check_level
 
 _TYPES = ("response", "link", "terms")
@@ -41,7 +42,9 @@ class Outputs:
             raise PyglmmError("genotypes need newdata with their ids. Or use breeding_values(genotypes=...).")
         table = self.table = Table(model) if newdata is None else NewTable(model, newdata)
         table.warn_unless_estimable()
-        self.latent = Latent(posterior, table, _marginal_terms(posterior, marginal), genotypes, weighted=True)
+        terms = _marginal_terms(posterior, marginal)
+        keep_joined = not any(term.joined for term in model.residual if term in terms)
+        self.latent = Latent(posterior, table, terms, genotypes, weighted=True, keep_joined=keep_joined)
         self.families = [response.family for response in model.responses.each]
         self.records = [
             own if self.link else own[: f.outcomes] for own, f in zip(table.records, self.families, strict=True)
@@ -79,19 +82,29 @@ class Outputs:
         return self.stacked(self.each_expected(draws.tolist(), variance), len(draws))
 
     def each_expected(self, draws: Sequence[int], variance: bool = False) -> Iterator[np.ndarray]:
-        latent, records = self.latent, self.table.records
-        weights = [] if self.link else [latent.weights(own) for own in records]
+        """Yield the mean of every output, or its variance, at each of these draws."""
+        latent, mixture = self.latent, self.latent.mixture
+        linear = self.link or (not variance and all(isinstance(family, Gaussian) for family in self.families))
+        weights = [] if linear else [latent.weights(records) for records in self.table.records]
+        chances = mixture.chances[mixture.group[self.all_records]].T
         with stage("Predicting", len(draws)) as progress:
             for draw in draws:
-                mean = latent.mean(draw)
-                each = [
-                    (family.spread if variance else family.average)(
-                        latent.given(j, mean, draw), latent.covariance(weights[j], draw, len(records[j]))
-                    )
-                    for j, family in enumerate([] if self.link else self.families)
-                ]
-                yield mean if self.link else self.join(each)
+                means = latent.means(draw)
+                moments = means[:, self.all_records] if linear else self._moments(means, weights, draw, variance)
+                if variance and len(means) > 1:  # add the variance among the categories
+                    averages = self._moments(means, weights, draw, variance=False)
+                    moments = np.where(chances > 0, moments + (averages - (chances * averages).sum(axis=0)) ** 2, 0)
+                yield (chances * moments).sum(axis=0)
                 progress.update()
+
+    def _moments(self, means: np.ndarray, weights: list[CovarianceWeights], draw: int, variance: bool) -> np.ndarray:
+        """Give categories × outputs of the mean of the response, or of its variance, from the latent `means`."""
+        latent, each = self.latent, []
+        for j, family in enumerate(self.families):
+            covariance = latent.covariance(weights[j], draw, len(self.table.records[j]))
+            moment = family.spread if variance else family.average
+            each.append([moment(latent.given(j, mean, draw), covariance) for mean in means])
+        return np.array([self.join(list(moments)) for moments in zip(*each, strict=True)])
 
     def simulated(self, count: int, seed: Any) -> np.ndarray:
         """Simulate replicates × outputs. Each replicate has a draw of its own, for as long as the draws last."""
@@ -127,7 +140,7 @@ class Outputs:
 
 def _marginal_terms(posterior: Posterior, marginal: Any) -> list[AnyTerm]:
     if marginal is True:
-        return list(posterior.model.random)
+        return list(posterior.model.terms)
     if isinstance(marginal, str):
         tree = parse(marginal, "marginal")
         parts = (tree.arguments[-1] if tree.is_operator("~") else tree).chain("+")

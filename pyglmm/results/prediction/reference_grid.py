@@ -11,6 +11,7 @@ from pyglmm.errors import PyglmmError, listing, one_of
 from pyglmm.formula.syntax import Node
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Model
+from pyglmm.model.terms.variation import without_group
 from pyglmm.results.genetics.populations import (
     At,
     chosen_values,
@@ -34,12 +35,12 @@ def reference_grid(model: Model, shown: list[str], at: At, weights: str, linear:
     responses, formulas, data = model.responses, formulas_of(model), model.specification.data
     data = data[np.bincount(responses.row, responses.kind != Kind.MISSING) > 0]
     nodes, given = [*fixed_nodes(formulas), *formulas.inner_variables], chosen_values(model, at)
-    in_mean = [*["trait"] * responses.long, *columns_in(model, fixed_nodes(formulas))]
+    in_mean = [*["trait"] * responses.long, *predictors_of_mean(model)]
     others = columns_in(model, [*formulas.inner_variables, *_auxiliary_nodes(model)])
     values, factors = {}, []
     for name in dict.fromkeys([*shown, *in_mean, *others]):
         column, matters = data[name].dropna(), name in in_mean or not linear
-        if matters and _is_factor(model, nodes, column):
+        if matters and (name in _scaling_factor(model) or _is_factor(model, nodes, column)):
             factors.append(name)
             values[name] = given.get(name, levels_of(column)[1])
         else:
@@ -59,6 +60,18 @@ def reference_grid(model: Model, shown: list[str], at: At, weights: str, linear:
     codes = reduce(lambda left, right: left.merge(right, how="cross"), parts).sort_values(shown, kind="stable")
     grid = {name: pd.Series(own).take(codes[name]).reset_index(drop=True) for name, own in values.items()}
     return pd.DataFrame({**grid, WEIGHT: codes[WEIGHT].to_numpy(float)})
+
+
+def predictors_of_mean(model: Model) -> list[str]:
+    """List the columns of the data that the fixed part of the predictor depends on."""
+    used = columns_in(model, (without_group(node) for node in fixed_nodes(formulas_of(model))))
+    return list(dict.fromkeys([*used, *_scaling_factor(model)]))
+
+
+def _scaling_factor(model: Model) -> list[str]:
+    """List the column that says where `theta_scale` applies, if there is one."""
+    given = model.specification
+    return [given.theta_scale["factor"]] if given.theta_scale and given.theta_scale["factor"] in given.data else []
 
 
 def _is_factor(model: Model, nodes: list[Node], column: pd.Series) -> bool:
