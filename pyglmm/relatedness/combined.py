@@ -24,7 +24,7 @@ from pyglmm.relatedness.forms import SparseRelationship
 from pyglmm.relatedness.matrices import NEGLIGIBLE
 from pyglmm.relatedness.relationship import Relationship
 
-_MOST_CELLS = 8_000_000  # of A₂ that are worked out at a time
+_MOST_CELLS = 8_000_000  # cells of A₂ that are worked out at a time
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -32,7 +32,7 @@ class CombinedRelationship(Relationship):
     """The result of `single_step`. H⁻¹ needs no root, and a root fills in, so it is made only if a sampler asks."""
 
     additive: SparseRelationship
-    genotyped: np.ndarray  # their places in the pedigree, in ascending order
+    genotyped: np.ndarray  # the genotyped animals' places in the pedigree, in ascending order
     matrix: np.ndarray  # G, once it has been blended and tuned
     added: pd.Index  # the genotyped ids that the pedigree lacked
     conflicts: pd.DataFrame  # the parents that the genotypes contradict
@@ -81,10 +81,10 @@ class CombinedRelationship(Relationship):
         width = max(_MOST_CELLS // self.unknowns, 1)
         with stage(f"Single-step variances of {self.unknowns:,} animals", count) as progress:
             for start in range(0, count, width):
-                own = slice(start, start + width)
-                changes = _product(inverse, self.matrix[:, own])
-                changes[own] -= np.eye(changes.shape[1])
-                diagonal += np.einsum("ij,ij->i", self._spread(inverse[:, own]), self._spread(changes))
+                batch = slice(start, start + width)
+                changes = _product(inverse, self.matrix[:, batch])
+                changes[batch] -= np.eye(changes.shape[1])
+                diagonal += np.einsum("ij,ij->i", self._spread(inverse[:, batch]), self._spread(changes))
                 progress.update(width)
         complete = replace(self, known_diagonal=diagonal)
         vars(complete)["_pedigree_inverse"] = inverse  # as it would be worked out again
@@ -109,8 +109,10 @@ class CombinedRelationship(Relationship):
         root = sparse.diags_array(1.0 * ~self._lineage) @ self.additive.root()
         if self._ancestors:
             root += self._ancestors.rows()
-        own = _placed(self._with_groups(_whitener(self.matrix)), self.genotyped, self._columns, self.unknowns)
-        return SparseRelationship(self.additive.ids, kind=self.kind, roots=(sparse.csr_array(root + own),))
+        genotyped_rows = _placed(
+            self._with_groups(_whitener(self.matrix)), self.genotyped, self._columns, self.unknowns
+        )
+        return SparseRelationship(self.additive.ids, kind=self.kind, roots=(sparse.csr_array(root + genotyped_rows),))
 
     @cached_property
     def _lineage(self) -> np.ndarray:
@@ -122,14 +124,14 @@ class CombinedRelationship(Relationship):
 
     @cached_property
     def _ancestors(self) -> PartialFactor | None:
-        """The rows of the root for those of them that have no genotypes."""
+        """The rows of the root for the genotyped animals' ancestors that have no genotypes themselves."""
         steps = self.additive.root()[self._lineage]
         ancestors = np.setdiff1d(np.flatnonzero(self._lineage), self.genotyped)
         return PartialFactor(sparse.csr_array(steps.T @ steps), ancestors) if len(ancestors) else None
 
     @cached_property
     def _pedigree_inverse(self) -> np.ndarray:
-        """A₂₂⁻¹."""
+        """A₂₂⁻¹, the inverse of the pedigree's relationships among the genotyped animals."""
         with stage(f"Inverting the pedigree relationships of {len(self.genotyped):,} animals"):
             return gram(_whitener(self.additive.between(self.genotyped, self.genotyped)))
 
@@ -138,18 +140,18 @@ class CombinedRelationship(Relationship):
         return np.append(self.genotyped, np.flatnonzero(self.is_group))
 
     def _with_groups(self, matrix: np.ndarray) -> np.ndarray:
-        """From columns for the genotyped animals' departures from their genetic groups, to `_columns`."""
+        """Add a column for each genetic group to a matrix that acts on the genotyped animals' departures from those."""
         if not self.is_group.any():
             return matrix
         return np.hstack([matrix, -_product(matrix, self.group_shares().to_numpy()[self.genotyped])])
 
     def _spread(self, values: np.ndarray) -> np.ndarray:
-        """A₂ values."""
+        """Multiply by A₂, which spreads values of the genotyped animals over the whole pedigree."""
         return self.additive.covariance(0, sparse.csr_array(values.T) @ indicators(self.genotyped, self.unknowns))
 
 
 def factorise(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pivoted Cholesky factor of G or of A₂₂, and its order. It refuses a singular one."""
+    """Give the pivoted Cholesky factor of G or of A₂₂, and its order. A singular matrix is refused."""
     lower, order = pivoted_cholesky(matrix, NEGLIGIBLE * matrix.diagonal().max())
     if lower.shape[1] < len(matrix):
         raise PyglmmError(

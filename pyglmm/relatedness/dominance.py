@@ -17,8 +17,8 @@ from pyglmm.relatedness.relationship import Relationship
 from pyglmm.relatedness.subclasses import Lineage, Subclasses, trace
 
 _MOST_DIRECT = 2000  # families whose covariance matrix may be inverted as it is
-_PAIRS_PER_FAMILY = 25  # of ancestors, that are looked at before the search is cut short
-_LEAST_OWN_PART = 1e-6
+_PAIRS_PER_FAMILY = 25  # pairs of ancestors that are looked at before the search is cut short
+_LEAST_LEFT = 1e-6  # the least share of an animal's dominance variance that its pair of parents may leave
 
 
 @stage("Dominance relationships")
@@ -60,19 +60,19 @@ def dominance(pedigree: Any, *, generations: int | None = None) -> Relationship:
         warn("Dominance relationships need both parents, so the maternal grandsires of unknown dams were left out.")
         frame = frame.drop(columns="mgs")
     related, (ids, dams, sires) = additive.from_pedigree(frame), additive.parent_places(frame)
-    own, bred = related.diagonal(), (dams >= 0) & (sires >= 0)
+    diagonal, bred = related.diagonal(), (dams >= 0) & (sires >= 0)
     if not bred.any():
         raise PyglmmError("No animal in the pedigree has two known parents, so none has a dominance relationship.")
-    left = np.where(bred, 1 - own[dams] * own[sires] / 4 - (own - 1) ** 2, 1)
-    if (left < _LEAST_OWN_PART).any():
+    left = np.where(bred, 1 - diagonal[dams] * diagonal[sires] / 4 - (diagonal - 1) ** 2, 1)
+    if (left < _LEAST_LEFT).any():
         raise PyglmmError(
-            f"{listing(ids[left < _LEAST_OWN_PART])} are too inbred for the dominance relationships of a pedigree, "
+            f"{listing(ids[left < _LEAST_LEFT])} are too inbred for the dominance relationships of a pedigree, "
             "which assume no inbreeding. Remove them, or pass your own matrix through pyglmm.relationship."
         )
-    _warn_of_inbreeding(own - 1)
+    _warn_of_inbreeding(diagonal - 1)
 
     mendelian = related.roots[0].diagonal() ** -2
-    lineage = Lineage(np.array([dams, sires]), additive.generations(dams, sires, ids), own, mendelian)
+    lineage = Lineage(np.array([dams, sires]), additive.generations(dams, sires, ids), diagonal, mendelian)
     family = np.full(len(ids), -1)
     families, family[bred] = np.unique(lineage.key(dams[bred], sires[bred]), return_inverse=True)
     pairs = _subclasses(lineage, related, families, generations)
@@ -122,7 +122,11 @@ def _subclasses(lineage: Lineage, related: Relationship, families: np.ndarray, g
 
 
 def _direct(related: Relationship, families: np.ndarray) -> Subclasses:
-    """In a small closed population nearly every pair of ancestors is a tie, and they far outnumber the families."""
+    """Invert the families' covariance matrix as it is.
+
+    That suits a small closed population, where nearly every pair of ancestors is a tie and such pairs far outnumber the
+    families.
+    """
     parents, sides = np.unique(np.divmod(families, len(related.ids)), return_inverse=True)
     (s, d), a = sides.reshape(2, -1), related.between(parents, parents)
     covariance = a[np.ix_(s, s)] * a[np.ix_(d, d)] + a[np.ix_(s, d)] * a[np.ix_(d, s)]

@@ -13,12 +13,12 @@ from pyglmm.linalg.triangular import Triangular, solve_columns, solve_columns_tr
 from pyglmm.progress import interruptible, stage
 from pyglmm.relatedness.relationship import Relationship
 
-_DENSE_WEIGHTS = 0.03  # the share of their cells that are filled, past which BLAS multiplies by weights faster
+_DENSE_WEIGHTS = 0.03  # the share of filled cells past which BLAS multiplies by a matrix of weights faster
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SparseRelationship(Relationship):
-    """That of a pedigree, of trees, of dominance, or of an inverse that the user gave. Products with A are solves."""
+    """The relationship of a pedigree, of trees, of dominance, or of a user's inverse. Products with A are solves."""
 
     roots: tuple[sparse.csr_array, ...]  # one for each tree, when there are several
 
@@ -71,13 +71,13 @@ class SparseRelationship(Relationship):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DenseRelationship(Relationship):
-    """That of a covariance matrix, genomic or the user's own.
+    """A relationship that is held as its covariance matrix, which is genomic or the user's own.
 
     Only simulation needs its factor, and only the sparse mixed model equations need its root, so each is worked out
     when it is first used. Neither is pickled or saved.
     """
 
-    matrix: np.ndarray  # of the unknowns, so it is positive definite even if A is singular
+    matrix: np.ndarray  # the unknowns' covariance matrix, which is positive definite even if A is singular
 
     @property
     def is_group(self) -> np.ndarray:
@@ -85,7 +85,7 @@ class DenseRelationship(Relationship):
 
     @cached_property
     def root_entries(self) -> int:
-        """A triangle for each set of ids that are related, directly or through others."""
+        """Count the entries of a root that has a triangle for each set of ids related directly or through others."""
         from scipy.sparse.csgraph import connected_components
 
         if np.count_nonzero(self.matrix[0]) == self.unknowns:

@@ -56,7 +56,7 @@ def genomic_relationship(genotypes: Any, *, blend: float = 0.01, ploidy: int | N
     check_memory(
         8 * 3 * size**2, f"The genomic relationships of {size:,} ids", "Use pyglmm.Ridge, which is the same model."
     )
-    # Rounding breaks the ties in choosing a singular matrix's unknowns, so with no blend it must stay as in saved fits.
+    # Rounding breaks the ties in choosing a singular matrix's unknowns, so with no blend the arithmetic must not vary.
     matrix = vanraden(genotypes, 1 - blend, as_floats=not blend)
     matrix[np.diag_indices(size)] += blend
     ids, diagonal = genotypes.ids.rename(None), matrix.diagonal().copy()
@@ -95,8 +95,8 @@ def _centred_products(genotypes: Genotypes, whole: np.ndarray, weight: float) ->
         add_products(genotypes.codes, calls, matrix, progress)
         matrix *= weight
         means = (matrix.sum(axis=0) + matrix.sum(axis=1) - matrix.diagonal()) / size
-        for own in chunks(len(others), size):
-            block = genotypes.centred(others[own])
+        for chunk in chunks(len(others), size):
+            block = genotypes.centred(others[chunk])
             matrix = blas.dsyrk(weight, block.T, beta=1.0, c=matrix.T, overwrite_c=True).T
             progress.update(_FLOAT_COST * len(block))
         _centre_and_mirror(matrix, means - means.mean() / 2)

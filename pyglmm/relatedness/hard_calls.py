@@ -9,7 +9,7 @@ import numpy as np
 from pyglmm.compiled import Bits, Bytes, Integers, Matrix, inline, kernel
 from pyglmm.progress import Stage
 
-_MARKERS = 16_384  # that are packed at a time
+_MARKERS = 16_384  # markers that are packed at a time
 _BAND = 8  # ids whose bits stay in the processor's fastest cache while all the others' go by
 
 
@@ -17,14 +17,14 @@ def add_products(codes: np.ndarray, markers: np.ndarray, lower: Matrix, progress
     """Add Xᵀ X to a lower triangle, where X is these markers' rows of `codes`, less one. Progress is in markers."""
     size = len(lower)
     for start in range(0, len(markers), _MARKERS):
-        own = markers[start : start + _MARKERS]
-        planes = np.zeros((2, -(-len(own) // 64), size), np.uint64)
-        _pack(np.ascontiguousarray(codes), own, planes[0], planes[1])
+        batch = markers[start : start + _MARKERS]
+        planes = np.zeros((2, -(-len(batch) // 64), size), np.uint64)
+        _pack(np.ascontiguousarray(codes), batch, planes[0], planes[1])
         homozygous, high = np.ascontiguousarray(planes.transpose(0, 2, 1))
         for first in range(0, size, _BAND):
             stop = min(first + _BAND, size)
             _add_band(homozygous, high, first, stop, lower)
-            progress.update(len(own) * (stop**2 - first**2) / size**2)
+            progress.update(len(batch) * (stop**2 - first**2) / size**2)
 
 
 @kernel
@@ -39,7 +39,7 @@ def _pack(codes: Bytes, markers: Integers, homozygous: Bits, high: Bits) -> None
 
 @kernel
 def _add_band(homozygous: Bits, high: Bits, first: int, stop: int, lower: Matrix) -> None:
-    """The rows from `first` to `stop`, from bits in ids × words."""
+    """Add the products for the rows from `first` to `stop`, from bits in ids × words."""
     for j in range(stop):
         for i in range(max(first, j), stop):
             product = np.int64(0)
@@ -51,7 +51,7 @@ def _add_band(homozygous: Bits, high: Bits, first: int, stop: int, lower: Matrix
 
 @inline
 def _count_bits(word: np.uint64) -> np.int64:
-    """The compiler knows this sequence, and puts the processor's own instruction in its place."""
+    """Count a word's set bits. The compiler knows this sequence, and uses the processor's instruction for it."""
     word -= (word >> np.uint64(1)) & np.uint64(0x5555555555555555)
     word = (word & np.uint64(0x3333333333333333)) + ((word >> np.uint64(2)) & np.uint64(0x3333333333333333))
     word = (word + (word >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)

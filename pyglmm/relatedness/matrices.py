@@ -14,15 +14,15 @@ from pyglmm.progress import interruptible, stage
 from pyglmm.relatedness.forms import DenseRelationship, SparseRelationship
 from pyglmm.relatedness.relationship import Relationship
 
-NEGLIGIBLE = 1e-8  # of the largest variance: less than this left over makes an id a combination of the others
-_ROUNDING = 1e-4  # likewise: how far from positive semidefinite a matrix may be
-_ASYMMETRY = 1e-6  # of the largest entry
+NEGLIGIBLE = 1e-8  # an id with less than this share of the largest variance left over is a combination of the others
+_ROUNDING = 1e-4  # how far from positive semidefinite a matrix may be, as a share of its largest variance
+_ASYMMETRY = 1e-6  # how far from symmetric a matrix may be, as a share of its largest entry
 _BAND = 128  # rows of a dense matrix that are compared with its columns at a time
 
 
 @stage("Factoring the inverse relationship matrix")
 def from_inverse(source: Any, what: str) -> Relationship:
-    """A frame labelled by id, or a pair of a matrix and its ids."""
+    """Read an inverse relationship matrix: a frame labelled by id, or a pair of a matrix and its ids."""
     if isinstance(source, Relationship):
         return source
     if not isinstance(source, pd.DataFrame) and not (isinstance(source, tuple | list) and len(source) == 2):

@@ -25,11 +25,11 @@ def _count_opposed(genotypes: Genotypes, offspring: np.ndarray, parents: np.ndar
     opposed, compared = np.zeros((2, len(offspring)), int)
     widest = ((genotypes.ploidy + 1) / 2 / genotypes.steps).clip(max=ABSENT).astype(np.uint8)
     with stage(f"Checking {len(offspring):,} parents against the genotypes", len(widest)) as progress:
-        for own in chunks(len(widest), len(offspring)):
-            first, second = (genotypes.codes[own].take(side, axis=1) for side in (offspring, parents))
+        for chunk in chunks(len(widest), len(offspring)):
+            first, second = (genotypes.codes[chunk].take(side, axis=1) for side in (offspring, parents))
             high = np.maximum(first, second)
             called = high != ABSENT
-            opposed += (called & (high - np.minimum(first, second) > widest[own, None])).sum(axis=0, dtype=np.int32)
+            opposed += (called & (high - np.minimum(first, second) > widest[chunk, None])).sum(axis=0, dtype=np.int32)
             compared += called.sum(axis=0, dtype=np.int32)
             progress.update(len(high))
     return opposed, compared

@@ -12,7 +12,7 @@ from pyglmm.linalg.sparse import indices
 from pyglmm.progress import stage
 from pyglmm.relatedness.forms import SparseRelationship
 
-_VISITS_PER_SLICE = 10_000_000  # of ancestors, between two returns to Python, where Ctrl-C can act
+_VISITS_PER_SLICE = 10_000_000  # visits to ancestors between two returns to Python, where Ctrl-C can act
 
 
 def parent_places(pedigree: pd.DataFrame) -> tuple[pd.Index, np.ndarray, np.ndarray]:
@@ -22,20 +22,21 @@ def parent_places(pedigree: pd.DataFrame) -> tuple[pd.Index, np.ndarray, np.ndar
 
 
 def with_unnamed_dams(pedigree: pd.DataFrame) -> tuple[pd.Index, np.ndarray, np.ndarray]:
-    """As `parent_places`, but an animal with a maternal grandsire gets a dam of its own, after the animals."""
+    """Give the ids and their parents' rows, with an added dam for each animal that has a maternal grandsire."""
     ids, dams, sires = parent_places(pedigree)
     if "mgs" not in pedigree:
         return ids, dams, sires
     grandsires = ids.get_indexer(pedigree["mgs"])
-    own = np.flatnonzero(grandsires >= 0)
-    dams[own] = len(ids) + np.arange(len(own))
-    names = pd.Index([f"the dam of {name}" for name in ids[own]], dtype=object)
-    return ids.append(names), np.append(dams, np.full(len(own), -1)), np.append(sires, grandsires[own])
+    offspring = np.flatnonzero(grandsires >= 0)
+    dams[offspring] = len(ids) + np.arange(len(offspring))
+    names = pd.Index([f"the dam of {name}" for name in ids[offspring]], dtype=object)
+    return ids.append(names), np.append(dams, np.full(len(offspring), -1)), np.append(sires, grandsires[offspring])
 
 
 def from_pedigree(pedigree: pd.DataFrame, groups: Sequence[str] = ()) -> SparseRelationship:
-    """Genetic groups come after the animals, as parents whose own rows of the root are empty (Quaas 1988).
+    """Give a pedigree's additive relationships.
 
+    Genetic groups come after the animals, as parents whose own rows of the root are empty (Quaas 1988).
     A maternal grandsire passes on a quarter of his breeding value (Henderson 1975). The unnamed dam between them is
     not an effect: a quarter of her Mendelian variance is added to her offspring's.
     """
@@ -54,9 +55,9 @@ def from_pedigree(pedigree: pd.DataFrame, groups: Sequence[str] = ()) -> SparseR
     # Beside a maternal grandsire, a genetic group in the dam's place stands for her own dam.
     maternal = np.where(pedigree["mgs"].notna(), 0.25, 0.5) if "mgs" in pedigree else np.full(count, 0.5)
     shares = {"dam": maternal, "sire": np.full(count, 0.5), "mgs": maternal}
-    columns = np.concatenate([np.arange(count), *(ids.get_indexer(ancestors[own]) for own in ancestors)])
+    columns = np.concatenate([np.arange(count), *(ids.get_indexer(ancestors[role]) for role in ancestors)])
     rows = np.arange(len(columns)) % count
-    values = np.concatenate([np.ones(count), *(-shares[own] for own in ancestors)]) / np.sqrt(variances[rows])
+    values = np.concatenate([np.ones(count), *(-shares[role] for role in ancestors)]) / np.sqrt(variances[rows])
     known = columns >= 0
     root = sparse.csr_array((values[known], (rows[known], columns[known])), (len(ids), len(ids)))
     diagonal = np.where(np.arange(len(ids)) < count, 1 + inbreeding, np.nan)
@@ -73,7 +74,7 @@ def check_variances(variances: np.ndarray, ids: pd.Index) -> None:
 
 
 def generations(dams: np.ndarray, sires: np.ndarray, ids: pd.Index) -> np.ndarray:
-    """1 for a founder, and otherwise one more than the later parent."""
+    """Give each animal's generation: 1 for a founder, and otherwise one more than that of its later parent."""
     generation = np.full(len(ids) + 1, -1)
     generation[-1] = 0  # of an unknown parent
     waiting, number = np.arange(len(ids)), 0
@@ -172,7 +173,7 @@ def _trace(a: _Ancestry, animals: Indices, most_visits: int) -> int:
 
 @kernel
 def _trace_sire(a: _Ancestry, sire: np.uint32) -> int:
-    """Find the share of each of his ancestors, from the youngest back. Returns how many there are."""
+    """Find the share of each of a sire's ancestors, from the youngest back. Returns how many there are."""
     a.stamp += 1
     a.relationship_stamp[0], visits = a.stamp, 0
     _pass_on(a, sire, 1.0)
@@ -210,7 +211,8 @@ def _relate_to_sire(a: _Ancestry, animal: np.uint32) -> int:
             top += 1
             a.stack[top] = dam if a.relationship_stamp[dam] != a.stamp else sire
         else:
-            own = a.share[j] * a.variance[j] if a.share_stamp[j] == a.stamp else 0.0
-            a.relationship[j], a.relationship_stamp[j] = own + (a.relationship[dam] + a.relationship[sire]) / 2, a.stamp
+            mendelian = a.share[j] * a.variance[j] if a.share_stamp[j] == a.stamp else 0.0
+            a.relationship[j] = mendelian + (a.relationship[dam] + a.relationship[sire]) / 2
+            a.relationship_stamp[j] = a.stamp
             top, visits = top - 1, visits + 1
     return visits

@@ -14,12 +14,16 @@ from pyglmm.io.trees import Tree
 from pyglmm.relatedness.forms import SparseRelationship
 
 MOST_TREES = 1000
-_SHORTEST = 1e-9  # of the longest branch: a shorter one is zero, but a tip gets this much so that A has an inverse
-_ULTRAMETRIC = 1e-3  # relative spread of root-to-tip distances that rounded branch lengths can explain
+# A branch shorter than this share of the longest counts as zero. A tip gets this much, so that A has an inverse.
+_SHORTEST = 1e-9
+_ULTRAMETRIC = 1e-3  # the relative spread of root-to-tip distances that rounded branch lengths can explain
 
 
 def from_tree(tree: Tree, scale: bool) -> SparseRelationship:
-    """The root is fixed at 0 and left out. Internal nodes come first, then tips; the root's children lead each."""
+    """Give the relationships of a tree's nodes. The root is fixed at 0 and left out.
+
+    Internal nodes come first and then tips, and within each kind the root's children lead.
+    """
     is_tip, parents = tree.is_tip, tree.parents.copy()
     names = _names(tree)
     lengths = _lengths(tree, names)
@@ -54,27 +58,27 @@ def from_tree(tree: Tree, scale: bool) -> SparseRelationship:
 
 
 def from_trees(trees: Sequence[Tree], scale: bool) -> SparseRelationship:
-    """Among the tips that all the trees have. Those are each tree's first unknowns, so that they line up."""
+    """Pool several trees over the tips that all of them have. Those lead each tree's unknowns, so that they line up."""
     if len(trees) > MOST_TREES:
         raise PyglmmError(f"There are {len(trees)} trees, and the limit is {MOST_TREES}. Give a random sample of them.")
     each = [from_tree(tree, scale) for tree in trees]
-    tips = [own.ids[-tree.is_tip.sum() :] for own, tree in zip(each, trees, strict=True)]
-    common, size = reduce(pd.Index.intersection, tips), max(len(own.ids) for own in each)
+    tips = [related.ids[-tree.is_tip.sum() :] for related, tree in zip(each, trees, strict=True)]
+    common, size = reduce(pd.Index.intersection, tips), max(len(related.ids) for related in each)
     if common.empty:
         raise PyglmmError("No tip is in all of the trees. Check that they use the same names.")
     roots = []
-    for own in each:
-        first = own.ids.get_indexer(common)
-        root = own.roots[0][:, np.append(first, np.setdiff1d(np.arange(len(own.ids)), first))]
-        roots.append(sparse.block_diag([root, sparse.eye_array(size - len(own.ids))], format="csr"))
-    variance = float(np.mean([own.variance for own in each]))
-    diagonal = np.mean([own.diagonal()[own.ids.get_indexer(common)] for own in each], axis=0)
+    for related in each:
+        first = related.ids.get_indexer(common)
+        root = related.roots[0][:, np.append(first, np.setdiff1d(np.arange(len(related.ids)), first))]
+        roots.append(sparse.block_diag([root, sparse.eye_array(size - len(related.ids))], format="csr"))
+    variance = float(np.mean([related.variance for related in each]))
+    diagonal = np.mean([related.diagonal()[related.ids.get_indexer(common)] for related in each], axis=0)
     loadings = sparse.eye_array(len(common), size, format="csr")
     return SparseRelationship(common, None, variance, loadings, diagonal, "tree", roots=tuple(roots))
 
 
 def _names(tree: Tree) -> np.ndarray:
-    """Tips keep their labels. So do internal nodes, unless theirs repeat or are support values."""
+    """Name the nodes. Tips keep their labels, and so do internal nodes unless theirs repeat or are support values."""
     names, is_tip = as_ids(list(tree.labels)), tree.is_tip
     tips = pd.Index(names[is_tip])
     if len(tips) < 2 or tips.hasnans or tips.has_duplicates:

@@ -17,9 +17,9 @@ from pyglmm.linalg.sparse import indicators
 from pyglmm.progress import interruptible, stage
 
 _MOST_PROBES = 200
-_UNRELATED = 1e-4  # of an id's variance: a smaller covariance is zero, but for rounding
-_MOST_CELLS = 4_000_000  # of A that are worked out at a time, when only some of them are wanted
-_DENSE_FROM = 1 / 8  # the share of a root's cells that are filled. A full triangle has a half
+_UNRELATED = 1e-4  # a covariance below this share of an id's variance is zero, but for rounding
+_MOST_CELLS = 4_000_000  # cells of A that are worked out at a time, when only some of them are wanted
+_DENSE_FROM = 1 / 8  # a root is dense if this share of its cells is filled. A full triangle has a half
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Relationship(ABC):
     inbreeding: pd.Series | None = None  # for a pedigree
     variance: float = 1.0  # a typical diagonal element of A: 1 for a pedigree, and for a tree its mean depth
     loadings: sparse.csr_array | None = None  # for a singular A, several trees, or some of the ids
-    known_diagonal: np.ndarray | None = None  # of A, with NaN where it would have to be solved for
+    known_diagonal: np.ndarray | None = None  # A's diagonal, with NaN where it would have to be solved for
     kind: str = "matrix"  # or "pedigree", "tree", "dominance" or "genomic"
     common: float = 0.0  # the part of `variance` that all the recorded ids share, if A has no base population
 
@@ -68,12 +68,12 @@ class Relationship(ABC):
         return self.variance - self.common
 
     def spreads(self, ids: np.ndarray) -> np.ndarray:
-        """The same for the ids in these places, where it differs between kinds of individual, such as the sexes."""
+        """Give the variance among individuals of each of these ids' kind, for V = 1. It can differ between sexes."""
         return np.full(len(ids), self.spread)
 
     @property
     def variants(self) -> int:
-        """How many trees it pools."""
+        """The number of trees that the relationship pools."""
         return 1
 
     @property
@@ -93,7 +93,7 @@ class Relationship(ABC):
 
     @abstractmethod
     def root(self, variant: int = 0) -> sparse.csr_array:
-        """B, for one of the trees if there are several. Bᵀ B is the precision matrix of the unknowns."""
+        """Give the root B, for one of the trees if there are several. Bᵀ B is the precision matrix of the unknowns."""
 
     @abstractmethod
     def covariance(self, variant: int, weights: sparse.csr_array) -> np.ndarray:
@@ -101,7 +101,7 @@ class Relationship(ABC):
 
     @abstractmethod
     def _solve(self, sources: np.ndarray, variant: int) -> np.ndarray:
-        """B⁻¹ sources."""
+        """Solve B x = sources for the unknowns x."""
 
     @cached_property
     def dense_factor(self) -> np.ndarray:
@@ -154,7 +154,7 @@ class Relationship(ABC):
         return sparse.csc_array(interruptible(np.linalg.inv, self.between(every, every)))
 
     def precision(self, variant: int = 0) -> sparse.csc_array:
-        """Bᵀ B. A dense root is multiplied by BLAS, which is far faster than a sparse product."""
+        """Give the unknowns' precision matrix Bᵀ B. BLAS multiplies a dense root, far faster than a sparse product."""
         root = self.root(variant)
         return interruptible(sparse.csc_array, gram(root.toarray())) if self.dense else sparse.csc_array(root.T @ root)
 
@@ -168,13 +168,13 @@ class Relationship(ABC):
         return mine.shape == theirs.shape and bool(np.abs(mine - theirs).max() <= 1e-9 * np.abs(mine).max())
 
     def _probe(self) -> np.ndarray:
-        """A times a random vector, which differs between any two matrices, beside the genetic groups' shares."""
+        """Multiply A by a random vector, which tells any two matrices apart, and append the genetic groups' shares."""
         weights = sparse.csr_array(np.random.default_rng(0).standard_normal((1, len(self.ids))) @ self._loadings)
         products = [self._loadings @ self.covariance(variant, weights) for variant in range(self.variants)]
         return np.hstack([*products, self.group_shares()] if self.is_group.any() else products)
 
     def subset(self, ids: Sequence[Any] | pd.Index) -> Self:
-        """The same relationships among some of the ids. The others stay among the unknowns, which keeps it sparse."""
+        """Keep the relationships among some of the ids. The others stay among the unknowns, which keeps B sparse."""
         wanted = pd.unique(as_ids(list(ids)))
         kept = locate(wanted, self.ids)
         if (kept < 0).any() or not len(kept):
@@ -216,7 +216,7 @@ class Relationship(ABC):
         return bool((block >= -rounding).all() and np.count_nonzero(block <= rounding) >= len(probes))
 
     def _probes(self, among: np.ndarray) -> np.ndarray:
-        """A few ids to stand for these, because each may cost a solve. They do not depend on the order of the ids."""
+        """Choose a few of these ids, since each may cost a solve. The choice does not depend on their order."""
         return among[np.argsort(self.ids[among])][:: 1 + len(among) // _MOST_PROBES]
 
     def _mean_among(self, ids: np.ndarray) -> float:
@@ -242,7 +242,7 @@ class Relationship(ABC):
         return self.entries(every, every) if self.known_diagonal is None else self.known_diagonal
 
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """A at each row and its column."""
+        """Give the element of A at each pair of a row and a column."""
         values = np.full(len(rows), np.nan)
         if self.known_diagonal is not None:
             values = np.where(rows == columns, self.known_diagonal[rows], np.nan)
@@ -250,9 +250,9 @@ class Relationship(ABC):
         unknown = unknown[np.argsort(columns[unknown], kind="stable")]
         distinct, position = np.unique(columns[unknown], return_inverse=True)
         for batch, covariance in self._in_batches(distinct):
-            own = slice(*np.searchsorted(position, [batch.start, batch.stop]))
+            pairs = slice(*np.searchsorted(position, [batch.start, batch.stop]))
             effects = covariance if self.loadings is None else self.loadings @ covariance
-            values[unknown[own]] = effects[rows[unknown[own]], position[own] - batch.start]
+            values[unknown[pairs]] = effects[rows[unknown[pairs]], position[pairs] - batch.start]
         return values
 
     def group_shares(self) -> pd.DataFrame:

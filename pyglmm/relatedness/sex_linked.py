@@ -29,7 +29,7 @@ _NO_SEX = {*UNKNOWN, "U", "u"} - {"0"}
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SexLinkedRelationship(SparseRelationship):
-    """Its base population has a variance for each sex."""
+    """The relationship of genes on a sex chromosome, whose base population has a variance for each sex."""
 
     base_variances: np.ndarray  # what each id's variance would be without inbreeding
 
@@ -116,11 +116,11 @@ def _with_unnamed_parents(
     ids: pd.Index, first: np.ndarray, second: np.ndarray, role: str
 ) -> tuple[pd.Index, np.ndarray, np.ndarray]:
     """A parent's silent copy is passed on too. If it came from an unknown parent, that parent needs an effect."""
-    own = np.unique(first[(first >= 0) & (second[first] < 0)])
-    second = np.pad(second, (0, len(own)), constant_values=-1)
-    second[own] = len(ids) + np.arange(len(own))
-    names = pd.Index([f"the {role} of {name}" for name in ids[own]], dtype=object)
-    return ids.append(names), np.pad(first, (0, len(own)), constant_values=-1), second
+    offspring = np.unique(first[(first >= 0) & (second[first] < 0)])
+    second = np.pad(second, (0, len(offspring)), constant_values=-1)
+    second[offspring] = len(ids) + np.arange(len(offspring))
+    names = pd.Index([f"the {role} of {name}" for name in ids[offspring]], dtype=object)
+    return ids.append(names), np.pad(first, (0, len(offspring)), constant_values=-1), second
 
 
 def _sexes(table: pd.DataFrame, sex: Any, ids: pd.Index) -> pd.Series:
@@ -155,10 +155,10 @@ def _heterogametic(
     """Which animals have one copy, and whether the sires do. A parent's role tells its sex."""
     label, known = as_ids([heterogametic])[0], sexes.notna().to_numpy()
     labels = sexes[known].unique().tolist()
-    alike = [own for own in labels if SEXES.get(own.lower(), own) == SEXES.get(str(label).lower(), label)]
-    if not alike and (len(labels) == 2 or any(str(own).lower() not in SEXES for own in (label, *labels))):
+    alike = [sex for sex in labels if SEXES.get(sex.lower(), sex) == SEXES.get(str(label).lower(), label)]
+    if not alike and (len(labels) == 2 or any(str(sex).lower() not in SEXES for sex in (label, *labels))):
         raise PyglmmError(f"heterogametic must be one of the sexes, {listing(labels)}, and not {heterogametic!r}.")
-    is_dam, is_sire = (np.isin(np.arange(len(ids)), own) for own in (dams, sires))
+    is_dam, is_sire = (np.isin(np.arange(len(ids)), places) for places in (dams, sires))
     if (is_dam & is_sire).any():
         raise PyglmmError(f"{listing(ids[is_dam & is_sire])} are both dams and sires. Correct those links.")
     if not (is_dam | is_sire).any():
@@ -174,8 +174,8 @@ def _heterogametic(
 
 
 def _means_male(label: str, labels: list[str]) -> bool:
-    """Whether it is the males' label, by its spelling or by that of the other sex."""
-    for own in (label, *labels):
-        if own.lower() in SEXES:
-            return (SEXES[own.lower()] == "sire") == (own == label)
+    """Whether `label` is the males' label, by its spelling or by that of the other sex."""
+    for sex in (label, *labels):
+        if sex.lower() in SEXES:
+            return (SEXES[sex.lower()] == "sire") == (sex == label)
     raise PyglmmError(f"No parent has a sex, so {label!r} could be either. Label the sexes M and F.")

@@ -134,8 +134,8 @@ def _with_genotyped(
 def _warn_of_conflicts(conflicts: pd.DataFrame, checked: int, tolerance: float) -> None:
     if len(conflicts):
         worst = [
-            f"{own.parent!r} as the {own.role} of {own.id!r} ({own.opposed:,} of {own.compared:,})"
-            for own in conflicts[:5].itertuples()
+            f"{link.parent!r} as the {link.role} of {link.id!r} ({link.opposed:,} of {link.compared:,})"
+            for link in conflicts[:5].itertuples()
         ]
         warn(
             f"The genotypes contradict {len(conflicts):,} of the {checked:,} parents that could be checked, by "

@@ -30,12 +30,12 @@ _QUEUE, _FIELDS = 128, 6  # slopes that are queued, and whole numbers for each
 class Lineage:
     parents: np.ndarray  # 2 × animals, with -1 for an unknown one
     generation: np.ndarray
-    own: np.ndarray  # A's diagonal
+    diagonal: np.ndarray  # each animal's relationship with itself
     mendelian: np.ndarray  # the variance that the parents leave
 
     def key(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """A number for each pair, whichever of the two comes first."""
-        return np.minimum(first, second) * len(self.own) + np.maximum(first, second)
+        return np.minimum(first, second) * len(self.diagonal) + np.maximum(first, second)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class _Search(Struct):
     dam: Integers
     sire: Integers
     generation: Integers
-    own: Vector
+    diagonal: Vector
     mendelian: Vector
     table: Integers  # a hash table of the pairs: in the high half some bits of a hash, and in the low half a number
     waiting: Indices  # for each sum of two generations, a pair that is still to be visited
@@ -60,11 +60,11 @@ class _Search(Struct):
     first_depth: Indices  # how many more generations are traced behind that animal
     second_depth: Indices
     next_waiting: Indices
-    last_slope: Indices  # of those on this pair
+    last_slope: Indices  # the latest of the slopes on this pair
     # For each kept pair:
     pair: Indices
     variance: Vector  # what its regression leaves
-    sums: Vector  # work, which is zero between visits
+    sums: Vector  # working space, which is zero between visits
     # For each slope:
     row: Indices  # the kept pair whose regression it is in
     column: Indices  # the kept pair that it is on, or 0 if that pair was merged
@@ -74,7 +74,7 @@ class _Search(Struct):
     queue: Integers  # the two animals, their depths, the row and the pair's hash, one slope after another
     queued_value: Vector
     queued: int = 0
-    fetched: int = 0  # work, which keeps the compiler from dropping the loads that fetch the table's slots
+    fetched: int = 0  # a dummy result, which keeps the compiler from dropping the loads that fetch the table's slots
     pairs: int = 0
     kept: int = 0
     slopes: int = 0
@@ -85,7 +85,7 @@ def trace(lineage: Lineage, families: np.ndarray, depth: int, most: float) -> Su
 
     None if more than `most` pairs would have to be looked at.
     """
-    count, (first, second) = len(families), np.divmod(families, len(lineage.own))
+    count, (first, second) = len(families), np.divmod(families, len(lineage.diagonal))
     room = int(min(most, _USUAL_PAIRS * count))
     while not interruptible(_visit_all, search := _start(lineage, room), first, second, depth):
         if room >= int(most):
@@ -102,7 +102,7 @@ def trace(lineage: Lineage, families: np.ndarray, depth: int, most: float) -> Su
 
 
 def _start(lineage: Lineage, room: int) -> _Search:
-    """With room for so many pairs. Pages of zeros that are never written take no memory."""
+    """Begin a search with room for so many pairs. Pages of zeros that are never written take no memory."""
     pairs = room + 1 + _QUEUE
     per_pair = ("first", "second", "first_depth", "second_depth", "next_waiting", "last_slope", "pair")
     work: dict[str, Any] = {name: np.zeros(pairs, np.uint32) for name in per_pair}
@@ -111,7 +111,7 @@ def _start(lineage: Lineage, room: int) -> _Search:
         dam=lineage.parents[0].astype(np.int64),
         sire=lineage.parents[1].astype(np.int64),
         generation=lineage.generation.astype(np.int64),
-        own=np.array(lineage.own),
+        diagonal=np.array(lineage.diagonal),
         mendelian=np.array(lineage.mendelian),
         table=np.zeros(1 << (4 * pairs // 3).bit_length(), np.int64),
         queue=np.zeros(_FIELDS * _QUEUE, np.int64),
@@ -152,7 +152,7 @@ def _visit(s: _Search, pair: _Int, is_family: bool) -> None:
     depth_i, depth_j = np.int64(s.first_depth[pair]), np.int64(s.second_depth[pair])
     if i == j:
         depth_i = depth_j = max(depth_i, depth_j)
-    variance = (s.mendelian[i] if depth_i else s.own[i]) * (s.mendelian[j] if depth_j else s.own[j])
+    variance = (s.mendelian[i] if depth_i else s.diagonal[i]) * (s.mendelian[j] if depth_j else s.diagonal[j])
     s.variance[row] += weight**2 * variance * (2 if i == j else 1)
     for a in range(3 if depth_i else 1):
         left = i if a == 0 else s.dam[i] if a == 1 else s.sire[i]
@@ -236,6 +236,6 @@ def _find(s: _Search, i: _Int, j: _Int, depth_i: _Int, depth_j: _Int, hashed: _I
 
 @inline
 def _hash(s: _Search, i: _Int, j: _Int) -> _Int:
-    mixed = (min(i, j) * len(s.own) + max(i, j)) * _SCATTER
+    mixed = (min(i, j) * len(s.diagonal) + max(i, j)) * _SCATTER
     mixed = (mixed ^ (mixed >> 32)) * _SCATTER
     return mixed ^ (mixed >> 32)

@@ -50,14 +50,14 @@ def prune_ped(pedigree: Any, keep: Sequence[Any], make_base: bool = False) -> pd
     kept[found] = True
     asked = kept.copy()
     for cohort in reversed(cohorts):
-        own = cohort[kept[cohort]]
-        kept[dams[own]] = kept[sires[own]] = True
+        animals = cohort[kept[cohort]]
+        kept[dams[animals]] = kept[sires[animals]] = True
     kept[-1] = False
     offspring = np.bincount(np.concatenate([dams[kept[:-1]], sires[kept[:-1]]]) % len(kept), minlength=len(kept))
     for cohort in cohorts if make_base else []:
         kept[cohort] &= asked[cohort] | kept[dams[cohort]] | kept[sires[cohort]] | (offspring[cohort] > 1)
-    own = kept[: len(frame)]
-    return frame.where(frame.isin(frame["id"][own].tolist()), None)[own].reset_index(drop=True)
+    remaining = kept[: len(frame)]
+    return frame.where(frame.isin(frame["id"][remaining].tolist()), None)[remaining].reset_index(drop=True)
 
 
 @stage("Simulating breeding values")
