@@ -27,9 +27,9 @@ def signatures(kernel: Kernel) -> list[tuple[Any, ...]]:
 
 def compile_as_annotated(kernels: Iterable[Callable[..., Any]], from_python: bool = False) -> None:
     """Compile kernels without running them."""
-    for own in cast(Iterable[Kernel], kernels):
-        for arguments in signatures(own):
-            (own.from_python if from_python else own.from_kernels).compile(arguments)
+    for kernel in cast(Iterable[Kernel], kernels):
+        for arguments in signatures(kernel):
+            (kernel.from_python if from_python else kernel.from_kernels).compile(arguments)
 
 
 @contextmanager

@@ -19,8 +19,8 @@ _MOST_WORKERS = 4  # more would spend their time compiling the same callees
 
 
 def compile_everything() -> int:
-    """Return the number of kernels, with their callees left uncounted."""
-    names = [(own.__module__, own.function.__name__) for own in entry_points()]
+    """Compile every kernel, and return their number, with their callees left uncounted."""
+    names = [(kernel.__module__, kernel.function.__name__) for kernel in entry_points()]
     workers = ProcessPoolExecutor(min(cores(), _MOST_WORKERS), multiprocessing.get_context("spawn"))
     try:
         with stage("Compiling", len(names)) as progress:
@@ -34,9 +34,13 @@ def compile_everything() -> int:
 def entry_points() -> list[Kernel]:
     """Find the kernels that ordinary Python code names. The rest are compiled along with these."""
     found = pkgutil.walk_packages(importlib.import_module("pyglmm").__path__, "pyglmm.")
-    modules = [importlib.import_module(own.name) for own in found if not own.name.endswith("__main__")]
-    named = (own for module in modules for own in _named_outside_kernels(module))
-    return [own for own in dict.fromkeys(own for own in named if isinstance(own, Kernel)) if signatures(own)]
+    modules = [
+        importlib.import_module(module_info.name) for module_info in found if not module_info.name.endswith("__main__")
+    ]
+    named = (value for module in modules for value in _named_outside_kernels(module))
+    return [
+        value for value in dict.fromkeys(value for value in named if isinstance(value, Kernel)) if signatures(value)
+    ]
 
 
 def _named_outside_kernels(module: Any) -> Iterator[Any]:
@@ -49,13 +53,13 @@ def _named_outside_kernels(module: Any) -> Iterator[Any]:
                 yield (value := known.get(step.argval))
             elif step.opname in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(value, ModuleType):
                 yield (value := vars(value).get(step.argval))
-        nested = (own for own in code.co_consts if isinstance(own, CodeType))
-        waiting += [own for own in nested if not isinstance(known.get(own.co_qualname), Kernel)]
+        nested = (inner for inner in code.co_consts if isinstance(inner, CodeType))
+        waiting += [inner for inner in nested if not isinstance(known.get(inner.co_qualname), Kernel)]
 
 
 def _compile(name: tuple[str, str]) -> None:
-    own = getattr(importlib.import_module(name[0]), name[1])
+    kernel = getattr(importlib.import_module(name[0]), name[1])
     for from_python in (False, True):
-        compile_as_annotated([own], from_python)
-    if not own.is_cached(signatures(own)[0]):
+        compile_as_annotated([kernel], from_python)
+    if not kernel.is_cached(signatures(kernel)[0]):
         raise PyglmmError("No folder for compiled code can be written. Set NUMBA_CACHE_DIR to one that can.")

@@ -55,8 +55,8 @@ def _describe(value: Any, names: list[str]) -> str:
     if isinstance(value, Intrinsic | FunctionType):
         return fingerprint(value.__wrapped__ if isinstance(value, Intrinsic) else value)
     if isinstance(value, ModuleType):
-        own = {name: vars(value)[name] for name in names if name in vars(value)}
-        return repr([(name, _describe(item, [])) for name, item in own.items() if not isinstance(item, FunctionType)])
+        used = {name: vars(value)[name] for name in names if name in vars(value)}
+        return repr([(name, _describe(item, [])) for name, item in used.items() if not isinstance(item, FunctionType)])
     if isinstance(value, np.ndarray):
         return repr((value.dtype, value.shape, value.tobytes()))
     if isinstance(value, tuple | list | frozenset):

@@ -6,7 +6,7 @@ A negative binomial with a size of 10¹² is a Poisson, and the difference of tw
 from pyglmm.compiled import inline
 from pyglmm.compiled.special import horner, log, log1p
 
-_SHIFT = 8  # from which Stirling's series is accurate to 1e-14
+_SHIFT = 8  # the argument from which Stirling's series is accurate to 1e-14
 _SERIES = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _SLOPE_SERIES = tuple(-term * power for term, power in zip(_SERIES, range(11, 0, -2), strict=True))
 _RISING = (5040.0, 13068.0, 13132.0, 6769.0, 1960.0, 322.0, 28.0, 1.0)  # (1 + u)(1 + 2u)…(1 + 7u)

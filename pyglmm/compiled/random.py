@@ -36,7 +36,7 @@ _Stream = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
 @inline
 def _load(rng: Random) -> _Stream:
-    """A loop that makes many draws holds the state in registers, between this and `_store`."""
+    """Read the generator's state. A loop that makes many draws holds it in registers, between this and `_store`."""
     return rng.state[0], rng.state[1], rng.state[2], rng.state[3]
 
 
@@ -90,7 +90,7 @@ def _in_layer(bits: np.uint64) -> tuple[float, int]:
 
 @kernel
 def _finish_normal(rng: Random, x: float, layer: int) -> float:
-    """One point in seventy lies beyond the layer above its own, and so perhaps above the curve."""
+    """Finish a draw whose point lies beyond the layer above its own, and so perhaps above the curve: one in seventy."""
     while abs(x) >= _WIDTHS[layer + 1]:
         while layer == 0:
             excess = -math.log(uniform(rng)) / _TAIL
@@ -123,7 +123,7 @@ def fill_normal(rng: Random, out: Vector) -> None:
 
 @kernel
 def chi_square(rng: Random, df: float) -> float:
-    """By Marsaglia and Tsang's gamma method. NaN unless df is positive."""
+    """Draw from a chi-square distribution by Marsaglia and Tsang's gamma method. It gives NaN unless df is positive."""
     if not df > 0:
         return math.nan
     shape, boost = df / 2, 1.0
@@ -141,7 +141,7 @@ def chi_square(rng: Random, df: float) -> float:
 
 @kernel
 def truncated_normal(rng: Random, low: float, high: float) -> float:
-    """A standard normal between two bounds, however far out they lie. By Robert's (1995) three envelopes."""
+    """Draw a standard normal between two bounds, however far out they lie, by Robert's (1995) three envelopes."""
     if not low < high:
         return low if low == high else math.nan
     sign = 1.0

@@ -24,7 +24,10 @@ _KNEE = 5.0
 
 
 def _tail_polynomial() -> tuple[float, ...]:
-    """(x + knee) exp(x²/2) Φ(-x) is smooth in t = (x - knee)/(x + knee), which takes x ≥ 0 to [-1, 1)."""
+    """Fit a polynomial to the normal tail.
+
+    (x + knee) exp(x²/2) Φ(-x) is smooth in t = (x - knee)/(x + knee), which takes x ≥ 0 to [-1, 1).
+    """
 
     def target(t: np.ndarray) -> np.ndarray:
         x = _KNEE * (1 + t) / (1 - t)
@@ -38,7 +41,7 @@ def _tail_polynomial() -> tuple[float, ...]:
 
 
 def _softplus_polynomial() -> tuple[float, ...]:
-    """log(1 + u) is 2 atanh(s) for s = u/(2 + u). This is that over s, as a function of s², for u between 0 and 1."""
+    """Fit log(1 + u) / s as a polynomial in s², for u between 0 and 1. With s = u/(2 + u), log(1 + u) is 2 atanh(s)."""
     fitted = Chebyshev.interpolate(lambda square: 2 * np.arctanh(np.sqrt(square)) / np.sqrt(square), 9, (0, 1 / 9))
     return tuple(fitted.convert(kind=Polynomial).coef[::-1].tolist())
 

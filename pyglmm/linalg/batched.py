@@ -7,14 +7,14 @@ from pyglmm.linalg.dense import total_log
 
 
 @kernel
-def add_shared(own: Cube, shared: Matrix, out: Cube) -> None:
-    """`shared` plus each of `own`, which may be smaller and then goes to the leading corner."""
+def add_shared(each: Cube, shared: Matrix, out: Cube) -> None:
+    """Set `out` to `shared` plus each matrix of `each`. Smaller matrices go to the leading corner."""
     for i in range(len(out)):
         for j in range(len(out)):
             value = shared[i, j]
-            if max(i, j) < len(own):
+            if max(i, j) < len(each):
                 for b in range(out.shape[2]):
-                    out[i, j, b] = value + own[i, j, b]
+                    out[i, j, b] = value + each[i, j, b]
             else:
                 out[i, j][:] = value
 
@@ -37,7 +37,7 @@ def whiten_each(a: Cube) -> float:
                 target, other = a[i, k], a[k, j]
                 for b in range(count):
                     target[b] -= below[b] * other[b]
-    for i in range(size):  # its inverse, row by row through the free upper triangle
+    for i in range(size):  # invert the factor, row by row through the free upper triangle
         for j in range(i):
             work = a[j, i]
             work[:] = 0.0
@@ -54,7 +54,7 @@ def whiten_each(a: Cube) -> float:
 
 @kernel
 def square_each(root: Cube, out: Cube) -> None:
-    """Fᵀ F, for each lower triangular F."""
+    """Set `out` to Fᵀ F, for each lower triangular F."""
     for i in range(len(out)):
         for j in range(len(out)):
             target = out[i, j]

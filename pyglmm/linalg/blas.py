@@ -1,4 +1,4 @@
-"""BLAS and LAPACK inside kernels, on matrices that are stored by rows. They are SciPy's own."""
+"""SciPy's BLAS and LAPACK inside kernels, on matrices that are stored by rows."""
 
 import math
 from typing import Any

@@ -10,11 +10,11 @@ from scipy import sparse
 from pyglmm.errors import PyglmmError
 
 MOST_DENSE = 5000
-_ALL_DENSE = 200  # columns, up to which no diagonal block is looked for
+_ALL_DENSE = 200  # up to this many columns, no diagonal block is looked for
 
 
 class Bordered:
-    """`lead` are the columns of the diagonal block, and `slopes` the regression of the `rest` on them."""
+    """Cross-products split in two. `lead` are the diagonal block's columns, and `slopes` regress the `rest` on them."""
 
     def __init__(self, gram: sparse.sparray | np.ndarray) -> None:
         gram = sparse.csr_array(gram)

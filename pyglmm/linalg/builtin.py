@@ -31,7 +31,7 @@ from pyglmm.linalg.solver import Pattern, Solver, System
 from pyglmm.linalg.sparse import indices
 from pyglmm.linalg.tiles import SHORT, WIDTHS, Tiles, subtract_outer, subtract_product, sum_below, tile
 
-_LAPACK_FROM = 400  # unknowns in the tail
+_LAPACK_FROM = 400  # LAPACK factors a tail of at least this many unknowns
 
 
 class _Tail(Struct):
@@ -44,12 +44,12 @@ class _Factor(Struct):
     k: Constant
     tiles: Tiles
     splits: Indices  # where each column's tiles reach the rows of the tail
-    targets: Indices  # the tiles that the updates from before there go to, in the order made
-    short_targets: Indices  # likewise the values that all the updates from short columns go to
+    targets: Indices  # the tiles that the updates from before each split go to, in the order made
+    short_targets: Indices  # the values that all the updates from short columns go to, in the order made
     system: System
     tail: Matrix
     reciprocals: Vector  # of D
-    scales: Vector  # their square roots
+    scales: Vector  # the square roots of the reciprocals
     work: Vector
     factor_tail: Call
 
@@ -137,10 +137,10 @@ def _factorise(f: _Factor) -> None:
             made = np.uint32(made + (sparse * (2 * depth - sparse + 1) >> 1))
             continue
         for b in range(np.uint32(start + 1), stop):
-            own = view(values, b * k * k, (k, k))
+            entries = view(values, b * k * k, (k, k))
             for j in range(k):
                 for i in range(k):
-                    scaled[i, j] = own[j, i] * reciprocals[j]
+                    scaled[i, j] = entries[j, i] * reciprocals[j]
             if b < split:
                 for a in range(b, stop):
                     plain_loop()
@@ -173,16 +173,16 @@ def _eliminate(f: _Factor, start: np.uint32, stop: np.uint32, reciprocals: Vecto
     if k > 1:
         for t in range(np.uint32(start + 1), stop):
             plain_loop()
-            own = view(values, t * k * k, (k, k))
+            entries = view(values, t * k * k, (k, k))
             for j in range(k):
                 for later in range(j + 1, k):
                     for i in range(k):
-                        own[later, i] -= diagonal[j, later] * own[j, i]
+                        entries[later, i] -= diagonal[j, later] * entries[j, i]
 
 
 @kernel
 def _factor_tail(tail: _Tail) -> None:
-    """Factor it as L Lᵀ. A failure leaves NaN on the diagonal."""
+    """Factor the tail as L Lᵀ. A failure leaves NaN on the diagonal."""
     if len(tail.matrix) < _LAPACK_FROM:
         factor_in_panels(tail.matrix)
     elif not factor_upper(tail.matrix):
@@ -210,11 +210,11 @@ def _forward(f: _Factor) -> None:
     for j in range(len(f.tiles.places)):
         x[f.tiles.places[j]] = f.system.rhs[j]
     for column in range(len(f.splits)):
-        own, diagonal = view(x, column * k, (k,)), view(values, starts[column] * k * k, (k, k))
+        part, diagonal = view(x, column * k, (k,)), view(values, starts[column] * k * k, (k, k))
         for j in range(k):
             for i in range(j + 1, k):
-                own[i] -= diagonal[j, i] * own[j]
-            scaled[j] = own[j] * view(f.reciprocals, column * k, (k,))[j]
+                part[i] -= diagonal[j, i] * part[j]
+            scaled[j] = part[j] * view(f.reciprocals, column * k, (k,))[j]
         for t in range(np.uint32(starts[column] + 1), starts[column + 1]):
             plain_loop()
             subtract_product(f, values, t, scaled, view(x, rows[t] * k, (k,)))
@@ -237,10 +237,10 @@ def _backward(f: _Factor) -> None:
         x[j] = white[j] * f.scales[j]
     for column in range(len(f.splits) - 1, -1, -1):
         sum_below(f, values, column, x, sums)
-        own, diagonal = view(x, column * k, (k,)), view(values, starts[column] * k * k, (k, k))
+        part, diagonal = view(x, column * k, (k,)), view(values, starts[column] * k * k, (k, k))
         for j in range(k - 1, -1, -1):
-            own[j] -= sums[j] * view(f.reciprocals, column * k, (k,))[j]
+            part[j] -= sums[j] * view(f.reciprocals, column * k, (k,))[j]
             for i in range(j + 1, k):
-                own[j] -= diagonal[j, i] * own[i]
+                part[j] -= diagonal[j, i] * part[i]
     for j in range(len(f.tiles.places)):
         f.system.solution[j] = x[f.tiles.places[j]]

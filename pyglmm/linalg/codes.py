@@ -85,7 +85,7 @@ def _add_runs(_context: Any, row: Any, weights: Any, out: Any, slope: Any, shift
 
 
 def aligned_zeros(length: int) -> Vector:
-    """It starts on a cache line, so that no vector load straddles two."""
+    """Make a vector of zeros that starts on a cache line, so that no vector load straddles two."""
     memory = np.zeros(length + 7)
     start = -memory.ctypes.data % 64 // 8
     return memory[start : start + length]
@@ -93,7 +93,7 @@ def aligned_zeros(length: int) -> Vector:
 
 @kernel
 def row_times(matrix: Codes, j: int, x: Vector, following: int) -> float:
-    """With as many of the row's first elements as x has. `following` is the row that will be wanted next."""
+    """Multiply x by as many of row j's first elements as x has. `following` is the row that will be wanted next."""
     row, centre, runs = matrix.codes[j], matrix.centres[j], len(x) // _LANES
     value = _dot_runs(row, x, centre, runs, matrix.codes[following])
     codes, centred = row[runs * _LANES :], scratch((len(x) % _LANES,))
@@ -108,7 +108,7 @@ def row_times(matrix: Codes, j: int, x: Vector, following: int) -> float:
 
 @kernel
 def add_row(matrix: Codes, j: int, factor: float, weights: Vector, out: Vector) -> None:
-    """out += factor × weights × as many of the row's first elements as it has."""
+    """Add factor × weights × row j to `out`, for as many of the row's first elements as `out` has."""
     row, slope, runs = matrix.codes[j], factor * matrix.steps[j], len(out) // _LANES
     shift = -slope * matrix.centres[j]
     _add_runs(row, weights, out, slope, shift, runs)

@@ -21,7 +21,7 @@ def add_scaled(factor: float, source: Vector, out: Vector) -> None:
 
 @kernel
 def dot(a: Vector, b: Vector) -> float:
-    """`b` may be longer than `a`. Long sums use this or `total`, since a loop of their own would not be vectorised."""
+    """Give the dot product, where `b` may be longer than `a`. Unlike a loop in the caller, this sum is vectorised."""
     return sum_of_products((a, b))
 
 
@@ -44,7 +44,7 @@ def total_log(a: Vector) -> float:
 
 @kernel
 def multiply(a: Matrix, b: Matrix, out: Matrix) -> None:
-    """a b. `b` may be very wide, and `a` a transposed view."""
+    """Set `out` to the product a b. `b` may be very wide, and `a` a transposed view."""
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             out[i, j] = a[i, 0] * b[0, j]
@@ -56,7 +56,7 @@ def multiply(a: Matrix, b: Matrix, out: Matrix) -> None:
 
 @kernel
 def outer(a: Matrix, out: Matrix) -> None:
-    """a aᵀ. `a` may be very wide."""
+    """Set `out` to a aᵀ. `a` may be very wide."""
     for i in range(len(a)):
         for j in range(i + 1):
             out[i, j] = out[j, i] = dot(a[i], a[j])
@@ -64,7 +64,7 @@ def outer(a: Matrix, out: Matrix) -> None:
 
 @kernel
 def square_lower(lower: Matrix, out: Matrix) -> None:
-    """Fᵀ F, for a lower triangular F."""
+    """Set `out` to Fᵀ F, for a lower triangular F."""
     for i in range(len(out)):
         for j in range(i + 1):
             value = 0.0
@@ -141,7 +141,7 @@ def pull_back_cholesky(lower: Matrix, gradient: Matrix) -> None:
 
 @kernel
 def pull_back_precision(precision: Matrix, gradient: Matrix, count: int, out: Matrix) -> None:
-    """From a gradient M by P = Σ⁻¹, set that by Σ, with -count log|Σ| / 2 added. It is -P M P - count P / 2."""
+    """From a gradient M by P = Σ⁻¹, set the gradient by Σ, with -count log|Σ| / 2 added: -P M P - count P / 2."""
     half, whole = scratch(precision.shape), scratch(precision.shape)
     multiply(precision, gradient, half)
     multiply(half, precision, whole)

@@ -23,10 +23,10 @@ AUTO_WITHOUT_CHOLMOD = "auto without cholmod"  # for samplers that need the buil
 
 # Costs are in scattered multiply-adds, each about a nanosecond.
 _LARGEST_FACTOR = 5e10  # a dense tail of 14,000 unknowns, in 1.7 GB
-_SLOWEST_CHOSEN = 2e9  # "auto" takes no factor slower than this,
-_PATIENCE = 1.5e8  # nor one whose ordering looks at more links
-_BLOCK_GROWTH = 1.6  # But where C has a dense block already, the factor's may have this many times its order,
-_SLOWEST_WITH_BLOCK = 2e10  # up to this
+_SLOWEST_CHOSEN = 2e9  # "auto" takes no factor that is slower than this
+_PATIENCE = 1.5e8  # "auto" gives up an ordering that looks at more links than this
+_BLOCK_GROWTH = 1.6  # where C has a dense block already, "auto" lets the factor's have this many times its order
+_SLOWEST_WITH_BLOCK = 2e10  # but even then it takes no factor that is slower than this
 _CHOLMOD_FROM = 3e7  # updates outside the tail, past which CHOLMOD's supernodes win, unless the tail matters more
 
 
@@ -61,7 +61,7 @@ class Share:
         return Share(self.rows[kept], self.columns[kept], self.weights[kept], self.sources[kept])
 
     def among(self, unknowns: np.ndarray, order: int) -> "Share":
-        """Its part in the equations of some of the unknowns."""
+        """Give the part of this share that is in the equations of some of the unknowns."""
         place = np.full(order, -1)
         place[unknowns] = np.arange(len(unknowns))
         kept = (place[self.rows] >= 0) & (place[self.columns] >= 0)
@@ -87,7 +87,7 @@ def prepare(equations: Equations) -> float:
 
 
 class Analysis:
-    """All that can be worked out before any number is known. Chains share it."""
+    """All that can be worked out about some equations before any number is known. Chains share one analysis."""
 
     @stage("Analysing the equations")
     def __init__(self, shares: Iterable[Share], nodes: np.ndarray, solver: str, worth: float = 1.0) -> None:
@@ -166,7 +166,10 @@ def _choose(pattern: Pattern, solver: str, worth: float) -> Method:
 
 
 def _slowest_chosen(pattern: Pattern) -> float:
-    """A dense block makes conjugate gradients slow too. Its order is at most the h for which h rows have h entries."""
+    """Give the greatest cost of a factor that "auto" takes.
+
+    A dense block makes conjugate gradients slow too. Its order is at most the h for which h rows have h entries.
+    """
     lengths = np.bincount(pattern.rows) + np.diff(pattern.pointers)
     block = np.count_nonzero(np.sort(lengths)[::-1] > np.arange(pattern.order))
     return float(np.clip((_BLOCK_GROWTH * block) ** 3 / 6 / DENSE_SPEEDUP, _SLOWEST_CHOSEN, _SLOWEST_WITH_BLOCK))

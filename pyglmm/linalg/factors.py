@@ -43,13 +43,13 @@ def solve_lower(lower: np.ndarray, rhs: np.ndarray, transposed: bool = False) ->
 
 
 def gram(matrix: np.ndarray) -> np.ndarray:
-    """matrixᵀ matrix."""
+    """Give the product of a matrix's transpose with the matrix."""
     with one_blas_thread():
         return interruptible(np.matmul, matrix.T, matrix)
 
 
 def _call(library: str, name: str, *arguments: str | int | float | np.ndarray) -> None:
-    """One thread is used, so that the rounding, and with it a seed's draws, do not depend on the number of cores."""
+    """Call a routine on one thread, so that its rounding and a seed's draws do not depend on the number of cores."""
     address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
     routine = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(arguments))(address)
     with one_blas_thread():
@@ -57,7 +57,7 @@ def _call(library: str, name: str, *arguments: str | int | float | np.ndarray) -
 
 
 def _pointer(value: str | int | float | np.ndarray) -> Any:
-    """Fortran takes every argument by reference. The pointer keeps its array alive, even after an interrupt."""
+    """Point at a value, as Fortran takes all by reference. The pointer keeps its array alive, even after Ctrl-C."""
     if isinstance(value, str):
         return value.encode()
     array = value if isinstance(value, np.ndarray) else np.array(value, np.intc if isinstance(value, int) else float)

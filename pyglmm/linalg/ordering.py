@@ -20,9 +20,9 @@ from pyglmm.progress import interruptible
 DENSE_SPEEDUP = 12
 # Updates by blocks are faster too, by about their width, up to this.
 _WIDEST_GAIN = 3
-_SHORT_LIST = 48  # links, which are always read
+_SHORT_LIST = 48  # a list of up to this many links is always read
 _FAR = 4  # a degree this many times the pivot's is far from being the least
-_LINKS_PER_TOUCH = 4  # that may be read of such a node's list for each new element that it is in
+_LINKS_PER_TOUCH = 4  # links of a far node's list that may be read for each new element that it is in
 
 _WAITING, _HUB, _ELEMENT, _ABSORBED = 0, 1, 2, 3
 _FINISHED, _FULL, _TOO_COSTLY = 0, 1, 2
@@ -53,15 +53,15 @@ class _Graph(Struct):
     weight: Integers  # unknowns in each node
     status: Integers
     degree: Integers
-    first: Integers  # of the nodes with each degree, which are chained through `after` and `before`
+    first: Integers  # the first of the nodes with each degree, which are chained through `after` and `before`
     after: Integers
     before: Integers
-    members: Integers  # of all elements
-    begin: Integers  # of an element's members
-    column_end: Integers  # of those that are in its column of the factor
-    end: Integers  # of all, with the hubs of the elements that it absorbed
+    members: Integers  # the members of all elements, one element after another
+    begin: Integers  # where an element's members begin
+    column_end: Integers  # where the members that are in its column of the factor end
+    end: Integers  # where all its members end, with the hubs of the elements that it absorbed
     size: Integers  # unknowns among an element's members, hubs apart
-    outside: Integers  # those of them that are not in the newest element
+    outside: Integers  # unknowns among an element's members that are not in the newest element
     visit: Integers  # the last step that met this node
     height: Integers  # in the elimination tree
     credit: Integers  # links that may be read of a node's list. It is 0 unless the list is stale
@@ -254,7 +254,7 @@ def _refresh(g: _Graph, node: int) -> None:
 
 @kernel
 def _absorb(g: _Graph, element: int, pivot: int, step: int) -> None:
-    """The pivot's element covers this one but for some hubs, which it takes over."""
+    """Absorb an element that the pivot's covers but for some hubs. The pivot's element takes those over."""
     g.status[element], g.absorber[element] = _ABSORBED, pivot
     for node in g.members[g.begin[element] : g.end[element]]:
         if g.visit[node] != step:

@@ -58,7 +58,7 @@ class _Piece(NamedTuple):
     matrix: Any
     start: Any  # the panel's first column
     row: Any  # the first of the rows
-    stop: Any  # those from here on belong to another piece
+    stop: Any  # the rows from here on belong to another piece
 
 
 def _address(piece: _Piece, column: Any, row: Any, kind: ir.Type) -> Any:
@@ -73,7 +73,7 @@ def _load(piece: _Piece, column: Any) -> Any:
 
 
 def _store(piece: _Piece, column: Any, vector: Any, first: Any) -> None:
-    """Change only the rows from `first` on."""
+    """Generate a store of a vector into a column, which changes only the rows from `first` on."""
     builder = piece.builder
     row, low, high = (repeated(builder, value, _LANES) for value in (piece.row, first, piece.stop))
     rows = builder.add(row, row.type(list(range(_LANES))))
@@ -97,11 +97,11 @@ def _update_panel(_context: Any, a: Any, _start: Any, _row: Any, _stop: Any) -> 
         sums = [cgutils.alloca_once_value(builder, _load(piece, column)) for column in columns]
         with cgutils.for_range(builder, piece.start) as loop:
             earlier = _load(piece, loop.index)
-            for column, own in zip(columns, sums, strict=True):
+            for column, total in zip(columns, sums, strict=True):
                 factor = _address(piece, loop.index, column, ir.DoubleType())
-                builder.store(_subtract(builder, factor, earlier, builder.load(own)), own)
-        for column, own in zip(columns, sums, strict=True):
-            _store(piece, column, builder.load(own), column)
+                builder.store(_subtract(builder, factor, earlier, builder.load(total)), total)
+        for column, total in zip(columns, sums, strict=True):
+            _store(piece, column, builder.load(total), column)
         return context.get_dummy_value()
 
     return types.none(a, types.int64, types.int64, types.int64), generate

@@ -15,8 +15,8 @@ from pyglmm.linalg.dense import add_scaled, copy, dot, whitener
 from pyglmm.linalg.solver import Pattern, Solver, System
 from pyglmm.linalg.tiles import WIDTHS, Tiles, Tiling, add_transposed, subtract_product, sum_below, tile
 
-# On the squared length of the preconditioned residual. The posterior covariance is C⁻¹, so no combination of effects
-# is then off by more than √(TOLERANCE / λ) of its posterior sd, where λ is the least preconditioned eigenvalue.
+# The limit on the preconditioned residual's squared length. The posterior covariance is C⁻¹, so no combination of
+# effects is then off by more than √(TOLERANCE / λ) of its posterior sd, for the least preconditioned eigenvalue λ.
 TOLERANCE = 1e-10
 _MOST_STEPS = 20_000
 _USUAL_STEPS = 30
@@ -92,16 +92,16 @@ def _scale(it: _Iteration) -> None:
     for column in range(len(it.scales)):
         for t in range(np.uint32(starts[column] + 1), starts[column + 1]):
             plain_loop()
-            own = view(values, t * k * k, (k, k))
+            entries = view(values, t * k * k, (k, k))
             for scale in (it.scales[column], it.scales[rows[t]]):  # one side, and transposed the other
                 for i in range(k):
                     for j in range(k):
                         work[j, i] = 0.0
                         for c in range(i + 1):
-                            work[j, i] += scale[i, c] * own[c, j]
+                            work[j, i] += scale[i, c] * entries[c, j]
                 for i in range(k):
                     for j in range(k):
-                        own[i, j] = work[i, j]
+                        entries[i, j] = work[i, j]
     it.system.log_det = 0.0
 
 
@@ -153,13 +153,13 @@ def _multiply(it: _Iteration) -> None:
 def _sweep_down(it: _Iteration, x: Vector) -> None:
     """x = (I + E)⁻¹ x."""
     k, values, starts, rows = it.k, it.system.values, it.tiles.starts, it.tiles.rows
-    own = scratch((k,))
+    part = scratch((k,))
     for column in range(len(it.scales)):
         for j in range(k):
-            own[j] = view(x, column * k, (k,))[j]
+            part[j] = view(x, column * k, (k,))[j]
         for t in range(np.uint32(starts[column] + 1), starts[column + 1]):
             plain_loop()
-            subtract_product(it, values, t, own, view(x, rows[t] * k, (k,)))
+            subtract_product(it, values, t, part, view(x, rows[t] * k, (k,)))
 
 
 @kernel

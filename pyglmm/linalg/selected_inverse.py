@@ -34,7 +34,7 @@ class _Inverse(Struct):
     targets: Indices
     factor: Vector
     inverse: Vector  # laid out as the factor is, with whole diagonal tiles
-    tail: Matrix  # its last part
+    tail: Matrix  # the last part of `inverse`, as a matrix
     multipliers: Vector  # the transposes of one column's tiles of X
 
 
@@ -65,9 +65,11 @@ def _invert(s: _Inverse) -> None:
             _signed(s.splits[column]),
             _signed(s.tiles.starts[column + 1]),
         )
+        # The factorisation listed a target for each pair of tiles a ≥ b of this column with b before the split.
         made -= (split - start - 1) * (2 * stop - start - split) // 2
         _find_multipliers(s, start, stop)
         at = made
+        # Each pair meets in one tile of Z, which is known by now. Its place is in that list, or else in the tail.
         for b in range(start + 1, stop):
             for a in range(b, stop):
                 plain_loop()
@@ -84,7 +86,8 @@ def _invert(s: _Inverse) -> None:
 
 @inline
 def _signed(index: np.uint32) -> int:
-    """Indices are stored unsigned, and their differences must not wrap round."""
+    """Make an index signed. Indices are stored unsigned, and their differences must not wrap round."""
+    # In a kernel int() would leave a uint32 unsigned, so np.int64 converts it. The int() is for the type checker.
     return int(np.int64(index))
 
 
@@ -108,10 +111,10 @@ def _place_in_tail(s: _Inverse, a: int, b: int) -> int:
 @inline
 def _fetch(s: _Inverse, source: int, stride: int, out: Cube) -> None:
     """Copy a tile of Z, and its transpose."""
-    own, transposed = view(out, 0, (s.k, s.k)), view(out, s.k * s.k, (s.k, s.k))
+    tile, transposed = view(out, 0, (s.k, s.k)), view(out, s.k * s.k, (s.k, s.k))
     for j in range(s.k):
         for i in range(s.k):
-            own[j, i] = transposed[i, j] = view(s.inverse, source + j * stride, (s.k,))[i]
+            tile[j, i] = transposed[i, j] = view(s.inverse, source + j * stride, (s.k,))[i]
 
 
 @inline
@@ -138,8 +141,11 @@ def _finish_diagonal(s: _Inverse, start: int, stop: int) -> None:
 
 @kernel
 def _find_multipliers(s: _Inverse, start: int, stop: int) -> None:
-    """The factor holds L and D in the diagonal tile, and B below it. Then X = B D⁻¹ L⁻¹, and the tile's inverse is
-    L⁻ᵀ D⁻¹ L⁻¹. The column of Z starts as that inverse above zeros."""
+    """Find a column's multipliers X, and start that column of Z as its diagonal tile's inverse above zeros.
+
+    The factor holds L and D in the diagonal tile, and B below it. Then X = B D⁻¹ L⁻¹, and the tile's inverse is
+    L⁻ᵀ D⁻¹ L⁻¹.
+    """
     k, reciprocals = s.k, scratch((s.k,))
     diagonal = view(s.factor, start * k * k, (k, k))
     for j in range(k):

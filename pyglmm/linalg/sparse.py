@@ -7,8 +7,8 @@ from scipy import sparse
 from pyglmm.compiled import Indices, Struct, Vector, kernel, view
 from pyglmm.linalg.dense import add_scaled, dot
 
-_SHORTEST_STRIP = 32  # entries
-_SPARSEST_STRIP = 3  # places for each entry
+_SHORTEST_STRIP = 32  # the fewest entries of a row or column that is stored as a strip
+_SPARSEST_STRIP = 3  # the most places that a strip may have for each entry
 _STREAMS = 8
 
 
@@ -71,14 +71,14 @@ class Sparse(Struct):
 
     @classmethod
     def of(cls, matrix: sparse.sparray, strips: bool = True) -> "Sparse":
-        """Without `strips`, every entry is a triplet, in an order that depends on the pattern alone."""
+        """Convert a matrix. Without `strips`, every entry is a triplet, in an order set by the pattern alone."""
         matrix = sparse.csr_array(matrix)
         rows = np.repeat(np.arange(matrix.shape[0], dtype=np.uint32), np.diff(matrix.indptr))
         return cls.of_triplets(rows, indices(matrix.indices), matrix.data, strips)
 
     @classmethod
     def of_triplets(cls, rows: Indices, columns: Indices, values: Vector, strips: bool = True) -> "Sparse":
-        """Entries in the same place are summed."""
+        """Make a matrix from triplets. Entries in the same place are summed."""
         least = _SHORTEST_STRIP if strips else np.inf
         tall, left = _take_strips(columns, rows, values, least)
         rows, columns, values = rows[left], columns[left], values[left]

@@ -15,7 +15,10 @@ class _SingleSiteSweep(Struct):
 
 
 class SingleSite:
-    """`forward` moves `solution` on by one sweep, with the standard normal draws in `white`. It overwrites `rhs`."""
+    """A sampler whose `forward` moves `solution` on by one sweep, with the standard normal draws in `white`.
+
+    The sweep overwrites `rhs`.
+    """
 
     name = "single-site"
     factors = False

@@ -38,15 +38,15 @@ def _by_rows(few: Matrix, large: Matrix, out: Matrix) -> None:
         rows = _four(first, len(large))
         block = large[rows[0]], large[rows[1]], large[rows[2]], large[rows[3]]
         for a in range(0, len(out), 3):
-            own = _four(a, len(out))
+            few_rows = _four(a, len(out))
             if a + 1 == len(out):
                 sums = _dot_products((few[a],), block)
                 for i in range(4):
                     out[a, rows[i]] = sums[i]
             else:
-                table = _dot_products((few[a], few[own[1]], few[own[2]]), block)
+                table = _dot_products((few[a], few[few_rows[1]], few[few_rows[2]]), block)
                 for i in range(12):
-                    out[own[i // 4], rows[i % 4]] = table[i]
+                    out[few_rows[i // 4], rows[i % 4]] = table[i]
 
 
 @kernel
@@ -72,8 +72,8 @@ def _four(first: int, count: int) -> tuple[int, int, int, int]:
 @inline
 def _factors(few: Matrix, row: int, first: int) -> tuple[float, float, float, float]:
     """Four elements of a row, with zeros past its end so that a repeated row of the large matrix adds nothing."""
-    own = few[row][first:]
-    return own[0], own[1] if len(own) > 1 else 0.0, own[2] if len(own) > 2 else 0.0, own[3] if len(own) > 3 else 0.0
+    x = few[row][first:]
+    return x[0], x[1] if len(x) > 1 else 0.0, x[2] if len(x) > 2 else 0.0, x[3] if len(x) > 3 else 0.0
 
 
 @intrinsic
@@ -87,9 +87,9 @@ def _dot_products(_context: Any, left: types.UniTuple, right: types.UniTuple) ->
             zeros = ir.VectorType(ir.DoubleType(), lanes)([0.0] * lanes)
             sums = [cgutils.alloca_once_value(builder, zeros) for _ in totals]
             for places in _along(context, builder, signature, arguments, lanes):
-                first, second = ([builder.load(at, align=8) for at in own] for own in places)
-                for own, pair in zip(sums, ((x, y) for x in first for y in second), strict=True):
-                    builder.store(multiply_add(builder, *pair, builder.load(own)), own)
+                first, second = ([builder.load(at, align=8) for at in group] for group in places)
+                for total, pair in zip(sums, ((x, y) for x in first for y in second), strict=True):
+                    builder.store(multiply_add(builder, *pair, builder.load(total)), total)
             totals = [builder.fadd(x, add_lanes(builder, builder.load(y))) for x, y in zip(totals, sums, strict=True)]
         return context.make_tuple(builder, result, totals)
 
@@ -102,9 +102,9 @@ def _add_combinations(_context: Any, outs: types.UniTuple, vectors: types.UniTup
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         for lanes in (_LANES, 1):
-            spread = iter([repeated(builder, own, lanes) for own in cgutils.unpack_tuple(builder, arguments[2])])
+            spread = iter([repeated(builder, factor, lanes) for factor in cgutils.unpack_tuple(builder, arguments[2])])
             for places in _along(context, builder, signature, arguments, lanes):
-                sums, terms = ([builder.load(at, align=8) for at in own] for own in places)
+                sums, terms = ([builder.load(at, align=8) for at in group] for group in places)
                 for at, total in zip(places[0], sums, strict=True):
                     for term in terms:
                         total = multiply_add(builder, next(spread), term, total)
@@ -120,11 +120,11 @@ def _along(context: Any, builder: Any, signature: Any, arguments: Any, lanes: in
     It yields once, inside the loop's body, the address of each vector's present elements.
     """
     groups = [
-        [context.make_array(kind.dtype)(context, builder, own) for own in cgutils.unpack_tuple(builder, given)]
+        [context.make_array(kind.dtype)(context, builder, vector) for vector in cgutils.unpack_tuple(builder, given)]
         for kind, given in zip(signature.args[:2], arguments[:2], strict=True)
     ]
     length, pointer = groups[0][0].nitems, ir.VectorType(ir.DoubleType(), lanes).as_pointer()
     whole = builder.and_(length, WORD(-_LANES))
     start, stop = (WORD(0), whole) if lanes > 1 else (whole, length)
     with cgutils.for_range_slice(builder, start, stop, WORD(lanes)) as (index, _):
-        yield [[builder.bitcast(builder.gep(own.data, [index]), pointer) for own in group] for group in groups]
+        yield [[builder.bitcast(builder.gep(array.data, [index]), pointer) for array in group] for group in groups]

@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 
 class _BlasLimit:
-    """Fits may overlap in threads. The first sets the limit, and the last lifts it."""
+    """The limit on BLAS's threads. Fits may overlap in threads, so the first sets it and the last lifts it."""
 
     lock, users = threading.Lock(), 0
     limiter: Any = None
@@ -19,7 +19,7 @@ class _BlasLimit:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Chains and BLAS would fight for cores, and the draws would depend on how many there are."""
+    """Hold BLAS to one thread. More would fight the chains for cores, and draws would depend on their number."""
     with _BlasLimit.lock:
         if not _BlasLimit.users:
             _BlasLimit.limiter = _blas("sksparse.cholmod" in sys.modules).limit(limits=1)

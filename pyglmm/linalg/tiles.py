@@ -55,7 +55,10 @@ class Tiling:
 
 
 def tile(pattern: Pattern, order: np.ndarray, below: sparse.csr_array, width: int) -> Tiling:
-    """Nodes are put in `order`. `below` lists, by place, the later neighbours of each node that is not in the tail."""
+    """Tile a pattern, with its nodes in `order`.
+
+    `below` lists, by place, the later neighbours of each node that is not in the tail.
+    """
     count, place = below.shape[0], np.argsort(order)[pattern.nodes]
     weight = np.bincount(place)
     span = -(-weight // width)
@@ -84,9 +87,9 @@ def tile(pattern: Pattern, order: np.ndarray, below: sparse.csr_array, width: in
     )
     positions = np.empty(len(pattern.rows), np.uint32)
     for start in range(0, len(positions), _BATCH):
-        own = slice(start, start + _BATCH)
-        ends = places[pattern.rows[own]], places[pattern.columns[own]]
-        positions[own] = locate(np.maximum(*ends), np.minimum(*ends))
+        batch = slice(start, start + _BATCH)
+        ends = places[pattern.rows[batch]], places[pattern.columns[batch]]
+        positions[batch] = locate(np.maximum(*ends), np.minimum(*ends))
     return Tiling(tiles, width, total, total - head, positions)
 
 
@@ -139,11 +142,11 @@ def subtract_outer(_context: Any, values: Any, _first: Any, _depth: Any, _factor
         for depth in range(1, SHORT + 1):
             builder.position_at_end(builder.append_basic_block())
             switch.add_case(WORD(depth), builder.block)
-            own = [builder.load(builder.gep(column, [WORD(i)])) for i in range(depth)]
-            scaled = [builder.fneg(builder.fmul(value, arguments[3])) for value in own]
+            below = [builder.load(builder.gep(column, [WORD(i)])) for i in range(depth)]
+            scaled = [builder.fneg(builder.fmul(value, arguments[3])) for value in below]
             for made, (b, a) in enumerate(combinations_with_replacement(range(depth), 2)):
                 target = builder.gep(data, [builder.zext(builder.load(builder.gep(where, [WORD(made)])), WORD)])
-                builder.store(multiply_add(builder, scaled[b], own[a], builder.load(target)), target)
+                builder.store(multiply_add(builder, scaled[b], below[a], builder.load(target)), target)
             builder.branch(done)
         builder.position_at_end(done)
         return context.get_dummy_value()

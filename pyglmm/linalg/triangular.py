@@ -43,7 +43,7 @@ class Triangular(Struct):
 
 @kernel
 def _peel(starts: Indices, owners: Indices, counts: Integers, sums: Integers, rows: Integers, pivots: Integers) -> int:
-    """Take rows that have one unknown left. `counts` and `sums` are of each row's unknown columns."""
+    """Order the rows, each with one unknown left. `counts` and `sums` are of each row's unknown columns."""
     queued = 0
     for row in range(len(rows)):
         if counts[row] == 1:
@@ -87,19 +87,19 @@ def solve_transposed(b: Triangular, rhs: Vector, out: Vector) -> None:
 def solve_columns(b: Triangular, work: Matrix) -> None:
     """Replace each column of `work` by B⁻¹ times it. On entry, the value for row `rows[k]` is at `pivots[k]`."""
     for k in range(len(b.rows)):
-        own, reciprocal = work[b.pivots[k]], b.reciprocals[k]
+        row, reciprocal = work[b.pivots[k]], b.reciprocals[k]
         for t in range(b.starts[k], b.starts[k + 1]):
-            add_scaled(-b.values[t], work[b.columns[t]], own)
-        for j in range(len(own)):
-            own[j] *= reciprocal
+            add_scaled(-b.values[t], work[b.columns[t]], row)
+        for j in range(len(row)):
+            row[j] *= reciprocal
 
 
 @kernel
 def solve_columns_transposed(b: Triangular, work: Matrix) -> None:
     """Replace each column of `work` by B⁻ᵀ times it, with the rows of the result where `solve_columns` takes them."""
     for k in range(len(b.rows) - 1, -1, -1):
-        own, reciprocal = work[b.pivots[k]], b.reciprocals[k]
-        for j in range(len(own)):
-            own[j] *= reciprocal
+        row, reciprocal = work[b.pivots[k]], b.reciprocals[k]
+        for j in range(len(row)):
+            row[j] *= reciprocal
         for t in range(b.starts[k], b.starts[k + 1]):
-            add_scaled(-b.values[t], own, work[b.columns[t]])
+            add_scaled(-b.values[t], row, work[b.columns[t]])
