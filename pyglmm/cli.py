@@ -18,8 +18,10 @@ from pyglmm.compiled.everything import compile_everything
 from pyglmm.errors import PyglmmError, warn
 from pyglmm.fitting import fit_specification
 from pyglmm.io.text import decode, read_bytes
+from pyglmm.linalg.equations import SOLVERS
 from pyglmm.model.specification import Specification
 from pyglmm.progress import showing
+from pyglmm.sampling.samplers.choice import SAMPLERS
 
 _EXAMPLE = "example:"
 _MARKER_TERMS = {name: getattr(pyglmm, name) for name in ("BayesA", "BayesB", "BayesC", "BayesR", "Ridge")}
@@ -85,8 +87,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     for name, text in _NUMBERS.items():
         fit.add_argument(f"--{name}", metavar="N", type=int, help=text)
-    fit.add_argument("--sampler", metavar="NAME", help="auto (default), gibbs, hybrid, adaptive, lh, nx or nxlh")
-    fit.add_argument("--solver", metavar="NAME", help="auto (default), builtin, cholmod or pcg")
+    fit.add_argument("--sampler", metavar="NAME", help=f"one of {', '.join(SAMPLERS)} (default: auto)")
+    fit.add_argument("--solver", metavar="NAME", help=f"one of {', '.join(SOLVERS)} (default: auto)")
     fit.add_argument("--pr", action="store_true", help="store the draws of the random effects")
     fit.add_argument("--output", metavar="FOLDER", type=Path, help="a new or empty folder for the draws and results")
     fit.add_argument(

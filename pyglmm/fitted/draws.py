@@ -1,5 +1,6 @@
 """A fit's draws, with their summary and plots."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,9 @@ from pyglmm.results.comparison import validation
 from pyglmm.results.designs import DesignMatrix, fixed_design, random_design
 from pyglmm.results.posterior import Posterior
 from pyglmm.results.summary.arviz import to_arviz
+from pyglmm.results.summary.chains import chain_diagnostics
 from pyglmm.results.summary.report import Summary, summarise
+from pyglmm.sampling.run.divergences import divergence_doubt
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -205,6 +208,31 @@ class Draws:
         return self._posterior.deviance()
 
     @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        """How each chain's sampler fared after burn-in.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each chain. `scheme` is the sampler's name, and `iterations` is the number that the other columns
+            cover. `acceptance` is the mean probability with which its Metropolis and Hamiltonian moves were accepted,
+            and is 1 if it makes only Gibbs draws. `divergences` is the number of Hamiltonian trajectories that
+            diverged, and `diverging` is the share of the iterations that had one. The last three are missing for a
+            fit that release 0.1 or 0.2 saved.
+
+        Examples
+        --------
+        >>> data, pedigree = pyglmm.datasets.cross_fostering()
+        >>> fit = pyglmm.fit("ticks ~ sex", data, random="fosternest", family="poisson", chains=2)
+        >>> fit.diagnostics.round(2)
+                 scheme  iterations  acceptance  divergences  diverging
+        chain
+        0      marginal         500        0.85            0        0.0
+        1      marginal         500        0.84            0        0.0
+        """
+        return chain_diagnostics(self._posterior)
+
+    @cached_property
     def X(self) -> DesignMatrix:
         """The design matrix of the fixed effects.
 
@@ -244,7 +272,8 @@ class Draws:
     def summary(self, level: float = 0.95) -> Summary:
         """Summarise the fit: posterior means, intervals and diagnostics, with the priors that were used.
 
-        It warns of two variances that cannot be told apart, and of one whose posterior has two modes.
+        It warns of two variances that cannot be told apart, and of one whose posterior has two modes. Its last lines
+        say if the chains have not converged, or if many of their trajectories diverged.
 
         Parameters
         ----------
@@ -267,7 +296,8 @@ class Draws:
         animal           0.72      0.48      0.97    815.28    1.0
         fosternest       0.06      0.02      0.11   1505.80    1.0
         """
-        return summarise(self._posterior, level)
+        summary, doubt = summarise(self._posterior, level), divergence_doubt(self._posterior.job, self._posterior.run)
+        return replace(summary, _notes=[*summary._notes, doubt]) if doubt else summary
 
     def to_arviz(self, log_likelihood: bool = False) -> Any:
         """Hand the draws to ArviZ, for its diagnostics and plots.
@@ -280,7 +310,8 @@ class Draws:
         Returns
         -------
         arviz.InferenceData or xarray.DataTree
-            It is an InferenceData for ArviZ before version 1, and a DataTree since.
+            It is an InferenceData for ArviZ before version 1, and a DataTree since. Its `sample_stats` has
+            `Deviance` and `diverging`, which says whether any trajectory diverged since the draw before.
 
         Examples
         --------

@@ -8,6 +8,7 @@ from pyglmm.compiled import Call, Cube, Indices, Matrix, Struct, Vector, kernel,
 from pyglmm.compiled.random import Random
 from pyglmm.latent.blocks import Shape, Source, has_latent_causes
 from pyglmm.latent.layout import Layout
+from pyglmm.latent.tally import Tally
 from pyglmm.linalg.dense import cholesky, copy, dot, invert, invert_lower, multiply
 from pyglmm.linalg.sparse import Sparse, add_product, indices
 from pyglmm.model.families.base import Likelihood
@@ -69,6 +70,7 @@ class State(Struct):
     design: Sparse
     random: list[Effect]
     groups: list[Group]
+    tally: Tally
     iteration: int = 0
     tuning: int = 0  # 1 during burn-in
 
@@ -95,6 +97,7 @@ def new_state(layout: Layout, rng: Random) -> State:
     ]
     return State(
         rng=rng,
+        tally=Tally(),
         values=values,
         offset=layout.offset.copy() if layout.paths or model.markers else layout.offset,
         design=layout.sparse_design,

@@ -9,9 +9,11 @@ import numpy as np
 from pyglmm.errors import PyglmmError
 from pyglmm.io.text import FilePath
 from pyglmm.results.posterior import Posterior, by_chain
+from pyglmm.results.summary.chains import sample_stats
 from pyglmm.results.tables import DIMENSIONS, copied_columns
 from pyglmm.sampling.run.job import Run
 from pyglmm.storage import netcdf
+from pyglmm.storage.chains import with_sampler_facts
 from pyglmm.storage.format1.conversion import convert
 
 
@@ -20,7 +22,7 @@ def write_posterior(posterior: Posterior, path: FilePath) -> None:
     if posterior.draws.size:  # a checkpoint from burn-in has none
         tables = posterior.tables().items()
         groups["posterior"] = {name: (by_chain(t), DIMENSIONS[name], t.columns.tolist()) for name, t in tables}
-        groups["sample_stats"] = {"Deviance": (by_chain(posterior.deviance()), None, [])}
+        groups["sample_stats"] = {name: (values, None, []) for name, values in sample_stats(posterior).items()}
     netcdf.write(path, groups, {"job": posterior.job, "labels": posterior.labels, **_without_copies(posterior)})
 
 
@@ -35,7 +37,7 @@ def read_posterior(path: FilePath) -> Posterior:
         _check(posterior, file.draws)
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise PyglmmError(f"{str(path)!r} is damaged ({error}). ArviZ may still open its draws.") from None
-    return posterior
+    return replace(posterior, run=with_sampler_facts(posterior.run))
 
 
 def _without_copies(posterior: Posterior) -> dict[str, Any]:

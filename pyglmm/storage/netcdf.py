@@ -22,7 +22,7 @@ FORMAT = 2
 # The groups of a saved fit, and all that each may hold.
 _CONTENTS = {
     "posterior": {"chain", "draw", *DIMENSIONS, *DIMENSIONS.values()},
-    "sample_stats": {"chain", "draw", "Deviance"},
+    "sample_stats": {"chain", "draw", "Deviance", "diverging"},
     "pyglmm": {"manifest", "manifest_byte", "payload", "payload_byte"},
 }
 
@@ -128,7 +128,10 @@ def _write_draws(group: Any, variables: Mapping[str, Variable]) -> None:
         for axis in (axis for axis in axes if axis not in group.dimensions):
             group.dimensions[axis] = len(axes[axis])
             group.create_variable(axis, (axis,), axes[axis].dtype, data=axes[axis])
-        group.create_variable(name, tuple(axes), data=values)
+        if values.dtype == bool:  # netCDF has no such type, and this is how xarray writes one
+            group.create_variable(name, tuple(axes), data=values.astype(np.int8)).attrs["dtype"] = "bool"
+        else:
+            group.create_variable(name, tuple(axes), data=values)
 
 
 def legible(labels: list[Any]) -> list[Any]:

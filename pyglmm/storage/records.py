@@ -34,6 +34,7 @@ from pyglmm.relatedness.combined import CombinedRelationship
 from pyglmm.relatedness.forms import DenseRelationship, SparseRelationship
 from pyglmm.relatedness.sex_linked import SexLinkedRelationship
 from pyglmm.sampling.run.chain import Snapshot
+from pyglmm.sampling.run.counts import Counts
 from pyglmm.sampling.run.job import Job, Run
 from pyglmm.sampling.run.settings import Settings
 from pyglmm.storage.format1.conventions import MARK, OldConventions
@@ -92,6 +93,7 @@ RECORDS: dict[str, type] = {
     "Basis": Basis,
     "Run": Run,
     "Progress": Snapshot,
+    "Counts": Counts,
 }
 NAMES = {kind: name for name, kind in RECORDS.items()}
 

@@ -88,7 +88,7 @@ def mixed_metric():
 
 def independence(toy):
     """A proposal that is not symmetric, so that it needs its Hastings ratio."""
-    move, rng = Move.of(toy.state.rng, toy.target), np.random.default_rng(1)
+    move, rng = Move.of(toy.state, toy.target), np.random.default_rng(1)
 
     def draw():
         move.proposed[:] = rng.laplace(size=2)
@@ -184,6 +184,33 @@ def test_a_tuned_walk_accepts_at_the_rate_that_was_asked_for():
     toy = Toy(skewed)
     draws = toy.draws(STEPS["coordinate walk"](toy), count=3000, burnin=3000)
     assert np.abs((np.diff(draws, axis=0) != 0).mean(axis=0) - 0.44).max() < MOST_Z * 0.025
+
+
+@pytest.mark.parametrize("split", [False, True])
+def test_a_trajectory_diverges_at_a_wall_or_a_cliff_and_not_at_a_low_step(split):
+    """The trajectories are the same for each, so the cliff counts those that end beyond it."""
+
+    def divergences(fall):
+        toy, beyond = Toy(lambda x: (-x @ x / 2 - (fall if x[0] < 0 else 0), -x)), 0
+        call = toy.hamiltonian(split, Metric.identity(2)).step().call
+        for _ in range(300):
+            call()
+            beyond += toy.point.position[0] < 0
+        assert toy.state.tally.moves == 300
+        assert beyond > 30
+        return toy.state.tally.divergences, beyond
+
+    assert divergences(100.0)[0] == 0
+    for fall in (2000.0, np.inf, np.nan):
+        counted, beyond = divergences(fall)
+        assert counted == beyond
+
+
+@pytest.mark.parametrize("name", ["split", "langevin", "joint walk"])
+def test_the_tally_has_the_rate_at_which_the_chain_moves(name):
+    toy = Toy(skewed)
+    draws = toy.draws(STEPS[name](toy), count=3000, burnin=0)
+    assert_mean(np.diff(draws[:, 0]) != 0, toy.state.tally.accepted / toy.state.tally.moves, "rate")
 
 
 def test_the_probability_of_acceptance():

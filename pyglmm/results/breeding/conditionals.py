@@ -85,8 +85,7 @@ def budget(posterior: Posterior, conditional: Conditional | None) -> float:
 
 def _factored(posterior: Posterior) -> bool:
     """Whether the sampler factored all the equations in each iteration."""
-    run = posterior.run
-    return run.chains[0].sampler != "collapsed" and ("builtin" in run.sampler or "cholmod" in run.sampler)
+    return posterior.run.chains[0].factors_equations
 
 
 def _complete_grid(layout: Layout, term: Term) -> RecordTable | None:

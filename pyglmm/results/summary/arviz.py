@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyglmm.results.posterior import Posterior, by_chain
+from pyglmm.results.summary.chains import sample_stats
 from pyglmm.results.tables import DIMENSIONS
 
 
@@ -15,7 +16,7 @@ def to_arviz(posterior: Posterior, log_likelihood: pd.DataFrame | None) -> Any:
     variables = posterior.tables()
     groups = {
         "posterior": {name: by_chain(frame) for name, frame in variables.items()},
-        "sample_stats": {"Deviance": by_chain(posterior.deviance())},
+        "sample_stats": sample_stats(posterior),
     }
     if log_likelihood is not None:
         groups["log_likelihood"] = {"y": by_chain(log_likelihood)}

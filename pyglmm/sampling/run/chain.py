@@ -6,19 +6,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, finite, kernel, run
+from pyglmm.compiled import Call, Indices, Integers, Matrix, Struct, Vector, finite, kernel, run
 from pyglmm.compiled.random import Random
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.start import Start
 from pyglmm.latent.state import State, new_state
 from pyglmm.linalg.dense import copy, total
+from pyglmm.sampling.run.counts import Counts
 from pyglmm.sampling.samplers.scheme import Sampler
 from pyglmm.sampling.steps.reported.derived import derived_effects
 from pyglmm.sampling.steps.reported.deviance import deviance
 
 # Raise this whenever the memory of any sampler changes its meaning or its order, even if its shapes stay the same. A
 # saved chain of another revision is then burnt in again before it goes on. Release 0.1 counts as revision 0.
-SAMPLERS_REVISION = 2
+SAMPLERS_REVISION = 3
 _PAUSE_EVERY = 0.2  # seconds
 
 
@@ -38,6 +39,8 @@ class Snapshot:
     revision: int = 0  # of the samplers
     room: int = 0  # for so many rows of `samples`
     extra_burnin: int = 0  # as in `Chain`
+    factors_equations: bool = False  # as in `Sampler`
+    counts: Counts | None = None  # releases 0.1 and 0.2 kept none
 
     @property
     def current(self) -> bool:
@@ -57,6 +60,9 @@ class _Loop(Struct):
     squares: Vector
     kept: Indices
     draws: Matrix
+    divergences_by_draw: Integers  # this and the next two are as in `Counts`
+    counted_iterations: int = 0
+    divergent_iterations: int = 0
     stored: int = 0
     samples: Matrix  # when it is full, every other row is dropped
     sampled: int = 0
@@ -81,7 +87,7 @@ class Chain:
         samples: int,
         extra_burnin: int = 0,
     ) -> None:
-        self.sampler_name, self.extra_burnin, burnin = sampler.name, extra_burnin, burnin + extra_burnin
+        self.sampler, self.extra_burnin, burnin = sampler, extra_burnin, burnin + extra_burnin
         state = self.state = new_state(layout, Random.seeded(seed))
         self.scheme = sampler.bind(state, start, burnin)
         completion = self.scheme.completion + derived_effects(state, layout) + deviance(state, layout)
@@ -96,6 +102,7 @@ class Chain:
             squares=np.zeros(len(state.values[layout.reported])),
             kept=kept,
             draws=np.zeros((0, len(kept))),
+            divergences_by_draw=np.zeros(0, np.int64),
             samples=np.empty((samples, layout.reported.stop)),
         )
         remembered = (array for step in self.scheme.steps + completion for array in step.memory)
@@ -121,13 +128,14 @@ class Chain:
     def _make_room(self, until: int, thin: int) -> None:
         """Make room for the draws to come. If `thin` has been multiplied, those so far are thinned to match."""
         loop = self.loop
-        earlier = loop.draws[: loop.stored : max(thin // loop.thin, 1)]
-        needed = max(-((loop.burnin - until) // thin), len(earlier))
+        earlier = slice(0, loop.stored, max(thin // loop.thin, 1))
+        stored = len(loop.draws[earlier])
+        needed = max(-((loop.burnin - until) // thin), stored)
         if thin == loop.thin and needed <= len(loop.draws):
             return
-        draws = np.empty((needed, len(loop.kept)))
-        draws[: len(earlier)] = earlier
-        loop.draws, loop.stored, loop.thin = draws, len(earlier), thin
+        draws, divergences = np.empty((needed, len(loop.kept))), np.empty(needed, np.int64)
+        draws[:stored], divergences[:stored] = loop.draws[earlier], loop.divergences_by_draw[earlier]
+        loop.draws, loop.divergences_by_draw, loop.stored, loop.thin = draws, divergences, stored, thin
 
     def snapshot(self) -> Snapshot:
         """The stored draws are not copied, since they never change."""
@@ -141,16 +149,35 @@ class Chain:
             squares=loop.squares.copy(),
             memory=tuple(array.copy() for array in self.memory),
             failed=self.failed,
-            sampler=self.sampler_name,
+            sampler=self.sampler.name,
             revision=SAMPLERS_REVISION,
             room=len(loop.samples),
             extra_burnin=self.extra_burnin,
+            factors_equations=self.sampler.factors_equations,
+            counts=self._counts(),
         )
+
+    def _counts(self) -> Counts:
+        loop, tally = self.loop, self.state.tally
+        return Counts(
+            by_draw=loop.divergences_by_draw[: loop.stored],
+            iterations=loop.counted_iterations,
+            moves=tally.moves,
+            accepted=tally.accepted,
+            divergences=tally.divergences,
+            divergent_iterations=loop.divergent_iterations,
+        )
+
+    def _restore_counts(self, counts: Counts) -> None:
+        loop, tally = self.loop, self.state.tally
+        loop.divergences_by_draw = np.array(counts.by_draw)
+        loop.counted_iterations, loop.divergent_iterations = counts.iterations, counts.divergent_iterations
+        tally.moves, tally.accepted, tally.divergences = counts.moves, counts.accepted, counts.divergences
 
     def can_read(self, snapshot: Snapshot) -> bool:
         """Whether a snapshot's memory is this sampler's. Shapes alone could agree by chance."""
         alike = [own.shape for own in self.memory] == [saved.shape for saved in snapshot.memory]
-        return alike and snapshot.current and snapshot.sampler == self.sampler_name
+        return alike and snapshot.current and snapshot.sampler == self.sampler.name
 
     def restore(self, snapshot: Snapshot) -> None:
         """Go to where a snapshot was taken, so that the draws are those of a chain that never stopped."""
@@ -162,6 +189,7 @@ class Chain:
         loop.samples[: len(snapshot.samples)], loop.sampled, loop.spacing = snapshot.samples, len(snapshot.samples), 1
         while len(loop.samples) and loop.spacing * len(loop.samples) < iteration - loop.burnin:
             loop.spacing *= 2
+        self._restore_counts(snapshot.counts or Counts.after_uncounted(len(snapshot.draws)))
         self.state.iteration, self.failed = iteration, snapshot.failed
         self.scheme.resume()
 
@@ -175,12 +203,16 @@ class Chain:
 @kernel
 def _iterate(loop: _Loop, until: int) -> bool:
     """Iterate up to `until`. Return False on stopping early, at a value that is not finite."""
-    state = loop.state
+    state, tally = loop.state, loop.state.tally
     while state.iteration < until:
-        state.tuning = state.iteration < loop.burnin
+        state.tuning, divergences = state.iteration < loop.burnin, tally.divergences
         for step in loop.steps:
             run(step)
-        if not state.tuning:
+        if state.tuning:
+            tally.moves, tally.accepted, tally.divergences = 0, 0.0, 0
+        else:
+            loop.counted_iterations += 1
+            loop.divergent_iterations += tally.divergences > divergences
             for step in loop.completion:
                 run(step)
         if not finite(total(loop.watched)):
@@ -201,6 +233,7 @@ def _record(loop: _Loop) -> None:
     if (loop.state.iteration - loop.burnin) % loop.thin == 0:
         for j in range(len(loop.kept)):
             loop.draws[loop.stored, j] = values[loop.kept[j]]
+        loop.divergences_by_draw[loop.stored] = loop.state.tally.divergences
         loop.stored += 1
     if len(loop.samples) and (loop.state.iteration - loop.burnin) % loop.spacing == 0:
         if loop.sampled == len(loop.samples):

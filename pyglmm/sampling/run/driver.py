@@ -16,6 +16,7 @@ from pyglmm.errors import PyglmmError, warn
 from pyglmm.limits import check_memory
 from pyglmm.linalg.threads import one_blas_thread
 from pyglmm.sampling.run.diagnostics import effective_size, r_hat, within
+from pyglmm.sampling.run.divergences import divergence_warning
 from pyglmm.sampling.run.job import Job, Run
 from pyglmm.sampling.run.pools import Threads, Workers, check_executor
 
@@ -72,6 +73,8 @@ def sample(job: Job, run: Run, executor: Any, verbose: bool, checkpoint: Callabl
         checkpoint(run)
     if not run.complete:
         _report_early_stop(job, run, interruption)
+    if doubt := divergence_warning(job, run):
+        warn(doubt)
     return run
 
 
@@ -79,10 +82,12 @@ def _for_todays_samplers(job: Job, run: Run) -> Run:
     """If another revision of the samplers began this run, say in its description which sampler goes on with it."""
     if run.failed or all(chain.current for chain in run.chains):
         return run
-    today = job.sampler().description
+    today = job.sampler()
     if all(chain.iteration <= run.burnin for chain in run.chains):  # there are no draws to keep
-        return replace(run, chains=[], sampler=today)
-    return run if run.sampler.endswith(today) else replace(run, sampler=f"{run.sampler}, then {today}")
+        return replace(run, chains=[], sampler=today.description)
+    if (today.name, today.factors_equations) in {(chain.sampler, chain.factors_equations) for chain in run.chains}:
+        return run
+    return replace(run, sampler=f"{run.sampler}, then {today.description}")
 
 
 def sample_all(jobs: Sequence[tuple[str, Job]], executor: Any, verbose: bool) -> list[Run]:

@@ -18,6 +18,7 @@ from pyglmm.model.model import Model
 from pyglmm.model.specification import Specification
 from pyglmm.progress import stage
 from pyglmm.sampling.run.chain import Chain, Snapshot
+from pyglmm.sampling.run.counts import UNCOUNTED
 from pyglmm.sampling.run.settings import Settings
 from pyglmm.sampling.samplers.choice import choose
 from pyglmm.sampling.samplers.scheme import Sampler
@@ -162,9 +163,21 @@ class Run:
     @property
     def draws(self) -> np.ndarray:
         """Chains × draws × stored values. An interrupted run is cut to the length of its shortest chain."""
-        each = [chain.draws[:: self.thin // chain.thin] for chain in self.chains]
-        count = min(map(len, each), default=0)
-        return np.array([own[:count] for own in each])
+        return self._aligned([chain.draws for chain in self.chains])
+
+    @property
+    def diverging(self) -> np.ndarray | None:
+        """Chains × draws: whether a trajectory diverged since the draw before. It is None if that is not on record."""
+        totals = [chain.counts.by_draw for chain in self.chains if chain.counts]
+        if len(totals) < len(self.chains) or any(UNCOUNTED in total for total in totals):
+            return None
+        return np.diff(self._aligned(totals), prepend=0) > 0
+
+    def _aligned(self, arrays: list[np.ndarray]) -> np.ndarray:
+        """Stack arrays that have a row for each of a chain's draws, at the run's thinning and the shortest's length."""
+        thinned = [array[:: self.thin // chain.thin] for array, chain in zip(arrays, self.chains, strict=True)]
+        count = min(map(len, thinned), default=0)
+        return np.array([array[:count] for array in thinned])
 
     def extended(self, nitt: int | None) -> "Run":
         """Plan `nitt` more iterations. Without it, the goal is the planned end, or after that convergence."""

@@ -32,6 +32,7 @@ _GUESS, _GUESS_WORTH = 0.1, 2  # the sd of a log sd before any learning, and how
 
 class Adaptive:
     name = "adaptive"
+    factors_equations = True
     burnin = 5000
 
     @staticmethod

@@ -100,6 +100,7 @@ def remaining_steps(state: State, layout: Layout, parameters: list[Parameterisat
 class CollapsedSampler(GradientSampler):
     def __init__(self, layout: Layout, blocks: EffectBlocks) -> None:
         self.blocks, count = blocks, len(blocks.each)
+        self.factors_equations = count == 1
         self.name = "collapsed" if count > 1 else "marginal-hamiltonian"
         self.description = f"collapsed Gibbs in {count} blocks" if count > 1 else "marginal Hamiltonian"
         self.description += ", builtin solver"

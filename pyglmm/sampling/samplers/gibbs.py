@@ -37,6 +37,7 @@ class Gibbs:
         self.analysis = analyse(layout, solver, self.varying) if layout.design.shape[1] else None
         self.markers = [genomic.MarkerDesign(term, layout) for term in layout.model.markers]
         self.burnin = gibbs_burnin(layout) if interweave else self.burnin
+        self.factors_equations = self.analysis is not None and self.analysis.method.factors
         self.name = "interweaving" if interweave else "gibbs"
         self.description = "Gibbs" + " with interweaving" * interweave
         self.description += f", {self.analysis.method.name} solver" if self.analysis else ""

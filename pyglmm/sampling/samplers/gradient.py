@@ -65,6 +65,7 @@ class GradientPilot:
 class GradientSampler(ABC):
     name: str
     description: str
+    factors_equations = False
     climbs: ClassVar[bool] = True  # whether the targets' modes are worth finding
     acceptance: ClassVar[float] = 0.87  # it is high, since a rejection wastes the rest of the iteration too
     pilot_iterations: ClassVar[int] = 40

@@ -25,7 +25,8 @@ class Sampler(Protocol):
     """What chains share."""
 
     name: str  # by which `choose` gives the same kind of sampler again
-    description: str
+    description: str  # for people to read. No decision may rest on it
+    factors_equations: bool  # whether its iterations factor the equations of all the effects together
     burnin: int  # that usually suffices
 
     def bind(self, state: State, start: Start, burnin: int) -> Scheme: ...

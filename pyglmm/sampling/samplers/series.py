@@ -29,6 +29,7 @@ _CHEAP = 500  # the most that a factorisation may cost for each row, in a site t
 
 class SeriesSampler(GradientSampler):
     name = "marginal-series"
+    factors_equations = True
 
     def __init__(self, layout: Layout, solver: str) -> None:
         rows, sites, components = Rows(layout), find_sites(layout), layout.model.components

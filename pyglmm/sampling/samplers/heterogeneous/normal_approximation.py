@@ -14,6 +14,7 @@ from pyglmm.compiled import Call, Indices, Struct, Vector, finite, kernel, run, 
 from pyglmm.compiled.random import accepts, normal
 from pyglmm.compiled.special import exp
 from pyglmm.latent.layout import Layout
+from pyglmm.latent.tally import count_move
 from pyglmm.linalg.dense import add_scaled, copy, invert, multiply
 from pyglmm.linalg.equations import Analysis, Equations, Share, prepare
 from pyglmm.linalg.sparse import Sparse, add_product, add_transposed_product, indices
@@ -115,6 +116,7 @@ def _move(step: _Approximation) -> None:
             restore(score)
         step.tuner.acceptance[0] = acceptance_probability(log_ratio)
         tune(step.tuner)
+        count_move(state.tally, step.tuner.acceptance[0])
 
 
 @kernel

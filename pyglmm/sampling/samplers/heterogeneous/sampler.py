@@ -18,6 +18,7 @@ from pyglmm.sampling.targets.whitened import fixed_effects_target, random_effect
 
 class Langevin:
     name = "lh"
+    factors_equations = False
     burnin = 20_000
     description = "Langevin-Hastings"
 
@@ -53,6 +54,7 @@ class Langevin:
 
 class Normal(Langevin):
     name = "nx"
+    factors_equations = True
     burnin = 2000
     method = "normal approximations"
 

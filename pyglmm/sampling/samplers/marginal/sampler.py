@@ -41,6 +41,7 @@ _NOISE_ACCEPTANCE = 0.88  # it is high, since a rejection also wastes most of th
 
 class MarginalSampler:
     name = "marginal"
+    factors_equations = True
 
     def __init__(self, layout: Layout, analysis: Analysis, pilot: Pilot) -> None:
         self.layout, self.analysis, self.pilot = layout, analysis, pilot
@@ -89,7 +90,7 @@ class _MarginalChain:
         parameters, pilot = self.parameters, self.pilot
         alone = list(np.arange(len(pilot.mode))[:, None])
         blocks = find_blocks(parameters, pilot.covariance) if self.in_blocks else alone
-        return Blockwise.of(self.state.rng, self.target, blocks, pilot.mode, pilot.covariance)
+        return Blockwise.of(self.state, self.target, blocks, pilot.mode, pilot.covariance)
 
     def scheme(self, start: Start) -> Scheme:
         pair, state = self.pair, self.state

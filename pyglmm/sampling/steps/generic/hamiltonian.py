@@ -4,6 +4,9 @@ It works on the whitened position x of a `Metric`, and has two integrators. The 
 leapfrog step is the Metropolis-adjusted Langevin algorithm. The split integrator follows the metric's Gaussian exactly,
 by rotating x and the momentum, so only the target's departure from that Gaussian causes any error (Shahbaba et al.
 2014). If there is no departure, a quarter turn is an independent draw.
+
+A trajectory has diverged if it meets a density that is not finite, or ends with a huge error in its energy. It is
+rejected like any other, and counted in the chain's tally.
 """
 
 import math
@@ -13,6 +16,7 @@ import numpy as np
 from pyglmm.compiled import Call, Struct, Vector, finite, kernel, run
 from pyglmm.compiled.random import accepts, fill_normal, uniform
 from pyglmm.latent.state import State
+from pyglmm.latent.tally import count_move
 from pyglmm.linalg.dense import add_scaled, dot
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.generic.metric import Metric, add_whitened_gradient, unwhiten, whiten
@@ -20,6 +24,7 @@ from pyglmm.sampling.steps.generic.tuner import Tuner, acceptance_probability, t
 from pyglmm.sampling.targets.base import Target
 
 QUARTER_TURN = math.pi / 2
+_DIVERGENT = 1000.0  # the rise in energy beyond which a trajectory has diverged, as in Stan
 _FINER = 3  # how many times smaller the steps of a cautious trajectory are
 
 
@@ -87,6 +92,9 @@ def _transition(step: Hamiltonian) -> None:
     run(target.end)
     step.tuner.acceptance[0] = acceptance_probability(log_ratio)
     tune(step.tuner)
+    tally = step.tuner.state.tally
+    count_move(tally, step.tuner.acceptance[0])
+    tally.divergences += log_ratio < -_DIVERGENT
 
 
 @kernel

@@ -7,6 +7,8 @@ import numpy as np
 
 from pyglmm.compiled import Call, Struct, Vector, finite, kernel, run
 from pyglmm.compiled.random import Random, accepts
+from pyglmm.latent.state import State
+from pyglmm.latent.tally import Tally, count_move
 from pyglmm.linalg.dense import copy
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.generic.tuner import acceptance_probability
@@ -17,6 +19,7 @@ class Move(Struct):
     """One attempt to move, as the step and its proposal share it."""
 
     rng: Random
+    tally: Tally
     origin: Vector
     proposed: Vector  # from the proposal
     log_hastings: float = 0.0  # from the proposal: log q(origin | proposed) - log q(proposed | origin)
@@ -26,8 +29,9 @@ class Move(Struct):
     prior_change: float = 0.0  # and of the prior's part of that
 
     @classmethod
-    def of(cls, rng: Random, target: Target) -> "Move":
-        return cls(rng=rng, origin=np.zeros(len(target.point.position)), proposed=target.point.position)
+    def of(cls, state: State, target: Target) -> "Move":
+        position = target.point.position
+        return cls(rng=state.rng, tally=state.tally, origin=np.zeros(len(position)), proposed=position)
 
 
 @dataclass(frozen=True)
@@ -67,5 +71,6 @@ def _attempt(step: _Metropolis) -> None:
         log_ratio = move.density_change + move.log_hastings
         log_ratio = log_ratio if finite(log_ratio) else -math.inf
         move.acceptance, point.accepted = acceptance_probability(log_ratio), accepts(move.rng, log_ratio)
+        count_move(move.tally, move.acceptance)
         run(step.learn)
         run(target.end)

@@ -18,7 +18,7 @@ class _Joint(Struct):
 
 def joint_walk(state: State, target: Target, root: Matrix) -> Proposal:
     """The proposal's covariance is root rootᵀ. The caller may change `root` in burn-in."""
-    walk = _Joint(move=Move.of(state.rng, target), root=root)
+    walk = _Joint(move=Move.of(state, target), root=root)
     return Proposal(walk.move, Call.of(_draw_all, walk), Call.of(_learn_nothing, walk), (root,))
 
 
@@ -43,9 +43,7 @@ class _Coordinatewise(Struct):
 def coordinate_walk(state: State, target: Target) -> Proposal:
     """Each coordinate moves once in an iteration, with a step size of its own."""
     size = len(target.point.position)
-    walk = _Coordinatewise(
-        move=Move.of(state.rng, target), tuner=Tuner.of(state, np.full(size, 0.1), random_walk_goal(1))
-    )
+    walk = _Coordinatewise(move=Move.of(state, target), tuner=Tuner.of(state, np.full(size, 0.1), random_walk_goal(1)))
     return Proposal(walk.move, Call.of(_draw_one, walk), Call.of(_learn, walk), walk.tuner.memory, repeats=size)
 
 

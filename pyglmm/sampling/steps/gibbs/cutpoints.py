@@ -8,6 +8,7 @@ from pyglmm.compiled import Call, Struct, Vector, kernel, run, scratch
 from pyglmm.compiled.random import accepts, truncated_normal
 from pyglmm.compiled.special import log_normal_between
 from pyglmm.latent.state import Group, Outcome, State, centre, evaluate, set_bounds
+from pyglmm.latent.tally import count_move
 from pyglmm.linalg.dense import copy, total
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.generic.tuner import Tuner, random_walk_goal, tune
@@ -78,6 +79,7 @@ def _move(step: _Cowles) -> None:
             draw_between(state, member.outcome, member.group.latent[member.outcome.slot])
     step.tuner.acceptance[0] = accepted
     tune(step.tuner)
+    count_move(state.tally, step.tuner.acceptance[0])
 
 
 @kernel

@@ -8,7 +8,8 @@ from pyglmm.compiled import Call, Matrix, Struct, Vector, finite, kernel, run, s
 from pyglmm.compiled.random import accepts, fill_normal, fill_uniform, truncated_normal, uniform
 from pyglmm.compiled.special import truncated_normal_quantile
 from pyglmm.latent.state import Group, Outcome, State, centre, condition, evaluate
-from pyglmm.linalg.dense import add_scaled, cholesky, copy, invert_lower, multiply, outer
+from pyglmm.latent.tally import count_move
+from pyglmm.linalg.dense import add_scaled, cholesky, copy, invert_lower, multiply, outer, total
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.generic.tuner import Tuner, random_walk_goal, tune
 
@@ -124,6 +125,7 @@ def _walk(walk: _BlockWalks) -> None:
         walk.tuner.acceptance[i] = accepted
         for j in range(count):
             latent[j, i] = latent[j, i] if accepted else walk.previous[j, i]
+    count_move(state.tally, total(walk.tuner.acceptance) / len(walk.log_ratio))
     if state.tuning:
         tune(walk.tuner)
         _learn_shape(walk, latent)

@@ -17,6 +17,7 @@ import numpy as np
 
 from pyglmm.compiled import Call, Constant, Struct, Vector, kernel, scratch
 from pyglmm.compiled.random import accepts, chi_square, uniform
+from pyglmm.latent.tally import count_move
 from pyglmm.linalg.dense import copy, dot
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.generic.tuner import Tuner, acceptance_probability, tune
@@ -112,6 +113,7 @@ def _move(s: _Move) -> None:
     log_ratio += _log_prior_ratio(mixture, stretch) + _anneal(s)
     pair.tuner.acceptance[0] = acceptance_probability(log_ratio)
     tune(pair.tuner)
+    count_move(state.tally, pair.tuner.acceptance[0])
     if not accepts(state.rng, log_ratio):
         pair.direction[0] *= -1
         return

@@ -8,7 +8,8 @@ correlations are free only while its variance is small.
 import numpy as np
 
 from pyglmm.compiled import Call, Indices, Struct, kernel, scratch
-from pyglmm.compiled.random import Random, uniform
+from pyglmm.compiled.random import uniform
+from pyglmm.latent.state import State
 from pyglmm.linalg.dense import copy
 from pyglmm.linalg.sparse import indices
 from pyglmm.sampling.samplers.marginal.proposals.skew_t import SkewT, propose
@@ -33,12 +34,12 @@ class Blockwise(Struct):
 
     @classmethod
     def of(
-        cls, rng: Random, target: Target, blocks: list[np.ndarray], mode: np.ndarray, covariance: np.ndarray
+        cls, state: State, target: Target, blocks: list[np.ndarray], mode: np.ndarray, covariance: np.ndarray
     ) -> "Blockwise":
         each = [
             _Block(places=indices(own), reference=SkewT.of(mode[own], covariance[np.ix_(own, own)])) for own in blocks
         ]
-        return cls(move=Move.of(rng, target), blocks=each)
+        return cls(move=Move.of(state, target), blocks=each)
 
     def proposal(self) -> Proposal:
         memory = tuple(array for block in self.blocks for array in block.reference.memory)

@@ -47,7 +47,7 @@ class ProposalMixture(Struct):
         cls, state: State, target: Target, reference: SkewT, fitted: Surrogate, transfers: Transfers, logged: int
     ) -> "ProposalMixture":
         transfers.refit(reference.root)
-        move = Move.of(state.rng, target)
+        move = Move.of(state, target)
         return cls(
             state=state,
             move=move,
