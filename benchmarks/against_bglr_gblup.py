@@ -40,8 +40,8 @@ def main() -> None:
     header("model", "BGLR ESS/s", "pyglmm ESS/s", "pyglmm ÷ BGLR", "largest gap")
     for name, (size, missing) in CASES.items():
         y, nu = traits(genotypes, size, missing).dropna(how="all"), size + 2
-        own = related.ids.get_indexer(y.index)
-        theirs, their_seconds = run_bglr(y, kernel[np.ix_(own, own)], nitt, nu)
+        places = related.ids.get_indexer(y.index)
+        theirs, their_seconds = run_bglr(y, kernel[np.ix_(places, places)], nitt, nu)
         genetic_nu = nu + size * (size > 1)  # BGLR's Multitrait adds the number of traits to it
         prior = {"R": pyglmm.InverseWishart(V, nu), "G": pyglmm.InverseWishart(V * nu / genetic_nu, genetic_nu)}
         model = {"formula": formula(y), "data": y.reset_index(), "random": "us(trait):id", "ginverse": {"id": related}}

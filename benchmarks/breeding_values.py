@@ -47,7 +47,7 @@ def models() -> dict[str, dict[str, Any]]:
 def errors(found: EffectMoments, reference: EffectMoments) -> str:
     sd = np.sqrt(reference.variances)
     gaps = found.means - reference.means, np.sqrt(found.variances) - sd
-    return ", ".join(f"{100 * np.sqrt(np.mean((own / sd) ** 2)):.2f}" for own in gaps)
+    return ", ".join(f"{100 * np.sqrt(np.mean((gap / sd) ** 2)):.2f}" for gap in gaps)
 
 
 def noise(times: int) -> None:
@@ -69,7 +69,7 @@ def exact(sizes: list[int]) -> None:
     for animals in [2000, *sizes]:
         data, pedigree = herd(np.random.RandomState(1), animals // 10, 10, animals // 2000).values()
         for traits, formula in enumerate(["weight ~ sex", "cbind(weight, fleece) ~ trait:sex - 1"], 1):
-            genetic, residual = (pyglmm.Fixed(own[:traits, :traits]) for own in matrices)
+            genetic, residual = (pyglmm.Fixed(matrix[:traits, :traits]) for matrix in matrices)
             options = {"nitt": 4, "burnin": 0, "thin": 1, "chains": 1, "solver": "pcg", "verbose": False}
             random, prior = "animal" if traits == 1 else "us(trait):animal", {"G": genetic, "R": residual}
             fit = pyglmm.fit(formula, data, pedigree, random=random, prior=prior, **options)

@@ -147,8 +147,8 @@ class Families:
         self.frame = young[["animal", "dam"]].assign(male=np.arange(len(young)) % 2)
 
     def breeding_values(self, G: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        sires, dams, own = (rng.multivariate_normal(np.zeros(len(G)), G, len(self.dam)) for _ in range(3))
-        return (sires[self.sire] + dams[self.dam]) / 2 + own / 2**0.5
+        sires, dams, mendelian = (rng.multivariate_normal(np.zeros(len(G)), G, len(self.dam)) for _ in range(3))
+        return (sires[self.sire] + dams[self.dam]) / 2 + mendelian / 2**0.5
 
     def call(self, formula: str, columns: dict[str, np.ndarray], family: Any) -> Call:
         data = self.frame.assign(**columns)

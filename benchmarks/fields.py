@@ -41,7 +41,9 @@ def simulate(sites: int, cols: int, rows: int, varieties: int, nugget: bool) -> 
     soil = root(cols, 0.7) @ rng.normal(size=(sites, cols, rows)) @ root(rows, 0.5).T
     y = values[site, variety] + soil.ravel() + nugget * rng.normal(0, 0.5, len(site))
     y[rng.random(len(y)) < 0.05] = np.nan
-    return pd.DataFrame({"site": [f"S{own}" for own in site], "col": col, "row": line, "variety": variety, "y": y})
+    return pd.DataFrame(
+        {"site": [f"S{number}" for number in site], "col": col, "row": line, "variety": variety, "y": y}
+    )
 
 
 def main() -> None:

@@ -49,10 +49,10 @@ def main() -> None:
             continue
         rng = np.random.default_rng([options.seed, zlib.crc32(name.encode())])
         fits = [estimates(design, rng) for _ in range(options.replicates)]
-        shares = {kind: f"{100 * np.mean([covers(*own[kind]) for own in fits]):.0f}" for kind in fits[0]}
+        shares = {kind: f"{100 * np.mean([covers(*fitted[kind]) for fitted in fits]):.0f}" for kind in fits[0]}
         pull = ""
         if design.correlation:
-            pull = f"{design.correlation[1]:g} → {np.mean([own['correlation'][0].mean() for own in fits]):.2f}"
+            pull = f"{design.correlation[1]:g} → {np.mean([fitted['correlation'][0].mean() for fitted in fits]):.2f}"
         row(name, *(shares.get(kind, "") for kind in KINDS), pull)
 
 

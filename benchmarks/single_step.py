@@ -54,7 +54,7 @@ def write_herd(folder: Path, animals: int, genotyped: int, markers: int, sires: 
     packed = codes[..., 0] | codes[..., 1] << 2 | codes[..., 2] << 4 | codes[..., 3] << 6
     (folder / "herd.bed").write_bytes(b"\x6c\x1b\x01" + packed.tobytes())
     (folder / "herd.bim").write_text("".join(f"1 snp{j} 0 {j + 1} A C\n" for j in range(markers)))
-    (folder / "herd.fam").write_text("".join(f"herd {own} 0 0 0 -9\n" for own in ids[chosen]))
+    (folder / "herd.fam").write_text("".join(f"herd {animal} 0 0 0 -9\n" for animal in ids[chosen]))
 
 
 def report(step: str, seconds: float) -> None:

@@ -36,8 +36,8 @@ def main() -> None:
     pythons = sys.executable, parser.parse_args().release
     ours, theirs = np.median([[waits(python, seed) for python in pythons] for seed in range(3)], axis=0)
     header("what", "seconds", "the other release", "ratio")
-    for name, own, other in zip(("the first fit", "a later fit", "`import pyglmm`"), ours, theirs, strict=True):
-        row(name, own, other, own / other)
+    for name, seconds, other in zip(("the first fit", "a later fit", "`import pyglmm`"), ours, theirs, strict=True):
+        row(name, seconds, other, seconds / other)
 
 
 if __name__ == "__main__":

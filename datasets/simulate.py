@@ -91,9 +91,9 @@ def species(rng: np.random.RandomState, tips: int = 150) -> Tables:
     values = np.zeros((tips, 2))
     for height in heights / heights[-1]:
         pair = [clades.pop(rng.randint(len(clades))) for _ in range(2)]
-        for _, own, members in pair:
-            values[members] += np.sqrt((height - own) * np.array([1.0, 0.3])) * rng.standard_normal(2)
-        newick = ",".join(f"{text}:{height - own:.9f}" for text, own, _ in pair)
+        for _, child_height, members in pair:
+            values[members] += np.sqrt((height - child_height) * np.array([1.0, 0.3])) * rng.standard_normal(2)
+        newick = ",".join(f"{text}:{height - child_height:.9f}" for text, child_height, _ in pair)
         clades.append((f"({newick})", height, pair[0][2] + pair[1][2]))
     latitude = rng.standard_normal(tips)
     data = pd.DataFrame(
@@ -171,7 +171,7 @@ def plink(name: str, counts: np.ndarray, ids: list[str], chromosomes: int) -> Ta
     packed = pairs[..., 0] | pairs[..., 1] << 2 | pairs[..., 2] << 4 | pairs[..., 3] << 6
     length = -(-len(counts) // chromosomes)
     bim = (f"{j // length + 1} m{j + 1} 0 {(j % length + 1) * 100_000} A G\n" for j in range(len(counts)))
-    fam = (f"{own} {own} 0 0 0 -9\n" for own in ids)
+    fam = (f"{tree_id} {tree_id} 0 0 0 -9\n" for tree_id in ids)
     return {f"{name}.bed": b"\x6c\x1b\x01" + packed.tobytes(), f"{name}.bim": "".join(bim), f"{name}.fam": "".join(fam)}
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-_MOST_COMPARED = 5000  # known names, for each one that is absent
+_MOST_COMPARED = 5000  # the most known names that are compared with each absent one
 _OURS = (str(Path(__file__).parent), contextlib.__file__)  # contextlib calls the functions that are stages of progress
 
 

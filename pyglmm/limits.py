@@ -11,7 +11,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def memory_at_hand() -> float:
-    """In bytes: the least of the machine's memory, a container's limit, and a limit on this process."""
+    """Give the least of the machine's memory, a container's limit and a limit on this process, in bytes."""
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -26,7 +26,7 @@ def memory_at_hand() -> float:
 
 
 def check_memory(needed: float, what: str, remedy: str) -> None:
-    """`needed` is in bytes."""
+    """Refuse work that needs more bytes than the memory at hand."""
     if needed > 1e8 and needed > (memory := memory_at_hand()):
         raise PyglmmError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and there is {memory / 1e9:,.1f} GB. {remedy}"
@@ -34,5 +34,5 @@ def check_memory(needed: float, what: str, remedy: str) -> None:
 
 
 def cores() -> int:
-    """How many this process may use."""
+    """Count the cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -106,7 +106,7 @@ def _display(stages: list[Stage], finished: threading.Event) -> None:
         wait = _DELAY
         while not finished.wait(wait):
             now, wait = time.monotonic(), _TICK
-            shown = next((own for own in stages[::-1] if now - own.began >= _DELAY), outermost)
+            shown = next((inner for inner in stages[::-1] if now - inner.began >= _DELAY), outermost)
             if watched():
                 line = shown.line().ljust(width)
                 width = len(line)

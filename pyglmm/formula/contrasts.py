@@ -64,9 +64,14 @@ def coding(node: Node, levels: Sequence[str], evaluate: Callable[[Node], Value])
 
 
 def _options(written: Node, kind: str, levels: Sequence[str], evaluate: Callable[[Node], Value]) -> dict[str, Value]:
-    """R's `contr.sum(3)` has the number of levels first, where formulaic's `contr.treatment(3)` has the base."""
-    positional = [evaluate(own) for own in written.arguments if not own.is_operator("=")]
-    named = {own.arguments[0].value: evaluate(own.arguments[1]) for own in written.arguments if own.is_operator("=")}
+    """Read a coding's options.
+
+    R's `contr.sum(3)` has the number of levels first, where formulaic's `contr.treatment(3)` has the base.
+    """
+    positional = [evaluate(node) for node in written.arguments if not node.is_operator("=")]
+    named = {
+        node.arguments[0].value: evaluate(node.arguments[1]) for node in written.arguments if node.is_operator("=")
+    }
     if written.value.startswith("contr.") and positional[:1] == [(len(levels),)]:
         if kind in ("treatment", "SAS") and len(written.arguments) == 1 and str(len(levels)) in levels:
             raise written.error("R takes this number for the count of levels, and formulaic for the base. Name it.")
@@ -98,7 +103,7 @@ def _setting(name: str, value: Value, spelling: str, levels: Sequence[str], node
 
 
 def _names_levels(written: Node | None, options: dict[str, Value], count: int) -> bool:
-    """R numbers the columns when it is handed the function `contr.treatment`, and names them otherwise."""
+    """Whether the columns are named by level. R numbers them only when it is handed the function `contr.treatment`."""
     if any(base not in [(position,) for position in range(1, count + 1)] for base in options.values()):
         return True  # only formulaic takes a base that is not a position
     return written is not None and (written.kind == "string" or not written.value.startswith("contr."))

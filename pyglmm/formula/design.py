@@ -38,7 +38,7 @@ class Design:
         return Design(self.matrix[:, columns], [self.names[j] for j in columns])
 
     def times(self, other: "Design") -> "Design":
-        """Every product of one of these columns and one of the other's. These vary fastest."""
+        """Multiply each of this design's columns by each of the other's. This design's columns vary fastest."""
         names = [f"{first}:{second}" for second in other.names for first in self.names]
         return Design(row_kronecker(other.matrix, self.matrix), names)
 

@@ -17,7 +17,7 @@ class Member(NamedTuple):
 
 
 def members_of(link: Node) -> list[Member]:
-    """`mm` has one member. `str` has one for each column or `mm` that it joins."""
+    """List the members of a link. `mm` has one, and `str` has one for each column or `mm` that it joins."""
     chain = link.arguments[0].chain("+", "-") if len(link.arguments) == 1 else []
     if len(chain) < 2:
         raise link.error(f"{link.value}() joins two or more columns: {link.value}(a + b).{_rewritten(link)}")

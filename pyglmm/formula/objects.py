@@ -28,12 +28,12 @@ def _terms(side: Any) -> list[str]:
 
 
 def _place(term: Any) -> int:
-    """Where it was written. formulaic sorts terms by their degree, and priors go by the order of writing."""
+    """Find where a term was written. formulaic sorts terms by their degree, and priors go by the order of writing."""
     return min(getattr(factor.token, "source_start", None) or 0 for factor in term.factors)
 
 
 def _factor(factor: Any) -> str:
-    """formulaic keeps neither the backticks round a name nor the braces round an expression."""
+    """Write a factor out, with the backticks round a name or the braces round an expression, which formulaic drops."""
     text, kind = str(factor.expr), factor.eval_method.value
     if kind == "lookup":
         return text if text.replace(".", "_").isidentifier() else f"`{text}`"

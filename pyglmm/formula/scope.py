@@ -40,7 +40,7 @@ Result = TypeVar("Result")
 @dataclass(frozen=True, eq=False)
 class Scope:
     frame: pd.DataFrame
-    row: np.ndarray  # of the frame, for each record
+    row: np.ndarray  # for each record, its row of the frame
     reserved: Mapping[str, Factor] = field(default_factory=dict)  # `trait` and `units`
     memory: dict[str, Memory] = field(default_factory=dict)  # what each expression learned from the fitted data
     known: Mapping[str, Value] = field(default_factory=dict)  # expressions whose value is supplied, by their text
@@ -61,7 +61,7 @@ class Scope:
         return value
 
     def measurement(self, node: Node) -> Numbers | Factor:
-        """The same, where a column of numbers with a stray word in it must not pass for a factor."""
+        """Evaluate a variable, and refuse a column of numbers that a stray word would turn into a factor."""
         value = self.variable(node)
         if isinstance(value, Factor) and value.from_text and (stray := stray_text(value)).any():
             raise node.error(
@@ -72,7 +72,7 @@ class Scope:
         return value
 
     def grouping(self, node: Node) -> Factor:
-        """A variable of any type as a factor. A column holds ids, which keep every digit."""
+        """Evaluate a variable of any type as a factor. A column is read as ids, which keep every digit."""
         if node.is_call("dominance"):
             node = node.bind("id", required=1)["id"]
         if node.kind == "name" and node.value in self.frame and node.value not in self.reserved:

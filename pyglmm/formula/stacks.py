@@ -14,7 +14,7 @@ _BY_COLUMN = ("scale", "center", "standardize")
 
 
 def split_responses(node: Node) -> list[Node]:
-    """`cbind(a, b)` and `c(a, b)` are a and b, and `log(c(a, b))` is log(a) and log(b)."""
+    """List the responses. `cbind(a, b)` and `c(a, b)` are a and b, and `log(c(a, b))` is log(a) and log(b)."""
     if node.is_call(*_JOINING):
         return [response for argument in node.arguments for response in split_responses(argument)]
     stacks = _stacks(node)
@@ -51,12 +51,12 @@ def _stacks(node: Node) -> list[Node]:
     found, pending = [], [(node, _JOINING)]
     while pending:
         part, joining = pending.pop()
-        if part.is_call(*joining) and any(own.kind == "name" for own in part.walk()) and len(part.arguments) > 1:
+        if part.is_call(*joining) and any(inner.kind == "name" for inner in part.walk()) and len(part.arguments) > 1:
             found.append(part)
         elif part.is_operator("%in%"):
             pending.append((part.arguments[0], joining))
         elif part.kind == "operator" or part.is_call(*_BY_RECORD):
             pending += [(argument, joining) for argument in reversed(part.arguments)]
-        elif part.is_call(*_BY_COLUMN):  # of c(a, b) they would take one mean for both
+        elif part.is_call(*_BY_COLUMN):  # given c(a, b), these functions would take one mean for both
             pending += [(argument, ("cbind",)) for argument in part.arguments[:1]]
     return found

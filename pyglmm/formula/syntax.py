@@ -52,7 +52,10 @@ class Node:
 
     @cached_property
     def text(self) -> str:
-        """As R prints it, which is how columns are named. Only on demand: a long sum would cost its length squared."""
+        """The expression as R prints it, which is how columns are named.
+
+        It is made only on demand, since a long sum would cost its length squared.
+        """
         node, parts = self, []
         while node._text is None:
             parts += [node.arguments[1].text, node.value if node.value in _UNSPACED else f" {node.value} "]

@@ -17,7 +17,7 @@ class Terms:
 
     @property
     def text(self) -> str:
-        """As they are written inside a variance function, where an intercept must be asked for."""
+        """The terms as they are written inside a variance function, where an intercept must be asked for."""
         return " + ".join(["1"] * self.intercept + [":".join(node.text for node in term) for term in self.terms])
 
 

@@ -21,14 +21,14 @@ _IN_MONTHS = ("%Y %m", "%m %Y", "%Y %b", "%b %Y", "%b %y")
 
 
 class Times(NamedTuple):
-    values: np.ndarray  # of each label, in any unit and from any origin
-    doubt: str = ""  # a clause that says why they might be others
-    period: int = 0  # after which they repeat, as months do
+    values: np.ndarray  # the time of each label, in any unit and from any origin
+    doubt: str = ""  # a clause that says why the times might be others
+    period: int = 0  # the interval after which the times repeat, as months do
 
 
 class Timeline(NamedTuple):
     times: dict[str, float]  # of each level, from the first to the last
-    doubt: str = ""  # about the order
+    doubt: str = ""  # a clause that says why the order might be another
     from_labels: bool = False  # whether the times were read from the labels, and are not mere positions
 
     @classmethod
@@ -64,7 +64,7 @@ def in_order(levels: list[str], times: np.ndarray) -> dict[str, float]:
 
 
 def read_times(labels: Sequence[str]) -> Times | None:
-    """None unless the labels are all of one form, and stand for distinct times."""
+    """Read labels as times. The result is None unless the labels are all of one form, and stand for distinct times."""
     texts = [label.strip().casefold() for label in labels]
     for reader in (_numbers, _names, _clock_times, _quarters, _dates, _numbered):
         if (times := reader(texts)) is not None:
@@ -73,7 +73,7 @@ def read_times(labels: Sequence[str]) -> Times | None:
 
 
 def natural_key(label: str) -> list[str | float]:
-    """For sorting text with the numbers in it by their size."""
+    """Give a key that sorts text with the numbers in it by their size."""
     return [float(part) if i % 2 else part for i, part in enumerate(_NUMBER.split(label.casefold()))]
 
 
@@ -98,7 +98,7 @@ def _numbers(texts: list[str]) -> Times | None:
 
 
 def _position(text: str, names: str) -> int | None:
-    """Of a name, which may be cut short, among those of the months or of the days."""
+    """Find a name, which may be cut short, among those of the months or of the days."""
     return next((i for i, name in enumerate(names.split()) if len(text) >= 3 and name.startswith(text)), None)
 
 
@@ -133,7 +133,7 @@ def _quarters(texts: list[str]) -> Times | None:
 
 
 def _dates(texts: list[str]) -> Times | None:
-    """Where several formats fit, as with 01/02/2024, the one that leaves the smallest gaps is taken."""
+    """Read labels as dates. Where several formats fit, as with 01/02/2024, the one with the smallest gaps is taken."""
     split = [re.fullmatch(r"(.*?)(?:[ t](\d\d?:[\d:]+)z?)?", text, re.DOTALL) for text in texts]
     plain = [" ".join(_date_parts(match[1])) for match in split if match]
     clock, readings = _clock_times([match[2] or "0:00" for match in split if match]), []
@@ -150,9 +150,9 @@ def _dates(texts: list[str]) -> Times | None:
             readings.append(np.array([date.toordinal() for date in dates]) + clock.values / 24)
     if not readings:
         return None
-    steps = [(own - own.min()) / np.diff(np.unique(own)).min(initial=np.inf) for own in readings]
-    best = int(np.argmin([own.max() for own in steps]))
-    agree = all(np.allclose(own, steps[best], rtol=0.11) for own in steps)
+    steps = [(reading - reading.min()) / np.diff(np.unique(reading)).min(initial=np.inf) for reading in readings]
+    best = int(np.argmin([step.max() for step in steps]))
+    agree = all(np.allclose(step, steps[best], rtol=0.11) for step in steps)
     return Times(readings[best], "" if agree else f"dates such as {listing(texts, 2)} can be read in several ways")
 
 
@@ -162,12 +162,12 @@ def _date_parts(text: str) -> list[str]:
 
 
 def _date(text: str, form: str) -> datetime:
-    """One without a year is put in a leap year, which has every day."""
+    """Read a date. One without a year is put in a leap year, which has every day."""
     return datetime.strptime(text, form) if "%y" in form.lower() else datetime.strptime(f"{text} 2000", f"{form} %Y")
 
 
 def _numbered(texts: list[str]) -> Times | None:
-    """Labels that differ only in one number. A hyphen before it is a minus sign, unless every label has one."""
+    """Read labels that differ only in one number. A hyphen before it is a minus sign, unless every label has one."""
     split = [_NUMBER.split(text) for text in texts]
     if len({len(parts) for parts in split}) > 1:
         return None
@@ -182,5 +182,5 @@ def _numbered(texts: list[str]) -> Times | None:
 
 
 def _stem(text: str) -> str:
-    """The letters, without the ending of a plural or of an ordinal number."""
+    """Give a word's letters, without the ending of a plural or of an ordinal number."""
     return re.sub(r"[\W_]", "", re.sub(r"^(st|nd|rd|th)\b", "", text)).removesuffix("s")

@@ -29,7 +29,7 @@ class Numbers:
     suffixes: tuple[str, ...] = ("",)
     logical: bool = False
     labelled: "Factor | None" = None  # a column's own levels, where its numbers would merge or misspell them
-    padded: bool = False  # whether a file gave them leading zeros, as it would codes
+    padded: bool = False  # whether a file gave the numbers leading zeros, as it would codes
 
     @classmethod
     def column(cls, values: np.ndarray, logical: bool = False) -> "Numbers":
@@ -65,7 +65,7 @@ class Factor:
         return replace(self, codes=self.codes[rows])
 
     def with_levels(self, levels: Sequence[str]) -> "Factor":
-        """The same values among other levels. A value that is not among them becomes missing."""
+        """Put the values among other levels. A value that is not among them becomes missing."""
         position = pd.Index(levels, dtype=object).get_indexer(pd.Index(self.levels, dtype=object))
         return Factor(np.append(position, -1)[self.codes], levels, self.ordered)
 
@@ -75,12 +75,12 @@ class Factor:
         return Factor(position[self.codes], list(compress(self.levels, used)), self.ordered)
 
     def merged(self) -> "Factor":
-        """With one level for values that are written alike, such as 1 and "1", or 0.1 + 0.2 and 0.3."""
+        """Merge the levels of values that are written alike, such as 1 and "1", or 0.1 + 0.2 and 0.3."""
         levels = list(dict.fromkeys(self.levels))
         return self if len(levels) == len(self.levels) else self.with_levels(levels)
 
     def with_used_baseline(self) -> "Factor":
-        """With a first level that has records. The empty ones before it come next, or if it is ordered are left out."""
+        """Put first a level that has records. Empty levels before it come next, or are left out if it is ordered."""
         first, levels = int(self.codes[~self.missing].min(initial=len(self.levels))), list(self.levels)
         if first in (0, len(levels)) or (self.ordered and first == len(levels) - 1):
             return self
@@ -149,7 +149,7 @@ def holds_labels(series: pd.Series) -> bool:
 
 
 def _by_size(ids: np.ndarray) -> Factor:
-    """Of numbers that are written as text."""
+    """Make a factor of numbers that are written as text, with its levels in order of size."""
     codes, levels = pd.factorize(ids)
     return Factor(codes, levels.tolist()).with_levels(sorted(levels, key=lambda level: (Decimal(level), len(level))))
 
@@ -159,7 +159,7 @@ def _date_label(moment: pd.Timestamp) -> str:
 
 
 def _is_nested(cell: object) -> bool:
-    """A tuple is not: it is a label, such as a plot's row and column."""
+    """Whether a cell holds several values. A tuple does not count: it is a label, such as a plot's row and column."""
     return isinstance(cell, list | dict | set | np.ndarray)
 
 
@@ -187,7 +187,7 @@ def _is_padded(levels: Sequence[str]) -> bool:
 
 
 def factor_of(values: pd.Series | np.ndarray) -> Factor:
-    """Levels are the distinct values: numbers by size, and text alphabetically whatever its case, as R sorts it."""
+    """Make a factor of the distinct values: numbers by size, and text alphabetically whatever its case, as R does."""
     if pd.api.types.is_numeric_dtype(values):
         codes, distinct = pd.factorize(values, sort=True)
         return Factor(codes, [label(value) for value in distinct.tolist()]).merged()
@@ -242,7 +242,10 @@ def cross(*factors: Factor, memory: dict[str, Any] | None = None) -> Factor:
 
 
 def _distinct_labels(combinations: Sequence[tuple[str, ...]], known: dict[tuple[str, ...], str]) -> list[str]:
-    """R1 with 1.2, and R1.1 with 2, become R1.(1.2) and (R1.1).2. Those that are `known` keep their labels."""
+    """Label combinations so that no two are alike. Those that are `known` keep their labels.
+
+    R1 with 1.2, and R1.1 with 2, become R1.(1.2) and (R1.1).2.
+    """
     new = [parts for parts in combinations if parts not in known]
     uses = Counter([*known.values(), *map(".".join, new)])
     for parts in new:
@@ -282,7 +285,7 @@ def stray_text(factor: Factor) -> np.ndarray:
 
 
 def warn_of_misspelling(factor: Factor, name: str) -> None:
-    """A level with few records, beside one with many that is spelt almost like it."""
+    """Warn of a level with few records that is spelt almost like one with many."""
     counts, levels = (
         np.bincount(factor.codes + 1, minlength=len(factor.levels) + 1)[1:],
         np.array(factor.levels, object),
@@ -314,7 +317,7 @@ def warn_of_dates(factor: Factor, name: str) -> None:
 
 
 def warn_of_missing_code(numbers: Numbers, name: str, row: np.ndarray) -> None:
-    """A value such as -999 that is further from the others than they are from each other."""
+    """Warn of a value such as -999 that is further from the others than they are from each other."""
     values = numbers.values[:, 0]
     for code in {np.fmin.reduce(values), np.fmax.reduce(values)}.intersection(_MISSING_CODES):
         rest = values[np.isfinite(values) & (values != code)]

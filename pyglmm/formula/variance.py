@@ -46,13 +46,15 @@ class VarianceTerm:
     def find_member(self, name: str | None) -> int | None:
         """The place of the member of `str` that is called this, or else that has a column which is."""
         members, bare = self.members() if self.link == "str" else [], "".join(str(name).split())
-        named = [j for j, own in enumerate(members) if name == own.name or bare in (own.name, f"mm({own.name})")]
-        having = [j for j, own in enumerate(members) if any(name == column.value for column in own.columns)]
+        named = [
+            j for j, member in enumerate(members) if name == member.name or bare in (member.name, f"mm({member.name})")
+        ]
+        having = [j for j, member in enumerate(members) if any(name == column.value for column in member.columns)]
         return next(iter(named + having), None)
 
     @property
     def columns(self) -> list[str]:
-        """Those that the term is grouped by, as `ginverse` names them."""
+        """The columns that the term is grouped by, as `ginverse` names them."""
         return [
             node.value if node.kind == "name" else node.text
             for member in self.members()
@@ -62,7 +64,7 @@ class VarianceTerm:
 
     @property
     def summed_columns(self) -> list[str]:
-        """Those of an `mm`. Any of them may well be missing, as where a group is small."""
+        """The columns that an `mm` sums. Any of them may well be missing, as where a group is small."""
         members = self.members() if self.link else []
         return [node.value for member in members if len(member.columns) > 1 for node in member.columns]
 
@@ -82,7 +84,7 @@ class VarianceTerm:
 
     @property
     def group(self) -> str:
-        """Its factors, and the axes of a field that has several."""
+        """The names of the term's factors, and of its axes if it is a field that has several."""
         if self.link:
             return self.factors[0].arguments[0].text.replace(" ", "")
         return _names(self.factors + self.axes * (len(self.axes) > 1))
@@ -117,7 +119,7 @@ class Formulas:
 
     @property
     def inner_variables(self) -> list[Node]:
-        """Those inside the variance functions."""
+        """The variables inside the variance functions."""
         return [node for term in self.random + self.residual for inner in term.inner.terms for node in inner]
 
 
@@ -223,7 +225,7 @@ def _term(node: Node, functions: list[Node], factors: tuple[Node, ...]) -> Varia
 
 
 def _field(node: Node, functions: list[Node], factors: tuple[Node, ...]) -> VarianceTerm:
-    """Each `ar1` is an axis. `at.level` beside them picks the records that have the field, as it would within `idh`."""
+    """Read a field, in which each `ar1` is an axis. `at.level` beside them picks its records, as within `idh`."""
     axes = tuple(_axis(function) for function in functions if function.value == "ar1")
     chosen = [factor for factor in factors if factor.is_call("at.level", "at.set")]
     others = tuple(factor for factor in factors if factor not in chosen)
@@ -256,7 +258,7 @@ def _check_factors(factors: tuple[Node, ...], structures: Collection[str]) -> No
 
 
 def _bar_terms(node: Node, bar: Node) -> list[VarianceTerm]:
-    """lme4's notation, which has an intercept unless it says otherwise."""
+    """Read a term in lme4's notation, which has an intercept unless it says otherwise."""
     left, right = bar.arguments
     inner = _inner(left, True)
     structure = ("us" if bar.value == "|" else "idh") if inner.terms else None

@@ -35,7 +35,7 @@ class _Column:
 
 
 def typed(cells: pd.DataFrame, separator: str, where: str, ids: Collection[str]) -> pd.DataFrame:
-    """The columns `ids`, and any that is named like one of a pedigree's, keep their spelling."""
+    """Give each column its type. The columns `ids`, and any named like one of a pedigree's, keep their spelling."""
     columns = {name: _Column(cells[name]) for name in cells}
     marks = {column.mark for column in columns.values() if column.mark and not column.doubtful}
     for name, column in columns.items():
@@ -64,7 +64,9 @@ def _values(column: _Column, where: str, is_id: bool) -> pd.Series:
     if column.mark is None:
         return text
     slices = (words[start : start + _SLICE] for start in range(0, len(words), _SLICE))
-    numbers = np.concatenate([[], *(np.array(own.str.replace(",", "."), dtype=object).astype(float) for own in slices)])
+    numbers = np.concatenate(
+        [[], *(np.array(part.str.replace(",", "."), dtype=object).astype(float) for part in slices)]
+    )
     whole = words.str.fullmatch(r"[-+]?\d+(?:[.,]0*)?").all()
     if whole and np.abs(numbers).max(initial=0) >= 2**53:
         return text  # long ids would lose digits

@@ -33,7 +33,7 @@ class Split(NamedTuple):
 
 
 def split(text: str, where: str, pad: bool = False) -> Split:
-    """Leave comments out. With `pad`, a line may lack its last cells, unless spaces part them."""
+    """Split text into cells, without comments. With `pad`, a line may lack its last cells, unless spaces part them."""
     text = re.sub(r"\Asep=.\n", "\n", text)  # Excel's hint
     sample = list(islice((line for line in io.StringIO(text) if line.strip() and not _COMMENT.match(line)), SAMPLE))
     widths = {separator: [len(_cells(line, separator)) for line in sample] for separator in _SEPARATORS}
@@ -75,7 +75,7 @@ def _trimmed(cells: list[str], width: int) -> list[str]:
 
 
 def _usual(widths: list[int]) -> int:
-    """Of two widths that are as common, the later, since titles come first."""
+    """Give the commonest width. Of two that are as common it is the later, since titles come first."""
     counts = Counter(widths)
     return max(reversed(widths), key=counts.__getitem__, default=1)
 

@@ -98,6 +98,6 @@ def _merged(upper: list[str], lower: list[str]) -> list[str]:
     """The lower names, and the upper where there is none. A repeated one is joined to its group's: `mass_mean`."""
     groups, counts = pd.Series([name or None for name in upper], dtype=object).ffill(), Counter(lower)
     return [
-        f"{group}_{name}" if name and group and counts[name] > 1 else name or own
-        for group, own, name in zip(groups, upper, lower, strict=True)
+        f"{group}_{name}" if name and group and counts[name] > 1 else name or above
+        for group, above, name in zip(groups, upper, lower, strict=True)
     ]

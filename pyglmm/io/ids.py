@@ -66,14 +66,14 @@ def widened(values: pd.Series) -> pd.Series:
 
 
 def canonical(text: str) -> str:
-    """The id 12.0 as 12, and 1e+05 as 100000. Any other spelling is part of the id."""
+    """Write the id 12.0 as 12, and 1e+05 as 100000. Any other spelling is part of the id."""
     if _EXPONENT.fullmatch(text) and not _is_rounded(text) and (number := Decimal(text)) == int(number):
         return str(int(number))
     return _without_zero_decimals(text)
 
 
 def _is_rounded(text: str) -> bool:
-    """R keeps every digit that a float holds, but a spreadsheet shows six of a long id: 1.23457E+11."""
+    """Whether an id has lost digits. R keeps all that a float holds, but a spreadsheet shows six: 1.23457E+11."""
     if not (match := _EXPONENT.fullmatch(text)):
         return False
     decimals, letter, exponent = match.groups("")
@@ -88,7 +88,7 @@ def tidy_labels(values: list[Any]) -> list[str]:
 
 
 def check_digits(ids: pd.Series) -> None:
-    """A float holds only so many digits, and then two ids become one."""
+    """Refuse ids that are floats too long to keep their digits, since two of them could become one."""
     if isinstance(ids.dtype, pd.CategoricalDtype) and pd.api.types.is_float_dtype(ids.dtype.categories):
         ids = ids.astype(ids.dtype.categories.dtype)
     elif ids.dtype == object and pd.api.types.infer_dtype(ids) not in ("string", "integer"):
@@ -108,7 +108,7 @@ def _refuse_rounded(ids: pd.Series, rounded: np.ndarray) -> None:
 
 
 def tidy(text: str) -> str:
-    """Without stray spaces, and with an accented letter as one character."""
+    """Strip stray spaces from a text, and make each accented letter one character."""
     return (
         text.strip()
         if text.isascii()
@@ -146,7 +146,7 @@ def loosely(text: str) -> str:
 
 
 def spelt_oddly(ids: Iterable[str]) -> list[str]:
-    """Those that are numbers with a leading or final zero that the number itself would lose."""
+    """List the ids that are numbers with a leading or final zero that the number itself would lose."""
     return re.findall(r"(?m)^(?:0\d+|\d+\.\d*0)$", "\n".join(ids))
 
 
@@ -155,7 +155,7 @@ def within_families(families: Any, ids: Any) -> np.ndarray:
     families, ids = as_ids(families), as_ids(ids)
     if pd.DataFrame({"family": families, "id": ids}).drop_duplicates()["id"].is_unique:
         return ids
-    return np.array([f"{family}_{own}" for family, own in zip(families, ids, strict=True)], object)
+    return np.array([f"{family}_{iid}" for family, iid in zip(families, ids, strict=True)], object)
 
 
 def lookalikes(names: Iterable[str], known: Iterable[str]) -> dict[str, str]:

@@ -23,8 +23,8 @@ def joined(new: pd.Series, fitted: pd.Series) -> pd.Series:
         labels = _stacked(_respelt(new, levels), fitted.astype(object).map(label, "ignore"))
         return labels.astype(pd.CategoricalDtype(list(dict.fromkeys([*levels, *labels.dropna()])), fitted.cat.ordered))
     if new.isna().all():
-        own = fitted.astype("Int64") if fitted.dtype == np.int64 else fitted  # floats would round long ids
-        return own.set_axis(own.index + len(new)).reindex(range(len(new) + len(own)))
+        widest = fitted.astype("Int64") if fitted.dtype == np.int64 else fitted  # floats would round long ids
+        return widest.set_axis(widest.index + len(new)).reindex(range(len(new) + len(widest)))
     if kind == "string":
         labels = _respelt(new, fitted.dropna().unique().tolist())
         if holds_numerals(fitted) and pd.to_numeric(labels.dropna(), errors="coerce").notna().all():
@@ -45,26 +45,26 @@ def joined(new: pd.Series, fitted: pd.Series) -> pd.Series:
 
 
 def _stacked(new: pd.Series, fitted: pd.Series) -> pd.Series:
-    """As objects, since a common type may not hold them all: a float rounds a long id."""
-    cells = np.concatenate([own.to_numpy(object, na_value=None) for own in (new, fitted)])
+    """Stack two columns as objects, since a common type may not hold them all: a float rounds a long id."""
+    cells = np.concatenate([column.to_numpy(object, na_value=None) for column in (new, fitted)])
     return pd.Series(cells, dtype=object, name=fitted.name)
 
 
 def _respelt(new: pd.Series, levels: list[str]) -> pd.Series:
-    """As text. A number or date has no spelling of its own, so it takes that of its level: 7 may be 007."""
+    """Write new values as text. A number or date has no spelling of its own, so it takes its level's: 7 may be 007."""
     if pd.api.types.infer_dtype(new) == "string" and not holds_numerals(new):
-        known, own = set(levels), new.to_numpy(object, na_value=None)
-        timed = [cell if cell in known or f"{cell} 00:00:00" not in known else f"{cell} 00:00:00" for cell in own]
+        known, texts = set(levels), new.to_numpy(object, na_value=None)
+        timed = [cell if cell in known or f"{cell} 00:00:00" not in known else f"{cell} 00:00:00" for cell in texts]
         return pd.Series(timed, dtype=object)
     codes, distinct = pd.factorize(widened(new))
-    own = np.array([label(value) for value in distinct.tolist()], object)
-    found = locate(own, unique := pd.Index(levels, dtype=object).map(str).unique())
-    own[found >= 0] = unique[found[found >= 0]]
-    return pd.Series(np.append(own, np.array(None))[codes], dtype=object)
+    texts = np.array([label(value) for value in distinct.tolist()], object)
+    found = locate(texts, unique := pd.Index(levels, dtype=object).map(str).unique())
+    texts[found >= 0] = unique[found[found >= 0]]
+    return pd.Series(np.append(texts, np.array(None))[codes], dtype=object)
 
 
 def _dates(new: pd.Series, fitted: pd.Series) -> pd.Series:
-    """A new time without a zone is in that of the fitted ones."""
+    """Stack new dates on the fitted ones. A new time without a zone is in the zone of the fitted ones."""
     new, fitted = pd.to_datetime(new, format="ISO8601"), pd.to_datetime(fitted)
     new = new.dt.tz_localize(fitted.dt.tz) if new.dt.tz is None else new.dt.tz_convert(fitted.dt.tz)
     return pd.concat([new, fitted], ignore_index=True)

@@ -64,7 +64,7 @@ class Tree:
 
 
 def parse_trees(text: str) -> list[Tree]:
-    """Raises a ValueError that gives the line of any fault."""
+    """Read all the trees in a text. A fault raises a ValueError that gives its line."""
     tokens, trees = Tokens(text), []
     if tokens.kind == "word" and NEXUS_START.match(text, tokens.position - len(tokens.value)):
         for names_of in tree_commands(tokens):
@@ -118,7 +118,7 @@ def _tree(tokens: Tokens) -> Tree:
 
 
 def _length(tokens: Tokens) -> float:
-    """In rich Newick, more colons follow with a support and a probability, which are passed over."""
+    """Read a branch's length. In rich Newick a support and a probability follow it, and are passed over."""
     numbers: list[float] = []
     while len(numbers) < 3 and tokens.take(":"):
         if tokens.kind in (",", ")", ";", ":"):

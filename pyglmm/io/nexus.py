@@ -77,12 +77,12 @@ def _row_names(tokens: Tokens, size: int) -> list[str]:
 
 
 def _plain(name: str) -> str:
-    """NEXUS tells neither capitals from small letters, nor an underscore from a space."""
+    """Spell a name as NEXUS compares it, which tells neither capitals from small letters nor _ from a space."""
     return name.casefold().replace("_", " ")
 
 
 def _names(blocks: list[_NexusBlock], tokens: Tokens, tips: Tips) -> Tips:
-    """A tip is a key of the TRANSLATE table, or else a taxon's name, or else its number among the taxa."""
+    """Name the tips. Each is a key of the TRANSLATE table, or else a taxon's name, or else a taxon's number."""
     table = blocks[-1].translation
     if not all(tip in table for tip in tips):
         table = {_plain(key): name for key, name in table.items()} | table

@@ -18,13 +18,13 @@ SEXES = {"m": "sire", "male": "sire", "f": "dam", "female": "dam"}
 
 
 class Columns(NamedTuple):
-    places: dict[str, int]  # of the id and of those of `PARENTS` that have a column
+    places: dict[str, int]  # the column of the id, and of each of `PARENTS` that has one
     by_position: bool  # whether a parent's column has no name that says so
-    doubt: str = ""  # for a warning
+    doubt: str = ""  # what a warning should say, if anything
 
 
 class _Contents:
-    """Each column's ids are worked out only if the names leave a doubt."""
+    """The columns of a pedigree's table as ids. Each is worked out only if the names leave a doubt."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
         self.frame, self.ids = frame, cache(self._ids)
@@ -42,14 +42,14 @@ class _Contents:
         return (rows.drop_duplicates() if parents else rows)[column].is_unique
 
     def counts_rows(self, column: int) -> bool:
-        """Whether it runs 1, 2, 3, after any 0."""
+        """Whether a column runs 1, 2, 3, after any 0."""
         ids = self.ids(column).dropna().tolist()
         return len(ids) >= len(self.frame) - 1 and ids == list(map(str, range(1, len(ids) + 1)))
 
     def listed(self, column: int, parents: list[int]) -> float:
         """The share of the parents that are among a column's ids, or -1 if some animal would be its own parent."""
         ids, known = self.ids(column), [self.ids(parent).dropna() for parent in parents]
-        if any((own == ids[own.index]).any() for own in known):
+        if any((parent_ids == ids[parent_ids.index]).any() for parent_ids in known):
             return -1.0
         distinct = pd.concat(known).drop_duplicates() if known else ids[:0]
         return float(distinct.isin(ids).mean()) if len(distinct) else 0.0
@@ -91,7 +91,7 @@ def _named(names: list[object], parent: str) -> int | None:
 
 
 def _animal(contents: _Contents, free: list[int], parents: list[int]) -> tuple[int, str]:
-    """The column of ids is the one in which the parents are found. A record number may be called ID too."""
+    """Find the column of ids, which is the one that has the parents. A record number may be called ID too."""
     names = contents.frame.columns
     usual, named = ([j for j in free if rule(names[j]) == "id"] for rule in (usual_role, role))
     first = min(free, key=lambda j: (j not in usual, j not in named, names[j] in ROW_NUMBERS))
@@ -117,7 +117,10 @@ def _animal(contents: _Contents, free: list[int], parents: list[int]) -> tuple[i
 
 
 def _by_position(contents: _Contents, columns: list[int]) -> Columns:
-    """The first three, unless a record number or a family comes before the id, or another column before the parents."""
+    """Take the first three columns as the id and the parents.
+
+    A record number or a family before the id is passed over, and so is another column before the parents.
+    """
     named = [j for j in columns if usual_role(contents.frame.columns[j]) == "id"]
     if len(columns) > 3 and not named and _follows_a_label(contents, *columns[:4]):
         columns = columns[1:]
@@ -135,7 +138,7 @@ def _by_position(contents: _Contents, columns: list[int]) -> Columns:
 
 
 def _follows_a_label(contents: _Contents, first: int, second: int, third: int, fourth: int) -> bool:
-    """Were the second column the dam, no animal would be a founder and none would share a mother."""
+    """Whether the second column is the id. Were it the dam, no animal would be a founder or share a mother."""
     if contents.ids(second).hasnans or not contents.is_key(second):
         return False
     share = contents.listed(second, [third, fourth])

@@ -30,7 +30,7 @@ def read_pedigree_cells(path: FilePath) -> pd.DataFrame:
     if names:
         frame = frame.set_axis(names, axis=1).loc[:, used | np.array(names, bool)]
     else:
-        frame = frame.iloc[:, _extent(used)].pipe(lambda own: own.set_axis(range(own.shape[1]), axis=1))
+        frame = frame.iloc[:, _extent(used)].pipe(lambda kept: kept.set_axis(range(kept.shape[1]), axis=1))
         if _is_plink(path, frame):
             frame = frame.iloc[:, : len(_FAM)].set_axis(_FAM[: frame.shape[1]], axis=1)
     if sheet.short:
@@ -43,13 +43,13 @@ def read_pedigree_cells(path: FilePath) -> pd.DataFrame:
 
 def _extent(used: np.ndarray) -> np.ndarray:
     """The columns from the first that is used to the last, and at least three. Mere spacers are left out."""
-    own = np.flatnonzero(used)
-    spaced = len(own) > 2 and (np.diff(own) > 1).all()
-    return own if spaced else np.arange(own[0], min(max(own[-1] + 1, own[0] + 3), len(used)))
+    places = np.flatnonzero(used)
+    spaced = len(places) > 2 and (np.diff(places) > 1).all()
+    return places if spaced else np.arange(places[0], min(max(places[-1] + 1, places[0] + 3), len(used)))
 
 
 def _is_plink(path: FilePath, frame: pd.DataFrame) -> bool:
-    """Other programs call their pedigrees .ped too. PLINK's has the family first, and so parents among the second."""
+    """Whether a pedigree is PLINK's. Other programs use .ped too, but PLINK's has the family first, so it repeats."""
     suffixes = {suffix.lower() for suffix in Path(path).suffixes}
     if frame.shape[1] < 5 or not suffixes & {".fam", ".tfam", ".ped"}:
         return False
@@ -64,7 +64,7 @@ def _named_header(sheet: Sheet) -> tuple[list[str], Sheet] | None:
     if named and not any(_is_linked(sheet.below(i)) for i in range(named[0])):
         last = named[0] + (named[0] + 1 in named)
         upper = sheet.row(last - 1) if last else [""] * width
-        names = [name or (own if role(own) else "") for own, name in zip(upper, sheet.row(last), strict=True)]
+        names = [name or (above if role(above) else "") for above, name in zip(upper, sheet.row(last), strict=True)]
         rest = sheet.below(last + 1)
         return names, rest.below(len(rest.codes) > 1 and _describes(rest, names))
     for line in sheet.above[::-1]:
@@ -117,7 +117,10 @@ def _spelt_alike(cells: list[str], sheet: Sheet) -> bool:
 
 
 def _is_record(sheet: Sheet) -> bool:
-    """In doubt the first row is one: a title that is taken for a founder does no harm, and a lost animal does."""
+    """Whether the first row is a record.
+
+    In doubt it is: a title that is taken for a founder does no harm, and a lost animal does.
+    """
     if len(sheet.codes) == 1:
         return True
     cells = _leading(sheet)
@@ -144,8 +147,8 @@ def _describes(sheet: Sheet, names: list[str]) -> bool:
     alike = cells.shape[1] > 2 and len(set(cells[0])) == 1 and cells[0, 0] not in UNKNOWN
     if (blank or alike) and not has_number(sheet.row(0)):
         return True
-    own, ids = ([cell for cell in part.ravel() if cell not in UNKNOWN] for part in (cells[0], cells[1:SAMPLE]))
-    words = len(own) > 1 and not any("0" in _shape(cell) for cell in own) and all("0" in _shape(cell) for cell in ids)
-    if describes := words and not pd.Index(cells[1:].ravel()).isin(own).any():
-        warn(f"In {sheet.where}, the row with {listing(own)} was taken for a second header, and left out.")
+    top, ids = ([cell for cell in part.ravel() if cell not in UNKNOWN] for part in (cells[0], cells[1:SAMPLE]))
+    words = len(top) > 1 and not any("0" in _shape(cell) for cell in top) and all("0" in _shape(cell) for cell in ids)
+    if describes := words and not pd.Index(cells[1:].ravel()).isin(top).any():
+        warn(f"In {sheet.where}, the row with {listing(top)} was taken for a second header, and left out.")
     return describes

@@ -46,10 +46,13 @@ def read_pedigree(path: FilePath) -> pd.DataFrame:
 
 @stage("Reading the pedigree")
 def as_pedigree(source: Any, groups: Sequence[str] = (), named: bool = False) -> pd.DataFrame:
-    """Genetic `groups` may be parents, and get no row. `named` is whether it will matter which parent is the dam."""
+    """Read any source as a tidy pedigree.
+
+    Genetic `groups` may be parents, and get no row. `named` is whether it will matter which parent is the dam.
+    """
     frame = pedigree_table(source)
     columns = find_columns(frame)
-    names = (frame.columns[columns.places[own]] for own in ("id", "dam", "sire") if own in columns.places)
+    names = (frame.columns[columns.places[part]] for part in ("id", "dam", "sire") if part in columns.places)
     taken = listing(name if isinstance(name, str) else f"column {name + 1}" for name in names)
     reading = f"By position, {taken} were taken as the pedigree's id, dam and sire."
     try:
@@ -67,7 +70,10 @@ def as_pedigree(source: Any, groups: Sequence[str] = (), named: bool = False) ->
 
 
 def pedigree_table(source: Any) -> pd.DataFrame:
-    """All its columns. An index without a name is one, as it may hold the ids, if only the parents' are named."""
+    """Read a pedigree's table with all its columns.
+
+    An index without a name counts as one if only the parents' columns are named, since it may hold the ids.
+    """
     cells = read_pedigree_cells(source) if is_path(source) else source
     if not isinstance(cells, pd.DataFrame) or cells.columns.nlevels > 1 or cells.index.names != [None]:
         return as_frame(cells, "The pedigree")
@@ -79,9 +85,9 @@ def pedigree_table(source: Any) -> pd.DataFrame:
 
 def links(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
     """Each row's id and parents as text, with None for an unknown parent."""
-    found = {own: as_ids(frame.iloc[:, place]) for own, place in columns.places.items()}
+    found = {part: as_ids(frame.iloc[:, place]) for part, place in columns.places.items()}
     order = ["id", *PARENTS[: 2 + ("mgs" in found)]]
-    pedigree = pd.DataFrame({own: found.get(own, np.full(len(frame), None)) for own in order}, dtype=object)
+    pedigree = pd.DataFrame({part: found.get(part, np.full(len(frame), None)) for part in order}, dtype=object)
     taken = set(pedigree["id"][pedigree["id"].isin(CODES)])
     pedigree = pedigree.mask(pedigree.isin([word for word in UNKNOWN if word not in taken]), None)
     family = next((j for j, name in enumerate(frame.columns) if plain(name) in ("fid", "famid")), None)
@@ -89,14 +95,15 @@ def links(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
 
 
 def _by_family(pedigree: pd.DataFrame, families: pd.Series) -> pd.DataFrame:
-    """Where ids repeat between families, a parent whose id is one of those is in its offspring's family."""
+    """Join ids to their families where they repeat. A parent with such an id is in its offspring's family."""
     ids = pedigree["id"]
     if ids.hasnans or (ids == (full := pd.Series(within_families(families, ids), dtype=object))).all():
         return pedigree
     once = full.set_axis(ids)[~ids.duplicated(keep=False).to_numpy()]
-    prefix = pd.Series([whole.removesuffix(own) for whole, own in zip(full, ids, strict=True)], dtype=object)
+    prefix = pd.Series([whole.removesuffix(iid) for whole, iid in zip(full, ids, strict=True)], dtype=object)
     parents = {
-        own: pedigree[own].map(once).astype(object).fillna(prefix + pedigree[own]) for own in pedigree.columns[1:]
+        parent: pedigree[parent].map(once).astype(object).fillna(prefix + pedigree[parent])
+        for parent in pedigree.columns[1:]
     }
     return pd.DataFrame({"id": full, **parents}, dtype=object).where(pedigree.notna(), None)
 
@@ -117,15 +124,15 @@ def _tidy(pedigree: pd.DataFrame, groups: Sequence[str]) -> pd.DataFrame:
             raise PyglmmError(f"The pedigree gives different parents for {listing(repeated)}. Keep one row for each.")
     parents = pd.Index(pedigree.iloc[:, 1:].to_numpy().ravel(order="F"), dtype=object).dropna().unique()
     if groups:
-        own = pedigree["id"].isin(groups)
+        is_group = pedigree["id"].isin(groups)
         if bad := [
-            *pedigree["id"][own & pedigree.iloc[:, 1:].notna().any(axis=1)],
+            *pedigree["id"][is_group & pedigree.iloc[:, 1:].notna().any(axis=1)],
             *set(groups).difference(parents),
         ]:
             raise PyglmmError(
                 f"The genetic groups {listing(bad)} have parents, or are nobody's parent. Check the labels."
             )
-        pedigree, parents = pedigree[~own], parents[~parents.isin(groups)]
+        pedigree, parents = pedigree[~is_group], parents[~parents.isin(groups)]
     if len(founders := parents[~parents.isin(pedigree["id"])]):
         twins = lookalikes(founders, pedigree["id"])
         doubt = f" Check that {listing(twins)} are not {listing(twins.values())}." if twins else ""
@@ -143,7 +150,7 @@ def _tidy(pedigree: pd.DataFrame, groups: Sequence[str]) -> pd.DataFrame:
 
 
 def _with_grandsires(pedigree: pd.DataFrame, groups: Sequence[str]) -> pd.DataFrame:
-    """The maternal grandsire of a known dam's offspring is her sire. So `mgs` is kept only beside an unknown dam."""
+    """Keep `mgs` only beside an unknown dam. For a known dam's offspring, the maternal grandsire is her sire."""
     known = pedigree["dam"].notna() & ~pedigree["dam"].isin(groups)
     told = pedigree.loc[known, ["dam", "mgs"]].dropna().set_axis(["id", "sire"], axis=1)
     sires = pd.concat([pedigree[["id", "sire"]].dropna(), told]).drop_duplicates()

@@ -42,7 +42,7 @@ def usual_role(name: object) -> str | None:
 
 
 def role(name: object) -> str | None:
-    """The same, from rarer names too."""
+    """Give `id`, `dam`, `sire` or `mgs`, if a column has one of the usual or the rarer names for it."""
     stem = _AFFIXES.sub("", plain(name))
     return usual_role(name) or _RARER_ROLES.get(plain(name)) or _ROLES.get(stem) or _RARER_ROLES.get(stem)
 

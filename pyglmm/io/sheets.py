@@ -63,7 +63,7 @@ class Sheet:
         return replace(self, codes=self.codes[:, columns])
 
     def under(self, names: list[str]) -> "Sheet":
-        """With one more row at the top."""
+        """Add one row at the top."""
         codes = np.vstack([len(self.words) + np.arange(len(names)), self.codes])
         return replace(self, codes=codes, words=np.append(self.words, np.array(names, object)))
 
@@ -79,7 +79,7 @@ class Sheet:
 
 
 def read_sheet(path: FilePath, pad: bool = False) -> Sheet | pd.DataFrame:
-    """A format that has names and types of its own, such as Parquet, comes back as a frame. `pad` is as in `split`."""
+    """Read a file's cells. A format with names and types, such as Parquet, gives a frame. `pad` is as in `split`."""
     content, where = read_bytes(path), repr(str(path))
     try:
         if (kind := identify(content)) in _FRAME_READERS:
@@ -129,7 +129,7 @@ def _grid(sheet: Any) -> np.ndarray:
 
 
 def _text(cell: Any) -> str:
-    """A number that is too long for a workbook keeps its exponent, which shows that it has been rounded."""
+    """Write a workbook's cell as text. A number that is too long keeps its exponent, to show that it was rounded."""
     if cell is None or cell in _EXCEL_ERRORS:
         return ""
     if isinstance(cell, datetime.date):

@@ -96,7 +96,7 @@ def as_frame(source: Any, what: str, ids: Collection[str] = ()) -> pd.DataFrame:
 
 
 def _is_coded(dtype: Any) -> bool:
-    """Whether it is an Arrow dictionary, which pandas takes neither for categories nor for its values."""
+    """Whether a type is an Arrow dictionary, which pandas takes neither for categories nor for its values."""
     return hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type")
 
 
@@ -124,7 +124,7 @@ def _foreign_frame(source: Any, what: str) -> pd.DataFrame:
 
 
 def _column(values: Any) -> Any:
-    """One of a dict's columns. A matrix becomes a column with one of its rows in each cell."""
+    """Convert one of a dict's columns. A matrix becomes a column with one of its rows in each cell."""
     if getattr(values, "ndim", 1) == 2:
         return _cells(values.toarray() if sparse.issparse(values) else np.array(values))
     whole = isinstance(values, list | tuple) and pd.api.types.infer_dtype(values) in ("integer", "integer-na")
@@ -132,7 +132,7 @@ def _column(values: Any) -> Any:
 
 
 def _inferred(values: Sequence[Any]) -> Any:
-    """A frame would make floats of whole numbers among which one is missing, and long ids would lose digits."""
+    """Make an array that keeps whole numbers whole beside a missing one. As floats, long ids would lose digits."""
     try:
         return pd.array(list(values))
     except (OverflowError, TypeError):  # too long for 64 bits

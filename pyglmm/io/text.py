@@ -86,7 +86,7 @@ def read_start(path: FilePath) -> str:
 
 
 def read_lines(path: FilePath) -> Iterator[str]:
-    """Of a file that may be too large to hold."""
+    """Read the lines of a file one at a time, as it may be too large to hold."""
     require_text(start := read_bytes(path, 512), path)
     encoding = _encoding(start)
     with _opened(path) as file, io.TextIOWrapper(file, encoding or "utf-8", errors=_FALLBACK) as lines:
@@ -94,7 +94,7 @@ def read_lines(path: FilePath) -> Iterator[str]:
 
 
 def _encoding(content: bytes) -> str | None:
-    """That which the first bytes mark, if any."""
+    """Give the encoding that the first bytes mark, if any."""
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and 10 * content[:200].count(0) > len(content[:200]):
         return "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"

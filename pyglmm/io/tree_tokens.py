@@ -9,7 +9,7 @@ _BRACKET = re.compile(r"[\[\]]")
 
 
 class Tokens:
-    """`kind` is the punctuation mark, or "word", "quoted" or "end". Comments are passed over."""
+    """A reader of tokens that passes over comments. `kind` is the punctuation mark, or "word", "quoted" or "end"."""
 
     def __init__(self, text: str) -> None:
         self.text, self.position, self.kind, self.value = text, 0, "", ""
@@ -17,7 +17,7 @@ class Tokens:
         self.advance()
 
     def advance(self) -> str:
-        """Returns the value that it leaves behind."""
+        """Move to the next token, and return the value of the one that is left behind."""
         value, start = self.value, self.position
         while (match := _TOKEN.match(self.text, self.position)) and match["mark"] == "[":
             self._skip_comment(match.end())
@@ -50,7 +50,7 @@ class Tokens:
         return found
 
     def label(self) -> str | None:
-        """Words that follow each other are one label, which should have been in quotes."""
+        """Read a label. Words that follow each other are one label, which should have been in quotes."""
         if self.kind == "quoted":
             return self.advance()
         words = []

@@ -66,7 +66,7 @@ def read_trees(path: FilePath) -> list[Tree]:
 
 
 def as_trees(source: Any) -> list[Tree]:
-    """The trees that `source` is, lists, spells out or names the file of. None if it is, say, a pedigree."""
+    """The trees that `source` is, lists, spells out or names the file of. A pedigree, say, gives none."""
     if isinstance(source, Tree):
         return [source]
     if hasattr(source, "seed_node"):
@@ -84,7 +84,10 @@ def _is_text(source: Any) -> bool:
 
 
 def _trees_if_any(path: FilePath) -> list[Tree]:
-    """Words before a bracket may be a tree's name or a pedigree's title. What follows the bracket decides."""
+    """Read a file's trees, if it has any.
+
+    Words before a bracket may be a tree's name or a pedigree's title. What follows the bracket decides.
+    """
     start = read_start(path)
     _refuse_other_formats(start, path)
     heading = _HEADING.match(start)

@@ -72,10 +72,10 @@ def _same_model(given: Specification, model: Model) -> bool:
 
 
 def _same_start(given: Start, saved: Job) -> bool:
-    """Where a latent variable is not free to start anywhere, its value is the release's and not the user's."""
+    """Whether two starts agree. Where a latent variable is not free, its start is the release's and not the user's."""
     free = np.isin(saved.model.responses.kind, (Kind.LATENT, Kind.MISSING))
     ours, theirs = (
-        [*map(own.matrices.get, saved.model.components), None if own.latent is None else own.latent[free]]
-        for own in (given, saved.start)
+        [*map(start.matrices.get, saved.model.components), None if start.latent is None else start.latent[free]]
+        for start in (given, saved.start)
     )
     return digest(ours) == digest(theirs)

@@ -20,7 +20,7 @@ from pyglmm.storage.records import NAMES, RECORDS, UnknownContent, fields_of, re
 
 _PLAIN_ARRAYS = "biufMm"
 _WRITTEN_OUT = {datetime.date: "date", datetime.time: "time of day", decimal.Decimal: "decimal"}
-_LARGE = 64  # elements, from which equal arrays and lists of names are read back as one object
+_LARGE = 64  # equal arrays and lists of names with at least this many elements are read back as one object
 
 
 def encode(content: Any) -> tuple[bytes, bytes]:
@@ -69,14 +69,16 @@ class _Encoder:
         self.parts: list[bytes] = []
         self.shared: list[Any] = []
         self._records: dict[int, tuple[Any, Any]] = {}  # each is kept alive, so that its id is not used again
-        self._numbers: dict[str, int] = {}  # of the shared data, by the hash of their JSON
-        self._places: dict[str, tuple[int, int, bool]] = {}  # in the payload, by the hash of the bytes
+        self._numbers: dict[str, int] = {}  # each shared value's number, by the hash of its JSON
+        self._places: dict[
+            str, tuple[int, int, bool]
+        ] = {}  # each array's place in the payload, by the hash of its bytes
 
     def encode(self, value: Any) -> Any:
         if type(value) in NAMES:
             return self._record(value)
         item = self._plain(value)
-        names = isinstance(value, list) and all(type(own) is str for own in value)
+        names = isinstance(value, list) and all(type(element) is str for element in value)
         large = (names or isinstance(value, np.ndarray | pd.Index)) and np.prod(_shape(value)) >= _LARGE
         if not (self.sharing and (large or sparse.issparse(value))):
             return item
@@ -88,11 +90,11 @@ class _Encoder:
     def _record(self, record: Any) -> Any:
         if id(record) not in self._records:
             # The tree of a long sum is too deep to recurse into, so its nodes are written from the leaves up.
-            for own in reversed(list(record.walk())) if isinstance(record, Node) else [record]:
-                if id(own) not in self._records:
-                    item = [NAMES[type(own)], {name: self.encode(value) for name, value in fields_of(own).items()}]
+            for part in reversed(list(record.walk())) if isinstance(record, Node) else [record]:
+                if id(part) not in self._records:
+                    item = [NAMES[type(part)], {name: self.encode(value) for name, value in fields_of(part).items()}]
                     self.shared.append(item)
-                    self._records[id(own)] = own, ["shared", len(self.shared) - 1] if self.sharing else item
+                    self._records[id(part)] = part, ["shared", len(self.shared) - 1] if self.sharing else item
         return self._records[id(record)][1]
 
     def _plain(self, value: Any) -> Any:
@@ -121,7 +123,7 @@ class _Encoder:
         return self._labelled(value) or (self._array(value) if isinstance(value, np.ndarray) else str(value))
 
     def _exact(self, value: Any) -> list[Any] | None:
-        """Values that may be labels, and would be other labels as a time, a float or text."""
+        """Write a value that may be a label exactly, since it would be another label as a time, a float or text."""
         if type(value) in _WRITTEN_OUT:
             return [_WRITTEN_OUT[type(value)], str(value)]
         if isinstance(value, pd.Period):
@@ -235,13 +237,13 @@ def _frame(index: pd.Index, names: pd.Index, *columns: Any) -> pd.DataFrame:
 
 def _categories(codes: np.ndarray, categories: pd.Index, ordered: bool) -> pd.Categorical:
     """Format 1 wrote dates as times. They are told from true times by being objects, and get their labels back."""
-    if categories.dtype == object and all(isinstance(own, pd.Timestamp) and own.tz is None for own in categories):
-        categories = categories.map(lambda own: own.date() if own == own.normalize() else own)
+    if categories.dtype == object and all(isinstance(time, pd.Timestamp) and time.tz is None for time in categories):
+        categories = categories.map(lambda time: time.date() if time == time.normalize() else time)
     return pd.Categorical.from_codes(codes, categories, ordered)
 
 
 def _typed(cells: np.ndarray, name: str) -> Any:
-    """Another version of pandas may lack the type. The values are then left as objects, which serve as well."""
+    """Restore a column's type. If this version of pandas lacks it, the values stay objects, which serve as well."""
     with suppress(TypeError, ValueError, NotImplementedError):
         if isinstance(dtype := pd.api.types.pandas_dtype(name), pd.api.extensions.ExtensionDtype):
             return pd.array(cells, dtype)
@@ -249,7 +251,7 @@ def _typed(cells: np.ndarray, name: str) -> Any:
 
 
 def _regular(index: Any, frequency: str) -> pd.Index:
-    """The name of a frequency does not give a calendar of holidays, so it may not fit the times."""
+    """Restore an index's frequency if it fits the times. Its name gives no calendar of holidays, so it may not."""
     with suppress(ValueError):
         index.freq = frequency
     return index

@@ -46,7 +46,7 @@ def _without_copies(posterior: Posterior) -> dict[str, Any]:
     The tables end with the shortest chain. So `head` is what else each chain has stored up to there, and the chains
     keep only their later rows.
     """
-    run, copied = posterior.run, {name: own for name, own in copied_columns(posterior.job).items() if len(own)}
+    run, copied = posterior.run, {name: places for name, places in copied_columns(posterior.job).items() if len(places)}
     others = np.setdiff1d(np.arange(len(posterior.job.kept)), np.concatenate([[], *copied.values()]))
     counts = [posterior.draws.shape[1] * (chain.thin == run.thin) for chain in run.chains]
     return {

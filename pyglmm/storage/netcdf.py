@@ -89,7 +89,7 @@ def _beside(target: Path) -> Path:
 
 
 def write(path: FilePath, groups: Groups, content: Any) -> None:
-    """The file is replaced in one step, so it is always whole."""
+    """Write a saved fit. The file is replaced in one step, so it is always whole."""
     import h5netcdf
 
     target, arrays = check_target(path), dict(zip(("manifest", "payload"), encode(content), strict=True))
@@ -103,10 +103,10 @@ def write(path: FilePath, groups: Groups, content: Any) -> None:
             file.attrs["pyglmm_checksum"] = checksum([*arrays.values(), *draws])
             for name, variables in groups.items():
                 _write_draws(file.create_group(name), variables)
-            own = file.create_group("pyglmm")
+            group = file.create_group("pyglmm")
             for name, values in arrays.items():
-                own.dimensions[f"{name}_byte"] = len(values)
-                own.create_variable(name, (f"{name}_byte",), data=np.frombuffer(values, np.uint8))
+                group.dimensions[f"{name}_byte"] = len(values)
+                group.create_variable(name, (f"{name}_byte",), data=np.frombuffer(values, np.uint8))
         with draft.open("rb+") as written:
             os.fsync(written.fileno())
         draft.replace(target)

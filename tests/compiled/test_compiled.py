@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import pyglmm
 from pyglmm.compiled import Call, Constant, Struct, Vector, kernel, run
-from pyglmm.compiled import special as own
+from pyglmm.compiled import special as compiled_special
 from pyglmm.compiled.random import (
     Random,
     chi_square,
@@ -179,13 +179,13 @@ def test_truncated_normal(low, high):
 @pytest.mark.parametrize(("low", "high"), [(-1, 1), (-3, 2), (1, 1.01), (25, np.inf), (-np.inf, -8), (-np.inf, 1)])
 def test_truncated_normal_quantile(low, high):
     shares = [1e-5, 0.01, 0.3, 0.5, 0.8, 1 - 1e-5]
-    found = [own.truncated_normal_quantile(share, float(low), float(high)) for share in shares]
+    found = [compiled_special.truncated_normal_quantile(share, float(low), float(high)) for share in shares]
     np.testing.assert_allclose(found, stats.truncnorm(low, high).ppf(shares), atol=1e-9)
 
 
 @pytest.mark.parametrize(("low", "high"), [(1, 1 + 1e-9), (40, np.inf), (2, 2), (np.nan, 1)])
 def test_truncated_normal_quantile_declines_what_it_cannot_do_accurately(low, high):
-    assert np.isnan(own.truncated_normal_quantile(0.5, float(low), float(high)))
+    assert np.isnan(compiled_special.truncated_normal_quantile(0.5, float(low), float(high)))
 
 
 SMALL = 10.0 ** np.linspace(-300, -1, 60)
@@ -195,14 +195,14 @@ SIGNED = np.concatenate([np.linspace(-700, 700, 1001), np.linspace(-3, 3, 601), 
 @pytest.mark.parametrize(
     ("ours", "theirs", "points"),
     [
-        (own.exp, np.exp, [*SIGNED, -np.inf, np.inf, np.nan, -1e300]),
-        (own.expm1, np.expm1, [*SIGNED, -np.inf, np.inf, np.nan]),
-        (own.log, np.log, [*np.exp(SIGNED), 0, np.inf, -1, np.nan]),
-        (own.log1p, np.log1p, np.exp(SIGNED)),
-        (lambda x: own.softplus(x)[0], lambda x: np.logaddexp(0, x), SIGNED),
-        (lambda x: own.softplus(x)[1], special.expit, SIGNED),
-        (lambda x: own.log_normal_below(x)[0], special.log_ndtr, SIGNED[SIGNED < 3]),
-        (own.normal_quantile, special.ndtri, [*SMALL, *np.linspace(0.001, 0.999, 300), 1 - 1e-13]),
+        (compiled_special.exp, np.exp, [*SIGNED, -np.inf, np.inf, np.nan, -1e300]),
+        (compiled_special.expm1, np.expm1, [*SIGNED, -np.inf, np.inf, np.nan]),
+        (compiled_special.log, np.log, [*np.exp(SIGNED), 0, np.inf, -1, np.nan]),
+        (compiled_special.log1p, np.log1p, np.exp(SIGNED)),
+        (lambda x: compiled_special.softplus(x)[0], lambda x: np.logaddexp(0, x), SIGNED),
+        (lambda x: compiled_special.softplus(x)[1], special.expit, SIGNED),
+        (lambda x: compiled_special.log_normal_below(x)[0], special.log_ndtr, SIGNED[SIGNED < 3]),
+        (compiled_special.normal_quantile, special.ndtri, [*SMALL, *np.linspace(0.001, 0.999, 300), 1 - 1e-13]),
     ],
 )
 def test_special_functions(ours, theirs, points):
@@ -217,7 +217,7 @@ def test_normal_interval(low, width):
     nodes, weights = np.polynomial.legendre.leggauss(200)
     x = low + (nodes + 1) / 2 * (high - low)
     log_terms = stats.norm.logpdf(x) + np.log(weights * (high - low) / 2)
-    value, slope = own.log_normal_between(float(low), high)
+    value, slope = compiled_special.log_normal_between(float(low), high)
     assert value == pytest.approx(special.logsumexp(log_terms), abs=1e-8)
     assert slope == pytest.approx(-x @ special.softmax(log_terms), abs=1e-7, rel=1e-8)
 

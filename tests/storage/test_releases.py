@@ -132,7 +132,7 @@ def test_a_fit_of_format_1_extends_and_keeps_its_draws(name):
         for array in snapshot.memory:
             array[...] = np.nan if array.dtype == float else 0
     longer = fit.extend(30, verbose=False)
-    before, after = (everything(own).drop(columns="DIC") for own in (fit, longer))
+    before, after = (everything(run).drop(columns="DIC") for run in (fit, longer))
     assert longer.complete
     assert len(after) > len(before)
     assert np.isfinite(after).all(axis=None)
@@ -181,7 +181,7 @@ def test_the_old_priors_and_centre_of_every_family(name, later_release):
 
 @pytest.mark.parametrize("name", ["format1_checkpoint_in_burnin", "format1_checkpoint_after_burnin"])
 def test_the_same_call_resumes_a_checkpoint_of_format_1(name, tmp_path, monkeypatch):
-    first, second = (shutil.copy(SAVED / f"{name}.nc", tmp_path / own) for own in ("first.nc", "second.nc"))
+    first, second = (shutil.copy(SAVED / f"{name}.nc", tmp_path / file) for file in ("first.nc", "second.nc"))
     fit = call(RESUMED, checkpoint=first)
     assert fit.complete
     assert len(fit.Sol) == 2 * 100

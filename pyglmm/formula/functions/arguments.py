@@ -73,14 +73,14 @@ def constants(*items: Value) -> Constant:
 
 
 def finite(value: Value, what: str) -> np.ndarray:
-    """Some numbers that are not a column, such as knots."""
+    """Read a few finite numbers that are not a column, such as knots."""
     if not isinstance(value, tuple) or not 0 < len(value) <= MOST_DEGREES or not np.isfinite(numeric(value)).all():
         raise PyglmmError(f"{what} must be from 1 to {MOST_DEGREES} finite numbers, as in c(1, 2).")
     return numeric(value)
 
 
 def column(value: Value) -> np.ndarray:
-    """One column of numbers."""
+    """Read an argument that must be one column of numbers."""
     values = numeric(value)
     if isinstance(value, tuple) or values.shape[1] != 1:
         raise PyglmmError("The first argument must be one column of the data.")
@@ -88,7 +88,7 @@ def column(value: Value) -> np.ndarray:
 
 
 def present(values: np.ndarray) -> np.ndarray:
-    """Those that are not missing, for a function that learns from them."""
+    """Give the values that are not missing, for a function that learns from them."""
     values = values[~np.isnan(values)]
     if not len(values) or np.isinf(values).any():
         raise PyglmmError("The values are all missing, or some are infinite. Correct them.")

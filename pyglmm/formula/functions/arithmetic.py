@@ -27,7 +27,7 @@ def _binary(operation: Callable[..., np.ndarray], logical: bool = False) -> Call
 
 
 def _special(name: str) -> Callable[[Value], Value]:
-    """SciPy loads its special functions only when one is called."""
+    """Wrap one of SciPy's special functions, which are loaded only when one is called."""
     return lambda x: elementwise(getattr(scipy.special, name), x)
 
 
@@ -36,7 +36,7 @@ def _log(x: Value, base: Value = (np.e,)) -> Value:
 
 
 def _round(x: np.ndarray, digits: np.ndarray) -> np.ndarray:
-    """As in R, the nearer of the two candidates as they are stored, or else the even one. So 0.15 gives 0.1."""
+    """Round as R does: to the nearer candidate as it is stored, or else to the even one. So 0.15 gives 0.1."""
     power = 10.0 ** np.rint(digits)
     below = np.floor(x * power)
     low, high = below / power, np.ceil(x * power) / power

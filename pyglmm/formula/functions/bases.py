@@ -19,7 +19,7 @@ from pyglmm.formula.values import Numbers, Value
 
 
 def orthonormal_polynomials(x: np.ndarray, degree: int, memory: Memory) -> np.ndarray:
-    """Degrees 1 and up, by the three-term recurrence, whose coefficients are kept in `memory`."""
+    """Give the polynomials of degree 1 and up by the three-term recurrence, whose coefficients `memory` keeps."""
     centres, norms = memory.setdefault("centres", []), memory.setdefault("norms", [np.sqrt(np.isfinite(x).sum())])
     columns = [np.zeros(len(x)), np.where(np.isnan(x), np.nan, 1 / norms[0])]
     for d in range(degree):
@@ -59,7 +59,7 @@ def _spline(x: Value, k: Value = (10,), knots: Value | None = None, *, memory: M
 
 
 def _legendre(x: Value, degree: Value, normalized: Value = TRUE, rescale: Value = FALSE, *, memory: Memory) -> Numbers:
-    """Degrees 0 and up, or with a negative degree 1 and up. `rescale` first takes x to [-1, 1]."""
+    """Give Legendre polynomials from degree 0, or from 1 if `degree` is negative. `rescale` takes x to [-1, 1]."""
     values, signed = column(x), whole(degree, "The degree", least=-MOST_DEGREES)
     if single(rescale, "rescale"):
         low, high = memory.setdefault("range", (np.nanmin(values), np.nanmax(values)))

@@ -39,7 +39,7 @@ def to_factor(x: Value, levels: Value | None = None, labels: Value | None = None
 
 
 def _relabelled(factor: Factor, labels: Value) -> Factor:
-    """Levels that get the same label become one. A single label is numbered."""
+    """Give a factor's levels new labels. Levels that get the same label become one, and a single label is numbered."""
     names, count = [label(name) for name in constants(labels)], len(factor.levels)
     if len(names) == 1 < count:
         names = [f"{names[0]}{i + 1}" for i in range(count)]
@@ -99,7 +99,7 @@ def _cut(
 
 
 def _breaks(values: np.ndarray, breaks: Value) -> np.ndarray:
-    """A single number asks for that many equal intervals, of which the outer ones reach a little further."""
+    """Read the breaks of `cut`. One number asks for that many equal intervals, the outer two slightly widened."""
     ends = np.sort(numeric(constants(breaks)))
     if len(ends) == 1:
         ends = np.linspace(present(values).min(), present(values).max(), whole(breaks, "breaks", least=2) + 1)
@@ -110,9 +110,9 @@ def _breaks(values: np.ndarray, breaks: Value) -> np.ndarray:
 
 
 def _intervals(ends: np.ndarray, digits: int, closed_right: bool, closed_end: bool) -> list[str]:
-    """R's names, with as many digits as tell the breaks apart."""
+    """Name the intervals as R does, with as many digits as tell the breaks apart."""
     spellings = ([f"{end + 0:.{count}g}" for end in ends] for count in range(digits, 18))
-    texts = next(own for own in spellings if len(set(own)) == len(own))
+    texts = next(spelt for spelt in spellings if len(set(spelt)) == len(spelt))
     texts = [{"inf": " Inf", "-inf": "-Inf"}.get(text, text) for text in texts]
     opening, closing = (list(bracket * (len(ends) - 1)) for bracket in ("(]" if closed_right else "[)"))
     if closed_end:
@@ -147,7 +147,7 @@ def _if_else(test: Value, yes: Value, no: Value) -> Value:
 
 
 def _paste(*parts: Value, sep: Value = (" ",)) -> Factor:
-    """Where a part is missing, so is the whole."""
+    """Join the parts as text. Where a part is missing, so is the whole."""
     if all(isinstance(part, tuple) for part in parts):
         raise PyglmmError("At least one part must be a column of the data.")
     between, each_row = string(sep, "sep"), zip(*np.broadcast_arrays(*map(_texts, parts)), strict=True)
@@ -165,7 +165,7 @@ def _substr(x: Value, start: Value, stop: Value) -> Factor:
 
 
 def _positions(factor: Factor, levels: Value) -> Sequence[int]:
-    """Levels are given by name in quotes, or by position from 1."""
+    """Find levels that are given by name in quotes, or by position from 1."""
     positions = []
     for level in constants(levels):
         if isinstance(level, str):

@@ -102,7 +102,7 @@ def _boundary(
 
 
 def _inner_knots(values: np.ndarray, ends: np.ndarray, df: Value | None, knots: Value | None, least: int) -> np.ndarray:
-    """Those given, or else one for each degree of freedom past the `least`, at quantiles within the boundary."""
+    """Give the knots that were written, or else one for each degree of freedom past the `least`, at quantiles."""
     if knots is not None:
         inner = np.sort(finite(knots, "knots"))
         if inner[0] < ends[0] or inner[-1] > ends[1]:
@@ -116,7 +116,7 @@ def _inner_knots(values: np.ndarray, ends: np.ndarray, df: Value | None, knots: 
 def _by_formulaic(
     name: str, values: np.ndarray, ends: np.ndarray, extrapolation: Value, state: Memory, **options: Any
 ) -> Numbers:
-    """`state` is where formulaic keeps what it learns from the fitted data."""
+    """Have formulaic compute a basis. It keeps what it learns from the fitted data in `state`."""
     from formulaic.transforms import TRANSFORMS
 
     one_of(beyond := string(extrapolation, "extrapolation"), "extrapolation", _EXTRAPOLATIONS)

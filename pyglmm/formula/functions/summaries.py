@@ -60,7 +60,7 @@ def _length(x: Value, *, memory: Memory) -> Constant:
 
 
 def _scale(x: Value, center: Value = TRUE, scale: Value = TRUE, ddof: Value = (1,), *, memory: Memory) -> Numbers:
-    """Each column by itself. TRUE asks for the mean or the root mean square, and a number is used as it is."""
+    """Centre and scale each column. TRUE asks for the mean or the root mean square, and a number is used as it is."""
     values = numeric(x)
     if not isinstance(x, Numbers):
         raise PyglmmError("The first argument must be a column of the data.")
@@ -77,7 +77,7 @@ def _scale(x: Value, center: Value = TRUE, scale: Value = TRUE, ddof: Value = (1
 
 
 def _rank(x: Value, *, na_last: Value = ("keep",), ties_method: Value = ("average",), memory: Memory) -> Numbers:
-    """Among the fitted values. A missing value stays missing."""
+    """Rank each value among the fitted values. A missing value stays missing."""
     values, weights = column(x), {"min": 0, "average": 0.5, "max": 1}
     if (method := string(ties_method, "ties.method")) not in weights or na_last != ("keep",):
         raise PyglmmError('ties.method can be "average", "min" or "max", and na.last only "keep".')
@@ -96,8 +96,8 @@ def _ave(x: Value, *groups: Value, FUN: Value = ("mean",), memory: Memory) -> Nu
     known = known[np.argsort(group.codes[known], kind="stable")]
     codes, starts = np.unique(group.codes[known], return_index=True)
     with np.errstate(all="ignore"):
-        for code, own in zip(codes, np.split(values[known], starts)[1:], strict=True):
-            found.setdefault(group.levels[code], float(_STATISTICS[name](own)))
+        for code, members in zip(codes, np.split(values[known], starts)[1:], strict=True):
+            found.setdefault(group.levels[code], float(_STATISTICS[name](members)))
     return Numbers.column(np.array([*(found.get(level, np.nan) for level in group.levels), np.nan])[group.codes])
 
 

@@ -43,14 +43,14 @@ def _seq(
 
 
 def _matrices(columns: Sequence[Value]) -> list[Numbers]:
-    found = [own for own in columns if isinstance(own, Numbers)]
+    found = [value for value in columns if isinstance(value, Numbers)]
     if not found or len(found) < len(columns):
         raise PyglmmError("Columns of numbers are needed here.")
     return found
 
 
 def _cbind(*columns: Value, names: Sequence[str]) -> Numbers:
-    """A column that is not a plain variable has no name in R, and goes by its number here."""
+    """Join columns into a matrix. One that is not a plain variable has no name in R, and goes by its number here."""
     parts, suffixes = _matrices(columns), []
     for name, part in zip(names, parts, strict=True):
         suffixes += [name] if len(part.suffixes) == 1 else [name + end for end in part.suffixes]
@@ -98,7 +98,7 @@ def _as_numeric(x: Value) -> Value:
 
 
 def _as_date(x: Value, format: Value = ("ISO8601",)) -> Value:
-    """In days, as a column of dates is."""
+    """Read text as dates, and give them in days, as a column of dates is given."""
     if isinstance(x, Numbers):
         return x
     texts, form = pd.Series(x.levels if isinstance(x, Factor) else x, dtype=str), string(format, "format")

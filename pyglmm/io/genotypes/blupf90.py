@@ -26,7 +26,7 @@ _MISSING = 5
 
 
 def begins(start: str) -> bool:
-    """Whether a file that begins so is one of these. One line is not enough, as `Trial 2020` may be a table's title."""
+    """Whether a file that begins so holds packed genotypes. One line is not enough: `Trial 2020` may be a title."""
     return bool(_START.match(start))
 
 
@@ -45,22 +45,22 @@ def read(path: FilePath, ploidy: int | None) -> Packed:
 
 
 def from_runs(records: Iterable[Any], what: str, ploidy: int | None) -> Packed:
-    """From pairs of an id and its run. The markers are numbered from 1."""
+    """Pack genotypes from pairs of an id and its run. The markers are numbered from 1."""
     ids, rows, unit = list[Any](), list[np.ndarray](), 1
     for name, run in records:
         if not is_run(run):
             raise PyglmmError(f"In {what}, the genotypes of {name!r} are not all digits, or all like 1.25. Mend them.")
         digits = np.frombuffer(run.encode(), np.uint8) - np.uint8(ord("0"))
-        own = 100 if "." in run else 1
-        row = digits if own == 1 else digits.reshape(-1, 4) @ np.array([100, 0, 10, 1], np.uint16)
-        if rows and (len(row), own) != (len(rows[0]), unit):
+        run_unit = 100 if "." in run else 1
+        row = digits if run_unit == 1 else digits.reshape(-1, 4) @ np.array([100, 0, 10, 1], np.uint16)
+        if rows and (len(row), run_unit) != (len(rows[0]), unit):
             raise PyglmmError(
                 f"In {what}, {name!r} has {len(row):,} genotypes and {ids[0]!r} has {len(rows[0]):,}. Give every id "
                 f"the same markers, written in the same way, with {_MISSING} for a missing call."
             )
         ids.append(name)
         rows.append(row)
-        unit = own
+        unit = run_unit
     packer, count, most = Packer(ids, what), len(rows[0]), ploidy or 2
     with stage("Packing genotypes", count) as progress:
         for part in chunks(count, len(ids)):

@@ -17,7 +17,7 @@ _IUPAC |= {letter: 2 * letter for letter in "ACGTN+-"}
 
 
 class Alleles(dict[str, int]):
-    """Gives each allele a number when it first appears. A missing allele is 0."""
+    """A table that gives each allele a number when it first appears. A missing allele is 0."""
 
     def __init__(self) -> None:
         super().__init__(dict.fromkeys(_UNKNOWN, 0))

@@ -42,10 +42,10 @@ def recentred(new: Genotypes, fitted: Genotypes) -> Iterator[tuple[slice, np.nda
         warn(f"{missing:,} missing calls in the new genotypes were given their marker's mean in the fitted ones.")
     codes = np.vstack([new.codes, new.gaps]) if len(new.dropped) else new.codes
     centres, steps = (np.pad(values, (0, len(new.dropped))) for values in (new.centres, new.steps))
-    for own in chunks(len(place), len(new.ids)):
-        at = place[own]
-        values = (sign[own] * steps[at])[:, None] * (codes[at] - centres[at, None]) + shift[own, None]
-        yield own, np.where(codes[at] == ABSENT, 0.0, values)
+    for chunk in chunks(len(place), len(new.ids)):
+        at = place[chunk]
+        values = (sign[chunk] * steps[at])[:, None] * (codes[at] - centres[at, None]) + shift[chunk, None]
+        yield chunk, np.where(codes[at] == ABSENT, 0.0, values)
 
 
 def _numbered(names: pd.Index) -> bool:
@@ -54,7 +54,7 @@ def _numbered(names: pd.Index) -> bool:
 
 
 def _swapped(new: pd.DataFrame, fitted: pd.DataFrame) -> np.ndarray:
-    """Where the other allele is counted. An empty allele is one that its file does not name."""
+    """Find the markers at which the other allele is counted. An empty allele is one that its file does not name."""
     (a, b), (c, d) = (table[["counted", "other"]].to_numpy(str).T for table in (new, fitted))
 
     def differ(first: np.ndarray, second: np.ndarray) -> np.ndarray:

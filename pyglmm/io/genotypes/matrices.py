@@ -16,7 +16,7 @@ from pyglmm.io.tables import as_frame, read_cells
 from pyglmm.io.text import FilePath
 from pyglmm.progress import stage
 
-_SAMPLE = 200  # rows
+_SAMPLE = 200  # rows from which the greatest dosage is judged
 _MOST_COPIES = 12  # a greater number is no dosage
 # The names of columns, as `plain` spells them.
 _RAW = ("iid", "pat", "mat", "sex", "phenotype")
@@ -39,13 +39,13 @@ def from_array(source: Any, ids: Any, markers: Any, what: str = "the genotypes")
             "markers. They need a row for each id and a column for each marker."
         )
     with stage("Packing genotypes", len(names)) as progress:
-        for own in chunks(len(names), len(values)):
-            block, bad = _numbers(values[:, own])
+        for chunk in chunks(len(names), len(values)):
+            block, bad = _numbers(values[:, chunk])
             if bad.any():
                 i, j = np.argwhere(bad)[0]
                 raise PyglmmError(
-                    f"In {what}, {packer.ids[i]!r} has {str(values[i, own][j])!r} at the marker "
-                    f"{str(names[own][j])!r}. Genotypes must be numbers, such as 0, 1 and 2, or NA."
+                    f"In {what}, {packer.ids[i]!r} has {str(values[i, chunk][j])!r} at the marker "
+                    f"{str(names[chunk][j])!r}. Genotypes must be numbers, such as 0, 1 and 2, or NA."
                 )
             packer.add(block.T)
             progress.update(block.shape[1])
@@ -53,7 +53,7 @@ def from_array(source: Any, ids: Any, markers: Any, what: str = "the genotypes")
 
 
 def _numbers(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As floats, and which cells are neither finite numbers nor missing."""
+    """Convert cells to floats, and say which are neither finite numbers nor missing."""
     if cells.dtype.kind in "biuf":
         return cells.astype(float), np.isinf(cells)
     codes, words = pd.factorize(cells.ravel())
@@ -106,10 +106,10 @@ def _ids_and_markers(frame: pd.DataFrame, roles: list[str], what: str) -> tuple[
 
 def plink_ids(families: Any, ids: Any, what: str) -> np.ndarray:
     """The IIDs, or FID_IID for every individual if an IID is in several families."""
-    own, whole = as_ids(list(ids)), within_families(list(families), list(ids))
-    if pd.isna(own).any() or (own == whole).all():
-        return own
-    repeated = pd.unique(own[pd.Index(own).duplicated()])
+    iids, whole = as_ids(list(ids)), within_families(list(families), list(ids))
+    if pd.isna(iids).any() or (iids == whole).all():
+        return iids
+    repeated = pd.unique(iids[pd.Index(iids).duplicated()])
     warn(
         f"In {what}, the ids {listing(repeated, 3)} are in several families, so every individual is named FID_IID, "
         f"such as {whole[0]!r}. Name them so in the data too."
@@ -130,7 +130,7 @@ def _names_of_markers(frame: pd.DataFrame, roles: list[str]) -> int | None:
 def _from_marker_rows(frame: pd.DataFrame, roles: list[str], column: int, what: str) -> Packed:
     def first(names: tuple[str, ...]) -> Any:
         found = (frame.iloc[:, j] for j in range(start) if roles[j] in names)
-        return next((own.map(label, na_action="ignore").fillna("").to_numpy(object) for own in found), "")
+        return next((values.map(label, na_action="ignore").fillna("").to_numpy(object) for values in found), "")
 
     start = sum(1 for _ in takewhile(lambda j: j <= column or roles[j] in _OF_MARKERS, range(len(roles))))
     packer, _ = from_array(frame.iloc[:, start:].to_numpy().T, frame.columns[start:], frame.iloc[:, column], what)

@@ -90,7 +90,7 @@ def _companion(main: Path, suffixes: tuple[str, ...], layouts: Mapping[int, str]
 
 
 def _fields(lines: list[str]) -> list[list[str]]:
-    """Any white space parts them, unless the lines agree in their tabs alone, as when some ids have spaces."""
+    """Split lines at any white space, unless they agree in their tabs alone, as when some ids have spaces."""
     rows = [line.split() for line in lines]
     if len(set(map(len, rows))) > 1:
         by_tab = [line.strip().split("\t") for line in lines]
@@ -119,8 +119,8 @@ def _read_bed(bed: Path) -> Packed:
         open_bed(bed, iid_count=len(ids), sid_count=len(bim), num_threads=1) as file,
         stage("Reading genotypes", len(bim)) as progress,
     ):
-        for own in chunks(len(bim), len(ids)):
-            calls = file.read(np.s_[:, own], dtype="int8").T.view(np.uint8)
+        for chunk in chunks(len(bim), len(ids)):
+            calls = file.read(np.s_[:, chunk], dtype="int8").T.view(np.uint8)
             packer.add_calls(calls | (calls > 2) * np.uint8(ABSENT))  # bed_reader has its own code for a missing call
             progress.update(len(calls))
     return packer, describe(bim.set_axis(Variant._fields, axis=1), packer.what)

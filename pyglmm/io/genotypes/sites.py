@@ -24,7 +24,7 @@ class Variant(NamedTuple):
 
 
 class Variants:
-    """Takes the genotypes one marker at a time."""
+    """A collector that takes the genotypes one marker at a time."""
 
     def __init__(self, ids: Iterable[Any], path: FilePath) -> None:
         self.packer = Packer(ids, repr(str(path)))
@@ -72,8 +72,8 @@ def describe(sites: pd.DataFrame, what: str) -> pd.DataFrame:
     first_names = name[repeated].unique()
     if (changed := unnamed | repeated).any():
         name[changed] = [
-            ":".join(filter(None, [own, *parts] if own not in (".", "") else parts if parts[0] else [str(j + 1)]))
-            for (j, own), parts in zip(name[changed].items(), place[changed].to_numpy().tolist(), strict=True)
+            ":".join(filter(None, [given, *parts] if given not in (".", "") else parts if parts[0] else [str(j + 1)]))
+            for (j, given), parts in zip(name[changed].items(), place[changed].to_numpy().tolist(), strict=True)
         ]
         count = name.groupby(name).cumcount() + 1
         name[count > 1] += "#" + count[count > 1].astype(str).astype(object)
@@ -85,7 +85,7 @@ def describe(sites: pd.DataFrame, what: str) -> pd.DataFrame:
 
 
 def dosage(text: str) -> float:
-    """Raises a ValueError unless it is a finite number, at least 0."""
+    """Read a dosage, and raise a ValueError unless it is a finite number, at least 0."""
     if not 0 <= (value := float(text)) < np.inf:
         raise ValueError(f"{text!r} is not a dosage or a probability")
     return value

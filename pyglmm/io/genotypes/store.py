@@ -32,7 +32,7 @@ class Genotypes:
     dropped : pandas.DataFrame
         The monomorphic markers, which were left out, described in the same way.
     ploidy : int
-        It is 2, unless the calls or the user said otherwise.
+        The number of copies of each chromosome: 2, unless the calls or the user said otherwise.
 
     Examples
     --------
@@ -60,7 +60,7 @@ class Genotypes:
         )
 
     def centred(self, markers: Any = slice(None)) -> np.ndarray:
-        """Markers × ids, as floats less each marker's mean. A missing call is 0."""
+        """Give the genotypes of some markers, as markers × ids, less each marker's mean. A missing call is 0."""
         codes = self.codes[markers]
         return np.where(codes == ABSENT, 0.0, (codes - self.centres[markers, None]) * self.steps[markers, None])
 
@@ -70,7 +70,7 @@ class Genotypes:
     @cached_property
     def ranges(self) -> tuple[np.ndarray, np.ndarray]:
         """Each marker's least and greatest genotype."""
-        tops = [(self.codes[own] + np.uint8(1)).max(axis=1) - 1 for own in self.chunks()]  # ABSENT wraps round to 0
+        tops = [(self.codes[chunk] + np.uint8(1)).max(axis=1) - 1 for chunk in self.chunks()]  # ABSENT wraps round to 0
         low = self.markers["mean"].to_numpy() - self.centres * self.steps
         return low, low + np.concatenate([[], *tops]) * self.steps
 
@@ -117,12 +117,12 @@ def _faults(names: pd.Index) -> str:
 
 
 def _count(mask: np.ndarray) -> np.ndarray:
-    """The true cells in each row. Eight are counted at a time, which is several times faster than a sum."""
+    """Count the true cells in each row. Eight are counted at a time, which is several times faster than a sum."""
     return np.bitwise_count(np.packbits(mask, axis=1)).sum(axis=1, dtype=np.int64)
 
 
 class Packer:
-    """Takes the genotypes in blocks of markers × ids."""
+    """A collector that takes the genotypes in blocks of markers × ids, and packs them into bytes."""
 
     def __init__(self, ids: Iterable[Any], what: str) -> None:
         typed = isinstance(ids, pd.Series | pd.Index) and not isinstance(ids, pd.MultiIndex)
@@ -173,7 +173,10 @@ class Packer:
         self.codes.append(codes)
 
     def finish(self, markers: pd.DataFrame, report: bool, ploidy: int | None = None) -> Genotypes:
-        """`markers` is indexed by name, and has whatever the source says of them. `ploidy` is the user's, if any."""
+        """Make the `Genotypes`.
+
+        `markers` is indexed by name, and has whatever the source says of them. `ploidy` is the user's, if any.
+        """
         names = pd.Index(as_ids(markers.index, exponents=False), dtype=object, name="marker")
         if not len(names) or names.hasnans or names.has_duplicates:
             raise PyglmmError(f"In {self.what}, each marker needs a name of its own. {_faults(names)}")

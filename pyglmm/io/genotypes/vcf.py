@@ -65,10 +65,10 @@ def _add_line(fields: list[str], sites: Variants, ploidies: set[int], split: boo
     elif "GT" in keys or "DS" in keys:
         calls, dosages = _values("GT", keys, samples), _values("DS", keys, samples) if "DS" in keys else None
         parsed = {call: _alleles(call, len(alleles)) for call in set(calls)}
-        ploidies.update(len(own) for own in parsed.values() if own)
-        known = {call: own for call, own in parsed.items() if own and {0, *counted}.issuperset(own)}
+        ploidies.update(len(numbers) for numbers in parsed.values() if numbers)
+        known = {call: numbers for call, numbers in parsed.items() if numbers and {0, *counted}.issuperset(numbers)}
         for k in counted:
-            counts = dict.fromkeys(parsed, math.nan) | {call: own.count(k) for call, own in known.items()}
+            counts = dict.fromkeys(parsed, math.nan) | {call: numbers.count(k) for call, numbers in known.items()}
             values = np.fromiter(map(counts.__getitem__, calls), float, len(calls))
             if dosages:
                 given = {text: _dosage(text, k, len(alleles)) for text in set(dosages)}
@@ -108,7 +108,7 @@ def _numbers(text: str) -> list[float]:
 
 
 def _dosage(text: str, allele: int, alternatives: int) -> float:
-    """NaN if it is missing, or is one number for several alleles."""
+    """Read one allele's dosage. It is NaN if the text is missing, or is one number for several alleles."""
     values = _numbers(text)
     if len(values) > alternatives:
         raise ValueError(f"{text!r} has more dosages than there are ALT alleles")
@@ -116,7 +116,7 @@ def _dosage(text: str, allele: int, alternatives: int) -> float:
 
 
 def _expected_count(text: str) -> float:
-    """From the probabilities of 0, 1, 2 ... copies. Up to version 4.2 they may be phred-scaled."""
+    """Give the mean count, from the probabilities of 0, 1, 2 ... copies. Up to version 4.2 they may be phred-scaled."""
     values = _numbers(text)
     if len(values) < 2 or not any(values):
         return math.nan

@@ -19,7 +19,10 @@ def fitted_offset(formulas: Formulas, scope: Scope, responses: Responses) -> np.
         if depends_on_trait(node, scope):
             continue
         spared = [
-            name for own in responses.each if own.family.outcomes for name in own.data.traits[own.family.outcomes :]
+            name
+            for response in responses.each
+            if response.family.outcomes
+            for name in response.data.traits[response.family.outcomes :]
         ]
         scope.memory[_key(node)] = {"spared": [responses.trait.levels.index(name) for name in spared]}
         families = dict.fromkeys(response.family_name for response in responses.each)

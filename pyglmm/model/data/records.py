@@ -54,13 +54,13 @@ def residual_scope(formulas: Formulas, scope: Scope, stacked: Scope) -> Scope:
 
 
 def named_columns(mev: Any) -> list[str]:
-    """Those that `mev` names, if it does."""
+    """List the columns that `mev` names. There are none if it gives numbers."""
     names = [mev] if isinstance(mev, str) else list(mev) if isinstance(mev, list | tuple) else []
     return names if all(isinstance(name, str) for name in names) else []
 
 
 def sampling_variances(mev: Any, frame: pd.DataFrame, row: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    """One for each record, from a column for each trait or from an array. A `missing` record need not have one."""
+    """Give each record's sampling variance, from a column for each trait or an array. A `missing` one may lack it."""
     if names := named_columns(mev):
         for name in names:
             if name not in frame:

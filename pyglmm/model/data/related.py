@@ -40,14 +40,14 @@ def with_animal(frame: pd.DataFrame, data: Any, pedigree: Any) -> pd.DataFrame:
         raise PyglmmError("A file that is both the data and the pedigree needs a header that names its columns.")
     columns = find_columns(table)
     resolved = links(table, columns)
-    for own, place in columns.places.items():
-        name, ids = table.columns[place], resolved[own]
+    for part, place in columns.places.items():
+        name, ids = table.columns[place], resolved[part]
         if name in frame:
             # The pedigree may have joined families to ids. Unknown parents are found later, if a column's name tells.
             compared = ids.notna() if role(name) in PARENTS else np.ones(len(ids), bool)
             same = (as_ids(frame[name]) == ids.to_numpy())[compared].all()
             frame = frame if same else frame.assign(**{name: ids})
-        if own == "id" and "animal" not in frame:
+        if part == "id" and "animal" not in frame:
             frame = frame.assign(animal=frame.get(name, ids))
     return frame
 

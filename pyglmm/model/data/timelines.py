@@ -62,7 +62,7 @@ def timeline(node: Node, factor: Factor, scope: Scope, spaced: bool) -> dict[str
 
 
 def _extended(known: dict[str, float], node: Node, factor: Factor) -> dict[str, float]:
-    """New labels have a time if they read like the fitted ones, and the fit spaced those as they read."""
+    """Add the times of new labels. They must read like the fitted ones, which the fit must have spaced as they read."""
     new = [level for level in factor.levels if level not in known]
     if not new:
         return known
@@ -80,7 +80,7 @@ def _extended(known: dict[str, float], node: Node, factor: Factor) -> dict[str, 
 def rescaled(source: np.ndarray, target: np.ndarray, values: np.ndarray) -> np.ndarray | None:
     """The values under the change of origin and unit that takes `source` to `target`, or None if there is none."""
     slope = (target[-1] - target[0]) / (source[-1] - source[0])
-    moved, others = (target[0] + slope * (own - source[0]) for own in (source, values))
+    moved, others = (target[0] + slope * (times - source[0]) for times in (source, values))
     return others if np.abs(moved - target).max() <= 1e-6 * np.ptp(target) else None
 
 

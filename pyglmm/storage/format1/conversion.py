@@ -21,13 +21,15 @@ from pyglmm.storage.format1.scales import old_scales
 
 
 def convert(file: netcdf.File) -> Posterior:
-    """The chains come out as revision 0 of the samplers, so their memory is never trusted."""
+    """Rebuild a saved fit. Its chains come out as revision 0 of the samplers, so their memory is never trusted."""
     saved, run = file.content["job"], file.content["run"]
     with warnings.catch_warnings(action="ignore", category=PyglmmWarning):  # they were given when it was fitted
         assembly = assemble(Specification(**_inert(saved["recipe"]), **asdict(saved["settings"])), OldBuilder())
     scales = old_scales(assembly.model.responses)
     model, (matrices, latent) = with_old_priors(assembly, scales), saved["start"]
-    start = Start({c: own for c, own in zip(model.components, matrices, strict=True) if own is not None}, latent)
+    start = Start(
+        {c: matrix for c, matrix in zip(model.components, matrices, strict=True) if matrix is not None}, latent
+    )
     job = Job(model, saved["settings"], start, old_basis(model, scales))
     posterior = Posterior.of(job, replace(run, chains=[replace(chain, room=_room(job)) for chain in run.chains]))
     for name, labels in file.labels.items():
@@ -37,7 +39,7 @@ def convert(file: netcdf.File) -> Posterior:
 
 
 def _inert(recipe: dict[str, Any]) -> dict[str, Any]:
-    """A recipe holds its data, and must not name other files to read."""
+    """Refuse a saved call that names other files to read. It must hold its data."""
     read = isinstance(recipe["data"], pd.DataFrame) and all(
         isinstance(r, Relationship) for r in recipe["ginverse"].values()
     )

@@ -22,7 +22,7 @@ from pyglmm.model.terms.effects import Effects
 from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.storage.format1.scales import Scales
 
-_DF = 3.0  # of every half-t prior
+_DF = 3.0  # the degrees of freedom of every half-t prior
 
 
 def with_old_priors(assembly: Assembly, scales: Scales) -> Model:
@@ -53,7 +53,9 @@ def with_old_priors(assembly: Assembly, scales: Scales) -> Model:
 
 def _has(entry: Any, key: str) -> bool:
     """Whether the user wrote this key of a prior, with a dot or with an underscore."""
-    return isinstance(entry, Mapping) and any(entry.get(own) is not None for own in (key, key.replace(".", "_")))
+    return isinstance(entry, Mapping) and any(
+        entry.get(spelling) is not None for spelling in (key, key.replace(".", "_"))
+    )
 
 
 def _fixed(assembly: Assembly, entry: Any, scales: Scales) -> FixedEffects:
@@ -84,16 +86,16 @@ def _term(term: Term, effects: Effects, entry: Any, scales: Scales, held: np.nda
     squares = (inner.power(2).T @ scales.sd**-2) / np.maximum(touched.sum(axis=0), 1)
     precision = np.where(squares > 0, squares, squares.max()) * (term.relationship.variance if term.relationship else 1)
     components = []
-    for own in term.components:
-        scale, fixed = precision[own.rows >= 0] ** -0.5, held[own.rows >= 0]
+    for component in term.components:
+        scale, fixed = precision[component.rows >= 0] ** -0.5, held[component.rows >= 0]
         if effects.written.kind == "idv":  # the columns share one variance
             scale = np.array([touched.sum(axis=0) @ precision / np.count_nonzero(touched.sum(axis=1))]) ** -0.5
             fixed = np.array([held.all()])
         if entry is None:
-            prior = _default(own.prior, effects.written.kind, scale, fixed)
+            prior = _default(component.prior, effects.written.kind, scale, fixed)
         else:
-            prior = _completed(own.prior, entry, scale)
-        components.append(replace(own, prior=prior, scale=scale))
+            prior = _completed(component.prior, entry, scale)
+        components.append(replace(component, prior=prior, scale=scale))
     return replace(term, components=tuple(components))
 
 

@@ -13,7 +13,7 @@ _IN_THE_DATAS_UNITS = continuous.Gaussian, continuous.ShiftedT, heterogeneous.He
 
 
 class Scales(NamedTuple):
-    """Each has an element for every record."""
+    """What release 0.1 scaled its priors and its basis by. Each array has an element for every record."""
 
     start: np.ndarray
     sd: np.ndarray  # of the starting values of the record's trait
@@ -34,7 +34,7 @@ def old_scales(responses: Responses) -> Scales:
 
 
 def _start(family: Family, data: Observations) -> np.ndarray:
-    """Traits × rows. A subclass comes before the class that it extends."""
+    """Give a response's starting values, as traits × rows. A subclass is matched before the class that it extends."""
     y = data.y
     match family:
         case continuous.Gaussian():
