@@ -18,25 +18,21 @@ from pyglmm.formula.stacks import split_matrices
 from pyglmm.formula.syntax import Node
 from pyglmm.formula.values import Factor, Numbers, as_factor, from_series
 from pyglmm.formula.variance import VarianceTerm, read_formulas
-from pyglmm.io.ids import as_ids, locate
+from pyglmm.io.ids import as_ids
 from pyglmm.io.joining import joined
 from pyglmm.io.tables import as_frame
-from pyglmm.linalg.sparse import indicators
 from pyglmm.model.checks.collinearity import departures
-from pyglmm.model.covariances.autoregression import Autoregressive
 from pyglmm.model.covariances.fields import Field
 from pyglmm.model.data.offsets import offset
 from pyglmm.model.data.records import named_columns, residual_scope, sampling_variances, stack, yield_to_columns
-from pyglmm.model.data.timelines import rescaled
 from pyglmm.model.data.weights import weights_of_new_rows
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Categories, Component, Model, Paths, Scaled, Term
 from pyglmm.model.terms.effects import Effects, lay_out
+from pyglmm.model.terms.new_levels import STRANGER, check_same_reach, designs_by_level, new_levels_error, new_times
 from pyglmm.model.terms.paths import path_among, sir_among
-from pyglmm.model.terms.structures import STRUCTURES, Antedependence, Autoregression
+from pyglmm.model.terms.structures import STRUCTURES
 from pyglmm.model.terms.variation import Misclassified, find_misclassified, group_of, scaled_records, without_group
-
-_STRANGER = "\0"  # begins a made-up level
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +46,7 @@ class FieldDesign:
 
 @dataclass(frozen=True, eq=False)
 class TermDesign:
-    """Records × (columns × levels), apart for the levels of the fit and for new ones."""
+    """A term's design, which is records × (columns × levels), split between the levels of the fit and new ones."""
 
     fitted: sparse.csr_array
     new: sparse.csr_array
@@ -97,6 +93,7 @@ class Table:
             )
 
     def design(self, term: Term, marginal: bool) -> TermDesign:
+        """Give a term's design for these records. One that is `marginal` needs no column of levels or positions."""
         fields = (
             FieldDesign(c.field, np.arange(c.levels), term.design[:, c.effects]) for c in term.components if c.field
         )
@@ -109,8 +106,8 @@ class Table:
         nodes = split_matrices(self.formulas.responses, self.model.specification.data)
         for response, records in zip(self.model.responses.each, self.records, strict=True):
             family, values = response.family, np.full((response.family.columns, records.shape[1]), np.nan)
-            own, nodes = nodes[: family.columns], nodes[family.columns :]
-            for j, node in enumerate(own if family.columns > 1 else []):
+            columns, nodes = nodes[: family.columns], nodes[family.columns :]
+            for j, node in enumerate(columns if family.columns > 1 else []):
                 if j >= family.columns - family.auxiliary or not self._absent([node]):
                     value = scope.variable(node.arguments[1] if node.is_operator("=") else node)
                     values[j] = value.values[:, 0] if isinstance(value, Numbers) else np.nan
@@ -118,12 +115,12 @@ class Table:
         return found
 
     def _absent(self, nodes: list[Node]) -> list[str]:
-        """The fitted data's columns that these use, and that this table lacks."""
+        """List the fitted data's columns that some expressions use, and that this table lacks."""
         return [name for name in _names(nodes) if name in self.model.specification.data and name not in self.frame]
 
 
 class NewTable(Table):
-    """Formulas are evaluated on the new rows and then the fitted ones, so that every factor has its fitted levels."""
+    """New rows. Formulas are evaluated on them and then on the fitted rows, so that factors keep their levels."""
 
     def __init__(self, model: Model, newdata: Any) -> None:
         super().__init__(model)
@@ -145,14 +142,14 @@ class NewTable(Table):
             ]
         change = abs(matrix[len(self.row) :] - model.fixed.design)
         if (changed := change.sum(axis=0) > 1e-9 * abs(model.fixed.design).sum(axis=0)).any():
-            raise _new_levels(listing(np.array(model.fixed.names)[changed]))
+            raise new_levels_error(listing(np.array(model.fixed.names)[changed]))
 
     @cached_property
     def root_weights(self) -> np.ndarray:
         weights, given = np.ones(len(self.row)), self.model.specification.weights
         each = weights_of_new_rows(given, self.model.responses, self.frame) if given else []
-        for records, own in zip(self.records, each, strict=False):
-            weights[records] = own[self.row[records]]
+        for records, of_rows in zip(self.records, each, strict=False):
+            weights[records] = of_rows[self.row[records]]
         return np.sqrt(weights)
 
     @cached_property
@@ -212,7 +209,7 @@ class NewTable(Table):
                 np.tile(np.arange(count), len(traits)),
                 Factor(np.arange(len(traits)).repeat(count), traits),
             )
-            self.records = [responses.trait.codes[own[:, :1]] * count + np.arange(count) for own in self.records]
+            self.records = [responses.trait.codes[fitted[:, :1]] * count + np.arange(count) for fitted in self.records]
             return
         if "trait" not in self.frame:
             raise PyglmmError(f"newdata needs a column 'trait', with values from {listing(traits, 20)}.")
@@ -222,7 +219,10 @@ class NewTable(Table):
         self.records = [np.flatnonzero(self.trait.codes == code)[None] for code in range(len(traits))]
 
     def _scope(self, nodes: list[Node], optional: list[str]) -> tuple[Scope, Scope]:
-        """For most terms, and for residual ones. An `optional` column that is absent gives each row a new level."""
+        """Make the scope in which most terms evaluate these expressions, and the one in which residual terms do.
+
+        An `optional` column that is absent gives each row a new level.
+        """
         responses, given = self.model.responses, self.model.specification
         if absent := [name for name in self._absent(nodes) if name not in optional]:
             advice = suggestion(absent[0], self.frame) if len(absent) == 1 else "Add them."
@@ -234,7 +234,7 @@ class NewTable(Table):
             if name in self.frame:
                 both[name] = joined(self.frame[name], self.fitted[name])
             elif name in optional:
-                both[name] = np.append([f"{_STRANGER}{name}{i}" for i in self.frame.index], as_ids(self.fitted[name]))
+                both[name] = np.append([f"{STRANGER}{name}{i}" for i in self.frame.index], as_ids(self.fitted[name]))
         frame = pd.DataFrame(both, pd.RangeIndex(len(self.frame) + len(self.fitted)))
         row = np.append(self.row, len(self.frame) + responses.row)
         trait = Factor(np.append(self.trait.codes, responses.trait.codes), self.trait.levels)
@@ -245,6 +245,7 @@ class NewTable(Table):
 
     @staticmethod
     def _among(names: list[str], known: list[str], what: str) -> np.ndarray:
+        """Find the place of each of the `names` of columns among the `known` ones."""
         places = Factor(np.arange(len(names)), names).with_levels(list(dict.fromkeys(known))).codes
         if (places < 0).any() or len(set(known)) < len(known):
             if names == known:
@@ -268,11 +269,11 @@ class NewTable(Table):
             return self._joined_design(term, written, marginal)
         residual = term in self.model.residual
         effects = self._lay_out(written, term, marginal, residual)
-        times = _new_times(effects, term)
+        times = new_times(effects, term)
         columns = [*term.columns, *times]
         column = self._among(effects.inner.names, columns, term.label)
-        _check_same_reach(effects.design[count:], term)
-        fitted, new = _by_level([(effects, column)], len(columns), slice(count), term, all_new=residual)
+        check_same_reach(effects.design[count:], term)
+        fitted, new = designs_by_level([(effects, column)], len(columns), slice(count), term, all_new=residual)
         fields = (_widened(component, term, effects, column, count) for component in term.components if effects.plots)
         return TermDesign(fitted, new, tuple(times.values()), tuple(fields))
 
@@ -284,22 +285,22 @@ class NewTable(Table):
             written = replace(written, factors=random.factors)
         first = self._lay_out(random, term, marginal, residual=False)
         second = self._lay_out(written, term, marginal=True, residual=not by_row)
-        _check_same_reach(sparse.hstack([first.design, second.design], format="csr")[count:], term)
+        check_same_reach(sparse.hstack([first.design, second.design], format="csr")[count:], term)
         columns = np.split(np.arange(len(term.columns)), [term.joined])
         halves = list(zip((first, second), columns, strict=True))
         if any(len(effects.inner.names) != len(places) for effects, places in halves):
-            raise _new_levels(term.label)
+            raise new_levels_error(term.label)
         all_new = random.group == "units" and "units" not in self.fitted
         if (
             by_row
             and not all_new
-            and (_by_level(halves, len(term.columns), slice(count, None), term)[0] != term.design).nnz
+            and (designs_by_level(halves, len(term.columns), slice(count, None), term)[0] != term.design).nnz
         ):
             raise PyglmmError(
                 f"covu matches the levels of {random.label} to the numbers of other rows, which new rows do not have. "
                 f"Fit {term.label} with a column of ids in place of units."
             )
-        return TermDesign(*_by_level(halves, len(term.columns), slice(count), term, all_new))
+        return TermDesign(*designs_by_level(halves, len(term.columns), slice(count), term, all_new))
 
     def _lay_out(self, written: VarianceTerm, term: Term, marginal: bool, residual: bool) -> Effects:
         """Lay out a term on the new records and then the fitted ones."""
@@ -322,45 +323,13 @@ def _names(nodes: Iterable[Node]) -> list[str]:
     return list(dict.fromkeys(part.value for node in nodes for part in node.walk() if part.kind == "name"))
 
 
-def _new_levels(where: str) -> PyglmmError:
-    return PyglmmError(f"newdata has levels that the fitted data lacked, in {where}. Remove those rows.")
-
-
-def _check_same_reach(design: sparse.csr_array, term: Term) -> None:
-    """Refuse new rows that change the `design` that a term gives to the fitted ones."""
-    if not np.allclose(abs(design).sum(axis=1), abs(term.design).sum(axis=1), rtol=1e-9, atol=0):
-        raise _new_levels(term.label)
-
-
-def _by_level(
-    laid_out: list[tuple[Effects, np.ndarray]], columns: int, records: slice, term: Term, all_new: bool = False
-) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Make the designs of some records for the term's fitted levels and for new ones, each with so many `columns`.
-
-    `laid_out` has some effects, each with the places of its columns among those.
-    """
-    found = []
-    for effects, places in laid_out:
-        entries = effects.design[records].tocoo()
-        j, level = np.divmod(entries.col, len(effects.levels))
-        found.append((entries.data, entries.row, places[j], np.array(effects.levels, object)[level]))
-    data, record, column, labels = map(np.concatenate, zip(*found, strict=True))
-    every = pd.unique(np.concatenate([np.array(effects.levels, object) for effects, _ in laid_out]))
-    used, level = np.unique(pd.Index(every, dtype=object).get_indexer(labels), return_inverse=True)
-    place = np.full(len(used), -1) if all_new else _find(every[used], term)
-    number = np.where(place < 0, np.cumsum(place < 0) - 1, -1)
-    gather = sparse.csr_array((data, (record, np.arange(len(data)))), (entries.shape[0], len(data)))
-    fitted, new = (
-        gather @ indicators(np.where(at[level] < 0, -1, column * size + at[level]), columns * size)
-        for at, size in ((place, len(term.levels)), (number, int(np.sum(place < 0))))
-    )
-    return fitted, new
-
-
 def _widened(component: Component, term: Term, effects: Effects, column: np.ndarray, count: int) -> FieldDesign:
-    """`effects` are laid out on so many new records and then the fitted ones. `column` has their columns' places."""
-    own = np.argsort(column)[component.rows >= 0]
-    (field, levels), before = effects.plots[own[0]], component.field
+    """Widen a component's field to hold the plots of `count` new records.
+
+    `effects` are laid out on those records and then the fitted ones, and `column` has the places of their columns.
+    """
+    columns = np.argsort(column)[component.rows >= 0]
+    (field, levels), before = effects.plots[columns[0]], component.field
     labels = pd.Index(term.levels, dtype=object)[component.effects[: component.levels] % len(term.levels)]
     place = labels.get_indexer(np.array(effects.levels, object)[levels])
     assert before is not None
@@ -370,35 +339,5 @@ def _widened(component: Component, term: Term, effects: Effects, column: np.ndar
             f"In {term.label}, newdata cannot be placed among the fitted positions. Give each column the type that it "
             "had, or fit the positions as numbers."
         )
-    design = effects.design[:count][:, (own[:, None] * len(effects.levels) + levels).ravel()]
+    design = effects.design[:count][:, (columns[:, None] * len(effects.levels) + levels).ravel()]
     return FieldDesign(replace(field, axes=before.axes), place, design)
-
-
-def _new_times(effects: Effects, term: Term) -> dict[str, float]:
-    """The columns of `ar1` that the fit lacks, with their times on the fit's scale. Other terms have none."""
-    structure, prior = effects.structure, term.components[0].prior
-    new = [name for name in effects.inner.names if name not in term.columns]
-    if new and isinstance(structure, Antedependence):
-        raise PyglmmError(
-            f"{term.label} has parameters only for the fitted times, and newdata has {listing(new)}. Remove those "
-            "rows, or fit ar1(), which extends to any time."
-        )
-    if not new or not isinstance(structure, Autoregression) or not isinstance(prior, Autoregressive):
-        return {}
-    fitted, others = (np.array([structure.time.get(name, np.nan) for name in own]) for own in (term.columns, new))
-    times = rescaled(fitted, prior.times, others)
-    if times is None or not np.isfinite(times).all():
-        raise PyglmmError(
-            f"In {term.label}, {listing(new)} cannot be placed among the fitted times. Remove those rows."
-        )
-    return dict(zip(new, times.round(9).tolist(), strict=True))
-
-
-def _find(labels: np.ndarray, term: Term) -> np.ndarray:
-    """The place of each label among the term's levels, or -1 for a new one."""
-    if term.relationship is None:
-        return pd.Index(term.levels, dtype=object).get_indexer(labels)
-    place = locate(as_ids(labels), term.relationship.ids)
-    if strangers := [name for name in labels[place < 0] if not name.startswith(_STRANGER)]:
-        warn(f"{listing(strangers)} are not in the relationship of {term.label}, and were taken as unrelated to all.")
-    return place

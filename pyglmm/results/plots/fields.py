@@ -21,27 +21,27 @@ _MOST_PANELS = 36
 
 def field(posterior: Posterior, term: str | None = None) -> Figure:
     """Show the posterior mean at each plot, with a panel for each site and trait. One axis gives a line."""
-    fields = [own for own in posterior.model.terms if own.is_field]
+    fields = [candidate for candidate in posterior.model.terms if candidate.is_field]
     terms = fields if term is None else [posterior.structured(term)]
     if not terms or terms[0] not in fields:
-        advice = f"Name one of {listing(own.label for own in fields)}." if fields else "Fit ar1(col):ar1(row)."
+        advice = f"Name one of {listing(other.label for other in fields)}." if fields else "Fit ar1(col):ar1(row)."
         raise PyglmmError(f"{terms[0].label + ' is not a' if terms else 'The model has no'} field. {advice}")
-    if deep := [own.label for own in terms if own.written and len(own.written.axes) > 2]:
+    if deep := [shown.label for shown in terms if shown.written and len(shown.written.axes) > 2]:
         raise PyglmmError(f"{deep[0]} has more than two axes, so it cannot be drawn.")
-    found = [panel for own in terms for panel in _panels(posterior, own, named=len(terms) > 1)]
+    found = [panel for shown in terms for panel in _panels(posterior, shown, named=len(terms) > 1)]
     if len(found) > _MOST_PANELS:
         warn(f"Only the first {_MOST_PANELS} of the {len(found):,} fields are drawn.")
     found = found[:_MOST_PANELS]
     figure, grid = wrapped_panels(len(found), height=2.3)
     figure.set_figwidth(1.2 * figure.get_figwidth())
-    for axes, (title, own, plots, means) in zip(grid, found, strict=True):
-        positions = own.grid.positions[:, plots]
+    for axes, (title, mapped, plots, means) in zip(grid, found, strict=True):
+        positions = mapped.grid.positions[:, plots]
         if len(positions) == 1:
             axes.plot(positions[0], means, color=MAIN, linewidth=1)
         else:
             _map(figure, axes, positions, means)
-        axes.set_xlabel(plain(own.axes[0].name), fontsize=9)
-        axes.set_ylabel(plain(own.axes[1].name) if len(positions) > 1 else "Effect", fontsize=9)
+        axes.set_xlabel(plain(mapped.axes[0].name), fontsize=9)
+        axes.set_ylabel(plain(mapped.axes[1].name) if len(positions) > 1 else "Effect", fontsize=9)
         axes.set_title(plain(title, 40), fontsize=9)
     figure.suptitle(plain(f"{terms[0].label if len(terms) == 1 else 'Fields'}: posterior mean"), fontsize=10)
     return figure
@@ -51,21 +51,21 @@ def _panels(posterior: Posterior, term: Term, named: bool) -> Iterator[tuple[str
     """Give each panel's title, its field, which plots of that it shows, and their means."""
     labels, written = column_labels(posterior.model, term), term.written
     for component in term.components:
-        own = component.field
-        assert own is not None and written is not None
+        mapped = component.field
+        assert mapped is not None and written is not None
         for column, means in zip(np.flatnonzero(component.rows >= 0), _means(posterior, component), strict=True):
-            for group in np.unique(own.grid.group):
+            for group in np.unique(mapped.grid.group):
                 parts = (
                     term.label * named,
                     labels[column] * (len(labels) > 1),
-                    own.groups[group] * bool(written.factors),
+                    mapped.groups[group] * bool(written.factors),
                 )
-                plots = own.grid.group == group
-                yield ", ".join(part for part in parts if part), own, plots, means[plots]
+                plots = mapped.grid.group == group
+                yield ", ".join(part for part in parts if part), mapped, plots, means[plots]
 
 
 def _means(posterior: Posterior, component: Component) -> np.ndarray:
-    """Give rows of Σ × plots. A residual is NaN where there is no response."""
+    """Give a field's posterior means, as rows of Σ × plots. A residual is NaN where there is no response."""
     model, layout, means = posterior.model, posterior.layout, posterior.means
     if component.located:
         return means[layout.reported][model.reported_slices[component]].reshape(component.size, -1)
@@ -75,18 +75,18 @@ def _means(posterior: Posterior, component: Component) -> np.ndarray:
 
 
 def _map(figure: Figure, axes: Axes, positions: np.ndarray, means: np.ndarray) -> None:
-    x, y = (np.unique(own) for own in positions)
+    x, y = (np.unique(along) for along in positions)
     most = np.nanmax(np.abs(means), initial=0) or 1
     axes.set_facecolor("#bdbdbd")
     image = axes.pcolormesh(
         _edges(x), _edges(y), means.reshape(len(x), -1).T, cmap="RdBu_r", norm=Normalize(-most, most)
     )
     figure.colorbar(image, ax=axes, shrink=0.9, pad=0.02).ax.tick_params(labelsize=8)
-    for axis, own in ((axes.xaxis, x), (axes.yaxis, y)):
-        axis.set_major_locator(MaxNLocator(5, integer=bool((own == own.round()).all())))
+    for axis, centres in ((axes.xaxis, x), (axes.yaxis, y)):
+        axis.set_major_locator(MaxNLocator(5, integer=bool((centres == centres.round()).all())))
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:
-    """Each plot reaches halfway to its neighbours."""
+    """Find the edges of the plots along one axis. Each plot reaches halfway to its neighbours."""
     half = np.diff(centres) / 2 if len(centres) > 1 else np.array([0.5])
     return np.concatenate([centres[:1] - half[0], centres[:-1] + half[: len(centres) - 1], centres[-1:] + half[-1]])

@@ -18,12 +18,15 @@ from pyglmm.model.covariances.fields import Field
 
 @dataclass(frozen=True, eq=False)
 class Kriging:
-    """If any plots are given, the covariance matrix that each plot has left follows a draw's own parameters."""
+    """The distribution of a field's effects at some plots, given the effects at some of them or at none.
+
+    If any are given, each plot has a conditional covariance matrix, and these follow a draw's own parameters.
+    """
 
     field: Field
-    given: np.ndarray  # for each plot, whether its effects are
-    cells: np.ndarray  # where Σ is among a draw's values,
-    complements: np.ndarray  # and each axis's 1 - ρ
+    given: np.ndarray  # for each plot, whether its effects are known
+    cells: np.ndarray  # where Σ is among a draw's values
+    complements: np.ndarray  # where each axis's 1 - ρ is among them
     start: int  # of the matrices that it adds
 
     @property
@@ -31,17 +34,18 @@ class Kriging:
         return self.start + self.cells.size * len(self.given) * bool(self.given.any())
 
     def covariance_cells(self, i: np.ndarray, j: np.ndarray, plot: np.ndarray) -> np.ndarray:
-        """Where elements of some plots' covariance matrices are."""
+        """Find the element (i, j) of some plots' covariance matrices among the parameters."""
         return self.start + (i * len(self.cells) + j) * len(self.given) + plot if self.given.any() else self.cells[i, j]
 
     def matrices(self, values: np.ndarray) -> np.ndarray:
+        """Give the conditional covariance matrices of all the plots, as one vector."""
         if not self.given.any():
             return np.zeros(0)
         explained = np.prod([share for _, _, share in self._regressions(values)], axis=0)
         return np.outer(values[self.cells], (1 - explained).clip(0)).ravel()
 
     def expected(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """From the given plots × columns, the expected effects of all the plots."""
+        """Give the expected effects of all the plots, from the `known` effects, which are given plots × columns."""
         effects = np.zeros((len(self.given), known.shape[1]))
         effects[self.given] = known
         for neighbours, slopes, _ in self._regressions(values):
@@ -62,7 +66,7 @@ class Kriging:
     def _neighbours(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each axis, the plots on the nearest given lines before and after each plot, and the steps to them."""
         grid, found = self.field.grid, []
-        for axis, own in enumerate(self.field.axes):
+        for axis, along in enumerate(self.field.axes):
             lines = pd.MultiIndex.from_arrays([grid.group, grid.positions[axis]])
             known = lines.isin(lines[self.given])
             sides = np.where(
@@ -71,11 +75,11 @@ class Kriging:
             for side in sides:
                 while (further := (side >= 0) & ~known[side]).any():
                     side[further] = side[side[further]]
-            found.append((sides, grid.distances(axis, sides, own.step)))
+            found.append((sides, grid.distances(axis, sides, along.step)))
         return found
 
     def _regressions(self, values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each axis, those neighbours, the slopes on them, and the share of the variance that they explain."""
+        """Yield each axis's nearest given plots, the slopes on them, and the share of variance that they explain."""
         for axis, (neighbours, steps) in enumerate(self._neighbours):
             r = self._correlations(values, axis, steps)
             slopes = r * (1 - r[::-1] ** 2) / (1 - r.prod(axis=0) ** 2)

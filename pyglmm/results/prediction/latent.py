@@ -66,7 +66,7 @@ class Latent:
         self._weighted = weighted
         self._kept: list[tuple[sparse.csr_array, np.ndarray]] = []  # a design, and the values that it multiplies
         self._extensions: list[RegressedEffects | Kriging] = []  # each adds to a draw's parameters
-        # These two have the design of effects that are predicted from some values, and the places of those values.
+        # Effects that are predicted from others have a design, the places of those others, and a regression.
         self._regressed: list[tuple[sparse.csr_array, np.ndarray, RegressedEffects]] = []
         self._kriged: list[tuple[sparse.csr_array, np.ndarray, Kriging]] = []
         for term in self.model.random:
