@@ -126,6 +126,14 @@ def test_marginal_means_and_the_observed_scale_follow_the_paths(loop):
     assert fit.repeatability("g", scale="observed")["b"].iloc[-1] == pytest.approx(share)
 
 
+def test_cross_validation_with_a_path_and_known_parameters_gives_each_rows_density():
+    prior = {"B": pinned([0, 0]), "R": pyglmm.Fixed(np.diag([0.5, 0.22])), "Lambda": {"mu": 0.6, "V": 1e-14}}
+    fit = quick("cbind(a, b) ~ trait - 1 + path(1, 2)", DATA, rcov="idh(trait):units", prior=prior)
+    exact = stats.multivariate_normal([0, 0], [[0.5, 0.3], [0.3, 0.4]]).logpdf(DATA[["a", "b"]])
+    for validation in (fit.loo(), fit.kfold(2, verbose=False)):
+        np.testing.assert_allclose(validation.pointwise["elpd"], exact, atol=1e-4)
+
+
 def test_a_path_between_rows():
     data = DATA.assign(pair=ROWS // 2, role=["mother", "child"] * 12)
     fit = quick("a ~ role - 1 + path(2, 1)", data, rcov="idh(role):pair", **SHORT)
@@ -208,6 +216,11 @@ def test_the_likelihood_of_a_row_with_covu(joined):
     counts = stats.poisson.pmf(y[:, None], np.exp(mean[:, None] + sd[:, None] * NODES)) @ WEIGHTS
     exact = np.log(np.where(LONG.trait == "r", counts, stats.norm.pdf(y, mean, sd)))
     np.testing.assert_allclose(joined.log_likelihood().iloc[-1], exact, atol=1e-6)
+
+
+def test_the_observed_scale_counts_the_random_part_of_covu(joined):
+    variance = joined.VCV.iloc[:, 0]
+    np.testing.assert_allclose(joined.repeatability(scale="observed")["s"], variance / (variance + 0.2))
 
 
 def test_covu_with_a_row_for_each_id_and_weights():

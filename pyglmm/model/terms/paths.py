@@ -10,11 +10,11 @@ from pyglmm.errors import listing, rows
 from pyglmm.formula.design import model_matrix
 from pyglmm.formula.functions import single
 from pyglmm.formula.scope import Scope
-from pyglmm.formula.syntax import Node
+from pyglmm.formula.syntax import Node, parse
 from pyglmm.formula.terms import one_sided
 from pyglmm.model.data.responses import Responses
 from pyglmm.model.families.base import Kind
-from pyglmm.model.model import Paths, Term
+from pyglmm.model.model import Model, Paths, Term
 from pyglmm.model.priors.written import Entries
 
 MOST_IN_A_LOOP = 1000  # records that all act on each other; their determinant is computed at every iteration
@@ -44,6 +44,10 @@ def read_paths(
             raise node.error(f"With sir(), a cause must be an observed Gaussian record, unlike {scope.rows(bad)}.")
     precision = np.linalg.inv(entries.covariance("V", names)) if "V" in entries else np.zeros((len(names),) * 2)
     return Paths(names, matrices, entries.vector("mu", names), precision, _loops(matrices, nodes[0]))
+
+
+def has_sir(model: Model) -> bool:
+    return model.paths is not None and any(node.is_call("sir") for node in parse(model.formula).walk())
 
 
 def _path(node: Node, scope: Scope, residual: Sequence[Term]) -> sparse.csr_array:

@@ -10,6 +10,7 @@ from pyglmm.errors import PyglmmError, listing
 from pyglmm.model.covariances.wishart import Wishart
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Model, Term
+from pyglmm.model.terms.paths import has_sir
 from pyglmm.results.comparison.blocks import units
 from pyglmm.results.comparison.dic import NOISY
 from pyglmm.results.comparison.marginal.dic import rough_marginal_dic
@@ -83,14 +84,14 @@ def within_error(fits: Fits, table: pd.DataFrame, criterion: str) -> list[str]:
 def _other_criteria(fits: Fits) -> str:
     """Name those that can stand in for the DIC of all these fits, if there are any."""
     models = [fit.model for fit in fits.values()]
-    linear = not any(model.paths or model.variation for model in models)
-    integrable = linear and not any(model.markers for model in models)
-    by_row = linear and not any(
-        term.is_field or any(component.located for component in term.components)
-        for model in models
-        for term in model.residual
-    )
-    usable = {"marginal_DIC": integrable, "loo": integrable and by_row, "kfold": by_row}
+    integrable = not any(model.contributions for model in models)
+    residual = [term for model in models for term in model.residual]
+    by_row = not any(term.is_field for term in residual)
+    usable = {
+        "marginal_DIC": integrable,
+        "loo": integrable and by_row and not any(term.joined for term in residual),
+        "kfold": by_row and not any(map(has_sir, models)),
+    }
     names = [f'"{name}"' for name in usable if usable[name]]
     return f"criterion={', '.join(names[:-1])}{' or ' * (len(names) > 1)}{names[-1]}" if names else ""
 

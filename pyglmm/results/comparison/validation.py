@@ -14,6 +14,7 @@ from pyglmm.latent.basis import choose_basis
 from pyglmm.latent.start import Start
 from pyglmm.model.build import withhold
 from pyglmm.model.newdata import Table
+from pyglmm.model.terms.paths import has_sir
 from pyglmm.progress import stage
 from pyglmm.results.comparison import pointwise
 from pyglmm.results.comparison.blocks import observed_units, units
@@ -201,7 +202,7 @@ def _folds(posterior: Posterior, folds: int, group: str | None, seed: Any) -> np
 
 def _without(posterior: Posterior, rows: np.ndarray) -> Job:
     """Make the job that does not see the responses in these rows. It runs as long as the fit, if that was set."""
-    if any(node.is_call("sir") for node in Table(posterior.model).formulas.paths):
+    if has_sir(posterior.model):
         raise PyglmmError("With sir(), no cause can be missing, so no fold can be left out. Use loo() or the DIC.")
     smaller, settings = withhold(posterior.model, rows), posterior.job.settings
     nitt = settings.nitt and max(settings.nitt, posterior.run.nitt)

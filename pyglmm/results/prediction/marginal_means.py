@@ -13,11 +13,11 @@ from pyglmm.io.ids import label
 from pyglmm.limits import check_memory
 from pyglmm.model.families.continuous import Gaussian
 from pyglmm.model.model import Model
+from pyglmm.model.terms.paths import has_sir
 from pyglmm.results.genetics.populations import (
     At,
     Names,
     column_names,
-    formulas_of,
     labelled,
     without_repeated_warnings,
 )
@@ -31,7 +31,7 @@ Method = str | Mapping[str, Mapping[Any, float] | Sequence[float]]
 def marginal_means(posterior: Posterior, factors: Names, by: Names, at: At, type: str, weights: str) -> pd.DataFrame:
     """The levels of the columns are the trait if there are several, then `by`, and then `factors`."""
     model = posterior.model
-    if any(node.is_call("sir") for node in formulas_of(model).paths):
+    if has_sir(model):
         raise PyglmmError(
             "With sir(), a record's mean depends on the records that act on it, so there are no marginal means. Use "
             "predict(), on rows that hold whole groups."

@@ -52,6 +52,11 @@ class RegressedEffects(ABC):
 class JoinedResiduals(RegressedEffects):
     """The residuals that `covu` has joined to random effects."""
 
+    @property
+    def joint_cells(self) -> np.ndarray:
+        """These are the fitted matrix's own cells, so that a result can count the random columns among them alone."""
+        return self.cells
+
     def _joint(self, values: np.ndarray) -> np.ndarray:
         return values[self.cells]
 
