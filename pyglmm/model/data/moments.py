@@ -6,7 +6,7 @@ import scipy
 from pyglmm.model.data.responses import Response, Responses
 from pyglmm.model.families.base import Kind
 
-_STEPS = 300  # of the EM algorithm. It also limits the spread of data that set no limit themselves
+_STEPS = 300  # of the EM algorithm. This number also limits the spread of data that set no limit themselves
 _MOST_ROWS = 2000
 
 
@@ -16,7 +16,7 @@ def censored(response: Response) -> bool:
 
 
 def latent_moments(responses: Responses) -> tuple[np.ndarray, np.ndarray]:
-    """For each record, a plausible latent value and its trait's standard deviation.
+    """Give each record a plausible latent value and its trait's standard deviation.
 
     A censored record starts at its limit, so the starting values of a heavily censored trait are far too alike. That
     trait gets the mean and sd of a censored normal distribution.
@@ -29,7 +29,10 @@ def latent_moments(responses: Responses) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _censored_normal(limits: np.ndarray, side: np.ndarray) -> tuple[float, float]:
-    """Fit by EM, with an sd of at least the limits'. A value is above, at or below its limit as `side` is 1, 0, -1."""
+    """Fit a normal distribution's mean and sd by EM, with an sd of at least that of the limits.
+
+    A value is above, at or below its limit as its `side` is 1, 0 or -1.
+    """
     some = np.lexsort((limits, side))[:: 1 + len(limits) // _MOST_ROWS]
     mean, least = limits.mean(), limits.std() or 1.0
     limits, side, sd = limits[some], side[some], least

@@ -22,6 +22,8 @@ FamilyArgument = str | Sequence[str] | Mapping[str, str] | None
 
 @dataclass(frozen=True, eq=False)
 class Response:
+    """One response, as its family has read it, and the places of its records."""
+
     family_name: str
     family: Family
     data: Observations
@@ -54,10 +56,10 @@ class Response:
 
 @dataclass(frozen=True, eq=False)
 class Responses:
-    """The arrays have an element for each record."""
+    """All of a model's responses. A record is one trait in one row, and each array has an element for each record."""
 
     each: tuple[Response, ...]
-    row: np.ndarray  # of the data
+    row: np.ndarray  # the row of the data that each record is from
     trait: Factor
     long: bool = False  # whether the data came with a row for each record
     weights: np.ndarray | None = None  # all positive. Each family declares what they act on
@@ -87,7 +89,7 @@ class Responses:
         return self.spread([response.roles for response in self.each])
 
     def without(self, rows: np.ndarray) -> "Responses":
-        """With the responses in these rows of the data missing. Their categories stay as they are."""
+        """Make a copy with the responses in these rows of the data missing. Their categories stay as they are."""
         each = [
             replace(r, data=replace(r.data, y=np.where(rows[self.row[r.records[0]]], np.nan, r.data.y)))
             for r in self.each
@@ -95,7 +97,7 @@ class Responses:
         return replace(self, each=tuple(each))
 
     def spread(self, values: Sequence[np.ndarray | tuple[int, ...] | float]) -> np.ndarray:
-        """Each response's values, laid out by record."""
+        """Lay each response's values out by record. A tuple has a value for each of the response's traits."""
         out = np.empty(len(self.row), np.result_type(*map(np.asarray, values)))
         for response, value in zip(self.each, values, strict=True):
             out[response.records] = np.reshape(value, (-1, 1)) if isinstance(value, tuple) else value
@@ -107,13 +109,13 @@ class Responses:
 
     @cached_property
     def start(self) -> np.ndarray:
-        """A plausible latent value. For a missing record it is the trait's mean."""
+        """A plausible latent value of each record. For a missing record it is the trait's mean."""
         values = [np.where(response.kind == Kind.MISSING, np.nan, response.data.start) for response in self.each]
         return self.spread([np.where(np.isnan(v), np.nanmean(v, axis=1, keepdims=True), v) for v in values])
 
     @cached_property
     def scale(self) -> np.ndarray:
-        """The trait's standard deviation on the latent scale, roughly. Default priors are scaled to it."""
+        """A rough standard deviation of each record's trait on the latent scale, to which default priors are scaled."""
         scales = []
         for response in self.each:
             start = response.data.start[:, response.kind != Kind.MISSING]
@@ -123,14 +125,14 @@ class Responses:
 
     @property
     def weighted_scale(self) -> np.ndarray:
-        """Likewise for the records once each has been multiplied by the root of its weight."""
+        """A rough standard deviation of each record's trait, once every record is multiplied by its `root_weights`."""
         seen = self.kind != Kind.MISSING
         squares = np.bincount(self.trait.codes, seen * self.root_weights**2) / np.bincount(self.trait.codes, seen)
         return self.scale * np.sqrt(squares)[self.trait.codes]
 
 
 def read_responses(nodes: Sequence[Node], frame: pd.DataFrame, family: FamilyArgument, by_trait: bool) -> Responses:
-    """`by_trait` is whether some variance differs by `trait`: a column of that name then marks long format."""
+    """Read the left of the formula. If some variance differs `by_trait`, a column `trait` marks long format."""
     scope = Scope(frame, np.arange(len(frame)))
     columns = [_column(node, scope, in_cbind=len(nodes) > 1) for node in nodes]
     if family is None or isinstance(family, Mapping):
@@ -144,8 +146,8 @@ def read_responses(nodes: Sequence[Node], frame: pd.DataFrame, family: FamilyArg
     each: list[Response] = []
     traits: list[str] = []
     for name, chosen in families.for_columns(family, len(columns)):
-        own, columns = columns[: chosen.columns], columns[chosen.columns :]
-        data = _read(name, chosen, own)
+        taken, columns = columns[: chosen.columns], columns[chosen.columns :]
+        data = _read(name, chosen, taken)
         records = len(frame) * (len(traits) + np.arange(len(data.traits)))[:, None] + np.arange(len(frame))
         each.append(Response(name, chosen, data, records))
         traits += data.traits
@@ -156,7 +158,7 @@ def read_responses(nodes: Sequence[Node], frame: pd.DataFrame, family: FamilyArg
 
 
 def _column(node: Node, scope: Scope, in_cbind: bool) -> Column:
-    """A response takes the name of its variable, not of the expression."""
+    """Evaluate one column of the response. It takes the name of its variable, and not of the expression."""
     name = None
     if node.is_operator("="):
         name, node = node.arguments[0].value, node.arguments[1]
@@ -203,20 +205,20 @@ def _long(columns: Sequence[Column], frame: pd.DataFrame, family: Mapping[str, s
             raise PyglmmError(f"family names the trait {key!r}, which the data lack. {suggestion(key, trait.levels)}")
     each = []
     for code, level in enumerate(trait.levels):
-        own = np.flatnonzero(trait.codes == code)
-        names: list[Any] = frame["family"].iloc[own].unique().tolist() if family is None else [family.get(level)]
+        row = np.flatnonzero(trait.codes == code)
+        names: list[Any] = frame["family"].iloc[row].unique().tolist() if family is None else [family.get(level)]
         if len(names) > 1 or pd.isna(names[0]):
             raise PyglmmError(f"The trait {level!r} needs exactly one family, and has {listing(names)}.")
         chosen = families.by_name(names[0]) or families.SIZED[names[0].strip().lower()](1)
-        value = columns[0].value.take(own)
-        column = Column(level, value.without_unused() if isinstance(value, Factor) else value, own, "")
+        value = columns[0].value.take(row)
+        column = Column(level, value.without_unused() if isinstance(value, Factor) else value, row, "")
         data = _read(names[0], chosen, [column]) if chosen and chosen.columns == 1 else None
         if chosen is None or data is None or len(data.traits) > 1:
             raise PyglmmError(
                 f"In long format a family has one column and one latent variable, unlike {names[0]} for the trait "
                 f"{level!r}. Give the data a column for each response, and use cbind()."
             )
-        each.append(Response(names[0], chosen, replace(data, traits=(level,)), own[None]))
+        each.append(Response(names[0], chosen, replace(data, traits=(level,)), row[None]))
     return Responses(tuple(each), np.arange(len(frame)), trait, long=True)
 
 

@@ -32,8 +32,8 @@ def plain_weights(given: Any, data: Any) -> Weights | None:
         given = [given.iloc[:, j] for j in range(given.shape[1])]
     elif isinstance(given, np.ndarray) and given.ndim == 2:
         given = list(given.T)
-    several = isinstance(given, list | tuple) and any(isinstance(own, str) or np.ndim(own) for own in given)
-    return [_plain(own, data) for own in (given if several else [given])]
+    several = isinstance(given, list | tuple) and any(isinstance(entry, str) or np.ndim(entry) for entry in given)
+    return [_plain(entry, data) for entry in (given if several else [given])]
 
 
 def _plain(given: Any, data: Any) -> str | np.ndarray | None:
@@ -50,7 +50,7 @@ def _plain(given: Any, data: Any) -> str | np.ndarray | None:
 
 
 def with_weights(responses: Responses, given: Weights | None, frame: pd.DataFrame) -> Responses:
-    """A record of weight 0 says nothing, and becomes missing. A missing one needs no weight, and gets a typical one."""
+    """Check the weights and attach them. A record of weight 0 becomes missing, and a missing one needs no weight."""
     if given is None:
         return responses
     each, weights = [], []
@@ -157,13 +157,13 @@ def at_typical_weight(effects: Effects, responses: Responses) -> Effects:
 
 
 def weights_of_new_rows(given: Weights, responses: Responses, frame: pd.DataFrame) -> list[np.ndarray]:
-    """For each response, a weight for each row: that in its column if it is there, and otherwise its mean weight."""
+    """Give each response a weight for each row: that in its column if it is there, and otherwise its mean weight."""
     found = []
     for response, entry in zip(responses.each, _for_each(given, responses), strict=True):
-        own = _numbers(entry, frame) if isinstance(entry, str) and entry in frame else np.full(len(frame), np.nan)
-        if (bad := (own < 0) | np.isinf(own)).any():
+        values = _numbers(entry, frame) if isinstance(entry, str) and entry in frame else np.full(len(frame), np.nan)
+        if (bad := (values < 0) | np.isinf(values)).any():
             raise PyglmmError(
                 f"The weights {entry!r} are negative or infinite in {rows(bad)} of newdata. Correct them."
             )
-        found.append(np.where(own > 0, own, responses.mean_weight(response)))
+        found.append(np.where(values > 0, values, responses.mean_weight(response)))
     return found

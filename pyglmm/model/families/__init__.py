@@ -60,7 +60,7 @@ FAMILIES: dict[str, Family] = {
     "ordinal": Ordinal(),
 }
 
-# These take a number of columns, which may follow the name. Each gives None for a number that it cannot take.
+# The families whose number of columns may follow their name. Each function gives None for a number that it cannot take.
 SIZED: dict[str, Callable[[int], Family | None]] = {
     "multinomial": lambda columns: Multinomial(columns) if columns > 1 else Categorical(),
     "binomial": lambda columns: {1: FAMILIES["bernoulli"], 2: Multinomial(2)}.get(columns),
@@ -70,7 +70,7 @@ SIZED: dict[str, Callable[[int], Family | None]] = {
 
 
 def by_name(name: str) -> Family | None:
-    """The family, or None if its number of columns is still open."""
+    """Find the family of this name, or give None if its number of columns is still open."""
     key = name.strip().lower() if isinstance(name, str) else ""
     if key in FAMILIES or key in SIZED:
         return FAMILIES.get(key)
@@ -81,7 +81,7 @@ def by_name(name: str) -> Family | None:
 
 
 def for_columns(names: str | Sequence[str], columns: int) -> list[tuple[str, Family]]:
-    """The families that take up so many response columns, from left to right. A single name serves all."""
+    """Find the families that take up so many response columns, from left to right. A single name serves all."""
     names = [names] if isinstance(names, str) else list(names) if isinstance(names, list | tuple) else []
     if not names:
         raise PyglmmError("family must be a name, or a list with a name for each response.")

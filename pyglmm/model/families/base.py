@@ -25,15 +25,15 @@ RESIDUAL_VARIANCE = "residual variance"  # what a weight divides if the family h
 class Kind(IntEnum):
     """What the data say of a latent variable. Within a residual block, records are sorted in this order."""
 
-    INTERVAL = 0  # it lies between two bounds
-    LATENT = 1  # it has the family's likelihood
-    OBSERVED = 2  # it is the response
+    INTERVAL = 0  # the variable lies between two bounds
+    LATENT = 1  # the variable has the family's likelihood
+    OBSERVED = 2  # the variable is the response
     GIVEN = 3  # no record: under `covu`, a random effect that has a place in a residual block
     MISSING = 4
 
 
 class Likelihood(Struct):
-    """The argument of a density kernel: some rows of one response, a row to a column."""
+    """The argument of a density kernel. Its arrays have a column for each of some rows of one response."""
 
     y: Matrix  # as the family's `read` made it
     latent: Matrix
@@ -44,7 +44,7 @@ class Likelihood(Struct):
 
     @classmethod
     def of(cls, y: np.ndarray, latents: int, dispersion: ArrayLike = ()) -> "Likelihood":
-        """An array given as `dispersion` is shared, and not copied."""
+        """Make the argument for these rows. An array given as `dispersion` is shared, and not copied."""
         shape = latents, y.shape[1]
         return cls(
             y=np.array(y, order="C"),
@@ -64,7 +64,7 @@ class Column:
 
     name: str
     value: Numbers | Factor
-    row: np.ndarray  # of the data, for each value
+    row: np.ndarray  # the row of the data that each value is from
     family: str
     in_cbind: bool = False
 
@@ -116,7 +116,7 @@ class Column:
 
 
 def whole_rows(columns: Sequence[Column], values: Sequence[np.ndarray]) -> np.ndarray:
-    """The values as one matrix, in which a row of the data must be wholly observed or wholly missing."""
+    """Join the values into one matrix, and check that each row of the data is wholly observed or wholly missing."""
     absent = np.isnan(values)
     for column, missing in zip(columns, absent, strict=True):
         column.refuse(missing & ~absent.all(axis=0), "is missing, though the rest of its response is not,")
@@ -133,9 +133,9 @@ class Observations:
     # NaN where it is flat, and otherwise 0
     traits: tuple[str, ...]
     identified: tuple[bool, ...] = (True,)  # whether the data can tell each trait's residual variance
-    covaries: tuple[bool, ...] = (True,)  # and its residual covariances
+    covaries: tuple[bool, ...] = (True,)  # whether the data can tell each trait's residual covariances
     kind: Kind | np.ndarray = Kind.LATENT
-    category: np.ndarray | None = None  # of an ordered response, from 0; y holds its bounds
+    category: np.ndarray | None = None  # each row's ordered category, from 0. Then y holds the category's bounds
     cutpoints: tuple[float, ...] = ()  # plausible values, from -∞ and 0 to +∞
     omitted: float = 0.0  # the part of the log likelihood that the deviance leaves out, as MCMCglmm's does
     binary: bool = False  # whether each row is one yes or no
@@ -145,7 +145,7 @@ class Observations:
 
 @dataclass(frozen=True, eq=False)
 class Given:
-    """What a response depends on. `y` supplies numbers of trials and the like."""
+    """The values that some rows of a response depend on. `y` supplies numbers of trials and the like."""
 
     latent: np.ndarray
     y: np.ndarray
@@ -163,10 +163,10 @@ class Family(ABC):
     """The distribution of a response, given its parameters. Those that have predictors are its latent variables."""
 
     named_parameters: tuple[Parameter, ...]
-    columns: int = 1  # of data
-    auxiliary: ClassVar[int] = 0  # how many of those, at the end, are known quantities and not outcomes
-    own_noise: ClassVar[bool] = True  # whether the response is random given its latent variables
-    link_variance: ClassVar[float] = 0.0  # that a liability has beyond its latent variable
+    columns: int = 1  # how many columns of data it takes
+    auxiliary: ClassVar[int] = 0  # how many of the columns, at the end, are known quantities and not outcomes
+    has_noise: ClassVar[bool] = True  # whether the response is random given its latent variables
+    link_variance: ClassVar[float] = 0.0  # the variance that a liability has beyond its latent variable
     # For R², the variance that drawing the response adds to `latent_noise`. It is None if it depends on the mean.
     distribution_variance: ClassVar[float | None] = None
     standardised: ClassVar[bool] = False  # whether its latent variable is a location divided by its dispersion
@@ -227,43 +227,43 @@ class Family(ABC):
 
     @abstractmethod
     def density(self, observations: Observations) -> Kernel:
-        """The kernel for the log likelihood of each row, constants included, and its derivatives."""
+        """Choose the kernel that gives each row's log likelihood, constants included, and its derivatives."""
 
     @abstractmethod
     def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
-        """New responses, a row for each that `expect` gives."""
+        """Draw outcomes × rows of new responses, given the latent variables."""
 
     @abstractmethod
     def expect(self, given: Given) -> np.ndarray:
-        """The mean response, given the latent variables."""
+        """Give outcomes × rows of the mean of the response, given the latent variables."""
 
     @abstractmethod
     def variance(self, given: Given) -> np.ndarray:
-        """Of the response, likewise."""
+        """Give outcomes × rows of the variance of the response, given the latent variables."""
 
     def observed(self, observations: Observations) -> np.ndarray:
-        """The responses as `simulate` gives them, with NaN for censored ones."""
+        """Give the observed responses in the form that `simulate` gives new ones, with NaN for any that is censored."""
         return observations.y[:1]
 
     def conditions(self, columns: np.ndarray) -> np.ndarray:
-        """`Given.y` for new rows, from the response's columns, which are NaN where they are unknown."""
+        """Make `Given.y` for new rows from the response's columns, which are NaN where they are unknown."""
         return columns
 
     def latent_noise(self, observations: Observations, dispersion: np.ndarray) -> np.ndarray | float:
-        """The variance that the family adds on the latent scale. `dispersion` may have a column for each draw."""
+        """Give the variance that the family adds on the latent scale. `dispersion` may have a column for each draw."""
         return self.link_variance
 
     def nodes(self, latents: int) -> int:
-        """The cost of `average` for one row."""
+        """Count the points at which `average` evaluates one row, as a measure of its cost."""
         return 1 if self.closed_form else len(normal_nodes(latents, wide=True)[1])
 
     def average(self, given: Given, covariance: np.ndarray) -> np.ndarray:
-        """The mean response, when each row's latent variables are normal about those given."""
+        """Give the mean of the response, when each row's latent variables are normal about those given."""
         return integrate(self.expect, given, covariance)
 
     def spread(self, given: Given, covariance: np.ndarray) -> np.ndarray:
-        """The variance of the response, likewise."""
-        square = integrate(lambda own: self.variance(own) + self.expect(own) ** 2, given, covariance)
+        """Give the variance of the response, when each row's latent variables are normal about those given."""
+        square = integrate(lambda at_nodes: self.variance(at_nodes) + self.expect(at_nodes) ** 2, given, covariance)
         return square - self.average(given, covariance) ** 2
 
 
@@ -273,7 +273,7 @@ def integrate(
     covariance: np.ndarray,
     rule: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> np.ndarray:
-    """The average of a function over normal latent variables. `covariance` has a matrix for each row.
+    """Average a function over normal latent variables. `covariance` has a matrix for each row.
 
     `rule` gives nodes and weights in place of the usual ones.
     """
@@ -287,5 +287,5 @@ def integrate(
 
 
 def both_ways(falls: np.ndarray, rises: np.ndarray | bool = False) -> np.ndarray:
-    """A value for `Observations.trend`."""
+    """Make `Observations.trend` from the rows whose likelihood falls, or rises, for ever with the latent variable."""
     return np.atleast_2d(np.asarray(rises, float) - falls)

@@ -26,21 +26,21 @@ from pyglmm.model.families.parameters import NOISE_VARIANCE, Link, Parameter
 
 
 def bounds(columns: Sequence[Column], low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The two columns of a censored response."""
-    for column, own, other in ((columns[0], low, high), (columns[1], high, low)):
-        column.refuse(np.isnan(own) & ~np.isnan(other), "has one bound missing", "Write an open end as Inf or -Inf.")
+    """Check the lower and upper bounds of a censored response, and join them into one matrix."""
+    for column, bound, other in ((columns[0], low, high), (columns[1], high, low)):
+        column.refuse(np.isnan(bound) & ~np.isnan(other), "has one bound missing", "Write an open end as Inf or -Inf.")
     columns[0].refuse(low > high, f"is above its upper bound {columns[1].name!r}", "The lower bound comes first.")
     columns[0].refuse((low == high) & np.isinf(low), "is infinite at both ends")
     return np.array([low, high])
 
 
 def inside(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The middle of each interval, or its finite end."""
+    """Give the middle of each interval, or its finite end."""
     return (np.where(np.isinf(low), high, low) + np.where(np.isinf(high), low, high)) / 2
 
 
 def exact(y: np.ndarray) -> np.ndarray:
-    """Those that are not censored."""
+    """Give the values whose two bounds are equal, and NaN for the censored ones."""
     return np.where(y[:1] == y[-1:], y[:1], np.nan)
 
 
@@ -51,7 +51,7 @@ def log_normal_mean(log_median: np.ndarray, covariance: np.ndarray) -> np.ndarra
 class Gaussian(Family):
     named_parameters = (Parameter("mean", Link.IDENTITY),)
     closed_form = True
-    own_noise = False
+    has_noise = False
     weighted = RESIDUAL_VARIANCE
     distribution_variance = 0.0
 
@@ -60,7 +60,7 @@ class Gaussian(Family):
         return Observations(y, y[:1], np.zeros_like(y[:1]), (columns[0].name,), kind=Kind.OBSERVED)
 
     def density(self, observations: Observations) -> Kernel:
-        """Only censored records use it. An exact one is its own latent variable."""
+        """Choose a kernel for the censored records. An exact record is its own latent variable, and needs none."""
         return interval_kernel(observations.y[:, observations.kind == Kind.INTERVAL])
 
     def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
@@ -157,7 +157,7 @@ class Exponential(Family):
 
 
 def from_zero(column: Column) -> np.ndarray:
-    """The lower bounds of a response that cannot be negative. -Inf is an open end, and the same as 0."""
+    """Read the lower bounds of a response that cannot be negative. -Inf is an open end, and the same as 0."""
     values = column.numbers(infinite=True)
     column.refuse((values < 0) & np.isfinite(values), "is negative")
     return np.maximum(values, 0)
@@ -208,6 +208,8 @@ def _noncentral_t(data: Likelihood) -> None:
 
 
 class ShiftedT(Family):
+    """(y - l) / scale is Student's t, whose scale and degrees of freedom are columns of the data."""
+
     named_parameters = (Parameter("location", Link.IDENTITY),)
     columns = 3
     auxiliary = 2
@@ -238,7 +240,7 @@ class ShiftedT(Family):
         return given.y[1:2] ** 2 * _t_variance(given.y[2])
 
     def average(self, given: Given, covariance: np.ndarray) -> np.ndarray:
-        return self.expect(given)  # which is linear
+        return self.expect(given)  # the mean is linear in the latent variable
 
 
 def _t_variance(df: np.ndarray) -> np.ndarray:
@@ -246,6 +248,8 @@ def _t_variance(df: np.ndarray) -> np.ndarray:
 
 
 class NoncentralT(ShiftedT):
+    """y / scale is a non-central t, with the non-centrality l / scale."""
+
     def constant(self, t: np.ndarray, df: np.ndarray) -> np.ndarray:
         return (
             math.log(2)

@@ -17,7 +17,7 @@ from pyglmm.model.families.trials import binomial
 
 @kernel
 def poisson(data: Likelihood) -> None:
-    """y holds the count and the constant."""
+    """y holds the count and the density's constant."""
     for i in range(len(data.log_density)):
         log_rate = data.latent[0, i]
         rate = exp(log_rate)
@@ -35,7 +35,7 @@ def truncated_poisson(data: Likelihood) -> None:
 
 @kernel
 def _censored_poisson(data: Likelihood) -> None:
-    """Sums outwards from the likeliest count in the interval, for as long as the terms matter."""
+    """Sum the probabilities outwards from the likeliest count in the interval, for as long as the terms matter."""
     for i in range(len(data.log_density)):
         low, high, log_rate = data.y[0, i], data.y[1, i], data.latent[0, i]
         rate = exp(log_rate)
@@ -93,7 +93,7 @@ class Poisson(Family):
         return mean + mean**2 * np.expm1(covariance[:, 0, 0])
 
     def simulate_positive(self, given: Given, rng: np.random.Generator) -> np.ndarray:
-        """The first event, given that there is one, and then those in the time that is left."""
+        """Draw positive counts: the time of the first event, and then the events in the time that is left."""
         rate = np.exp(given.latent)
         left = rate + np.log1p(rng.random(rate.shape) * np.expm1(-rate))
         return 1.0 + rng.poisson(np.maximum(left, 0))
@@ -136,7 +136,7 @@ class CensoredPoisson(Poisson):
 
 
 class Geometric(Family):
-    """The failures before the first success: one success in y + 1 trials, in a known order."""
+    """y counts the failures before the first success. That is one success in y + 1 trials, in a known order."""
 
     named_parameters = (Parameter("probability", Link.LOGIT),)
     closed_form = True

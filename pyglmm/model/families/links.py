@@ -1,4 +1,4 @@
-"""Pieces that several densities share. Each returns a log probability and its derivative."""
+"""Pieces that several densities share."""
 
 from pyglmm.compiled import inline
 from pyglmm.compiled.special import exp, expm1, log, softplus
@@ -6,7 +6,7 @@ from pyglmm.compiled.special import exp, expm1, log, softplus
 
 @inline
 def log_nonzero(log_rate: float) -> tuple[float, float]:
-    """The chance that a Poisson count is not zero."""
+    """Give the log of the chance that a Poisson count is not zero, and its derivative by the log rate."""
     rate = exp(7.0 if log_rate > 7 else log_rate)
     chance = -expm1(-rate)
     tiny = log_rate < -40
@@ -15,7 +15,7 @@ def log_nonzero(log_rate: float) -> tuple[float, float]:
 
 @inline
 def log_any_success(logit: float, trials: float) -> tuple[float, float]:
-    """The chance that a binomial count is not zero."""
+    """Give the log of the chance that a binomial count is not zero, and its derivative by the logit."""
     hazard, chance = softplus(logit)
     tiny = logit < -40
     value, slope = log_nonzero(log(trials * (1.0 if tiny else hazard)) + (logit if tiny else 0.0))

@@ -18,7 +18,7 @@ from pyglmm.model.families.parameters import dispersion_parameter
 
 @kernel
 def negative_binomial(data: Likelihood) -> None:
-    """y holds the count and the constant."""
+    """y holds the count and the density's constant."""
     size = 1 / data.dispersion[0]
     log_size = math.log(size)
     for i in range(len(data.log_density)):
@@ -68,7 +68,7 @@ class NegativeBinomial(Poisson):
         return scipy.special.polygamma(1, 1 / dispersion[0])
 
     def simulate_positive(self, given: Given, rng: np.random.Generator) -> np.ndarray:
-        """The first event, given that there is one, and then those in the time that is left, at the rate it implies."""
+        """Draw positive counts: the time of the first event, and then the later events, at the rate that it implies."""
         size, odds, hazard = _parts(given)
         first = np.expm1(-np.log1p(rng.random(odds.shape) * np.expm1(-hazard)) / size)  # its time, times the odds
         return 1.0 + rng.poisson(rng.gamma(size + 1, np.maximum(odds - first, 0) / (1 + first)))
@@ -83,7 +83,7 @@ class NegativeBinomial(Poisson):
 
 
 def _parts(given: Given) -> tuple[float, np.ndarray, np.ndarray]:
-    """The size, the mean over the size, and minus the log of the chance of a zero."""
+    """Give the size, the mean over the size, and minus the log of the chance of a zero."""
     size = 1 / given.dispersion[0]
     odds = np.exp(np.maximum(given.latent, -600)) / size
     return size, odds, size * np.log1p(odds)

@@ -36,7 +36,10 @@ def _beyond(data: Likelihood) -> None:
 
 
 def interval_kernel(bounds: np.ndarray) -> Kernel:
-    """The chance that a normal variable about the latent one lies between the bounds. It is quicker with one open."""
+    """Choose a kernel for the chance that a normal variable about the latent one lies between the bounds.
+
+    There is a quicker kernel for data in which every interval has an open end.
+    """
     return _between if np.isfinite(bounds).all(axis=0).any() else _beyond
 
 
@@ -45,7 +48,7 @@ class Threshold(Family):
 
     named_parameters = (Parameter("probability", Link.PROBIT),)
     kind = Kind.INTERVAL
-    own_noise = False
+    has_noise = False
     closed_form = True
     distribution_variance = 0.0
 
@@ -105,13 +108,13 @@ class Threshold(Family):
         return above @ (2 * np.arange(above.shape[-1]) + 1) - above.sum(axis=-1) ** 2
 
     def _above(self, given: Given, covariance: np.ndarray) -> np.ndarray:
-        """The chance of passing each cutpoint."""
+        """Give the chance of passing each cutpoint."""
         sd = np.sqrt(np.maximum(covariance[:, 0] + self.link_variance, 1e-200))
         return scipy.special.ndtr((given.latent[..., None] - given.cutpoints[1:-1]) / sd)
 
 
 class Ordinal(Threshold):
-    """The same, with a unit normal added to the latent variable first."""
+    """The latent variable plus a standard normal one lies between the cutpoints of its category."""
 
     kind = Kind.LATENT
-    own_noise, link_variance = True, 1.0
+    has_noise, link_variance = True, 1.0

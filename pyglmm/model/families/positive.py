@@ -119,7 +119,7 @@ class Weibull(Family):
         return self.observations(columns[0], np.array([y, y]))
 
     def observations(self, column: Column, y: np.ndarray) -> Observations:
-        """From the lower and upper bound of each time."""
+        """Make the observations from the lower and upper bound of each time."""
         column.refuse(
             y[1] == 0,
             "is 0",

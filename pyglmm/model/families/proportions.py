@@ -17,12 +17,12 @@ from pyglmm.model.families.base import Column, Family, Given, Kernel, Likelihood
 from pyglmm.model.families.parameters import Link, Parameter, dispersion_parameter
 from pyglmm.model.families.trials import Multinomial, whole
 
-_FARTHEST = 60.0  # logit. Past it the smaller shape is too small for the gamma function, and is held
+_FARTHEST = 60.0  # Past this logit the smaller shape is too small for the gamma function, and is held
 
 
 @inline
 def _log_shares(logit: float) -> tuple[float, float]:
-    """log μ and log(1 - μ)."""
+    """Give log μ and log(1 - μ)."""
     least = softplus(-abs(logit))[0]
     return min(logit, 0.0) - least, min(-logit, 0.0) - least
 
@@ -83,7 +83,7 @@ def _shapes(logit: np.ndarray, dispersion: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _logit_variance(mean: float, dispersion: np.ndarray) -> np.ndarray:
-    """The variance of the logit of a beta variable with this mean."""
+    """Give the variance of the logit of a beta variable with this mean."""
     return scipy.special.polygamma(1, _shapes(scipy.special.logit(mean), dispersion)).sum(axis=0)
 
 

@@ -6,12 +6,12 @@ import numpy as np
 import scipy
 
 _HERMITE = {1: 25, 2: 13, 3: 7}  # nodes along each axis
-_SOBOL = 10  # the log of their number, in more dimensions
+_SOBOL = 10  # the log to base 2 of the number of nodes, in more dimensions than those
 
 
 @cache
 def normal_nodes(size: int, wide: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes are size × count. `wide` is for a function that may turn sharply within one standard deviation."""
+    """Give size × count nodes, and their weights. `wide` is for a function that may turn sharply within one sd."""
     if wide and size == 1:
         axis = np.linspace(-9, 9, 73)
         weights = np.exp(-(axis**2) / 2)
@@ -29,13 +29,13 @@ def normal_nodes(size: int, wide: bool = False) -> tuple[np.ndarray, np.ndarray]
 
 @cache
 def hermite_nodes(size: int, wide: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes, 1 × count, and the weights along any one axis of the grid for so many dimensions."""
+    """Give the nodes, 1 × count, and the weights along any one axis of the grid for so many dimensions."""
     axis, weights = np.polynomial.hermite_e.hermegauss(_HERMITE[size] + wide * (12 // size + 1))
     return axis[None], weights / weights.sum()
 
 
 def roots(covariance: np.ndarray) -> np.ndarray:
-    """For each of count × size × size matrices, which may be singular, an R with R Rᵀ equal to it.
+    """Find, for each of count × size × size matrices, which may be singular, an R with R Rᵀ equal to it.
 
     The shortest columns come first.
     """

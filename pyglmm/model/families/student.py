@@ -64,7 +64,7 @@ class Student(Family):
         return given.latent + np.sqrt(square) * rng.standard_t(1 / inverse_df, given.latent.shape)
 
     def expect(self, given: Given) -> np.ndarray:
-        """The location, which is the mean if there is one, and always the median."""
+        """Give the location, which is the mean if there is one, and always the median."""
         return given.latent
 
     def variance(self, given: Given) -> np.ndarray:
@@ -81,7 +81,7 @@ class Student(Family):
 
 
 def _variance(dispersion: np.ndarray) -> np.ndarray:
-    """It is infinite unless df is above 2."""
+    """Give the variance of a scaled t variable, which is infinite unless df is above 2."""
     square, inverse_df = dispersion
     with np.errstate(divide="ignore"):
         return square / np.maximum(1 - 2 * inverse_df, 0)

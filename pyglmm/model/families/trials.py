@@ -55,7 +55,7 @@ def _multinomial(data: Likelihood) -> None:
 
 
 def trial_counts(counts: np.ndarray, traits: Sequence[str]) -> Observations:
-    """From a row of counts for each class, the baseline last."""
+    """Make the observations from a row of counts for each class, the baseline last."""
     trials = counts.sum(axis=0)
     y = np.vstack(
         [counts[:-1], trials, scipy.special.gammaln(trials + 1) - scipy.special.gammaln(counts + 1).sum(axis=0)]
@@ -75,12 +75,12 @@ def trial_counts(counts: np.ndarray, traits: Sequence[str]) -> Observations:
 
 
 def chances(latent: np.ndarray) -> np.ndarray:
-    """Of each class, the baseline last."""
+    """Give the probability of each class, the baseline last."""
     return scipy.special.softmax(np.vstack([latent, np.zeros_like(latent[:1])]), axis=0)
 
 
 def whole(trials: np.ndarray) -> np.ndarray:
-    """Numbers of trials to simulate. A missing row has none."""
+    """Turn numbers of trials into integers for simulation. A missing row has no trials."""
     return np.nan_to_num(trials).astype(np.int64)
 
 
@@ -116,11 +116,11 @@ class Multinomial(Family):
         return observations.y[:-2]
 
     def conditions(self, columns: np.ndarray) -> np.ndarray:
-        """A row without counts has one trial."""
+        """Make `Given.y` from the counts of new rows. A row without counts has one trial."""
         return np.vstack([columns[:-1], np.nan_to_num(columns.sum(axis=0), nan=1), 0 * columns[0]])
 
     def simulate_positive(self, given: Given, rng: np.random.Generator) -> np.ndarray:
-        """For two classes: the first success, given that there is one, and then those in the trials that are left."""
+        """Draw positive binomial counts: the trial of the first success, and then the successes in later trials."""
         trials, hazard = given.y[-2], np.logaddexp(0, np.maximum(given.latent, -700))
         first = np.ceil(-np.log1p(rng.random(hazard.shape) * np.expm1(-trials * hazard)) / hazard)
         return np.sign(trials) + rng.binomial(
@@ -137,7 +137,7 @@ class Multinomial(Family):
 
 
 class Categorical(Multinomial):
-    """One trial in each row. The first level is the baseline."""
+    """Each row is one trial, whose outcome is a category. The first category is the baseline."""
 
     def __init__(self, most: int = MOST_CLASSES) -> None:
         self.columns, self.most = 1, most
@@ -175,7 +175,7 @@ def _any_success(data: Likelihood) -> None:
 
 
 class NonZeroBinomial(Family):
-    """Whether any of a known number of trials succeeded."""
+    """y says whether any of a known number of trials succeeded."""
 
     named_parameters = (Parameter("probability", Link.LOGIT),)
     distribution_variance = NOISE_VARIANCE[Link.LOGIT]

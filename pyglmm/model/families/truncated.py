@@ -38,7 +38,7 @@ def _multiple_bernoulli(data: Likelihood) -> None:
 
 
 class TruncatedBernoulli(Family):
-    """Binary outcomes, at least one of them a 1."""
+    """The columns are independent binary outcomes, given that at least one of them is 1."""
 
     named_parameters = (Parameter("probability", Link.LOGIT),)
     distribution_variance = NOISE_VARIANCE[Link.LOGIT]
@@ -113,7 +113,7 @@ def _truncated_multinomial(data: Likelihood) -> None:
 
 @kernel
 def _seen_exactly(chance: Vector, trials: float, mass: Vector, seen: Vector) -> None:
-    """For each subset of the classes, the chance that just those occur in so many trials."""
+    """Set `seen`, for each subset of the classes, to the chance that just those occur in so many trials."""
     subsets = 1 << len(chance)
     mass[0], seen[0] = 0.0, 1.0 if trials == 0 else 0.0
     for j in range(len(chance)):
@@ -157,22 +157,22 @@ class TruncatedMultinomial(Multinomial):
         return _truncated_multinomial
 
     def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
-        """Class by class, each count from its distribution given those before."""
+        """Draw the counts class by class, each from its distribution given those before."""
         y = np.full(given.latent.shape, np.nan)
         for i in np.flatnonzero(~np.isnan(given.y[0]) & (given.y[-2] > 0)):
             available = np.flatnonzero(_available(given.y[:, i]))
             left, counts = int(whole(given.y[-2, i])), np.zeros(len(y) + 1)
             weights = _count_weights(chances(given.latent[:, i : i + 1])[available, 0], left)
             for position, j in enumerate(available):
-                own, later = weights[position]
-                odds = own[: left + 1] * later[left::-1]
+                of_class, later = weights[position]
+                odds = of_class[: left + 1] * later[left::-1]
                 counts[j] = rng.choice(left + 1, p=odds / odds.sum())
                 left -= int(counts[j])
             y[:, i] = counts[:-1]
         return y
 
     def expect(self, given: Given) -> np.ndarray:
-        """The score of an exponential family is the observation less its mean."""
+        """Find the mean from the score, which in an exponential family is the observation less its mean."""
         known = ~np.isnan(given.y[0]) & (given.y[-2] > 0)
         data, mean = Likelihood.of(given.y[:, known], len(given.latent)), np.full(given.latent.shape, np.nan)
         data.latent[:] = given.latent[:, known]
@@ -181,7 +181,7 @@ class TruncatedMultinomial(Multinomial):
         return mean
 
     def variance(self, given: Given) -> np.ndarray:
-        """And the slope of its mean is its variance."""
+        """Find the variance as the slope of the mean by the latent variable, as in any exponential family."""
         nudges = 1e-4 * np.eye(len(given.latent))[:, :, None]
         up, down = (
             [self.expect(replace(given, latent=given.latent + n))[j] for j, n in enumerate(side)]
@@ -195,13 +195,13 @@ def _available(y: np.ndarray) -> np.ndarray:
 
 
 def _count_weights(chance: np.ndarray, trials: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each class, weights for its own count and for the total of the later ones: truncated Poisson counts."""
+    """Give the weights of each class's count and of the total of the later classes, as truncated Poisson counts."""
     from scipy.stats import poisson
 
     weights, later = [], np.eye(1, trials + 1)[0]
     for rate in (trials * chance / chance.sum())[::-1]:
-        own = np.append(-np.inf, poisson.logpmf(np.arange(1, trials + 1), rate))
-        own = np.exp(own - own.max())
-        weights.append((own, later))
-        later = np.convolve(own, later)[: trials + 1]
+        of_class = np.append(-np.inf, poisson.logpmf(np.arange(1, trials + 1), rate))
+        of_class = np.exp(of_class - of_class.max())
+        weights.append((of_class, later))
+        later = np.convolve(of_class, later)[: trials + 1]
     return weights[::-1]

@@ -17,7 +17,7 @@ from pyglmm.model.families.parameters import Link, Parameter, Role
 from pyglmm.model.families.quadrature import hermite_nodes
 from pyglmm.model.families.trials import Multinomial, binomial, truncated_binomial
 
-# Each of these three amends the density of the count, which has just been computed.
+# Each of the next three kernels amends the density of the count, which has just been computed.
 
 
 @kernel
@@ -97,7 +97,7 @@ class Inflated(Family):
     """The second latent variable is the logit of an extra zero."""
 
     zero_part = Parameter("zero part", Link.LOGIT, Role.ZEROS, prefix="zi")
-    towards_zero = 1  # the sign of its effect on the chance of a zero
+    towards_zero = 1  # the sign of the zero part's effect on the chance of a zero
     kernels: ClassVar[dict[type, Kernel]] = {
         Poisson: _zipoisson,
         Multinomial: _zibinomial,
@@ -136,13 +136,13 @@ class Inflated(Family):
 
     def simulate(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         counted = rng.random(given.latent.shape[1]) < self.chance_of_count(given.latent[1])
-        return counted * self.simulate_count(_first(given), rng)
+        return counted * self.simulate_count(_count_part(given), rng)
 
     def expect(self, given: Given) -> np.ndarray:
-        return self.chance_of_count(given.latent[1]) * self.expect_count(_first(given))
+        return self.chance_of_count(given.latent[1]) * self.expect_count(_count_part(given))
 
     def variance(self, given: Given) -> np.ndarray:
-        chance, count = self.chance_of_count(given.latent[1]), _first(given)
+        chance, count = self.chance_of_count(given.latent[1]), _count_part(given)
         return chance * (self.variance_count(count) + (1 - chance) * self.expect_count(count) ** 2)
 
     def average(self, given: Given, covariance: np.ndarray) -> np.ndarray:
@@ -154,15 +154,15 @@ class Inflated(Family):
         if covariance[:, 0, 1].any():
             return super().spread(given, covariance)
         square = self._average_apart(
-            lambda own: self.variance_count(own) + self.expect_count(own) ** 2, given, covariance
+            lambda count: self.variance_count(count) + self.expect_count(count) ** 2, given, covariance
         )
         return square - self.average(given, covariance) ** 2
 
     def _average_apart(self, moment: Callable[[Given], np.ndarray], given: Given, covariance: np.ndarray) -> np.ndarray:
-        """Independent latent variables need the nodes of two axes, and not those of the grid that they span."""
+        """Average a moment over independent latent variables, with the nodes of two axes and not of their grid."""
         rule, second = hermite_nodes(2, wide=True), replace(given, latent=given.latent[1:])
-        chance = integrate(lambda own: self.chance_of_count(own.latent), second, covariance[:, 1:, 1:], rule)
-        return chance * integrate(moment, _first(given), covariance[:, :1, :1], rule)
+        chance = integrate(lambda zeros: self.chance_of_count(zeros.latent), second, covariance[:, 1:, 1:], rule)
+        return chance * integrate(moment, _count_part(given), covariance[:, :1, :1], rule)
 
     def conditions(self, columns: np.ndarray) -> np.ndarray:
         return self.count.conditions(columns)
@@ -216,5 +216,5 @@ class Altered(Hurdle):
         return -np.expm1(-np.exp(latent))
 
 
-def _first(given: Given) -> Given:
+def _count_part(given: Given) -> Given:
     return replace(given, latent=given.latent[:1])

@@ -22,7 +22,7 @@ from pyglmm.model.terms.structures import DEFAULT_DF
 
 @dataclass(frozen=True, eq=False)
 class Dispersion:
-    """The parameter that users see, raised to `power`, is the variance that chains hold."""
+    """A dispersion parameter of one response. Chains hold it raised to `power`, which makes it a variance."""
 
     name: str  # of its column in `Fit.Dispersion`
     response: int
@@ -31,7 +31,8 @@ class Dispersion:
     scale: np.ndarray  # a large but plausible root of the variance, as a `Component` has
     start: float  # a plausible variance
     default_prior: bool
-    flat_effects: float = 0  # how many have a flat prior once multiplied by the variance. Its density gains that power
+    # How many fixed effects have a flat prior once multiplied by the variance, whose density then gains that power.
+    flat_effects: float = 0
 
     size = 1  # rows of its matrix
 
@@ -49,7 +50,7 @@ class Dispersion:
 
 
 def read_dispersions(given: Any, responses: Responses) -> tuple[Dispersion, ...]:
-    """`given` is the user's `prior["D"]`, or None."""
+    """Give each dispersion parameter of each response its prior. `given` is the user's `prior["D"]`, or None."""
     found = {
         f"{parameter.name}.{response.data.traits[0]}": (j, parameter, start)
         for j, response in enumerate(responses.each)
@@ -71,7 +72,7 @@ def read_dispersions(given: Any, responses: Responses) -> tuple[Dispersion, ...]
 
 
 def _by_column(given: Any, columns: list[str]) -> dict[str, Any]:
-    """A key such as "size" serves every response that has a size and no entry of its own."""
+    """Find the user's entry for each column. A key such as "size" serves every size that has no entry of its own."""
     if given is None:
         return {}
     if not columns:
@@ -109,5 +110,5 @@ def _positive(entries: Entries, key: str) -> float:
 
 
 def _gamma(shape: float, rate: float) -> Wishart:
-    """The prior of a variance whose reciprocal has this gamma distribution."""
+    """Make the prior of a variance whose reciprocal has this gamma distribution."""
     return Wishart(np.array([[rate / shape]]), 2 * shape, 1)

@@ -24,14 +24,14 @@ _MANY_EFFECTS, _FEW_RECORDS = 10, 25  # fixed effects, and records for each, at 
 
 
 def without_inflation(model: Model, noise: np.ndarray) -> Model:
-    """Amend those default priors, given each record's σ, and warn of the terms whose priors cannot be amended."""
+    """Amend the default priors of liabilities' variances, given each record's σ. Warn of any that cannot be amended."""
     amended: dict[Component, Component] = {}
     for response in (response for response in model.responses.each if not response.data.identified[0]):
         records = response.records[0, response.kind != Kind.MISSING]
         terms = [term for term in unreplicated_terms(model, records) if term in model.random]
         count = rank(model.fixed.design[records]) if terms else 0
         for term in terms if count > _HARMLESS else ():
-            if component := _own_variance(term, response.records[0]):
+            if component := _sole_variance(term, response.records[0]):
                 amended[component] = _tempered(component, count - _HARMLESS, float(noise[records].mean()))
             elif count >= max(_MANY_EFFECTS, len(records) / _FEW_RECORDS):
                 warn(
@@ -44,16 +44,16 @@ def without_inflation(model: Model, noise: np.ndarray) -> Model:
     return replace(model, random=tuple(random)) if amended else model
 
 
-def _own_variance(term: Term, records: np.ndarray) -> Component | None:
+def _sole_variance(term: Term, records: np.ndarray) -> Component | None:
     """Find the term's one variance for these records, if it has the default half-t and serves no others."""
-    own = [component for component in term.components if component.design[records].nnz]
-    if not term.default_prior or len(own) != 1 or not isinstance(own[0].prior, Wishart):
+    touching = [component for component in term.components if component.design[records].nnz]
+    if not term.default_prior or len(touching) != 1 or not isinstance(touching[0].prior, Wishart):
         return None
-    return own[0] if own[0].size == 1 and own[0].design[records].nnz == own[0].design.nnz else None
+    return touching[0] if touching[0].size == 1 and touching[0].design[records].nnz == touching[0].design.nnz else None
 
 
 def _tempered(component: Component, count: int, noise: float) -> Component:
-    """The half-t has the tail of the quotient, and its curvature at zero."""
+    """Give a variance the half-t prior whose tail, and curvature at zero, are those of its default over the factor."""
     df, spread = DEFAULT_DF + count, component.relationship.spread if component.relationship else 1
     curvature = (DEFAULT_DF + 1) / DEFAULT_DF / component.scale**2 + count * spread / noise**2
     return replace(component, prior=Wishart.half_t(np.sqrt((df + 1) / df / curvature), df))

@@ -23,7 +23,7 @@ def split_at_fix(entries: Entries, size: int) -> int:
 
 
 def degrees(entries: Entries, size: int) -> float:
-    """nu, for a matrix of this size. With none, it is not needed."""
+    """Read nu for a matrix with so many free rows, and warn if it is improper. With no free row, nu is not needed."""
     nu = entries.number("nu") if size else 0.0
     if size and nu <= size - 1:
         warn(f"{entries.what} is improper, and so may the posterior be. Give it nu > {size - 1}.")
@@ -40,7 +40,7 @@ def expansion(entries: Entries, names: Sequence[str]) -> tuple[np.ndarray, np.nd
 
 
 def independent_variances(entries: Entries, names: Sequence[str]) -> Variances:
-    """Independent variances, with the meaning that the list would have for `idh`."""
+    """Read a prior for independent variances, with the meaning that the list would have for `idh`."""
     V, free = np.diag(entries.covariance("V", names)), free_rows(entries, len(names))
     held, nu = np.arange(len(names)) >= free, degrees(entries, min(free, 1))
     alpha_mu, alpha_V = expansion(entries, names)

@@ -14,7 +14,7 @@ _GENERIC = re.compile(r"[GRV][._]?\d*|[grv][._]?\d+")  # a label that says nothi
 def match_terms(
     given: Any, letter: str, terms: Sequence[Named], what: str = "prior", columns: Collection[str] = ()
 ) -> list[Any]:
-    """The entry of `G` or `R` for each term, by position or by name. None stands for the default.
+    """Find the entry of `G` or `R` for each term, by position or by name. None stands for the default.
 
     `columns` are those of the data. A key that is one of them was probably meant to name a term.
     """
@@ -46,7 +46,7 @@ def _labels(terms: Sequence[Named]) -> str:
 
 
 def _meant(key: str, letter: str, terms: Sequence[Named]) -> list[int]:
-    """The terms that a key names, or else the one that it numbers."""
+    """Find the terms that a key names, or else the one that it numbers."""
     return matching(key, terms) or [i for i in range(len(terms)) if key == f"{letter}{i + 1}"]
 
 
@@ -55,10 +55,10 @@ def _only_labels(keys: list[str], letter: str, terms: Sequence[Named]) -> bool:
     meant = [_meant(key, letter, terms) for key in keys]
     if len(keys) != len(terms) or all(meant):
         return False
-    for position, (key, own) in enumerate(zip(keys, meant, strict=True)):
+    for position, (key, candidates) in enumerate(zip(keys, meant, strict=True)):
         words = set(re.split(r"[._ ]", re.sub(rf"^{letter}\d*", "", key)))
-        own = own or [i for i, term in enumerate(terms) if term.group in words]  # as in "G.dam"
-        if (position not in own) if own else _misspelt(key, terms):
+        candidates = candidates or [i for i, term in enumerate(terms) if term.group in words]  # as in "G.dam"
+        if (position not in candidates) if candidates else _misspelt(key, terms):
             return False
     return True
 
@@ -83,7 +83,10 @@ def _warn_of_misleading_labels(keys: list[str], terms: Sequence[Named], where: s
 def _warn_of_numbering(
     keys: list[str], positions: list[int], letter: str, terms: Sequence[Named], where: str, complete: bool
 ) -> None:
-    """Keys such as G2 go by their numbers. R goes by their order, and lets a list repeat one, which a dict loses."""
+    """Warn where keys such as G2, which go by their numbers, would mean something else in R.
+
+    R goes by the order of the keys, and lets a list repeat a key, which a dict loses.
+    """
     numbered = [position for key, position in zip(keys, positions, strict=True) if not matching(key, terms)]
     absent = [i for i in range(len(terms)) if i not in positions]
     if numbered != sorted(numbered):

@@ -61,7 +61,7 @@ def with_weak_prior(model: Model) -> Model:
 
 
 def _predictors(model: Model) -> _Observed | None:
-    """Those of the traits whose likelihood can level off."""
+    """Weakly observe the linear predictors of the traits whose likelihood can level off."""
     fixed, responses = model.fixed, model.responses
     chosen = responses.spread([_may_level_off(response) for response in responses.each])
     chosen &= (responses.kind != Kind.MISSING) & (np.diff(fixed.design.indptr) > 0)
@@ -84,7 +84,10 @@ def _unbounded_hazards(model: Model) -> np.ndarray:
 
 
 def _hazard_ratios(model: Model, unbounded: np.ndarray) -> Iterator[_Observed]:
-    """Set each such record against the best determined of the others. No unit of time alters that log hazard ratio."""
+    """Weakly observe the log hazard ratio of each `unbounded` record to the best determined of the other records.
+
+    No unit of time alters such a ratio.
+    """
     for response in model.responses.each:
         seen = response.records[0, response.kind != Kind.MISSING]
         lost, others = seen[unbounded[seen]], seen[~unbounded[seen]]
@@ -114,29 +117,32 @@ def _flat_on_log_times(model: Model, unbounded: np.ndarray) -> Model:
     events = responses.spread([response.data.trend for response in responses.each]) == 0
 
     def flat_effects(response: int) -> float:
-        own = np.flatnonzero(bound & (owner == response))
-        if not responses.each[response].family.standardised or not len(own):
+        records = np.flatnonzero(bound & (owner == response))
+        if not responses.each[response].family.standardised or not len(records):
             return 0
-        share = 1.0 if unreplicated_terms(model, own) else float(events[own].mean()) ** 2
+        share = 1.0 if unreplicated_terms(model, records) else float(events[records].mean()) ** 2
         return share * (rank(design[bound]) - rank(design[bound & (owner != response)]))
 
-    dispersions = [replace(own, flat_effects=flat_effects(own.response)) for own in model.dispersions]
+    dispersions = [
+        replace(dispersion, flat_effects=flat_effects(dispersion.response)) for dispersion in model.dispersions
+    ]
     description = model.fixed.description.replace("ly flat", "ly flat (for a Weibull trait, on log time)")
     return replace(model, fixed=replace(model.fixed, description=description), dispersions=tuple(dispersions))
 
 
 def _may_level_off(response: Response) -> bool:
-    """A response in the data's own units bounds its predictor on both sides, unless it is censored.
+    """Whether a response's likelihood can level off, so that its predictor should be held near a typical value.
 
-    A Weibull trait has no typical value to be held near, since that depends on its shape and on the unit of time.
+    A response in the data's own units bounds its predictor on both sides, unless it is censored. A Weibull trait has
+    no typical value to be held near, since that depends on its shape and on the unit of time.
     """
     return censored(response) if response.family.measured else not response.family.standardised
 
 
 def _noise(model: Model) -> np.ndarray:
-    """For each record whose data have no scale of their own, as categories have none, the sd of its noise; else 0.
+    """Give the sd of the noise of each record whose data have no scale, as categories have none, and 0 for others.
 
-    That is what the link and the fixed residual add to the linear predictor, and it sets the size of every effect.
+    The noise is what the link and the fixed residual add to the linear predictor, and it sets the size of every effect.
     """
     responses, residual, link = model.responses, np.zeros(len(model.offset)), np.zeros(len(model.offset))
     for component in model.residual_components:
@@ -154,10 +160,10 @@ def _noise(model: Model) -> np.ndarray:
 def _from_predictors(
     fixed: FixedEffects, design: sparse.csr_array, centre: np.ndarray, sd: np.ndarray
 ) -> tuple[np.ndarray, sparse.csr_array, bool]:
-    """From a prior for the predictors of some records, the mean and root of β's, and whether it covers every effect.
+    """Turn a prior for some records' predictors into the mean and root of β's, and say if it covers every effect.
 
-    It is put on columns that span the records. Any other column keeps its flat prior, and what that column adds to the
-    records is counted with the spanning ones.
+    The prior is put on columns that span the records. Any other column keeps its flat prior, and what that column adds
+    to the records is counted with the spanning ones.
     """
     count, aliased = len(fixed.names), collinearity(design)[0]
     spanning, others = np.flatnonzero(~aliased), np.flatnonzero(aliased & (abs(design).sum(axis=0) > 0))
@@ -182,13 +188,13 @@ class _LeastSquares:
         return self.factor.solve(self.unit.T @ target) / self.length
 
     def dependencies(self, others: sparse.csr_array) -> sparse.csr_array:
-        """The coefficients of columns that are combinations of these, without the entries that are only rounding."""
+        """Give the coefficients of columns that are combinations of these, less the entries that are only rounding."""
         slopes = self.factor.solve((self.unit.T @ others).toarray())
         slopes *= np.abs(slopes) > 1e-10 * np.abs(slopes).max(axis=0)
         return sparse.csr_array(slopes / self.length[:, None])
 
     def root(self) -> sparse.csr_array:
-        """An R with Rᵀ R equal to the columns' cross-products."""
+        """Give an R with Rᵀ R equal to the columns' cross-products."""
         upper, order = sparse.csr_array(self.factor.U), self.factor.perm_c
         root = sparse.diags_array(np.abs(upper.diagonal()) ** -0.5) @ upper
         return root[order][:, order] @ sparse.diags_array(self.length)

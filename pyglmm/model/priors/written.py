@@ -28,7 +28,7 @@ class Prior(ABC):
 
     @abstractmethod
     def entries(self, size: int, joint: int) -> dict[str, Any]:
-        """MCMCglmm's list for a matrix of `size` rows, of which `joint` at a time covary."""
+        """Give MCMCglmm's list for a matrix of `size` rows, of which `joint` at a time covary."""
 
 
 def _diagonal(value: Any, size: int) -> Any:
@@ -202,7 +202,7 @@ def tSD(df: float = 1.0, scale: float = 1000**0.5) -> Prior:
 
 @dataclass(frozen=True)
 class Marginal(Prior):
-    """What `IW` and `IG` give."""
+    """A prior under which every variance is inverse-gamma, whatever the size of its matrix. `IW` and `IG` make it."""
 
     V: float
     nu: float
@@ -258,14 +258,14 @@ class Entries:
         return value.item()
 
     def vector(self, key: str, names: Sequence[str]) -> np.ndarray:
-        """It is zero if left out, and a single number serves all."""
+        """Read a vector with an element for each name. It is zero if left out, and a single number serves all."""
         value = self.array(key).ravel() if key in self else np.zeros(1)
         if len(value) not in (1, len(names)):
             raise self.error(f"has {len(value)} values of {key}, and needs {len(names)}: for {listing(names)}.")
         return np.broadcast_to(value, len(names)).copy()
 
     def covariance(self, key: str, names: Sequence[str]) -> np.ndarray:
-        """A positive definite matrix, or its diagonal."""
+        """Read a positive definite matrix, which may be given as its diagonal."""
         value, size = self.array(key), len(names)
         if isinstance(frame := self.given[key], pd.DataFrame):
             value = value[np.ix_(_order(frame.index, names), _order(frame.columns, names))]
@@ -281,7 +281,7 @@ class Entries:
 
 
 def _order(labels: pd.Index, names: Sequence[str]) -> list[int]:
-    """A frame's rows or columns go by their labels if those are the names, or the traits in them."""
+    """Order a frame's rows or columns by their labels, if those are the names or the traits in the names."""
     given = [str(label) for label in labels]
     for wanted in (list(names), [name.removeprefix("trait") for name in names]):
         if sorted(wanted) == sorted(given):
@@ -290,7 +290,7 @@ def _order(labels: pd.Index, names: Sequence[str]) -> list[int]:
 
 
 def matching(key: str, terms: Sequence[Named]) -> list[int]:
-    """The terms that a user means: those with this label, or else with this group."""
+    """Find the terms that a user means: those with this label, or else with this group."""
     bare = "".join(key.split())
     by_label = [i for i, term in enumerate(terms) if "".join(term.label.split()) == bare]
     return by_label or [i for i, term in enumerate(terms) if "".join(term.group.split()) == bare]

@@ -29,8 +29,8 @@ def residual_effects(
 ) -> list[Effects]:
     """Lay out the residual terms that the user wrote, or else the default one, or none."""
     written = written_residuals(formulas, responses, prior)
-    own = residual_scope(formulas, scope, stacked)
-    laid_out = [lay_out(as_field_if_long(term, own), own, {}) for term in written]
+    for_residuals = residual_scope(formulas, scope, stacked)
+    laid_out = [lay_out(as_field_if_long(term, for_residuals), for_residuals, {}) for term in written]
     if all(len(response.data.traits) == 1 for response in responses.each):
         return laid_out
     return [replace(effects, structure=with_fixed_covariances(effects.structure)) for effects in laid_out]
@@ -41,9 +41,13 @@ def written_residuals(formulas: Formulas, responses: Responses, prior: Any) -> l
 
 
 def _default_terms(responses: Responses, prior: Any, no_residual: bool) -> list[VarianceTerm]:
-    """`rcov="0"` takes the residual from every trait that can do without one."""
+    """Make the residual term of a model without one written. `rcov="0"` leaves it to the traits that need it."""
     each = responses.each
-    having = [own for own in each if (not own.family.own_noise if no_residual else own.family.default_residual)]
+    having = [
+        response
+        for response in each
+        if (not response.family.has_noise if no_residual else response.family.default_residual)
+    ]
     if no_residual and len(having) == len(each):
         raise PyglmmError(
             f'rcov="0" is for a family with noise of its own, and the noise of {each[0].family_name} is its residual. '
@@ -59,12 +63,12 @@ def _default_terms(responses: Responses, prior: Any, no_residual: bool) -> list[
             )
         return []
     (term,) = read_terms(_default_rcov(responses, having, prior), "rcov", STRUCTURES)
-    traits = tuple(name for own in having for name in own.data.traits)
+    traits = tuple(name for response in having for name in response.data.traits)
     return [replace(term, traits=traits) if len(having) < len(each) else term]
 
 
 def _default_rcov(responses: Responses, having: Sequence[Response], prior: Any) -> str:
-    """The widest structure that the families identify, unless the user's prior has covariances of its own."""
+    """Choose the widest structure that the families identify, unless the user's prior has covariances of its own."""
     if len(responses.trait.levels) == 1:
         return "units"
     covarying = sum(sum(response.data.covaries) for response in having)
@@ -103,13 +107,15 @@ def _check_heteroscedastic(has_residual: np.ndarray, responses: Responses) -> No
 
 
 def check_partition(laid_out: Sequence[Effects], responses: Responses, scope: Scope) -> None:
-    """A trait whose family has noise of its own may be left out, but only as a whole."""
+    """Check that each record has exactly one residual. A whole trait may have none if its family has noise."""
     design = sparse.hstack([effects.design for effects in laid_out], format="csr")
     rcov = " + ".join(effects.written.label for effects in laid_out)
     counts, trait = np.diff(design.indptr), responses.trait.codes
     _check_heteroscedastic(counts > 0, responses)
     having = np.flatnonzero(counts)
-    counts += responses.spread([own.family.own_noise for own in responses.each]) & ~np.isin(trait, trait[having])
+    counts += responses.spread([response.family.has_noise for response in responses.each]) & ~np.isin(
+        trait, trait[having]
+    )
     advice = "Each record needs exactly one, as from units, idh(trait):units or us(trait):units."
     if (counts != 1).any():
         fault, bad = ("no residual", counts == 0) if (counts == 0).any() else ("more than one residual", counts > 1)
@@ -134,7 +140,10 @@ def check_partition(laid_out: Sequence[Effects], responses: Responses, scope: Sc
 
 
 def residual_term(effects: Effects, given: Any, what: str, responses: Responses, chosen: bool) -> Term:
-    """`chosen` is whether the user wrote the term. If not, columns whose covariances cannot be identified get none."""
+    """Put the prior on a residual term, and warn of what the data cannot identify.
+
+    `chosen` is whether the user wrote the term. If not, columns whose covariances cannot be identified get none.
+    """
     touched = (sparse.diags_array(1.0 * (responses.kind != Kind.MISSING)) @ abs(effects.inner.matrix)).T
     identified = touched @ responses.spread([response.data.identified for response in responses.each]) > 0
     held = ~identified & (touched.sum(axis=1) > 0)
@@ -146,21 +155,21 @@ def residual_term(effects: Effects, given: Any, what: str, responses: Responses,
             parts = [np.flatnonzero(covaries), *np.flatnonzero(~covaries)[:, None]]
     term = with_prior(at_typical_weight(effects, responses), given, what, responses, held, parts)
     for component in term.components:
-        prior, own = component.prior, component.rows >= 0
+        prior, in_component = component.prior, component.rows >= 0
         if not prior.charted:
             raise PyglmmError(
                 f"{what}, for {term.label}, is parameter-expanded, which a residual can be only as a half-t: "
                 "with alpha.mu = 0, diagonal V and alpha.V, and no fix."
             )
-        freed = own & held & ~prior.held[component.rows]
-        if freed.any() and (held[own].all() or not effects.structure.pooled):
+        freed = in_component & held & ~prior.held[component.rows]
+        if freed.any() and (held[in_component].all() or not effects.structure.pooled):
             which = f" of {listing(np.array(term.columns)[freed])}" if len(term.columns) > 1 else ""
             warn(
                 f"The data cannot identify the residual variance{which} in {term.label}, so it follows its prior. "
                 f"Hold it with {what} = {{'V': ..., 'fix': ...}}, or leave that prior out."
             )
         if prior.size > 1 and prior.dimension and effects.structure.wishart:
-            _warn_of_unseen_pairs(effects, np.flatnonzero(own), responses)
+            _warn_of_unseen_pairs(effects, np.flatnonzero(in_component), responses)
     return term
 
 

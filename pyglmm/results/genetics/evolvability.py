@@ -73,10 +73,10 @@ def _genetic_matrices(
     for j, response in enumerate(responses.each):
         traits = responses.trait.codes[response.records[:, 0]]
         if isinstance(response.family, Gaussian):
-            own = 1 / population.mean_fixed_part(posterior, population.records(traits[0]))[:, None, None]
+            of_response = 1 / population.mean_fixed_part(posterior, population.records(traits[0]))[:, None, None]
         else:
-            own = over_draws(posterior, population, j, (), lambda moments: moments.slopes / moments.mean)
-        for name, values in zip(response.data.traits, own.transpose(2, 0, 1), strict=False):
+            of_response = over_draws(posterior, population, j, (), lambda moments: moments.slopes / moments.mean)
+        for name, values in zip(response.data.traits, of_response.transpose(2, 0, 1), strict=False):
             slopes[name] = np.zeros(G.shape[:2])
             slopes[name][:, traits] = values
     stacked = np.stack(list(slopes.values()), axis=1)
@@ -86,11 +86,11 @@ def _genetic_matrices(
 
 
 def _check_means(model: Model) -> None:
-    """Dividing by a mean makes sense only for a trait whose zero is a true one."""
+    """Warn of traits that have no true zero, since it makes no sense to divide those by their means."""
     check_no_groups(model, "mean-standardised evolvability")
     warn_unless_centred(model)
     measured = [response for response in model.responses.each if response.family.measured]
-    if signed := [own.data.traits[0] for own in measured if np.nanmin(own.data.start[0]) < 0]:
+    if signed := [response.data.traits[0] for response in measured if np.nanmin(response.data.start[0]) < 0]:
         warn(
             f"{listing(signed)} has negative values, so it has no true zero, and dividing by its mean is meaningless. "
             "Fit it without centring. If it is a logarithm, its genetic variance is itself the evolvability."

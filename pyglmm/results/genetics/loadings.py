@@ -38,15 +38,15 @@ def decompose(matrices: np.ndarray, factors: int) -> tuple[np.ndarray, np.ndarra
     """Split each matrix into loadings, in some rotation, and specific variances."""
     size, sd = matrices.shape[1], np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
     common, rows = matrices / sd[:, :, None] / sd[:, None], np.arange(size)
-    for own in np.array_split(rows, -(-size // min(size - 2 * factors, -(-size // 3)))):
-        rest = np.setdiff1d(rows, own)
+    for block in np.array_split(rows, -(-size // min(size - 2 * factors, -(-size // 3)))):
+        rest = np.setdiff1d(rows, block)
         first, second = rest[::2], rest[1::2]
         u, singular, vt = np.linalg.svd(common[:, second[:, None], first], full_matrices=False)
         left, right = (
-            common[:, own[:, None], first] @ vt[:, :factors].mT,
-            common[:, own[:, None], second] @ u[..., :factors],
+            common[:, block[:, None], first] @ vt[:, :factors].mT,
+            common[:, block[:, None], second] @ u[..., :factors],
         )
-        common[:, own, own] = (left * right / singular[:, None, :factors].clip(1e-14)).sum(axis=2).clip(0, 1)
+        common[:, block, block] = (left * right / singular[:, None, :factors].clip(1e-14)).sum(axis=2).clip(0, 1)
     values, vectors = np.linalg.eigh(common)
     roots = vectors[..., -factors:] * np.sqrt(values[:, None, -factors:].clip(0))
     return sd[:, :, None] * roots, sd**2 * (1 - common[:, rows, rows])

@@ -1,4 +1,4 @@
-"""What follows from marker effects."""
+"""Tables of marker effects, and of the genomic values and variances that follow from them."""
 
 from typing import Any
 
@@ -21,24 +21,27 @@ def effects_by_trait(posterior: Posterior, term: MarkerTerm) -> list[pd.DataFram
     places, markers = posterior.layout.markers[term], term.genotypes.markers.index
     in_class = posterior.means[places.included].reshape(-1, len(markers))
     shared = {"inclusion": in_class.sum(axis=0).clip(max=1)}
-    shared |= {f"class.{name}": own for name, own in zip(term.class_names, in_class, strict=False)}
+    shared |= {f"class.{name}": chances for name, chances in zip(term.class_names, in_class, strict=False)}
     moments = zip(*_moments(posterior, term, places.effects), strict=True)
     return [pd.DataFrame({"mean": mean, "sd": sd} | shared, markers) for mean, sd in moments]
 
 
 def genomic_values(posterior: Posterior, term: MarkerTerm, genotypes: Any) -> pd.DataFrame:
-    """Reliability is against the variance that an id's value would have if the effects were drawn afresh."""
+    """Give the mean, sd and reliability of each id's genomic value.
+
+    The reliability is against the variance that the value would have if the effects were drawn afresh.
+    """
     places = posterior.layout.markers[term]
     effects, deviations = _moments(posterior, term, places.effects)
     if genotypes is None:
         fitted = term.genotypes
         ids, (means, sds) = fitted.ids, _moments(posterior, term, places.values)
-        squares = sum((fitted.centred(own) ** 2).sum(axis=0) for own in fitted.chunks())
+        squares = sum((fitted.centred(chunk) ** 2).sum(axis=0) for chunk in fitted.chunks())
     else:
         new, draws = as_genotypes(genotypes, report=False), np.vstack([effects[None], _effect_samples(posterior, term)])
         values, squares = np.zeros((len(draws), len(effects), len(new.ids))), np.zeros(len(new.ids))
-        for own, centred in recentred(new, term.genotypes):
-            values += np.tensordot(draws[:, :, own], centred, 1)
+        for chunk, centred in recentred(new, term.genotypes):
+            values += np.tensordot(draws[:, :, chunk], centred, 1)
             squares += (centred**2).sum(axis=0)
         ids, means, sds = new.ids, values[0], values[1:].std(axis=0)
     afresh = np.outer(np.mean(effects**2 + deviations**2, axis=1), squares)
@@ -50,7 +53,7 @@ def genomic_values(posterior: Posterior, term: MarkerTerm, genotypes: Any) -> pd
 def values_for(term: MarkerTerm, genotypes: Any, effects: np.ndarray) -> tuple[pd.Index, np.ndarray]:
     """Give the ids of new genotypes, and their genomic values for each row of marker effects."""
     new = as_genotypes(genotypes, report=False)
-    parts = (effects[:, own] @ centred for own, centred in recentred(new, term.genotypes))
+    parts = (effects[:, chunk] @ centred for chunk, centred in recentred(new, term.genotypes))
     return new.ids, sum(parts, np.zeros((len(effects), len(new.ids))))
 
 
@@ -81,14 +84,14 @@ def _side_by_side(term: MarkerTerm, tables: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _effect_samples(posterior: Posterior, term: MarkerTerm) -> np.ndarray:
-    """Give samples × traits × markers."""
+    """Give samples × traits × markers of the marker effects."""
     effects = posterior.samples[:, :, posterior.layout.markers[term].effects]
     return effects.reshape(-1, len(term.traits), len(term.genotypes.markers))
 
 
 @stage("Summing over windows")
 def window_variances(posterior: Posterior, term: MarkerTerm, markers: int | None, length: float | None) -> pd.DataFrame:
-    """For several traits, their tables are stacked."""
+    """Tabulate the genomic variance in windows of so many markers or of this length. Traits' tables are stacked."""
     table = term.genotypes.markers.reset_index().assign(order=lambda t: pd.factorize(t["chromosome"])[0])
     table = table.sort_values(["order", "position"], kind="stable")
     if length is None:
@@ -100,7 +103,7 @@ def window_variances(posterior: Posterior, term: MarkerTerm, markers: int | None
     else:
         window = table["position"] // whole_number(length, "length", 1)
     windows, effects = (
-        [own for _, own in table.groupby(["order", window], sort=False)],
+        [members for _, members in table.groupby(["order", window], sort=False)],
         _effect_samples(posterior, term),
     )
     whole = value_samples(posterior, term, None)[1].reshape(*effects.shape[:2], -1).var(axis=2)
@@ -111,15 +114,15 @@ def window_variances(posterior: Posterior, term: MarkerTerm, markers: int | None
 def _by_window(
     genotypes: Genotypes, windows: list[pd.DataFrame], effects: np.ndarray, whole: np.ndarray
 ) -> pd.DataFrame:
-    """From samples of one trait's effects, and of the variance of its genomic values."""
+    """Make one trait's table from samples of its effects, and of the `whole` variance of its genomic values."""
     rows = []
-    for own in windows:
+    for window in windows:
         values = np.zeros((len(effects), len(genotypes.ids)))
-        for part in np.array_split(own.index.to_numpy(), 1 + len(own) // 500):
+        for part in np.array_split(window.index.to_numpy(), 1 + len(window) // 500):
             values += effects[:, part] @ genotypes.centred(part)
-        variance, first, last = values.var(axis=1), own.iloc[0], own.iloc[-1]
-        share, present = variance / np.where(whole > 0, whole, np.inf), effects[:, own.index].any(axis=1)
-        place = first["chromosome"], first["position"], last["position"], first["marker"], last["marker"], len(own)
+        variance, first, last = values.var(axis=1), window.iloc[0], window.iloc[-1]
+        share, present = variance / np.where(whole > 0, whole, np.inf), effects[:, window.index].any(axis=1)
+        place = first["chromosome"], first["position"], last["position"], first["marker"], last["marker"], len(window)
         rows.append((*place, variance.mean(), share.mean(), (share > 0.01).mean(), present.mean()))
     names = ["chromosome", "start", "end", "first", "last", "markers", "variance", "share", "above_1%", "inclusion"]
     return pd.DataFrame(rows, columns=names).rename_axis("window")

@@ -25,7 +25,10 @@ from pyglmm.results.prediction.latent import Latent
 
 _DIFFERENCE_STEP = 1e-3  # of a latent standard deviation
 _UNCENTRED = 0.1  # of a relationship's variance, if that much is common to all its ids
-_KINDS_OF_ROW = {True: 500, False: 40}  # that stand for all, by whether the family's moments have a closed form
+_KINDS_OF_ROW = {
+    True: 500,
+    False: 40,
+}  # how many rows stand for all, by whether the family's moments have a closed form
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,7 @@ class ObservedMoments:
     given: Given  # the fixed part of the latent variables, in some typical rows
     weights: np.ndarray  # the share of the population that each of those rows stands for
     covariance: np.ndarray  # rows × latents × latents, from all the sources of variance
-    own: np.ndarray  # the part of it that is due to the chosen terms
+    chosen_covariance: np.ndarray  # the part of `covariance` that is due to the chosen terms
 
     @cached_property
     def row_means(self) -> np.ndarray:
@@ -57,7 +60,7 @@ class ObservedMoments:
 
     @cached_property
     def slopes(self) -> np.ndarray:
-        """Ψ, which is latents × outcomes."""
+        """The mean slope Ψ of the expected response by the latent variables, which is latents × outcomes."""
         slopes = []
         for j, axis in enumerate(np.eye(len(self.given.latent))[:, :, None]):
             step = _DIFFERENCE_STEP * (np.sqrt(self.covariance[:, j, j] @ self.weights) or 1)
@@ -69,22 +72,22 @@ class ObservedMoments:
     @property
     def additive_variance(self) -> np.ndarray:
         """The variance of the response's linear regression on the chosen terms' effects."""
-        return np.einsum("ik,ij,jk->k", self.slopes, np.tensordot(self.weights, self.own, 1), self.slopes)
+        return np.einsum("ik,ij,jk->k", self.slopes, np.tensordot(self.weights, self.chosen_covariance, 1), self.slopes)
 
     @property
     def explained_variance(self) -> np.ndarray:
         """The variance of the population's expected response, given the chosen terms' effects."""
         deviations, chances = self.deviations()
         # Rows are averaged first only among those in which the terms have the same variance.
-        kind = pd.factorize(self.own.sum(axis=(1, 2)).astype(np.float32))[0]
+        kind = pd.factorize(self.chosen_covariance.sum(axis=(1, 2)).astype(np.float32))[0]
         among = (np.arange(kind.max() + 1)[:, None] == kind) * self.weights
         return ((among @ deviations) ** 2 @ chances) @ (1 / among.sum(axis=1))
 
     def deviations(self) -> tuple[np.ndarray, np.ndarray]:
         """Give outcomes × rows × nodes of what the chosen terms' effects add to the expected response, and weights."""
         nodes, chances = normal_nodes(len(self.given.latent))
-        rest = (self.covariance - self.own).repeat(len(chances), axis=0)
-        means = self.family.average(self.shifted(roots(self.own) @ nodes), rest)
+        rest = (self.covariance - self.chosen_covariance).repeat(len(chances), axis=0)
+        means = self.family.average(self.shifted(roots(self.chosen_covariance) @ nodes), rest)
         means = means.reshape(len(means), len(self.weights), len(chances))
         return means - (means @ chances)[..., None], chances
 
@@ -105,38 +108,41 @@ def over_draws(
 
     With `same_exposure`, every row has the mean offset and the median number of trials, so that those explain nothing.
     """
-    model, own = posterior.model, posterior.model.responses.each[response]
+    model, chosen = posterior.model, posterior.model.responses.each[response]
     check_no_groups(model, "results on the observed scale")
     warn_unless_centred(model)
     with without_repeated_warnings():
         latent = Latent(posterior, population.table, [*model.random, *model.markers])
-    if not len(present := np.flatnonzero(population.observed[own.records[0]])):
+    if not len(present := np.flatnonzero(population.observed[chosen.records[0]])):
         everyone = replace(population, rows=np.ones_like(population.rows))  # only for the shape of the result
         return np.nan * over_draws(posterior, everyone, response, parts, quantity)
-    offsets, like = latent.table.offset[own.records], np.arange(own.records.shape[1])
+    offsets, like = latent.table.offset[chosen.records], np.arange(chosen.records.shape[1])
     shifts = same_exposure * (offsets[:, present].mean(axis=1, keepdims=True) - offsets)
-    if same_exposure and not own.family.measured:
-        like[:] = _row_of_median_size(own.family, latent.given(response, np.zeros(len(model.offset)), 0), present)
+    if same_exposure and not chosen.family.measured:
+        like[:] = _row_of_median_size(chosen.family, latent.given(response, np.zeros(len(model.offset)), 0), present)
 
     def given(draw: int, rows: np.ndarray) -> Given:
         whole = latent.given(response, latent.mean(draw), draw)
         return replace(whole, latent=whole.latent[:, rows] + shifts[:, rows], y=whole.y[:, like[rows]])
 
-    size, middle, values = len(own.records), len(latent.values) // 2, []
-    covariance = latent.covariance(latent.weights(own.records[:, present], sources(model)), middle, size)
-    typical, weights = _typical_rows(own.family, given(middle, present), covariance)
+    size, middle, values = len(chosen.records), len(latent.values) // 2, []
+    covariance = latent.covariance(latent.weights(chosen.records[:, present], sources(model)), middle, size)
+    typical, weights = _typical_rows(chosen.family, given(middle, present), covariance)
     rows = present[typical]
-    designs = latent.weights(own.records[:, rows], sources(model)), _weights_of(parts, latent, own.records[:, rows])
+    designs = (
+        latent.weights(chosen.records[:, rows], sources(model)),
+        _weights_of(parts, latent, chosen.records[:, rows]),
+    )
     with stage("Integrating over the latent variables", len(latent.values)) as progress:
         for draw in range(len(latent.values)):
             whole, part = (latent.covariance(design, draw, size) for design in designs)
-            values.append(quantity(ObservedMoments(own.family, given(draw, rows), weights, whole, part)))
+            values.append(quantity(ObservedMoments(chosen.family, given(draw, rows), weights, whole, part)))
             progress.update()
     return np.array(values)
 
 
 def _weights_of(parts: Collection[VariancePart], latent: Latent, records: np.ndarray) -> sparse.csr_array:
-    """As `Latent.weights`, where one factor of `str` counts only the cells among its own columns."""
+    """Give the weights that turn a draw into the parts' covariances. A factor of `str` counts only its own columns."""
     total = latent.weights(records, [part.term for part in parts if not part.columns])
     for term, columns in parts:
         if columns and isinstance(term, Term):
@@ -147,13 +153,13 @@ def _weights_of(parts: Collection[VariancePart], latent: Latent, records: np.nda
 
 
 def check_no_groups(model: Model, what: str) -> None:
-    """The means of genetic groups are neither fixed effects nor part of a variance."""
+    """Refuse a model with genetic groups, whose means are neither fixed effects nor part of a variance."""
     if any(component.rank < component.levels for component in model.components):
         raise PyglmmError(f"A model with genetic groups has no {what}. Fit the groups' shares as fixed effects.")
 
 
 def warn_unless_centred(model: Model) -> None:
-    """The effects of an uncentred kernel take up part of the intercept, on which the scale of the data depends."""
+    """Warn of an uncentred kernel. Its effects take up part of the intercept, on which the observed scale depends."""
     for term in model.random:
         if term.relationship and term.relationship.common > _UNCENTRED * term.relationship.variance:
             warn(
@@ -178,17 +184,17 @@ def shares(posterior: Posterior, parts: list[VariancePart], population: Populati
 
 
 def _row_of_median_size(family: Family, given: Given, rows: np.ndarray) -> int:
-    """Given the same latent variables, rows differ in their expected response only by their numbers of trials."""
+    """Find the row with the median number of trials. At equal latent variables, only those alter the mean response."""
     return rows[np.argsort(family.expect(given)[0, rows])[len(rows) // 2]]
 
 
 def _typical_rows(family: Family, given: Given, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Choose rows to stand for all, with their weights, because each row costs a quadrature at every draw.
 
-    They are those that differ in their mean, variance or number of trials, or quantiles of them if many do.
+    The chosen rows are those that differ in their mean, variance or number of trials, or quantiles of them if many do.
     """
     moments, most = (
-        [own(given, covariance)[0] for own in (family.average, family.spread)],
+        [moment(given, covariance)[0] for moment in (family.average, family.spread)],
         _KINDS_OF_ROW[family.closed_form],
     )
     order = np.lexsort(moments[::-1])

@@ -45,12 +45,12 @@ class Population:
         return self.rows[responses.row] & (responses.kind != Kind.MISSING)
 
     def records(self, trait: int) -> np.ndarray:
-        """The observed records of one trait."""
+        """Find the observed records of one trait."""
         return np.flatnonzero(self.observed & (self.model.responses.trait.codes == trait))
 
     @cached_property
     def table(self) -> Table:
-        """All the rows, whether they belong or not, so that records keep their numbers."""
+        """A table of all the rows, whether they belong or not, so that records keep their numbers."""
         if not self.at:
             return Table(self.model)
         data = self.model.specification.data.copy(deep=False)
@@ -85,7 +85,7 @@ class Population:
 
 @contextmanager
 def without_repeated_warnings() -> Iterator[None]:
-    """Laying the fitted rows out again would repeat what `fit` has already said of them."""
+    """Silence the warnings from laying the fitted rows out again, which `fit` has already given."""
     with warnings.catch_warnings(action="ignore", category=PyglmmWarning):
         yield
 
@@ -105,7 +105,7 @@ def across(
     if not groups and not values:
         return quantity(Population(model, np.ones(len(data), bool), {}))
     levels = [levels_of(data[name]) for name in groups]
-    codes = np.array([own for own, _ in levels], int).reshape(len(groups), len(data)).T
+    codes = np.array([row_codes for row_codes, _ in levels], int).reshape(len(groups), len(data)).T
     cells, settings = np.unique(codes[(codes >= 0).all(axis=1)], axis=0), list(product(*values.values()))
     if not 0 < (count := len(cells) * len(settings)) <= MOST_POPULATIONS:
         raise PyglmmError(
@@ -116,7 +116,8 @@ def across(
     with stage("Working through the groups", count) as progress:
         for cell, setting in product(cells, settings):
             population = Population(model, (codes == cell).all(axis=1), dict(zip(values, setting, strict=True)))
-            found[*(own[code] for (_, own), code in zip(levels, cell, strict=True)), *setting] = quantity(population)
+            group = [labels[code] for (_, labels), code in zip(levels, cell, strict=True)]
+            found[*group, *setting] = quantity(population)
             progress.update()
     inner, names = next(iter(found.values())).columns, [*groups, *values]
     draws = np.stack([frame.to_numpy() for frame in found.values()], axis=2)
@@ -127,7 +128,7 @@ def across(
 
 def labelled(keys: Sequence[tuple[Any, ...]], names: Sequence[Any]) -> pd.Index:
     """Make the labels of columns. Their levels keep the order of the keys, so that pandas finds them sorted."""
-    codes, levels = zip(*(pd.factorize(pd.Index(own)) for own in zip(*keys, strict=True)), strict=True)
+    codes, levels = zip(*(pd.factorize(pd.Index(level)) for level in zip(*keys, strict=True)), strict=True)
     index = pd.MultiIndex(levels, codes, names=names)
     return index if len(names) > 1 else index.get_level_values(0)
 
@@ -199,7 +200,7 @@ def fixed_nodes(formulas: Formulas) -> list[Node]:
 def nodes_of(term: Term) -> list[Node]:
     """List the expressions in a random or residual term."""
     written = term.written
-    return [*(node for own in written.inner.terms for node in own), *written.factors] if written else []
+    return [*(node for factors in written.inner.terms for node in factors), *written.factors] if written else []
 
 
 def columns_in(model: Model, nodes: Iterable[Node]) -> list[str]:
@@ -207,4 +208,4 @@ def columns_in(model: Model, nodes: Iterable[Node]) -> list[str]:
     given, traits = model.specification, model.responses.trait.levels
     names = (part.value for node in nodes for part in node.walk() if part.kind == "name")
     spread = ([f"{name}_{trait}" for trait in traits] if name in given.aggregate else [name] for name in names)
-    return [name for name in dict.fromkeys(name for own in spread for name in own) if name in given.data]
+    return [name for name in dict.fromkeys(name for columns in spread for name in columns) if name in given.data]

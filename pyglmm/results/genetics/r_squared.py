@@ -51,17 +51,17 @@ def r_squared(posterior: Posterior, scale: str, by: Names) -> pd.DataFrame:
 
 
 def _latent(posterior: Posterior, population: Population) -> dict[str, np.ndarray]:
-    """Give draws × the two kinds, for each trait."""
+    """Give each trait's draws of the marginal and the conditional R² on the latent scale."""
     model, traits = posterior.model, posterior.model.responses.trait
     fixed = np.column_stack([_fixed_variance(posterior, population, code) for code in range(len(traits.levels))])
     random = sum(variances(posterior, part, population) for part in random_parts(model))
     noise = family_variances(posterior, population)
     for j, response in enumerate(model.responses.each):
-        own = traits.codes[response.records[:, 0]]
+        codes = traits.codes[response.records[:, 0]]
         if (constant := response.family.distribution_variance) is None:
-            noise[:, own] = over_draws(posterior, population, j, (), _distribution_variance)
+            noise[:, codes] = over_draws(posterior, population, j, (), _distribution_variance)
         else:
-            noise[:, own] += constant
+            noise[:, codes] += constant
     total = fixed + noise + sum(variances(posterior, VariancePart(term), population) for term in sources(model))
     with np.errstate(invalid="ignore"):
         shares = np.stack([fixed / total, (fixed + random) / total], axis=2)
@@ -72,7 +72,7 @@ def _latent(posterior: Posterior, population: Population) -> dict[str, np.ndarra
 def _fixed_variance(posterior: Posterior, population: Population, trait: int) -> np.ndarray:
     records = population.records(trait)
     predictors = population.fixed_part(posterior, records, offset=False)
-    return np.array([own.var(ddof=1) if len(records) > 1 else np.nan for own in predictors])
+    return np.array([predictor.var(ddof=1) if len(records) > 1 else np.nan for predictor in predictors])
 
 
 def _distribution_variance(moments: ObservedMoments) -> np.ndarray:
@@ -92,7 +92,7 @@ def _distribution_variance(moments: ObservedMoments) -> np.ndarray:
 
 
 def _observed(posterior: Posterior, population: Population) -> dict[str, np.ndarray]:
-    """Give draws × the two kinds, for each outcome."""
+    """Give each outcome's draws of the marginal and the conditional R² on the scale of the data."""
     parts = random_parts(posterior.model)
 
     def shares(moments: ObservedMoments) -> np.ndarray:
@@ -116,7 +116,7 @@ def _variance_within_rows(moments: ObservedMoments) -> np.ndarray:
     # Mehler's formula, the effects explain Π ρᵢ^kᵢ of the variance of a term that has the degree kᵢ along axis i.
     root = roots(moments.covariance)
     whiten = np.linalg.pinv(root, _SINGULAR)
-    shares, axes = np.linalg.eigh(whiten @ moments.own @ whiten.swapaxes(1, 2))
+    shares, axes = np.linalg.eigh(whiten @ moments.chosen_covariance @ whiten.swapaxes(1, 2))
     (nodes, chances), (degrees, projection) = normal_nodes(shares.shape[1], wide=True), _expansion(shares.shape[1])
     values = moments.family.expect(moments.shifted(root @ axes @ nodes)).reshape(-1, len(root), len(chances))
     values -= (values @ chances)[..., None]
@@ -134,7 +134,7 @@ def _expansion(size: int) -> tuple[np.ndarray, np.ndarray]:
     """
     most = max(k for k in range(1, _HIGHEST_DEGREE + 1) if k == 1 or math.comb(size + k, k) <= _MOST_POLYNOMIALS)
     products = combinations_with_replacement(range(size + 1), most)  # the last variable stands for a factor of 1
-    degrees = np.array([np.bincount(own, minlength=size + 1)[:size] for own in products])
+    degrees = np.array([np.bincount(product, minlength=size + 1)[:size] for product in products])
     nodes, chances = normal_nodes(size, wide=True)
     each = np.polynomial.hermite_e.hermevander(nodes.T, most) / np.sqrt(scipy.special.factorial(np.arange(most + 1)))
     basis = each[:, np.arange(size), degrees].prod(axis=2)

@@ -78,8 +78,8 @@ def _parts_of_individuals(posterior: Posterior, name: str | None) -> list[Varian
     individual = pd.Series(levels[chosen]).where(levels[chosen] >= 0)
     return [
         part
-        for part, own in levels.items()
-        if (pd.Series(own).where(own >= 0).groupby(individual).nunique() <= 1).all() and len(set(own)) > 1
+        for part, codes in levels.items()
+        if (pd.Series(codes).where(codes >= 0).groupby(individual).nunique() <= 1).all() and len(set(codes)) > 1
     ]
 
 

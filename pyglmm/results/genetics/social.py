@@ -35,11 +35,13 @@ def _linked_term(posterior: Posterior, name: str | None) -> Term:
     linked = [term for term in posterior.model.random if term.members]
     term = linked[0] if name is None and len(linked) == 1 else posterior.genetic(name) if linked else None
     if not isinstance(term, Term) or not term.members:
-        found = f"Choose from {listing(own.label for own in linked)}" if linked else "Fit one, or use heritability()"
+        found = (
+            f"Choose from {listing(other.label for other in linked)}" if linked else "Fit one, or use heritability()"
+        )
         raise PyglmmError(f"total_heritability needs a term such as str(animal + mm(mate1 + mate2)). {found}.")
     return term
 
 
 def _mean_weights(term: Term, records: np.ndarray) -> np.ndarray:
-    """How far the mean of these records moves if one column's effects all rise by 1: for social ones, by n - 1."""
+    """Give how far these records' mean moves if one column's effects all rise by 1. For social effects it is n - 1."""
     return term.design[records].sum(axis=0).reshape(len(term.columns), -1).sum(axis=1) / (len(records) or np.nan)

@@ -1,7 +1,7 @@
 """What each term adds to the variances and covariances of the traits, on the latent scale.
 
-They are averages over a population's observed records. They are those of the base population, so inbreeding does not
-count, but the covariances between relatives' effects within a record do.
+The variances are averages over a population's observed records. They are those of the base population, so inbreeding
+does not count, but the covariances between relatives' effects within a record do.
 """
 
 from collections.abc import Sequence
@@ -37,7 +37,11 @@ def is_sampling_error(model: Model, term: Term) -> bool:
     """
     if term.known or term.written is None:
         return term.known
-    if term.relationship or term.written.inner.intercept or any(own.prior.dimension for own in term.components):
+    if (
+        term.relationship
+        or term.written.inner.intercept
+        or any(component.prior.dimension for component in term.components)
+    ):
         return False
     by_covariate = (term.design.data != 1).any() or term.columns[0] in model.specification.data
     return bool(by_covariate and np.bincount(term.design.indices).max() == 1)
@@ -98,7 +102,7 @@ def family_variances(posterior: Posterior, population: Population) -> np.ndarray
         found[:, traits[0]] = response.family.latent_noise(response.data, dispersion)
         log_variance = traits[response.roles.index(Role.SPREAD)] if response.heteroscedastic else None
         if log_variance is not None and len(records := population.records(log_variance)):
-            fixed = np.array([np.exp(own).mean() for own in population.fixed_part(posterior, records)])
+            fixed = np.array([np.exp(predictor).mean() for predictor in population.fixed_part(posterior, records)])
             random = sum(
                 variances(posterior, VariancePart(term), population)[:, log_variance]
                 for term in sources(posterior.model)
@@ -110,7 +114,7 @@ def family_variances(posterior: Posterior, population: Population) -> np.ndarray
 def _covariances(
     posterior: Posterior, part: VariancePart, population: Population, pairs: list[tuple[int, int]]
 ) -> np.ndarray:
-    """Give draws × pairs of traits."""
+    """Give draws × pairs of traits of the covariances that a part causes."""
     model, layout, term = posterior.model, posterior.layout, part.term
     recorded = np.bincount(model.responses.trait.codes, population.observed) > 0
     unrecorded = np.where(recorded[np.array(pairs)].all(axis=1), 0, np.nan)
@@ -159,7 +163,10 @@ def _products_by_row(
 
 
 def _products_by_level(left: sparse.csr_array, right: sparse.csr_array, size: int) -> np.ndarray:
-    """Likewise in long format, where two traits never share a row. The pairs are the records that share a level."""
+    """Average the weight of each element of a term's matrix over the pairs of records that share a level.
+
+    This serves long format, where two traits never share a row.
+    """
     sums, counts, levels = [], [], left.shape[1] // size
     for design in (left, right):
         sums.append(design.sum(axis=0).reshape(size, levels))

@@ -70,7 +70,7 @@ class Summary:
     priors: pd.Series
     DIC: float
     _header: list[str]
-    _titles: dict[str, str]  # from the name of each table, in the order in which they are printed
+    _titles: dict[str, str]  # each table's title, by its name, in the order in which they are printed
     _notes: list[str]
     _draws: int
 
@@ -199,7 +199,10 @@ def _priors(model: Model) -> pd.Series:
             described = "; ".join([component.prior.describe(), *(axis.describe() for axis in axes)])
             priors[name] = described + term.centring + " [default]" * term.default_prior
     priors |= {term.label: term.describe() for term in model.markers}
-    priors |= {own.name: own.describe() + " [default]" * own.default_prior for own in model.dispersions}
+    priors |= {
+        dispersion.name: dispersion.describe() + " [default]" * dispersion.default_prior
+        for dispersion in model.dispersions
+    }
     if model.paths:
         precision = model.paths.precision
         normal = precision.any() and f"normal, mu = {show(model.paths.mean)}, V = {show(np.linalg.inv(precision))}"

@@ -22,14 +22,14 @@ _LEAST_WEIGHT = 1e-5  # relative to the trait's variance
 
 
 class SiteMoments(Struct):
-    """Sums for one group."""
+    """Sums over the iterations for one group, from which its pseudo-observations are fitted."""
 
     latent: Matrix  # less the cutpoints' share
     slope: Matrix
     curvature: Cube
     delta: Vector
     powers: Cube  # for anchors: the latent variables in their `anchor_unit`, their squares and slopes, and the unit²
-    scale: Matrix  # each record's trait's, which is no sum
+    scale: Matrix  # not a sum: the standard deviation of each record's trait
     heteroscedastic: int  # whether its slots are a mean and a log variance
 
 
@@ -133,15 +133,17 @@ def _set_anchors(data: PseudoData, powers: np.ndarray, scale: np.ndarray) -> Non
 
 
 def _definite(weight: np.ndarray) -> np.ndarray:
-    """One record's curvature by its mean and log variance is never positive definite. The expected curvature by the log
-    variance, a half, leaves room for most of the cross term."""
+    """Make the curvature by a mean and a log variance positive definite, which that of one record never is.
+
+    The expected curvature by the log variance, a half, leaves room for most of the cross term.
+    """
     weight[1, 1], most = 0.5, 0.9 * np.sqrt(np.abs(weight[0, 0]) / 2)
     weight[0, 1] = weight[1, 0] = np.clip(weight[0, 1], -most, most)
     return weight
 
 
 def _inverse(weight: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """Of each matrix, once its eigenvalues have been made positive."""
+    """Invert each block's matrix, once its eigenvalues have been made positive."""
     if len(weight) == 1:
         return units / np.maximum(weight, _LEAST_WEIGHT)
     values, vectors = np.linalg.eigh((weight + weight.transpose(1, 0, 2)).T / 2)
