@@ -186,9 +186,12 @@ def withhold(model: Model, rows: np.ndarray) -> Model:
     """
     smaller, remedy = replace(model, responses=model.responses.without(rows)), "Make the folds another way"
     seen = smaller.responses.kind != Kind.MISSING
-    if not model.specification.singular_ok and (lost := collinearity(model.fixed.design[seen])[0]).any():
+    design, names = model.fixed.design[seen], np.array(model.fixed.names)
+    if isinstance(model.variation, Categories):  # the design has their effects as if every category applied at once
+        design, names = design[:, model.variation.category == 0], names[model.variation.category == 0]
+    if not model.specification.singular_ok and (lost := collinearity(design)[0]).any():
         raise PyglmmError(
-            f"Without one of the folds, {listing(np.array(model.fixed.names)[lost])} cannot be estimated. {remedy}, or "
+            f"Without one of the folds, {listing(names[lost])} cannot be estimated. {remedy}, or "
             "make those effects random."
         )
     trait = model.responses.trait

@@ -21,7 +21,7 @@ from pyglmm.formula.variance import VarianceTerm, read_formulas
 from pyglmm.io.ids import as_ids
 from pyglmm.io.joining import joined
 from pyglmm.io.tables import as_frame
-from pyglmm.model.checks.collinearity import departures
+from pyglmm.model.checks.collinearity import collinearity, departures
 from pyglmm.model.covariances.fields import Field
 from pyglmm.model.data.offsets import offset
 from pyglmm.model.data.records import named_columns, residual_scope, sampling_variances, stack, yield_to_columns
@@ -83,6 +83,9 @@ class Table:
         kept = sparse.vstack([self.fixed, self.model.fixed.design], format="csr")
         other = sparse.vstack([self._removed, removed.matrix], format="csr")
         fitted = len(self.row) + np.flatnonzero(self.model.responses.kind != Kind.MISSING)
+        if isinstance(self.model.variation, Categories):  # only the columns that apply in every category can be judged
+            kept = kept[:, self.model.variation.category == 0]
+            other = other[:, collinearity(sparse.hstack([kept, other], format="csr")[fitted])[0][kept.shape[1] :]]
         return departures(kept, other, fitted)[: len(self.row)]
 
     def warn_unless_estimable(self) -> None:
@@ -194,7 +197,8 @@ class NewTable(Table):
         given = self.model.specification.theta_scale
         assert given is not None
         column = Node("name", given["factor"], given["factor"], given["factor"], 0, len(given["factor"]))
-        return replace(scaled, records=scaled_records(given, self._scope([column], [])[0])[: len(self.row)])
+        records = scaled_records(given, self._scope([column], [])[0], new=len(self.row))
+        return replace(scaled, records=records[: len(self.row)])
 
     @_restated.register
     def _restated_categories(self, categories: Categories) -> Categories:

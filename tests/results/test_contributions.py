@@ -145,6 +145,8 @@ def test_a_path_between_rows():
     np.testing.assert_allclose(-2 * pairs.sum(axis=1), fit.Deviance)
     with pytest.raises(PyglmmError, match="In row 1 of newdata, the cause of this path is absent"):
         fit.predict(new[:2])
+    with pytest.raises(PyglmmError, match="no marginal means"):
+        fit.marginal_means("role")
 
 
 def test_sir_acts_among_the_rows_that_are_predicted():
@@ -259,6 +261,8 @@ def test_theta_scale_multiplies_the_effects_and_their_variance(marginal):
         assert_predicts(fit, new, marginal, [normal(d, DATA if new is None else new) for d in draws_of(fit)], True)
     difference = fit.contrasts("side", at={"x": [1]}, type="link")["left - right"]
     np.testing.assert_allclose(difference, (fit.ThetaS["theta_scale"] - 1) * fit.Sol["x"])
+    with pytest.raises(PyglmmError, match="theta_scale depends on side, which in row 2 of newdata"):
+        fit.predict(NEW.assign(side=["left", "Left", "right"]))
 
 
 def test_me_is_averaged_over_its_prior_probabilities():
@@ -277,6 +281,7 @@ def test_me_is_averaged_over_its_prior_probabilities():
     given = stats.poisson.pmf(DATA.n.to_numpy()[:, None, None], np.exp(latent[..., None] + 0.3**0.5 * NODES)) @ WEIGHTS
     groups = (chances[:4] * given.reshape(6, 4, 3).prod(axis=0)).sum(axis=1)
     np.testing.assert_allclose(fit.log_likelihood().iloc[-1], np.log(groups), atol=1e-4)
+    np.testing.assert_allclose(fit.kfold(2, verbose=False).pointwise["elpd"], np.log(groups), atol=1e-4)
 
     chances, latent = mixture(NEW)
     means = (chances * np.exp(latent + 0.15)).sum(axis=1)
@@ -287,6 +292,13 @@ def test_me_is_averaged_over_its_prior_probabilities():
     gaps = fit.simulate(2000, NEW, type="link").to_numpy() - centre[:, None]
     for values in (gaps, gaps[:, None] * gaps - covariance[..., None]):
         assert (np.abs(values.mean(axis=-1)) < MOST_Z * values.std(axis=-1) / np.sqrt(2000)).all()
+
+
+def test_me_beside_a_fixed_effect_that_cannot_be_estimated():
+    with pytest.warns(pyglmm.PyglmmWarning, match="cannot be estimated"):
+        fit = quick("a ~ x + twice + me(~ p, type = 'dberkson')", DATA.assign(twice=2 * DATA.x), **SHORT)
+    with pytest.warns(pyglmm.PyglmmWarning, match="The predictions for row 2 depend on 'twice'"):
+        fit.predict({"x": [1, 1], "twice": [2, 0], "p": [0.5, 0.5]})
 
 
 def test_me_has_no_observed_scale():

@@ -50,6 +50,12 @@ def has_sir(model: Model) -> bool:
     return model.paths is not None and any(node.is_call("sir") for node in parse(model.formula).walk())
 
 
+def acts_between_rows(model: Model) -> bool:
+    """Whether a record can have its cause in another row of the data."""
+    ends = (model.responses.row[np.array(matrix.nonzero())] for matrix in (model.paths.matrices if model.paths else ()))
+    return has_sir(model) or any((effects != causes).any() for effects, causes in ends)
+
+
 def _path(node: Node, scope: Scope, residual: Sequence[Term]) -> sparse.csr_array:
     """Within each level of the residual term, from some of its columns to others."""
     given = node.bind("cause", "effect", "k", required=2)
@@ -90,9 +96,8 @@ def path_among(
     unclear = (local @ (records != 1) > 0) & (records > 0)
     if (bad := design @ unclear.ravel() > 0).any():
         raise node.error(
-            f"In {rows(np.bincount(row[bad]))} of newdata, the cause of this path is absent or is given twice. Use "
-            f"predict(), with one record of the cause beside the effect in each level of {term.label}. Their responses "
-            "are not needed."
+            f"In {rows(np.bincount(row[bad]))} of newdata, the cause of this path is absent or is given twice. "
+            f"Give each level of {term.label} one record of the cause beside the effect. It needs no response."
         )
     return _within_levels(local, design)
 

@@ -44,8 +44,11 @@ def read_theta_scale(
     return Scaled(records, np.concatenate(columns), normal.vector("mu", ["theta_scale"]).item(), variance)
 
 
-def scaled_records(given: Any, scope: Scope) -> np.ndarray:
-    """Find the records that have the level of the factor that `theta_scale` names."""
+def scaled_records(given: Any, scope: Scope, new: int = 0) -> np.ndarray:
+    """Find the records that have the level of the factor that `theta_scale` names.
+
+    If the scope begins with some `new` records, each of them must have a value that one of the others has.
+    """
     name, level = given["factor"], label(given["level"])
     if name not in scope.reserved and name not in scope.frame:
         raise PyglmmError(
@@ -55,6 +58,12 @@ def scaled_records(given: Any, scope: Scope) -> np.ndarray:
     if level not in factor.levels:
         raise PyglmmError(
             f"theta_scale names the level {level!r}, which {name} lacks. {suggestion(level, factor.levels)}"
+        )
+    if (unseen := ~np.isin(factor.codes, factor.codes[new:])).any():
+        fitted = listing(factor.take(np.arange(new, len(scope))).without_unused().levels, 10)
+        raise PyglmmError(
+            f"theta_scale depends on {name}, which in {scope.rows(unseen)} of newdata is missing or has a level that "
+            f"the fitted data lacked. Use {fitted}."
         )
     return factor.codes == factor.levels.index(level)
 

@@ -13,7 +13,7 @@ from pyglmm.io.ids import label
 from pyglmm.limits import check_memory
 from pyglmm.model.families.continuous import Gaussian
 from pyglmm.model.model import Model
-from pyglmm.model.terms.paths import has_sir
+from pyglmm.model.terms.paths import acts_between_rows
 from pyglmm.results.genetics.populations import (
     At,
     Names,
@@ -31,10 +31,10 @@ Method = str | Mapping[str, Mapping[Any, float] | Sequence[float]]
 def marginal_means(posterior: Posterior, factors: Names, by: Names, at: At, type: str, weights: str) -> pd.DataFrame:
     """The levels of the columns are the trait if there are several, then `by`, and then `factors`."""
     model = posterior.model
-    if has_sir(model):
+    if acts_between_rows(model):
         raise PyglmmError(
-            "With sir(), a record's mean depends on the records that act on it, so there are no marginal means. Use "
-            "predict(), on rows that hold whole groups."
+            "With sir(), or a path() between rows, a row's mean depends on the rows that act on it, so there are no "
+            "marginal means. Use predict(), on rows that hold whole groups."
         )
     compared, groups = _predictors(model, factors, "factors"), _predictors(model, by, "by")
     if both := [name for name in compared if name in groups]:
