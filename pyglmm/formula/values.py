@@ -61,6 +61,11 @@ class Factor:
     def missing(self) -> np.ndarray:
         return self.codes < 0
 
+    @property
+    def counts(self) -> np.ndarray:
+        """The number of records that each level has."""
+        return np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
+
     def take(self, rows: np.ndarray) -> "Factor":
         return replace(self, codes=self.codes[rows])
 
@@ -70,7 +75,7 @@ class Factor:
         return Factor(np.append(position, -1)[self.codes], levels, self.ordered)
 
     def without_unused(self) -> "Factor":
-        used = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:] > 0
+        used = self.counts > 0
         position = np.append(np.cumsum(used) - 1, -1)
         return Factor(position[self.codes], list(compress(self.levels, used)), self.ordered)
 
@@ -286,10 +291,7 @@ def stray_text(factor: Factor) -> np.ndarray:
 
 def warn_of_misspelling(factor: Factor, name: str) -> None:
     """Warn of a level with few records that is spelt almost like one with many."""
-    counts, levels = (
-        np.bincount(factor.codes + 1, minlength=len(factor.levels) + 1)[1:],
-        np.array(factor.levels, object),
-    )
+    counts, levels = factor.counts, np.array(factor.levels, object)
     rare, count = (counts > 0) & (3 * counts <= counts.max(initial=0)), dict(zip(levels, counts, strict=True))
     twins = {a: b for a, b in lookalikes(levels[rare], levels[counts >= 3]).items() if 3 * count[a] <= count[b]}
     if twins:

@@ -41,8 +41,7 @@ def from_pedigree(pedigree: pd.DataFrame, groups: Sequence[str] = ()) -> SparseR
     not an effect: a quarter of her Mendelian variance is added to her offspring's.
     """
     ids, dams, sires = with_unnamed_dams(pedigree)
-    if (dams < 0).all() and (sires < 0).all():
-        raise PyglmmError("No animal in the pedigree has a known parent. Check that its columns are id, dam and sire.")
+    check_any_parent(dams, sires)
     inbreeding, variances = trace_inbreeding(dams, sires, generations(dams, sires, ids), np.zeros(len(ids), bool))
     count, ancestors = len(pedigree), pedigree.drop(columns="id")
     variances = variances[:count] + np.where(dams >= count, variances[dams] / 4, 0)[:count]
@@ -63,6 +62,11 @@ def from_pedigree(pedigree: pd.DataFrame, groups: Sequence[str] = ()) -> SparseR
     diagonal = np.where(np.arange(len(ids)) < count, 1 + inbreeding, np.nan)
     inbreeding = pd.Series(inbreeding, ids, name="inbreeding")
     return SparseRelationship(ids, inbreeding, known_diagonal=diagonal, kind="pedigree", roots=(root,))
+
+
+def check_any_parent(dams: np.ndarray, sires: np.ndarray) -> None:
+    if (dams < 0).all() and (sires < 0).all():
+        raise PyglmmError("No animal in the pedigree has a known parent. Check that its columns are id, dam and sire.")
 
 
 def check_variances(variances: np.ndarray, ids: pd.Index) -> None:

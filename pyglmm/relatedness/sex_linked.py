@@ -20,7 +20,13 @@ from pyglmm.io.roles import UNKNOWN, plain
 from pyglmm.linalg.sparse import indicators
 from pyglmm.progress import stage
 from pyglmm.relatedness.forms import SparseRelationship
-from pyglmm.relatedness.pedigree import check_variances, generations, trace_inbreeding, with_unnamed_dams
+from pyglmm.relatedness.pedigree import (
+    check_any_parent,
+    check_variances,
+    generations,
+    trace_inbreeding,
+    with_unnamed_dams,
+)
 
 # What the homogametic and the heterogametic sex express, of the sum of two copies and of a doubled single one.
 _EXPRESSED = {"none": (1.0, 0.5), "doubled": (1.0, 1.0), "halved": (0.5, 0.5), "imprinted": (0.5, 0.5)}
@@ -161,8 +167,7 @@ def _heterogametic(
     is_dam, is_sire = (np.isin(np.arange(len(ids)), places) for places in (dams, sires))
     if (is_dam & is_sire).any():
         raise PyglmmError(f"{listing(ids[is_dam & is_sire])} are both dams and sires. Correct those links.")
-    if not (is_dam | is_sire).any():
-        raise PyglmmError("No animal in the pedigree has a known parent. Check that its columns are id, dam and sire.")
+    check_any_parent(dams, sires)
     single, parents = sexes.isin(alike).to_numpy(), known & (is_dam | is_sire)
     sire_is_single = (single == is_sire)[parents].mean() >= 0.5 if parents.any() else _means_male(str(label), labels)
     by_role = is_sire if sire_is_single else is_dam

@@ -117,6 +117,16 @@ def test_a_fit_of_release_01_goes_on_reading_data_as_that_release_did(name, late
                 np.testing.assert_array_equal(table.design(term, False).fitted.toarray(), term.design.toarray())
 
 
+@pytest.mark.filterwarnings("ignore::pyglmm.PyglmmWarning")
+def test_a_fit_of_release_01_is_cross_validated_alike_from_either_format():
+    first, second = (
+        pyglmm.load(SAVED / "levels" / f"{name}.nc").kfold(2, verbose=False).pointwise
+        for name in ("format1", "format1_saved_by_0.2")
+    )
+    assert np.isfinite(first).all(axis=None)
+    pd.testing.assert_frame_equal(first, second, rtol=1e-4)
+
+
 def test_a_statistic_of_release_01_ignores_its_second_argument():
     given = Specification("tarsus ~ I(x - max(x, 0))", FEW)
     design = build.assemble(given, OldBuilder()).model.fixed.design

@@ -45,7 +45,7 @@ def _unknown(group: Factor, name: str, scope: Scope, relationships: Mapping[str,
 
 def _counts_from_zero(group: Factor, is_zero: np.ndarray, name: str) -> bool:
     """Whether 0 is a parent like any other. Without a pedigree, it is if there is a 1 and its family is not huge."""
-    sizes = np.bincount(group.codes + 1, minlength=len(is_zero) + 1)[1:]
+    sizes = group.counts
     size, others = sizes[is_zero].sum(), sizes[~is_zero].max(initial=0)
     if not any(level.lstrip("0") == "1" for level in group.levels) or size > 2 * others:
         return False
