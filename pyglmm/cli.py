@@ -21,6 +21,7 @@ from pyglmm.io.text import decode, read_bytes
 from pyglmm.linalg.equations import SOLVERS
 from pyglmm.model.specification import Specification
 from pyglmm.progress import showing
+from pyglmm.sampling.run.time_limit import TimeLimit
 from pyglmm.sampling.samplers.choice import SAMPLERS
 
 _EXAMPLE = "example:"
@@ -87,6 +88,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     for name, text in _NUMBERS.items():
         fit.add_argument(f"--{name}", metavar="N", type=int, help=text)
+    fit.add_argument("--max-seconds", metavar="S", type=float, help="stop after about so long, with the draws so far")
     fit.add_argument("--sampler", metavar="NAME", help=f"one of {', '.join(SAMPLERS)} (default: auto)")
     fit.add_argument("--solver", metavar="NAME", help=f"one of {', '.join(SOLVERS)} (default: auto)")
     fit.add_argument("--pr", action="store_true", help="store the draws of the random effects")
@@ -115,12 +117,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if options.pop("command") == "compile":
                 print(f"{compile_everything()} kernels are ready.")
                 return 0
+            limit = TimeLimit(options.pop("max_seconds", None))
             if output:
                 _claim(output, checkpoint)
             elif terms:
                 raise PyglmmError("--breeding-values needs --output.")
             with showing(verbose):
-                fit = fit_specification(_specification(options), None, checkpoint, verbose)
+                fit = fit_specification(_specification(options), None, checkpoint, verbose, limit)
             summary = str(fit.summary())
             try:
                 _print(summary)

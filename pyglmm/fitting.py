@@ -18,6 +18,7 @@ from pyglmm.results.posterior import Posterior
 from pyglmm.sampling.run.ahead import compile_later_kernels
 from pyglmm.sampling.run.driver import first_round, naming, sample, sample_all
 from pyglmm.sampling.run.job import Job
+from pyglmm.sampling.run.time_limit import TimeLimit
 from pyglmm.storage.checkpoints import read_checkpoint, write_checkpoint
 from pyglmm.storage.fits import read_posterior
 
@@ -55,6 +56,7 @@ def fit(
     burnin: int | None = None,
     thin: int | None = None,
     target_ess: float = 400,
+    max_seconds: float | None = None,
     chains: int = 4,
     seed: int | None = None,
     sampler: str = "auto",
@@ -122,6 +124,9 @@ def fit(
     target_ess
         The chains have converged when every parameter has this effective sample size, and an R-hat below 1.01. If that
         has not happened after 200,000 iterations of each, sampling stops with a warning.
+    max_seconds
+        A limit on the time by the clock, counted from the call. Sampling then stops with a warning, and returns the
+        draws so far. `Fit.extend` carries on, and so does the same call with a `checkpoint`.
     chains
         The number of chains, which run in parallel.
     seed
@@ -212,10 +217,12 @@ def fit(
         start=start,
         slice=slice,
     )
-    return fit_specification(specification, executor, checkpoint, verbose)
+    return fit_specification(specification, executor, checkpoint, verbose, TimeLimit(max_seconds))
 
 
-def fit_specification(specification: Specification, executor: Any, checkpoint: FilePath | None, verbose: bool) -> Fit:
+def fit_specification(
+    specification: Specification, executor: Any, checkpoint: FilePath | None, verbose: bool, limit: TimeLimit
+) -> Fit:
     """Do the work of `fit` and of the command. A checkpoint's own model is used, so that its priors cannot change."""
     with announcing(verbose), showing(verbose), assisted_by(compile_later_kernels):
         posterior = None if checkpoint is None else read_checkpoint(checkpoint, specification)
@@ -223,7 +230,7 @@ def fit_specification(specification: Specification, executor: Any, checkpoint: F
             job = Job.of(specification)
             posterior = Posterior.of(job, first_round(job))
         keep = None if checkpoint is None else partial(write_checkpoint, posterior, checkpoint)
-        return Fit(replace(posterior, run=sample(posterior.job, posterior.run, executor, verbose, keep)))
+        return Fit(replace(posterior, run=sample(posterior.job, posterior.run, executor, verbose, keep, limit)))
 
 
 def fit_all(
@@ -243,6 +250,7 @@ def fit_all(
         Whether to show progress.
     **shared
         The arguments of `fit` that the models have in common. A model's own arguments take precedence.
+        `max_seconds` is a limit for each model, which counts from when its turn comes.
 
     Returns
     -------
@@ -257,14 +265,16 @@ def fit_all(
     >>> list(fits["nest and dam"].VCV)
     ['fosternest', 'dam', 'units']
     """
-    if not isinstance(models, Mapping) or not all(isinstance(own, Mapping) for own in models.values()):
+    if not isinstance(models, Mapping) or not all(isinstance(given, Mapping) for given in models.values()):
         raise PyglmmError("fit_all takes a dict from names to dicts of arguments: {'nest': {'random': 'nest'}}.")
-    jobs = []
+    jobs, limits = [], []
     with announcing(verbose), showing(verbose), assisted_by(compile_later_kernels):
-        for name, own in models.items():
+        for name, given in models.items():
+            arguments = {**shared, **given}
             with naming(where := f"the model {name!r}"):
-                jobs.append((where, _job({**shared, **own})))
-        runs = sample_all(jobs, executor, verbose)
+                limits.append(TimeLimit(arguments.pop("max_seconds", None)))
+                jobs.append((where, _job(arguments)))
+        runs = sample_all(jobs, executor, verbose, limits)
     return {name: Fit(Posterior.of(job, run)) for name, (_, job), run in zip(models, jobs, runs, strict=True)}
 
 

@@ -16,6 +16,7 @@ from pyglmm.io.text import FilePath
 from pyglmm.progress import showing
 from pyglmm.results.posterior import Posterior
 from pyglmm.sampling.run.driver import sample
+from pyglmm.sampling.run.time_limit import TimeLimit
 from pyglmm.storage.fits import write_posterior
 
 
@@ -74,7 +75,7 @@ class Fit(Draws, Genetics, Breeding, Prediction, Comparison):
         Returns
         -------
         bool
-            It is False if sampling was interrupted, or met a value that was not finite.
+            It is False if sampling was interrupted, reached `max_seconds`, or met a value that was not finite.
 
         Examples
         --------
@@ -102,7 +103,9 @@ class Fit(Draws, Genetics, Breeding, Prediction, Comparison):
         """
         write_posterior(self._posterior, path)
 
-    def extend(self, nitt: int | None = None, *, executor: Any = None, verbose: bool = True) -> "Fit":
+    def extend(
+        self, nitt: int | None = None, *, max_seconds: float | None = None, executor: Any = None, verbose: bool = True
+    ) -> "Fit":
         """Carry on sampling, to the same draws as one longer run would have made.
 
         A fit that was saved by a release with other samplers keeps its draws and its priors, and is burnt in again
@@ -113,7 +116,7 @@ class Fit(Draws, Genetics, Breeding, Prediction, Comparison):
         nitt
             How many more iterations each chain makes. Without it, an incomplete fit goes on to its planned end, and a
             complete one until it has converged.
-        executor, verbose
+        max_seconds, executor, verbose
             As for `pyglmm.fit`.
 
         Returns
@@ -130,5 +133,5 @@ class Fit(Draws, Genetics, Breeding, Prediction, Comparison):
         (1000, 1500)
         """
         with announcing(verbose), showing(verbose):
-            run = sample(self._posterior.job, self._run.extended(nitt), executor, verbose)
+            run = sample(self._posterior.job, self._run.extended(nitt), executor, verbose, limit=TimeLimit(max_seconds))
         return Fit(replace(self._posterior, run=run))

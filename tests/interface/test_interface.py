@@ -42,7 +42,9 @@ def test_the_command_has_its_flags(released):
 
 
 def test_a_specification_is_the_arguments_of_fit(monkeypatch):
-    own = [p for p in interface.parameters(pyglmm.fit) if p[0] not in ("executor", "checkpoint", "verbose")]
+    own = [
+        p for p in interface.parameters(pyglmm.fit) if p[0] not in ("executor", "checkpoint", "verbose", "max_seconds")
+    ]
     assert sorted(own) == sorted(interface.parameters(Specification))
     monkeypatch.setattr(fitting, "fit_specification", lambda specification, *_: specification)
     arguments = {name: object() for name, _, _ in own}

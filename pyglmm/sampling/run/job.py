@@ -163,7 +163,16 @@ class Run:
     @property
     def draws(self) -> np.ndarray:
         """Chains × draws × stored values. An interrupted run is cut to the length of its shortest chain."""
-        return self._aligned([chain.draws for chain in self.chains])
+        return self.first_values(None)
+
+    def first_values(self, count: int | None) -> np.ndarray:
+        """Give the first columns of `draws`, without the cost of copying the rest."""
+        return self._aligned([chain.draws[:, :count] for chain in self.chains])
+
+    @property
+    def stored(self) -> int:
+        """The number of draws that every chain has."""
+        return min((len(chain.draws[:: self.thin // chain.thin]) for chain in self.chains), default=0)
 
     @property
     def diverging(self) -> np.ndarray | None:
@@ -175,9 +184,8 @@ class Run:
 
     def _aligned(self, arrays: list[np.ndarray]) -> np.ndarray:
         """Stack arrays that have a row for each of a chain's draws, at the run's thinning and the shortest's length."""
-        thinned = [array[:: self.thin // chain.thin] for array, chain in zip(arrays, self.chains, strict=True)]
-        count = min(map(len, thinned), default=0)
-        return np.array([array[:count] for array in thinned])
+        count, pairs = self.stored, zip(arrays, self.chains, strict=True)
+        return np.array([array[:: self.thin // chain.thin][:count] for array, chain in pairs])
 
     def extended(self, nitt: int | None) -> "Run":
         """Plan `nitt` more iterations. Without it, the goal is the planned end, or after that convergence."""

@@ -11,12 +11,15 @@ from pyglmm.linalg.threads import one_blas_thread
 from pyglmm.progress import stage
 from pyglmm.sampling.run.chain import Chain, Snapshot
 from pyglmm.sampling.run.job import Job, Run
+from pyglmm.sampling.run.time_limit import TimeLimit
 
 Report = Callable[[int], Any]  # takes a number of iterations
 
 
 class Threads:
     """Kernels release the GIL, so threads run in parallel, from a notebook or a script alike."""
+
+    pauses_freely = True
 
     @stage("Setting up the chains")
     def __init__(self, job: Job, run: Run) -> None:
@@ -48,17 +51,18 @@ class Threads:
 class Workers:
     """A chain goes out as a snapshot and comes back as a later one. No worker keeps anything, so any may be lost."""
 
+    pauses_freely = False  # each task sets its chain up again
     _SHORTEST_TASK = 20.0  # seconds; longer if it takes long to set a chain up
 
-    def __init__(self, job: Job, executor: Any) -> None:
-        check_executor(executor)
-        self.job, self.executor = job, executor
+    def __init__(self, job: Job, executor: Any, limit: TimeLimit) -> None:
+        self.job, self.executor, self.limit = job, executor, limit
 
     def advance(self, run: Run, seconds: float, report: Report) -> tuple[list[Snapshot], BaseException | None]:
         chains: list[Any] = list(run.chains) or [None] * self.job.chains
         # Dask would otherwise hash the arguments, and take two chains with equal ones for the same task.
         options = {"pure": False} if hasattr(self.executor, "scheduler_info") else {}
-        task = run.burnin, run.until, run.thin, min(seconds, self._SHORTEST_TASK)
+        longest = self.limit.left(run.stored > 0) / len(chains)  # since the chains may have to take turns on one worker
+        task = run.burnin, run.until, run.thin, min(seconds, self._SHORTEST_TASK), longest
         futures = {}
         try:
             for number, snapshot in enumerate(chains):
@@ -82,13 +86,16 @@ def check_executor(executor: Any) -> None:
 
 
 def _carry_on(
-    job: Job, number: int, snapshot: Snapshot | None, burnin: int, until: int, thin: int, seconds: float
+    job: Job, number: int, snapshot: Snapshot | None, burnin: int, until: int, thin: int, seconds: float, longest: float
 ) -> Snapshot:
+    """Advance a chain for `seconds`, or for long enough to repay its set-up if that is within `longest`."""
     with one_blas_thread():
         began = time.monotonic()
         chain = job.chain(number, burnin, snapshot)
         ready = time.monotonic()
+        set_up = ready - began
+        duration = min(max(seconds, 10 * set_up), max(longest, set_up))
         for _ in chain.advance(until, thin):
-            if time.monotonic() - ready > max(seconds, 10 * (ready - began)):
+            if time.monotonic() - ready > duration:
                 break
     return chain.snapshot()
