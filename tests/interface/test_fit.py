@@ -12,7 +12,8 @@ import polars
 import pytest
 from scipy import stats
 from support import oracles
-from support.oracles import assert_mean, both_samplers
+from support.monte_carlo import assert_estimate
+from support.oracles import assert_mean, assert_same_mean, both_samplers
 from support.solvers import SOLVERS
 
 import pyglmm
@@ -94,13 +95,7 @@ def test_a_large_matrix_on_few_data_does_not_sink_to_zero():
         for sampler, nitt in (("gibbs", 30_000), ("auto", 8000))
     )
     for name in gibbs.columns[:16:5]:
-        theirs = np.sqrt(gibbs[name])
-        assert_mean(
-            np.sqrt(auto[name]),
-            theirs.mean(),
-            name,
-            theirs.std() / np.sqrt(effective_size(by_chain(theirs)[..., None])[0]),
-        )
+        assert_same_mean(np.sqrt(auto[name]), np.sqrt(gibbs[name]), name)
 
 
 def test_breeding_values_need_no_stored_draws(means_of_draws):
@@ -185,7 +180,7 @@ def test_compare():
     table = pyglmm.compare(fits)
     assert table.index.tolist() == ["both", "sex", "none"]
     assert table["delta"].iloc[0] == 0
-    assert table.loc["sex", "pD"] == pytest.approx(3, abs=4.5 * table.loc["sex", "mcse"])
+    assert_estimate(table.loc["sex", "pD"], 3, table.loc["sex", "mcse"], "pD")
     with pytest.raises(PyglmmError, match="different responses or rows"):
         pyglmm.compare(fits | {"other": quick("back ~ 1")})
     with pytest.warns(PyglmmWarning, match="different families"):
@@ -243,9 +238,7 @@ def test_stored_iterations_are_mcmcglmms(sampler, nitt, burnin, thin, kept):
 def test_without_burnin_the_chain_is_still_right(sampler):
     options = {"family": "poisson", "random": "dam", "sampler": sampler, "nitt": 20_000}
     tuned, untuned = (quick("ticks ~ 1", CHICKS[:100], burnin=burnin, **options).Sol.iloc[:, 0] for burnin in (2000, 0))
-    assert_mean(
-        untuned, tuned.mean(), "intercept", tuned.std() / np.sqrt(effective_size(by_chain(tuned)[..., None])[0])
-    )
+    assert_same_mean(untuned, tuned, "intercept")
 
 
 @both_samplers
@@ -260,8 +253,7 @@ def test_units_change_no_conclusion(sampler, unit):
         (other.heritability("dam"), plain.heritability("dam")),
         (other.Sol.iloc[:, 1:] / unit**2, plain.Sol.iloc[:, 1:]),
     ):
-        error = theirs.std().item() / np.sqrt(effective_size(by_chain(theirs))[0])
-        assert_mean(ours.iloc[:, 0], theirs.mean().item(), "a quantity without units", error)
+        assert_same_mean(ours.iloc[:, 0], theirs.iloc[:, 0], "a quantity without units")
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -5,7 +5,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support.oracles import MOST_Z, quick, random_pedigree
+from support.monte_carlo import assert_estimate
+from support.oracles import quick, random_pedigree
+from support.seeds import monte_carlo_rng
 
 import pyglmm
 from pyglmm import PyglmmError, PyglmmWarning
@@ -135,10 +137,10 @@ def test_effects_at_new_times_are_those_of_a_gaussian_process(related, marginal)
         np.testing.assert_allclose(latent.mean(draw), effects.iloc[0] + slopes @ known, atol=1e-9)
         found = latent.covariance(latent.weights(np.arange(6)[:, None]), draw, 6)[0]
         np.testing.assert_allclose(found, covariance, atol=1e-9)
-    rng = np.random.default_rng(1)
+    rng = monte_carlo_rng()
     simulated = np.cov(np.array([latent.simulate(draw, rng) for _ in range(1000)]).T)
     error = np.sqrt((np.outer(covariance.diagonal(), covariance.diagonal()) + covariance**2) / 1000)
-    assert (np.abs(simulated - covariance) < MOST_Z * error).all()
+    assert_estimate(simulated, covariance, error, "covariances")
 
 
 def test_a_time_between_whole_steps_has_the_terms_variance(related):

@@ -6,7 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support.oracles import MOST_Z, assert_mean, prior_draws, random_pedigree, summaries
+from support.monte_carlo import assert_estimate
+from support.oracles import (
+    assert_mean,
+    prior_draws,
+    random_pedigree,
+    summaries,
+)
+from support.seeds import monte_carlo_rng
 
 import pyglmm
 from pyglmm.latent.layout import Layout
@@ -49,6 +56,7 @@ def test_gibbs_steps_keep_the_joint_distribution(name, rng):
     sampler, iterations = Gibbs(layout, "builtin", interweave=interweave), 40_000
     kept = np.arange(layout.effects.stop, dtype=np.uint32)
     chain = Chain(layout, sampler, Start(), np.random.SeedSequence(1), 0, kept, samples=0)
+    rng = monte_carlo_rng()
     state, draws = chain.state, np.empty((iterations, len(kept)))
     for i in range(iterations):
         for group, shape in zip(state.groups, layout.shapes, strict=True):
@@ -80,6 +88,7 @@ PRIORS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore::pyglmm.PyglmmWarning")  # the prior gives odd data now and then
 @pytest.mark.parametrize("kind", PRIORS)
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "threshold"])
 def test_auto_is_calibrated_on_animal_models(family, kind, rng):
@@ -88,7 +97,7 @@ def test_auto_is_calibrated_on_animal_models(family, kind, rng):
     relationship, root, ids = pyglmm.inverse_a(pedigree), np.linalg.cholesky(a), np.arange(10, 60)
     R = {"V": 1, "fix": 1} if family == "threshold" else {"V": 0.3, "nu": 6}
     prior = {"B": {"mu": 0.3, "V": 0.2}, "G": [PRIORS[kind]], "R": R}
-    ranks = []
+    ranks, rng = [], monte_carlo_rng()
     while len(ranks) < REPLICATES:
         genetic = prior_draws(PRIORS[kind], 1, rng).item()
         residual = 1.0 if family == "threshold" else prior_draws(R, 1, rng).item()
@@ -117,7 +126,9 @@ def test_auto_is_calibrated_on_animal_models(family, kind, rng):
         ranks.append([(draws[name] < value).sum() for name, value in truth.items()])
     assert fit._run.sampler.startswith("marginal")
     scores = stats.norm.ppf((np.array(ranks) + rng.random(np.shape(ranks))) / 101)
-    assert (np.abs(scores.mean(axis=0)) < MOST_Z / np.sqrt(REPLICATES)).all()
+    assert_estimate(scores.mean(axis=0), 0, REPLICATES**-0.5, "mean of the ranks' normal scores")
+    # If the sampler is right then each of these chances is uniform, and so its normal score is standard normal.
     spread = stats.chi2(REPLICATES).cdf((scores**2).sum(axis=0))
-    assert (np.abs(stats.norm.ppf(spread)) < MOST_Z).all()
-    assert min(stats.kstest(column, "norm").pvalue for column in scores.T) > 1e-5
+    shape = [stats.kstest(column, "norm").pvalue for column in scores.T]
+    for what, chances in ("spread of the ranks", spread), ("Kolmogorov-Smirnov test of the ranks", shape):
+        assert_estimate(stats.norm.ppf(np.clip(chances, 1e-15, 1 - 1e-15)), 0, 1, what)

@@ -42,7 +42,7 @@ def exact(name):
     def log_density(x):
         intercepts, logs = x[: case.latents, :, None], x[case.latents :]
         rows = case.each_row(intercepts[0] + VARIANCE**0.5 * nodes, *intercepts[1:], *np.exp(logs[:, :, None]))
-        prior = sum(log_prior(*own, value) for own, value in zip(case.parameters.items(), logs, strict=True))
+        prior = sum(log_prior(*named, value) for named, value in zip(case.parameters.items(), logs, strict=True))
         return logsumexp(rows, b=weights, axis=2).sum(axis=0) + prior - (x[: case.latents] ** 2).sum(axis=0) / 4
 
     return grid(log_density, [*[0] * case.latents, *np.log(list(case.parameters.values()))], points=17, reach=6.5)
@@ -144,7 +144,7 @@ def test_a_weibull_traits_default_prior_is_flat_on_log_time(scheme, force):
 def test_only_a_weibull_traits_own_effects_are_flat_on_log_time(terms, counts):
     data = pd.DataFrame(np.random.default_rng(1).gamma(2, size=(9, 3)), columns=["t", "y", "x"])
     model = build_model(f"cbind(t, y) ~ {terms}", data, family=["weibull", "gamma"])
-    assert [own.flat_effects for own in model.dispersions] == counts
+    assert [dispersion.flat_effects for dispersion in model.dispersions] == counts
 
 
 def test_rounding_in_a_sharp_site_is_not_taken_for_likelihood(force):

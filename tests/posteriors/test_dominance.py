@@ -3,7 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support.oracles import assert_mean, assert_posterior, grid, log_inverse_gamma, normal_prior, sample, tabular_a
+from support.oracles import (
+    assert_posterior,
+    assert_same_mean,
+    grid,
+    log_inverse_gamma,
+    normal_prior,
+    sample,
+    tabular_a,
+)
 
 import pyglmm
 from pyglmm import PyglmmError, PyglmmWarning
@@ -25,14 +33,14 @@ def defined(dams, sires):
 
 
 def computed(dams, sires, **options):
-    """From the public attributes, and with the pedigree's rows reversed."""
+    """The package's dominance matrix, read from public attributes, for the pedigree with its rows reversed."""
     related = pyglmm.dominance(frame(dams, sires)[::-1], **options)
-    own = related.ids.get_indexer(frame(dams, sires)["id"])
-    return np.linalg.inv(related.inverse.toarray())[np.ix_(own, own)]
+    places = related.ids.get_indexer(frame(dams, sires)["id"])
+    return np.linalg.inv(related.inverse.toarray())[np.ix_(places, places)]
 
 
 def overlapping(rng, size, founders):
-    """With inbreeding, selfing, full sibs, reciprocal crosses and single unknown parents."""
+    """Draw parents with inbreeding, selfing, full sibs, reciprocal crosses and single unknown parents."""
     pairs = [(-1, -1)] * founders
     while len(pairs) < size:
         pair = rng.integers(-1, len(pairs), 2)
@@ -88,7 +96,7 @@ def test_pedigrees_that_have_no_dominance_matrix():
 
 @pytest.fixture(scope="module")
 def small():
-    """Its data, and the posterior of the three log variances by quadrature."""
+    """A small pedigree with records, and the posterior of the three log variances by quadrature."""
     rng = np.random.default_rng(3)
     dams, sires = np.hstack([COUSINS, np.tile(COUSINS[:, 8:], 3)])
     matrices = np.array([tabular_a(dams, sires), defined(dams, sires), np.eye(len(dams))])
@@ -125,7 +133,7 @@ def test_samplers_agree_with_quadrature(small, sampler, burnin):
 def test_the_adapted_phase_draws_the_effects_and_accepts_as_theory_says(small):
     adaptive, gibbs = (fit_small(small[0], sampler, pr=True) for sampler in ("adaptive", "gibbs"))
     for name in ("animal.a8", "dom.a8"):
-        assert_mean(adaptive.Sol[name], gibbs.Sol[name].mean(), name, gibbs.Sol[name].std() / 100)
+        assert_same_mean(adaptive.Sol[name], gibbs.Sol[name], name)
     stayed = (adaptive.VCV["units"].diff() == 0).mean() ** 0.5  # every other iteration is stored
     assert 0.2 < 1 - stayed < 0.45
 
@@ -137,7 +145,7 @@ def test_the_hybrid_sampler_fits_other_families():
         for sampler in ("hybrid", "auto")
     )
     for name in auto:
-        assert_mean(hybrid[name], auto[name].mean(), name, auto[name].std() / 50)
+        assert_same_mean(hybrid[name], auto[name], name)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
+from support.monte_carlo import assert_estimate
 from support.oracles import assert_mean, normal_prior, quick, sample
+from support.seeds import monte_carlo_rng
 
 import pyglmm
 from pyglmm import PyglmmError
@@ -141,7 +143,7 @@ def test_bayes_r_with_a_known_variance(trial, monkeypatch, pi, only_the_move):
     assert_enumerated(fit, weights, exact, pi)
     classes = fit.marker_effects()[["class.0.01", "class.0.1", "class.1"]]
     expected = np.tensordot(weights[0], exact["ways"][:, :, None] == [1, 2, 3], 1)
-    np.testing.assert_allclose(classes, expected, atol=4.5 * 0.5 / np.sqrt(5000))  # at least so many effective draws
+    assert_estimate(classes, expected, 0.5 / np.sqrt(5000), "classes")  # there are at least so many effective draws
 
 
 CASES = {
@@ -161,11 +163,11 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_an_unknown_covariance_matrix(trial, rng, name):
+def test_an_unknown_covariance_matrix(trial, name):
     kind, options, data, residual, weighted = CASES[name]
     term, case = kind(trial.genotypes, nu=6, **options), (getattr(trial, data), residual, weighted)
     pi, concentrations = term.pi if term.selects else 0, np.ones(3) if kind is pyglmm.BayesR else np.array([9, 1])
-    covariances, scales = draw_covariances(term, case[0], rng, 8000)
+    covariances, scales = draw_covariances(term, case[0], monte_carlo_rng(), 8000)
     weights, exact = enumerate_classes(trial.equations(*case), term.classes, concentrations, pi, covariances)
     fit = trial.fit(term, *case)
     assert_enumerated(fit, weights, exact, pi)
@@ -190,7 +192,7 @@ def test_results_follow_from_the_draws_of_the_effects(trial, three_traits):
     effects = np.stack([fit.Sol.filter(regex=f"^trait{trait}.markers") for trait in "ba"], axis=1)
     values = effects @ trial.x.T
     recorded = values[:, :, np.unique(trial.individual[data[TRAITS].notna().any(axis=1)])]
-    matrices = np.array([np.cov(own, ddof=0) for own in recorded])
+    matrices = np.array([np.cov(draw, ddof=0) for draw in recorded])
     np.testing.assert_allclose(fit.covariance("markers"), matrices.reshape(-1, 4), atol=1e-12)
     correlation = matrices[:, 0, 1] / np.sqrt(matrices[:, 0, 0] * matrices[:, 1, 1])
     np.testing.assert_allclose(fit.correlation()["b", "a"], correlation)

@@ -6,7 +6,18 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
-from support.oracles import assert_mean, assert_posterior, grid, normal_prior, pinned, quick, random_pedigree, sample
+from support.monte_carlo import assert_within
+from support.oracles import (
+    assert_mean,
+    assert_posterior,
+    grid,
+    normal_prior,
+    pinned,
+    quick,
+    random_pedigree,
+    sample,
+)
+from support.seeds import monte_carlo_rng
 
 import pyglmm
 from pyglmm import PyglmmError, PyglmmWarning
@@ -88,8 +99,8 @@ def test_updates_agree_with_enumeration(three, kind, update, skip):
 
 
 @pytest.mark.parametrize("kind", [pyglmm.BayesB, pyglmm.BayesC])
-def test_pi_and_the_scale_agree_with_importance_sampling(three, kind, rng):
-    term, count = kind(three[0]), 400_000
+def test_pi_and_the_scale_agree_with_importance_sampling(three, kind):
+    term, count, rng = kind(three[0]), 400_000, monte_carlo_rng()
     pi = rng.beta(9, 1, count)
     scale = build_model("y ~ 1", three[1], markers=term).markers[0].typical_scale * rng.chisquare(1, count)
     variances = (
@@ -166,8 +177,8 @@ def test_gblup_is_ridge_regression():
         "prior": prior | {"G": pyglmm.Fixed(1)},
     }
     related = quick("height ~ site", data, random="id", nitt=4000, **options).breeding_values()
-    assert (abs(markers["mean"] - related["mean"]) < 0.2 * related["sd"]).all()
-    np.testing.assert_allclose(markers["sd"], related["sd"], rtol=0.12)
+    assert_within(markers["mean"], related["mean"], 0.2 * related["sd"], "means")
+    assert_within(markers["sd"], related["sd"], 0.12 * related["sd"], "standard deviations")
 
 
 def test_vanradens_matrix(rng):

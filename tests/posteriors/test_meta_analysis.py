@@ -1,8 +1,8 @@
 """A meta-analysis with no heterogeneity, whose residual variance comes as near to zero as it likes."""
 
 import numpy as np
-import pytest
 from scipy import special, stats
+from support.monte_carlo import assert_within
 from support.oracles import quick
 
 import pyglmm
@@ -19,4 +19,4 @@ def test_leaving_out_a_study_survives_a_residual_variance_near_zero(rng):
     posterior = special.log_softmax(whole / 2 + stats.t.logpdf(sd / 0.1, 3))
     others = total - precision
     each = stats.norm.logpdf(y, (weighted - precision * y) / others, np.sqrt(1 / precision + 1 / others))
-    assert fit.loo().elpd == pytest.approx(-special.logsumexp(posterior - each, axis=0).sum(), abs=0.05)
+    assert_within(fit.loo().elpd, -special.logsumexp(posterior - each, axis=0).sum(), 0.05, "elpd")

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support.monte_carlo import assert_estimate, assert_within
 from support.oracles import (
-    MOST_Z,
     assert_mean,
     assert_posterior,
     both_samplers,
@@ -39,7 +39,7 @@ class Exact:
         return likelihood + log_inverse_gamma(x[0], 0.5, 5)
 
     def means(self):
-        """Of β, and of u."""
+        """Return the posterior means of β and of u."""
         _, _, beta, weighted = self.solve(self.nodes)
         return self.weights @ beta, self.weights * np.exp(self.nodes[0]) @ weighted @ self.A
 
@@ -57,7 +57,7 @@ def test_a_covariance_matrix_as_it_is(markers, sampler, rng):
     assert_posterior([np.log(fit.VCV["id"])], exact.nodes, exact.weights)
     for name, mean in zip(ids, exact.means()[1], strict=True):
         assert_mean(fit.Sol[f"id.{name}"], mean, name)
-    np.testing.assert_allclose(fit.breeding_values()["sd"], fit.Sol.iloc[:, 1:].std(), rtol=0.03)
+    assert_within(fit.breeding_values()["sd"].to_numpy() / fit.Sol.iloc[:, 1:].std(), 1, 0.03, "standard deviations")
     if markers == 4:
         np.testing.assert_allclose(fit.Sol["id.line2"], fit.Sol["id.line13"], atol=1e-9)
         with pytest.raises(PyglmmError, match="singular"):
@@ -147,7 +147,7 @@ def test_simulated_breeding_values_have_covariance_g_times_a(rng):
     values = pyglmm.rbv(pedigree[::-1], G, seed=1).loc[pedigree["id"]].to_numpy().reshape(copies, 12)
     expected = np.kron(A, G)
     error = np.sqrt((np.outer(np.diag(expected), np.diag(expected)) + expected**2) / copies)
-    assert (np.abs(values.T @ values / copies - expected) < MOST_Z * error).all()
+    assert_estimate(values.T @ values / copies, expected, error, "covariances")
 
 
 def test_simulated_values_follow_groups_and_trees():

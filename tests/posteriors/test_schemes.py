@@ -7,24 +7,25 @@ import pandas as pd
 import pytest
 from scipy import stats
 from support.integration import assert_gaussian_posterior, assert_weighted, draws_of
+from support.monte_carlo import assert_estimate
 from support.oracles import (
-    MOST_Z,
-    assert_mean,
     assert_posterior,
+    assert_same_mean,
     category_chances,
     grid,
     log_inverse_gamma,
+    mean_and_error,
     normal_nodes,
     normal_prior,
     quick,
     random_pedigree,
 )
+from support.seeds import monte_carlo_rng
 
 import pyglmm
 from pyglmm.latent.grid import find_grid
 from pyglmm.latent.layout import Layout
 from pyglmm.model.build import build_model
-from pyglmm.sampling.run.diagnostics import effective_size
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data cannot identify")
 
@@ -152,8 +153,8 @@ def test_every_breeding_value_with_known_variances(name, force, means_of_draws):
     mean, sd = gain @ np.append(REPEATS.a, REPEATS.b), np.sqrt(np.diag(before - gain @ design @ before))
     found = fit.breeding_values().loc[IDS]
     found_mean, found_sd = (np.append(found["a", part], found["b", part]) for part in ("mean", "sd"))
-    assert np.abs((found_mean - mean) / sd).max() < MOST_Z / np.sqrt(10_000)
-    assert np.abs(found_sd / sd - 1).max() < MOST_Z / np.sqrt(2 * 10_000)
+    assert_estimate(found_mean, mean, sd / np.sqrt(10_000), "means")
+    assert_estimate(found_sd, sd, sd / np.sqrt(2 * 10_000), "standard deviations")
 
 
 @pytest.mark.filterwarnings("ignore:No level of units has both")
@@ -208,8 +209,8 @@ def test_three_correlated_liabilities(force):
 
     def log_density(x):
         each = (
-            category_chances(x[j] + own * nodes[:, None], [np.exp(x[3])] * (j == 1), np.sqrt(1 - own**2))
-            for j, own in enumerate(loadings)
+            category_chances(x[j] + loading * nodes[:, None], [np.exp(x[3])] * (j == 1), np.sqrt(1 - loading**2))
+            for j, loading in enumerate(loadings)
         )
         return np.tensordot(counts, np.log(np.einsum("anx,bnx,cnx,n->abcx", *each, weights)), 3) + x[3]
 
@@ -224,7 +225,7 @@ def test_three_correlated_liabilities(force):
 @pytest.mark.parametrize(
     ("scheme", "family"), [("non-centred", "poisson"), ("non-centred", "hetgaussian"), ("spectral", "poisson")]
 )
-def test_non_gaussian_records_of_relatives(scheme, family, default, force, rng):
+def test_non_gaussian_records_of_relatives(scheme, family, default, force):
     """Everything is drawn from the prior, and weighted by the likelihood of a few records."""
     force(scheme)
     counts, count = family == "poisson", 150_000
@@ -235,6 +236,7 @@ def test_non_gaussian_records_of_relatives(scheme, family, default, force, rng):
     related = {"animal": pyglmm.relationship(dense)}
     fit = run(data=data, prior=prior | {"B": normal_prior(size, 0.3)}, ginverse=related, **model)
 
+    rng = monte_carlo_rng()
     G, *R = (draws_of(component.prior, count, rng) for component in fit._model.components)
     beta = 0.3**0.5 * rng.normal(size=(count, size, 1))
     effects = np.linalg.cholesky(G) @ rng.normal(size=(count, size, 14)) @ np.linalg.cholesky(dense).T
@@ -249,10 +251,6 @@ def test_non_gaussian_records_of_relatives(scheme, family, default, force, rng):
     for j, power in np.ndindex(ours.shape[1], 2):
         values = (np.tanh(draws[:, j]) ** (power + 1) for draws in (ours, theirs))
         assert_weighted(*values, log_weights, f"power {power + 1} of parameter {j}")
-
-
-def standard_error(draws):
-    return draws.std() / np.sqrt(effective_size(draws.to_numpy()[None, :, None], ranked=False)[0])
 
 
 MIXED = case(
@@ -278,18 +276,17 @@ def test_the_deviance_and_latent_variables_are_those_of_gibbs(name, force):
     scheme, options = RUNS[name]
     force(scheme)
     ours, gibbs = (run(20_000, **options, pl=True, sampler=sampler) for sampler in ("auto", "gibbs"))
-    assert_mean(ours.Deviance, gibbs.Deviance.mean(), "deviance", standard_error(gibbs.Deviance))
+    assert_same_mean(ours.Deviance, gibbs.Deviance, "deviance")
     # DIC is twice the mean deviance less that at the means, whose error is no larger than the mean's.
-    error = 3 * np.hypot(standard_error(ours.Deviance), standard_error(gibbs.Deviance))
-    assert abs(ours.DIC - gibbs.DIC) < MOST_Z * error
+    our_error, gibbs_error = (3 * mean_and_error(fit.Deviance)[1] for fit in (ours, gibbs))
+    assert_estimate(ours.DIC, gibbs.DIC, our_error, "DIC", expected_error=gibbs_error)
     found, reference = (pd.concat([fit.Liab, fit.CP, np.tanh(fit.VCV)], axis=1) for fit in (ours, gibbs))
     for label, theirs in reference.items():
         if np.ptp(theirs) == 0:
             np.testing.assert_array_equal(found[label], theirs.iloc[0])
             continue
         for power in (1, 2):
-            expected = theirs**power
-            assert_mean(found[label] ** power, expected.mean(), f"power {power} of {label}", standard_error(expected))
+            assert_same_mean(found[label] ** power, theirs**power, f"power {power} of {label}")
 
 
 def advanced(chain, until):

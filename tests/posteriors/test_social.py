@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support.monte_carlo import assert_estimate
 from support.oracles import pinned, quick, random_pedigree
 
 import pyglmm
@@ -14,7 +15,7 @@ PENS = RNG.permutation(np.repeat(np.arange(9), [4, 4, 4, 4, 4, 4, 3, 2, 1]))
 DIRECT = np.eye(40)[10:]
 SOCIAL = (PENS[:, None] == PENS) @ DIRECT - DIRECT
 TERM, G = "str(animal + mm(mate1 + mate2 + mate3))", np.array([[2.0, -0.3], [-0.3, 0.5]])
-MATES = pd.DataFrame([dict(zip(["mate1", "mate2", "mate3"], PEDIGREE["id"][own > 0], strict=False)) for own in SOCIAL])
+MATES = pd.DataFrame([dict(zip(["mate1", "mate2", "mate3"], PEDIGREE["id"][row > 0], strict=False)) for row in SOCIAL])
 DATA = MATES.assign(animal=PEDIGREE["id"][10:].to_numpy(), y=RNG.normal(size=30), z=RNG.normal(size=30))
 DATA["size"] = np.bincount(PENS)[PENS]
 DESIGN = np.hstack([DIRECT, SOCIAL])
@@ -22,9 +23,9 @@ BRIEF = {"nitt": 20, "burnin": 0}
 
 
 def assert_blup(mean, design, prior, y, draws):
-    """With a residual variance of 1 and no mean."""
+    """Hold the means of independent draws against the BLUPs of a model with no mean and a residual variance of 1."""
     covariance = np.linalg.inv(design.T @ design + np.linalg.inv(prior))
-    assert np.abs((mean - covariance @ design.T @ y) / np.sqrt(np.diag(covariance) / draws)).max() < 4.5
+    assert_estimate(mean, covariance @ design.T @ y, np.sqrt(np.diag(covariance) / draws), "effects")
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +73,7 @@ def test_a_saved_fit_predicts_new_groups(fit, tmp_path):
     draws = again.predict(regrouped, marginal=None, draws=True)
     direct, social = (fit.breeding_values(name)["mean"] for name in ("animal", "mate1"))
     expected = [direct["a1"] + social["a30"] + social["a2"], direct["a30"] + social["a1"]]
-    assert (np.abs(draws.mean() - expected) < 4.5 * draws.std() / np.sqrt(len(draws))).all()
+    assert_estimate(draws.mean(), expected, draws.std() / np.sqrt(len(draws)), "predictions")
 
 
 def test_two_traits_have_a_matrix_of_four_effects():

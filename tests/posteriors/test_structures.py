@@ -4,7 +4,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support.oracles import assert_mean, both_samplers, normal_prior, prior_draws, sample, summaries
+from support.integration import assert_weighted
+from support.oracles import (
+    assert_same_mean,
+    both_samplers,
+    normal_prior,
+    prior_draws,
+    sample,
+    summaries,
+)
+from support.seeds import monte_carlo_rng
 from support.structure_cases import (
     COUNT,
     STRUCTURES,
@@ -19,15 +28,13 @@ from pyglmm.model.build import build_model
 from pyglmm.sampling.run.diagnostics import effective_size
 
 
-def assert_weighted(found, draws, log_weights):
-    weights = np.exp(log_weights - log_weights.max())
-    weights /= weights.sum()
+def assert_matrices(found, draws, log_weights):
+    """Hold a chain's covariance matrices against weighted draws from their prior."""
     for j, (ours, theirs) in enumerate(zip(summaries(found), summaries(draws), strict=True)):
         if np.ptp(theirs) < 1e-12:
             np.testing.assert_allclose(ours, theirs[0])
         else:
-            mean = theirs @ weights
-            assert_mean(ours, mean, f"summary {j}", np.sqrt(weights**2 @ (theirs - mean) ** 2))
+            assert_weighted(ours, theirs, log_weights, f"summary {j}")
 
 
 @pytest.mark.parametrize(("sampler", "part"), [("gibbs", "R"), ("auto", "G")])
@@ -38,9 +45,9 @@ def test_posterior(name, sampler, part, rng):
     terms = {"rcov": f"{function}:id"} if part == "R" else {"random": f"{function}:id"}
     prior = {"B": normal_prior(3), "R": pyglmm.Fixed(0.3)} | {part: [entry]}
     fit = sample("y ~ t - 1", repeated(values), sampler, 23_000, prior=prior, **terms)
-    draws = define(rng)
+    draws = define(monte_carlo_rng())
     weights = log_likelihood(values, draws + 0.3 * np.eye(3) * (part == "G"), 2)
-    assert_weighted(fit.covariance("id").to_numpy().reshape(-1, 3, 3), draws, weights)
+    assert_matrices(fit.covariance("id").to_numpy().reshape(-1, 3, 3), draws, weights)
 
 
 @pytest.mark.parametrize("name", ["us with fix", "half-t us"])
@@ -66,8 +73,7 @@ def test_the_samplers_agree_on_other_families_with_default_priors(function, fami
         for sampler, nitt in (("gibbs", 43_000), ("auto", 13_000))
     )
     for name in gibbs.columns[gibbs.nunique() > 1]:
-        error = gibbs[name].std() / np.sqrt(effective_size(gibbs[[name]].to_numpy()[None], ranked=False)[0])
-        assert_mean(auto[name], gibbs[name].mean(), name, error)
+        assert_same_mean(auto[name], gibbs[name], name)
 
 
 @both_samplers
@@ -89,9 +95,9 @@ def test_covu(sampler, rng):
         pr=True,
     )
     assert fit.VCV.columns[1] == 'at.level(ty, "r").id:at.level(ty, "s").id'
-    draws, spread = prior_draws(entry, COUNT, rng), np.eye(2)[[0, 0, 0, 1]]
+    draws, spread = prior_draws(entry, COUNT, monte_carlo_rng()), np.eye(2)[[0, 0, 0, 1]]
     weights = log_likelihood(values, spread @ draws @ spread.T + np.diag([0.4, 0.4, 0.4, 0]), 2)
-    assert_weighted(fit.VCV.iloc[:, :4].to_numpy().reshape(-1, 2, 2), draws, weights)
+    assert_matrices(fit.VCV.iloc[:, :4].to_numpy().reshape(-1, 2, 2), draws, weights)
     beta, u, (guu, gru, _, grr) = fit.Sol.iloc[-1, :4].to_numpy(), fit.Sol.iloc[-1, 4:].to_numpy(), fit.VCV.iloc[-1, :4]
     given_u = stats.norm.logpdf(
         values - beta, np.outer(u, [1, 1, 1, gru / guu]), np.sqrt([0.4, 0.4, 0.4, grr - gru**2 / guu])

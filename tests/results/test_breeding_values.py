@@ -78,8 +78,8 @@ def test_they_are_the_same_from_any_sampler_and_after_loading(scheme, force, tmp
     force(scheme)
     fit = fitted(CASES["singular"], sampler="auto", seed=5)
     fit.save(tmp_path / "fit.nc")
-    for own in (fit, pyglmm.load(tmp_path / "fit.nc")):
-        pd.testing.assert_frame_equal(own.breeding_values(), expected, atol=1e-10)
+    for version in (fit, pyglmm.load(tmp_path / "fit.nc")):
+        pd.testing.assert_frame_equal(version.breeding_values(), expected, atol=1e-10)
 
 
 def test_several_trees_count_equally(file):
@@ -172,6 +172,6 @@ def test_conditional_means_agree_with_the_saved_means_of_48_draws(kind):
     path = Path(__file__).parents[1] / "saved" / f"format2_{kind}.nc"
     expected = json.loads(path.with_suffix(".json").read_text())["breeding_values"]
     found = saved_cases.record(pyglmm.load(path), saved_cases.CASES[kind])["breeding_values"]
-    (mean, sd, _), (old_mean, old_sd, _) = (np.reshape(own, (-1, 3)).T for own in (found, expected))
+    (mean, sd, _), (old_mean, old_sd, _) = (np.reshape(values, (-1, 3)).T for values in (found, expected))
     assert 0 < np.abs((mean - old_mean) / sd).max() < MOST_Z / np.sqrt(48)
     assert np.abs(old_sd / sd - 1).max() < MOST_Z / np.sqrt(2 * 48)

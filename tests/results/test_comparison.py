@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 from support.family_cases import CASES
+from support.monte_carlo import assert_within
 from support.oracles import normal_nodes, normal_prior, pinned, quick
 
 import pyglmm
@@ -92,7 +93,7 @@ def normal_model():
 def test_loo(normal_model):
     _, fit, exact = normal_model
     result = fit.loo()
-    np.testing.assert_allclose(result.pointwise["elpd"], [exact(i, np.arange(60) != i) for i in range(60)], atol=0.08)
+    assert_within(result.pointwise["elpd"], [exact(i, np.arange(60) != i) for i in range(60)], 0.08, "elpd")
     assert result.elpd == pytest.approx(result.pointwise["elpd"].sum())
     assert fit.to_arviz(log_likelihood=True).log_likelihood["y"].shape == (1, 4000, 60)
 
@@ -102,7 +103,7 @@ def test_kfold(normal_model, group):
     data, fit, exact = normal_model
     table = fit.kfold(3, group, verbose=False).pointwise
     folds = table["fold"].to_numpy()
-    np.testing.assert_allclose(table["elpd"], [exact(i, folds != folds[i]) for i in range(60)], atol=0.1)
+    assert_within(table["elpd"], [exact(i, folds != folds[i]) for i in range(60)], 0.1, "elpd")
     assert (table["fold"].groupby(data["dam"]).nunique() == 1).all() == bool(group)
 
 
@@ -129,8 +130,8 @@ def test_loo_says_when_it_cannot_be_trusted():
 
 def test_a_dic_that_is_mostly_noise():
     """Only the sum of these two variances is known, so the deviance wanders."""
-    data = CHICKS.assign(own=range(len(CHICKS)))
-    fits = {seed: quick("tarsus ~ sex + (1 | own)", data, seed=seed) for seed in (1, 2, 3)}
+    data = CHICKS.assign(chick=range(len(CHICKS)))
+    fits = {seed: quick("tarsus ~ sex + (1 | chick)", data, seed=seed) for seed in (1, 2, 3)}
     with pytest.warns(PyglmmWarning, match="Monte Carlo error is too large"):
         pyglmm.compare(fits)
 

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
+from support.monte_carlo import assert_within
 from support.oracles import assert_mean, pinned, quick, random_pedigree
+from support.seeds import monte_carlo_rng
 
 import pyglmm
 from pyglmm import Fixed, PyglmmError, PyglmmWarning
@@ -36,16 +38,18 @@ def test_the_closed_forms_for_counts_and_binary_traits():
         )
 
 
-def test_the_observed_scale_is_the_regression_on_breeding_values(rng):
+def test_the_observed_scale_is_the_regression_on_breeding_values():
+    rng = monte_carlo_rng()
     fit, count = held("cbind(wins, losses) ~ hatchdate", "binomial", [-0.5, 0.8]), 2_000_000
     additive = rng.normal(0, 0.4**0.5, count)
     y = rng.binomial(
         5, special.expit(-0.5 + 0.8 * rng.choice(CHICKS.hatchdate, count) + additive + rng.normal(0, 0.5**0.5, count))
     )
-    np.testing.assert_allclose(fit.heritability(scale="observed"), np.corrcoef(additive, y)[0, 1] ** 2, rtol=0.02)
+    assert_within(fit.heritability(scale="observed") / np.corrcoef(additive, y)[0, 1] ** 2, 1, 0.02, "heritability")
 
 
-def test_both_parts_of_a_zero_inflated_trait_count(rng):
+def test_both_parts_of_a_zero_inflated_trait_count():
+    rng = monte_carlo_rng()
     G, count = np.array([[0.3, -0.2], [-0.2, 0.8]]), 2_000_000
     prior = {"B": pinned([1, -0.5]), "G": Fixed(G), "R": Fixed(np.diag([0.1, 1]))}
     fit = quick("ticks ~ trait - 1 + us(trait):animal", CHICKS, PEDIGREE, family="zipoisson", prior=prior, **BRIEF)
@@ -53,7 +57,7 @@ def test_both_parts_of_a_zero_inflated_trait_count(rng):
     latent = additive + rng.normal([1, -0.5], [0.1**0.5, 1], (count, 2))
     y = rng.poisson(np.exp(latent[:, 0])) * (rng.random(count) > special.expit(latent[:, 1]))
     explained = additive @ np.linalg.lstsq(additive, y)[0]
-    np.testing.assert_allclose(fit.heritability(scale="observed")["ticks"], explained.var() / y.var(), rtol=0.02)
+    assert_within(fit.heritability(scale="observed")["ticks"] / (explained.var() / y.var()), 1, 0.02, "heritability")
 
 
 def test_broad_sense_and_entry_mean_heritability_with_both_kinds_of_interaction():
@@ -112,8 +116,8 @@ def test_heritability_is_the_same_however_a_tree_is_passed():
 
 def test_the_default_sampler_crosses_a_bent_ridge():
     """Only the sum of the two variances is known, so under equal priors each is as likely to be the larger."""
-    fit = quick("tarsus ~ 1", CHICKS.assign(own=CHICKS["animal"]), random="own", nitt=12_000, burnin=1000)
-    assert_mean(fit.VCV["own"] > fit.VCV["units"], 0.5, "the larger")
+    fit = quick("tarsus ~ 1", CHICKS.assign(chick=CHICKS["animal"]), random="chick", nitt=12_000, burnin=1000)
+    assert_mean(fit.VCV["chick"] > fit.VCV["units"], 0.5, "the larger")
     assert effective_size(fit.VCV.to_numpy()[None]).min() > 1000
 
 

@@ -8,7 +8,16 @@ import pytest
 from scipy import special, stats
 from support import structure_cases
 from support.family_cases import CASES, DISPERSED
-from support.oracles import MOST_Z, normal_nodes, normal_prior, pinned, prior_draws, quick, random_pedigree
+from support.monte_carlo import assert_estimate, assert_within
+from support.oracles import (
+    normal_nodes,
+    normal_prior,
+    pinned,
+    prior_draws,
+    quick,
+    random_pedigree,
+)
+from support.seeds import monte_carlo_rng
 from support.structure_cases import STRUCTURES, V3, repeated
 
 import pyglmm
@@ -28,15 +37,18 @@ def fewer_draws(monkeypatch):
 
 
 def assert_near(estimate, exact, error=0.0, most=0.3):
-    assert estimate.mcse < most
-    assert estimate == pytest.approx(exact, abs=MOST_Z * np.hypot(estimate.mcse, error) + 1e-6)
+    """Hold an `Estimate` against its exact value by the error that it reports, which must be at most `most`."""
+    assert_within(estimate.mcse, 0, most, "reported error")
+    assert_estimate(
+        estimate, exact, estimate.mcse, "estimate", expected_error=error, tolerance=1e-6 * (not estimate.mcse)
+    )
 
 
 def left_out(y, covariance):
     """Each element's log density given the others, for each of some covariance matrices."""
     precision = np.linalg.inv(covariance)
-    own = np.diagonal(precision, axis1=-2, axis2=-1)
-    return stats.norm.logpdf(precision @ y / own, 0, own**-0.5)
+    diagonal = np.diagonal(precision, axis1=-2, axis2=-1)
+    return stats.norm.logpdf(precision @ y / diagonal, 0, diagonal**-0.5)
 
 
 class AnimalModel:
@@ -85,15 +97,15 @@ def test_an_animal_model_against_a_grid(animals, options, tmp_path):
     assert_near(fit.marginal_DIC, animals.dic(animals.V, np.tensordot(animals.weights, animals.V, 1)))
     exact = -special.logsumexp(animals.log_weights[:, None] - left_out(animals.gap, animals.whole), axis=0)
     found = fit.loo()
-    assert found.elpd == pytest.approx(exact.sum(), abs=0.4)
-    np.testing.assert_allclose(found.pointwise["elpd"], exact, atol=0.1)
+    assert_within(found.elpd, exact.sum(), 0.4, "elpd")
+    assert_within(found.pointwise["elpd"], exact, 0.1, "pointwise elpd")
 
 
 def test_a_noisy_dic_is_integrated_over_the_variances(animals):
     fit, R = animals.fit(nitt=1100, burnin=500), animals.variances[:, 1, None, None] * np.eye(40)
     error = pyglmm.compare({"only": fit})["mcse"].item()
     assert error < 2 * fit.Deviance.std() / np.sqrt(len(fit.Deviance)) / 2
-    assert abs(fit.DIC - animals.dic(R, np.tensordot(animals.weights, R, 1))) < MOST_Z * error
+    assert_estimate(fit.DIC, animals.dic(R, np.tensordot(animals.weights, R, 1)), error, "DIC")
 
 
 def two_traits(data, relationship, G, R, **options):
@@ -144,7 +156,7 @@ def test_two_traits_with_missing_records_and_known_variances_are_exact(kind, rng
 
     assert fit.log_evidence() == pytest.approx(log_density(row >= 0))
     assert fit.log_evidence().mcse == 0
-    exact = {own: log_density(row >= 0) - log_density(row != own) for own in np.unique(row)}
+    exact = {left: log_density(row >= 0) - log_density(row != left) for left in np.unique(row)}
     assert fit.loo().pointwise["elpd"].to_dict() == pytest.approx(exact)
     deviance, beta = lambda b: -2 * stats.multivariate_normal(cov=V).logpdf(y - b @ X.T), fit.Sol.to_numpy()
     assert fit.marginal_DIC == pytest.approx(2 * deviance(beta).mean() - deviance(beta.mean(axis=0)))
@@ -199,7 +211,7 @@ def test_the_evidence_under_each_structure_is_the_priors_mean_likelihood(name, r
     options = {"prior": {"B": normal_prior(3), "G": [entry], "R": Fixed(0.3)}, "sampler": "gibbs"}
     fit = quick("y ~ t - 1", repeated(values), random=f"{function}:id", nitt=6100, thin=6, **options)
     likelihood = np.exp(
-        structure_cases.log_likelihood(values, define(rng) + 0.3 * np.eye(3), 2)
+        structure_cases.log_likelihood(values, define(monte_carlo_rng()) + 0.3 * np.eye(3), 2)
         - 6 * np.log(2 * np.pi)
         - 1.5 * np.log(4)
     )
@@ -247,7 +259,7 @@ def test_other_families_against_quadrature(family, residual, rng):
     whole, each = by_quadrature(log_likelihood, groups, 1.2)
     assert_near(fit.log_evidence(), whole, most=0.15)
     assert_near(fit.marginal_DIC, -2 * whole)
-    assert fit.loo().elpd == pytest.approx(each.sum(), abs=0.4)
+    assert_within(fit.loo().elpd, each.sum(), 0.4, "elpd")
     assert "expectation propagation" in repr(fit.log_evidence())
 
 
@@ -261,7 +273,7 @@ def test_the_evidence_of_counts_integrates_over_their_dispersion(rng):
     terms = each.sum(axis=0) + stats.norm.logpdf(mean, 0, 2**0.5) + stats.gamma.logpdf(size, 3) + log_size
     assert_near(fit.log_evidence(), special.logsumexp(terms) + np.log(0.04 * 0.08))
     exact = special.logsumexp(terms) - special.logsumexp(terms - each, axis=(1, 2))
-    assert fit.loo().elpd == pytest.approx(exact.sum(), abs=0.4)
+    assert_within(fit.loo().elpd, exact.sum(), 0.4, "elpd")
 
 
 def test_a_liability_and_a_count_beside_a_measurement(rng):
@@ -284,7 +296,7 @@ def test_a_liability_and_a_count_beside_a_measurement(rng):
 
     whole, each = by_quadrature(log_likelihood, groups, 0.7)
     assert_near(fit.log_evidence(), whole, most=0.05)
-    np.testing.assert_allclose(fit.loo().pointwise["elpd"], each, atol=0.03)
+    assert_within(fit.loo().pointwise["elpd"], each, 0.03, "pointwise elpd")
 
 
 @pytest.fixture(scope="module")
@@ -328,9 +340,9 @@ def test_compare_by_a_marginal_criterion(nests, criterion, column):
     table = pyglmm.compare(fits, criterion)
     assert table.index.tolist() == ["nest", "animal", "neither"]
     np.testing.assert_allclose(table["delta"], (table[column] - table[column].iloc[0]).abs())
-    own = fits["nest"].marginal_DIC if criterion == "marginal_DIC" else fits["nest"].log_evidence()
-    assert table.loc["nest", [column, "mcse", "DIC"]].tolist() == [own, own.mcse, fits["nest"].DIC]
-    assert pickle.loads(pickle.dumps(own)).mcse == own.mcse
+    value = fits["nest"].marginal_DIC if criterion == "marginal_DIC" else fits["nest"].log_evidence()
+    assert table.loc["nest", [column, "mcse", "DIC"]].tolist() == [value, value.mcse, fits["nest"].DIC]
+    assert pickle.loads(pickle.dumps(value)).mcse == value.mcse
     with pytest.warns(PyglmmWarning, match=r"too large for the .* to tell 'a' from 'b' .* tied"):
         pyglmm.compare({"a": fits["nest"], "b": fits["nest"]}, criterion)
 
@@ -365,5 +377,5 @@ def test_what_has_no_marginal_criterion():
 
 @pytest.mark.filterwarnings("ignore:The variances")
 def test_the_summary_says_when_its_dic_is_too_noisy(nests):
-    assert "too noisy" in str(quick("tarsus ~ sex + (1 | own)", CHICKS.assign(own=range(len(CHICKS)))).summary())
+    assert "too noisy" in str(quick("tarsus ~ sex + (1 | chick)", CHICKS.assign(chick=range(len(CHICKS)))).summary())
     assert "too noisy" not in str(nests[1]["neither"].summary())

@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 from support.family_cases import CASES
-from support.oracles import MOST_Z, pinned, quick, random_pedigree
+from support.monte_carlo import assert_estimate, assert_within
+from support.oracles import pinned, quick, random_pedigree
+from support.seeds import monte_carlo_rng
 
 import pyglmm
 from pyglmm import PyglmmError, PyglmmWarning
@@ -66,13 +68,13 @@ def test_every_family_against_brute_force(name):
     np.testing.assert_allclose(predicted, mean, rtol=0.01, atol=0.003)
     copies = case.data.iloc[[row] * 300].reset_index(drop=True)
     simulated = fit.simulate(10, copies, seed=1).to_numpy().reshape(len(mean), -1)
-    assert (abs(simulated.mean(axis=1) - mean) < MOST_Z * sd / 3000**0.5).all()
+    assert_estimate(simulated.mean(axis=1), mean, sd / 3000**0.5, "simulated means")
     ratio = (fit.residuals(marginal=True) / fit.residuals("pearson", marginal=True)).to_numpy().reshape(len(mean), -1)
     if not name.startswith("cen"):
         np.testing.assert_allclose(ratio[:, row], sd, rtol=0.04)
 
 
-def test_each_trait_of_a_mixed_model_keeps_its_own_family(rng):
+def test_each_trait_of_a_mixed_model_keeps_its_own_family():
     data = CHICKS[:200].assign(
         score=(CHICKS.ticks // 2).clip(0, 3), low=CHICKS.back, high=CHICKS.back + (CHICKS.sex == "Fem")
     )
@@ -83,12 +85,13 @@ def test_each_trait_of_a_mixed_model_keeps_its_own_family(rng):
         fit.covariance("dam") + fit.covariance("units"),
     )
     assert predicted.index.tolist() == [("tarsus", 9), ("fledged.1", 9), ("score", 9), ("low", 9)]
+    rng = monte_carlo_rng()
     latent = rng.normal(fit.Sol, np.sqrt(variances.iloc[:, ::5]), (500, *fit.Sol.shape))
     score = (latent[:, :, 2, None] > np.column_stack([np.zeros(len(fit.CP)), fit.CP])).sum(axis=2)
     brute = np.array(
         [latent[:, :, 0], rng.random(score.shape) < special.expit(latent[:, :, 1]), score, latent[:, :, 3]]
     )
-    assert (abs(predicted - brute.mean(axis=(1, 2))) < MOST_Z * brute.std(axis=(1, 2)) / score.size**0.5).all()
+    assert_estimate(brute.mean(axis=(1, 2)), predicted, brute.std(axis=(1, 2)) / score.size**0.5, "predictions")
     assert fit.predictive_check(nsim=20).index.levels[0].tolist() == ["fledged.1", "score", "tarsus"]
 
 
@@ -97,7 +100,7 @@ def test_hetgaussian_predicts_its_mean_and_spreads_by_its_variance():
     fit = quick("tarsus ~ trait - 1 + us(trait):dam", CHICKS[:40], family="hetgaussian", prior=prior)
     np.testing.assert_allclose(fit.predict()["fit"], np.full(40, MEAN[0]), atol=1e-6)
     variance = G[0, 0] + np.exp(MEAN[1] + G[1, 1] / 2)
-    assert fit.simulate(50, CHICKS[["sex"]], seed=1).to_numpy().var() == pytest.approx(variance, rel=0.05)
+    assert_within(fit.simulate(50, CHICKS[["sex"]], seed=1).to_numpy().var() / variance, 1, 0.05, "variance")
     np.testing.assert_allclose(fit.heritability("dam")["tarsus"], G[0, 0] / variance, rtol=1e-5)
 
 
@@ -108,13 +111,14 @@ def test_inbreeding_and_relatives_count_in_the_variance(random, rng):
     matrix = G if random.startswith("str") else G[:1, :1]
     prior = {"B": pinned([0.2]), "G": pyglmm.Fixed(matrix), "R": pyglmm.Fixed(0.1)}
     fit = quick("y ~ 1", data, pedigree, random=random, family="poisson", prior=prior, nitt=20, burnin=0)
-    own, dams = (np.eye(30)[[int(name[1:]) for name in data[column]]] for column in ("animal", "dam"))
-    design = {"a": own, "s": np.hstack([own, dams]), "m": own + dams}[random[0]]
+    animals, dams = (np.eye(30)[[int(name[1:]) for name in data[column]]] for column in ("animal", "dam"))
+    design = {"a": animals, "s": np.hstack([animals, dams]), "m": animals + dams}[random[0]]
     covariance = design @ np.kron(matrix, a) @ design.T + 0.1 * np.eye(26)
     for newdata in (None, data):
         np.testing.assert_allclose(fit.predict(newdata)["fit"], np.exp(0.2 + np.diag(covariance) / 2), rtol=1e-6)
     simulated = np.cov(fit.simulate(3000, type="link", seed=1))
-    assert np.abs(simulated - covariance).max() < MOST_Z * covariance.max() * (2 / 3000) ** 0.5
+    error = np.sqrt((np.outer(covariance.diagonal(), covariance.diagonal()) + covariance**2) / 3000)
+    assert_estimate(simulated, covariance, error, "covariances")
 
 
 @pytest.fixture(scope="module")
@@ -143,7 +147,7 @@ def test_effects_need_not_have_been_stored():
     fit = quick("tarsus ~ sex", CHICKS, random="dam", nitt=3000, chains=2)
     effects = fit.breeding_values("dam").loc[CHICKS["dam"]]
     gap = (fit.predict(marginal=None)["fit"] - fit.predict()["fit"]).to_numpy() - effects["mean"]
-    assert (abs(gap) < MOST_Z * effects["sd"] / 800**0.5).all()
+    assert_estimate(gap, 0, effects["sd"] / 800**0.5, "effects")
 
 
 def test_new_levels_are_averaged_over():

@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import signal, special, stats
+from support.monte_carlo import assert_within
 from support.oracles import normal_nodes, pinned, quick
+from support.seeds import monte_carlo_rng
 
 import pyglmm
 from pyglmm import Fixed, PyglmmError, PyglmmWarning
@@ -104,8 +106,11 @@ def test_heritability_by_group_and_along_a_regression(slopes):
     x, by_sex = [-1, 0, 2.5], slopes.heritability("fosternest", by="sex")
     along, curve = slopes.heritability("fosternest", by="sex", at={"hatchdate": x}), slope_variance(slopes, x)
     assert list(by_sex.columns) == ["Fem", "Male"]
-    for sex, own in FEW.groupby("sex"):
-        residual, mean = slopes.VCV[f"sex{sex}.units"].to_numpy(), slope_variance(slopes, own["hatchdate"]).mean(axis=1)
+    for sex, rows in FEW.groupby("sex"):
+        residual, mean = (
+            slopes.VCV[f"sex{sex}.units"].to_numpy(),
+            slope_variance(slopes, rows["hatchdate"]).mean(axis=1),
+        )
         assert_allclose(by_sex[sex], mean / (mean + residual))
         assert_allclose(along[sex], curve / (curve + residual[:, None]))
         assert_allclose(slopes.phenotypic_covariance(by="sex")["tarsus", "tarsus", sex], mean + residual)
@@ -263,13 +268,13 @@ RESPONSES = {
 
 
 @pytest.mark.parametrize("family", RESPONSES)
-def test_r_squared_of_the_response_is_the_correlation_of_two_records(family, rng):
-    """They share their fixed effects for the marginal one, and their random effects too for the conditional one."""
-    (left, size, respond), count = RESPONSES[family], 500_000
+def test_r_squared_of_the_response_is_the_correlation_of_two_records(family):
+    """The records share their fixed effects for the marginal R², and their random effects too for the conditional."""
+    (left, size, respond), count, rng = RESPONSES[family], 500_000, monte_carlo_rng()
     fixed, random = -0.2 + 0.9 * rng.choice(MALE, count), rng.normal(0, 0.4**0.5, (2, size, count))
     first, alike, other = (respond(fixed + random[j] + rng.normal(0, 0.2**0.5, (size, count)), rng) for j in (0, 0, 1))
     found = held(left, family, size).r_squared(scale="observed").mean()[:2]
-    assert_allclose(found, np.corrcoef([first, other, alike])[0, 1:], atol=0.01)
+    assert_within(found, np.corrcoef([first, other, alike])[0, 1:], 0.01, "correlations")
 
 
 def test_r_squared_of_a_long_tailed_response_against_quadrature():

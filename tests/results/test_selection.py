@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from support.breeding_cases import CASES, DATA, IDS, PEDIGREE, A, G, dense_posterior, fitted, known
-from support.oracles import MOST_Z
+from support.monte_carlo import assert_estimate
+from support.seeds import monte_carlo_rng
 
 import pyglmm
 from pyglmm import PyglmmError
@@ -21,15 +22,15 @@ def index_posterior(fit, weights, ids, draw=0):
 
 def chances(parts, top, count=20_000):
     """Each part is the mean and covariance matrix of a normal distribution. The noise breaks ties at random."""
-    rng, size = np.random.default_rng(0), count // len(parts)
-    draws = np.vstack([rng.multivariate_normal(*own, size, method="eigh", check_valid="ignore") for own in parts])
+    rng, size = monte_carlo_rng(), count // len(parts)
+    draws = np.vstack([rng.multivariate_normal(*part, size, method="eigh", check_valid="ignore") for part in parts])
     return ((-draws + 1e-5 * rng.normal(size=draws.shape)).argsort().argsort() < top).mean(axis=0)
 
 
 def assert_chances(found, expected, count):
     """The arcsine of the root of a proportion has the same standard error everywhere."""
-    gaps = np.arcsin(np.sqrt(found["probability"])) - np.arcsin(np.sqrt(expected))
-    assert np.abs(gaps).max() < MOST_Z * np.sqrt((1 / count + 1 / 20_000) / 4)
+    ours, theirs = (np.arcsin(np.sqrt(chance)) for chance in (found["probability"], expected))
+    assert_estimate(ours, theirs, 0.5 / np.sqrt(count), "chances", expected_error=0.5 / np.sqrt(20_000))
 
 
 @pytest.mark.parametrize(
@@ -96,7 +97,7 @@ def test_the_chains_run_on_for_draws_that_were_not_stored(name, weights, means_o
     found = fit.selection(weights, **options)
     assert fit._posterior.samples[:, :, 0].size < 200 < 1000 <= found.attrs["draws"]
     mean, covariance = index_posterior(fit, weights, found.index)
-    assert np.abs(found["sd"] / np.sqrt(covariance.diagonal()) - 1).max() < MOST_Z / np.sqrt(2 * 1000)
+    assert_estimate(found["sd"] / np.sqrt(covariance.diagonal()), 1, 1 / np.sqrt(2 * 1000), "standard deviations")
     assert_chances(found, chances([(mean, covariance)], 5), 1000)
     fit.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(pyglmm.load(tmp_path / "fit.nc").selection(weights, **options), found)
