@@ -42,7 +42,7 @@ def file_sets(ids, families="fffff"):
     fam, bim, binary = lines(people), lines([*site, "A", "G"] for site in sites), bed(by_marker, 1)
 
     def beside(heads, counts, words, separator=" "):
-        return lines(([*head, *spelt(own, words)] for head, own in zip(heads, counts, strict=True)), separator)
+        return lines(([*head, *spelt(row, words)] for head, row in zip(heads, counts, strict=True)), separator)
 
     def hapmap(words):
         head = "rs# alleles chrom pos strand assembly# center protLSID assayLSID panelLSID QCcode"
@@ -51,7 +51,7 @@ def file_sets(ids, families="fffff"):
 
     calls = beside([[1, s[3], s[1], "G A . . . GT"] for s in sites], by_marker, ("0/0", "|0|1", "/1/1", "./1"))
     raw, alone = "FID IID PAT MAT SEX PHENOTYPE", [[name] for name in ids]
-    traw = lines([["CHR SNP (C)M POS COUNTED ALT", *(f"{own[0]}_{own[1]}" for own in people)]])
+    traw = lines([["CHR SNP (C)M POS COUNTED ALT", *(f"{person[0]}_{person[1]}" for person in people)]])
     return {
         "bed with more phenotypes": {"bed": binary, "bim": bim, "fam": fam.replace("\n", " 2.5 NA\n")},
         "bed by individual": {"bed": bed(COUNTS, 0), "bim": bim.replace(" 0 ", " "), "fam": fam.replace(" -9", "")},
@@ -235,9 +235,9 @@ def test_what_cannot_be_read_is_named(file, name, content, message):
 
 
 def polyploid_vcf(dosages, ploidy, alleles="G A"):
-    calls = (["/".join("0" * (ploidy - k) + "1" * k) for k in own] for own in dosages.T)
+    calls = (["/".join("0" * (ploidy - k) + "1" * k) for k in marker] for marker in dosages.T)
     return vcf(
-        lines([1, j, f"m{j}", alleles, ". . . GT", *own] for j, own in enumerate(calls)),
+        lines([1, j, f"m{j}", alleles, ". . . GT", *marker] for j, marker in enumerate(calls)),
         " ".join(map(str, range(len(dosages)))),
     )
 
@@ -254,7 +254,7 @@ def test_vanradens_matrix_at_any_ploidy(file, rng, ploidy):
         genomic_relationship(read_genotypes(table, ploidy=ploidy)),
         genomic_relationship(heard(table)[0], ploidy=ploidy),
         genomic_relationship(file(table.to_csv(header=False)), ploidy=ploidy),
-        genomic_relationship(file(lines([i, "".join(map(str, own))] for i, own in enumerate(dosages))), ploidy=ploidy),
+        genomic_relationship(file(lines([i, "".join(map(str, row))] for i, row in enumerate(dosages))), ploidy=ploidy),
         genomic_relationship(file(polyploid_vcf(dosages, ploidy))),
     ):
         np.testing.assert_allclose(np.linalg.inv(related.inverse.toarray()), expected, atol=1e-9)
@@ -275,7 +275,9 @@ def test_a_doubt_about_ploidy_is_named(file):
 
 def test_a_polyploid_marker_that_counts_the_other_allele_is_turned_round(file, rng):
     dosages = rng.binomial(4, 0.4, (20, 5))
-    fitted, new = (read_genotypes(file(polyploid_vcf(*own))) for own in [(dosages, 4), (4 - dosages, 4, "A G")])
+    fitted, new = (
+        read_genotypes(file(polyploid_vcf(*arguments))) for arguments in [(dosages, 4), (4 - dosages, 4, "A G")]
+    )
     ((_, centred),) = recentred(new, fitted)
     np.testing.assert_allclose(centred, fitted.centred(), atol=1e-12)
 

@@ -68,7 +68,9 @@ def delimited(columns, **options):
 
 def workbook(columns):
     """A workbook holds a long id only as text."""
-    cells = {name: [str(v) if isinstance(v, int) and v >= LONG else v for v in own] for name, own in columns.items()}
+    cells = {
+        name: [str(v) if isinstance(v, int) and v >= LONG else v for v in column] for name, column in columns.items()
+    }
     frame_of(cells).to_excel(buffer := io.BytesIO(), index=False)
     return buffer.getvalue()
 
@@ -134,7 +136,7 @@ def levels_of(term, design=None):
 
 def without_midnight(labels):
     """A pedigree has no types, so the dates of a workbook come with their time of day."""
-    return [own.removesuffix(" 00:00:00") for own in labels]
+    return [label.removesuffix(" 00:00:00") for label in labels]
 
 
 @seeded(0.2)
@@ -308,7 +310,7 @@ def test_padded_text_is_a_factor_and_a_padded_file_may_be_either(file):
 )
 def test_long_numbers_and_dates_as_fixed_factors(values, labels):
     model = build_model("y ~ 0 + factor(x)", records(list(values), "x"))
-    assert model.fixed.names == [f"factor(x){own}" for own in labels]
+    assert model.fixed.names == [f"factor(x){label}" for label in labels]
     assert NewTable(model, {"x": labels[1:]}).fixed.toarray().tolist() == [[0, 1]]
 
 

@@ -144,7 +144,7 @@ def test_a_natural_spline_goes_on_straight():
 )
 def test_ways_to_join_responses(left, same):
     data = {**DATA.to_dict("series"), "Y": DATA[["x", "z"]].to_numpy()}
-    found, expected = (build_model(f"{own} ~ trait - 1", data).responses for own in (left, same))
+    found, expected = (build_model(f"{spelling} ~ trait - 1", data).responses for spelling in (left, same))
     assert found.trait.levels == expected.trait.levels
     np.testing.assert_allclose(found.start, expected.start)
 

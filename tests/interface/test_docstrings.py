@@ -56,16 +56,16 @@ def sections(value):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_a_docstring_has_its_parameters_its_result_and_an_example(name):
     value = PUBLIC[name]
-    own = sections(value)
-    assert own["Summary"].strip().endswith(".")
-    assert ">>>" in own.get("Examples", "")
+    parts = sections(value)
+    assert parts["Summary"].strip().endswith(".")
+    assert ">>>" in parts.get("Examples", "")
     if value in RESULTS or (inspect.isclass(value) and issubclass(value, Exception)):
         return
     signature = inspect.signature(value)
-    entries = re.findall(r"^(\S[^:\n]*)(?::.*)?\n +\S", own.get("Parameters", ""), re.MULTILINE)
+    entries = re.findall(r"^(\S[^:\n]*)(?::.*)?\n +\S", parts.get("Parameters", ""), re.MULTILINE)
     assert sorted(re.findall(r"\w+", " ".join(entries))) == sorted(signature.parameters.keys() - {"self"})
     if inspect.isfunction(value) and signature.return_annotation is not None:
-        assert re.match(r"\S.*\n +\S", own.get("Returns", ""))
+        assert re.match(r"\S.*\n +\S", parts.get("Returns", ""))
 
 
 def test_the_reference_has_every_public_name():

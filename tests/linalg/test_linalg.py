@@ -52,11 +52,11 @@ def test_many_small_matrices(rng, size):
 def test_sparse_products(rng, strips):
     dense_form = rng.normal(size=(203, 90)) * (rng.random((203, 90)) < 0.03)
     dense_form[:, 0], dense_form[150::2, 7], dense_form[20:120:2, 9], dense_form[5, 30:] = 1.0, -2.0, 3.0, 0.5
-    own = Sparse.of(sparse.csr_array(dense_form), strips)
-    assert (len(own.tall.lines) > 0, len(own.wide.lines) > 0) == (strips, strips)
+    stored = Sparse.of(sparse.csr_array(dense_form), strips)
+    assert (len(stored.tall.lines) > 0, len(stored.wide.lines) > 0) == (strips, strips)
     x, y, forward, back = rng.normal(size=90), rng.normal(size=203), np.ones(203), np.ones(90)
-    add_product(own, x, forward)
-    add_transposed_product(own, y, back)
+    add_product(stored, x, forward)
+    add_transposed_product(stored, y, back)
     np.testing.assert_allclose(forward, 1 + dense_form @ x)
     np.testing.assert_allclose(back, 1 + dense_form.T @ y)
 
@@ -102,14 +102,14 @@ SYSTEMS = {
 def test_solvers(rng, solver, name):
     matrix, nodes = system(rng, *SYSTEMS[name])
     analysis = Analysis([Share.of(sparse.coo_array(matrix), 0)], nodes, solver)
-    own = analysis.equations(np.ones(1))
-    buffers = own.solver.system
+    bound = analysis.equations(np.ones(1))
+    buffers = bound.solver.system
     for factor in (1.0, 3.0):  # the second time round, nothing of the first may be left
-        own.precisions[0] = factor
-        log_det = prepare(own)
+        bound.precisions[0] = factor
+        log_det = prepare(bound)
         rhs = buffers.rhs[:] = rng.normal(size=len(nodes))
-        own.solver.forward()
-        own.solver.backward()
+        bound.solver.forward()
+        bound.solver.backward()
         exact = np.linalg.solve(factor * matrix, rhs)
         error = buffers.solution - exact
         assert error @ (factor * matrix) @ error < (1e-20 if analysis.method.factors else 1e-7)
@@ -121,11 +121,11 @@ def test_solvers(rng, solver, name):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_an_indefinite_matrix_is_reported(rng, solver):
     matrix, nodes = system(rng, [1] * 60, 2)
-    own = Analysis([Share.of(sparse.coo_array(matrix - np.eye(60)), 0)], nodes, solver).equations(np.ones(1))
-    prepare(own)
-    own.solver.system.rhs[:] = 1
-    own.solver.forward()
-    assert np.isnan(own.solver.system.log_det)
+    bound = Analysis([Share.of(sparse.coo_array(matrix - np.eye(60)), 0)], nodes, solver).equations(np.ones(1))
+    prepare(bound)
+    bound.solver.system.rhs[:] = 1
+    bound.solver.forward()
+    assert np.isnan(bound.solver.system.log_det)
 
 
 def sire_families(rng, size, sires):

@@ -278,7 +278,7 @@ def test_the_posterior_of_a_separated_cell_is_that_of_the_stated_prior():
 
 def in_herds():
     data, pedigree = pyglmm.datasets.herd()
-    return data.dropna(subset="lame")[-400:].assign(herd=lambda own: (np.arange(len(own)) % 16).astype(str)), pedigree
+    return data.dropna(subset="lame")[-400:].assign(herd=lambda rows: (np.arange(len(rows)) % 16).astype(str)), pedigree
 
 
 def test_the_prior_of_a_liability_s_variance_offsets_many_fixed_effects():
@@ -288,7 +288,7 @@ def test_the_prior_of_a_liability_s_variance_offsets_many_fixed_effects():
         for fixed in ("sex", "herd")
     )
     sd = np.linspace(0, 2, 9)
-    usual, ours = (stats.t.logpdf(sd, own.nu, scale=np.sqrt(own.alpha_V.item())) for own in priors)
+    usual, ours = (stats.t.logpdf(sd, entry.nu, scale=np.sqrt(entry.alpha_V.item())) for entry in priors)
     np.testing.assert_allclose(ours - ours[0], usual - usual[0] - 13 / 2 * np.log1p(sd**2), rtol=0.06)
 
 
@@ -298,4 +298,4 @@ def test_many_fixed_effects_get_a_warning_where_the_prior_cannot_offset_them():
         written = {"G": [pyglmm.HalfT(1, 3)]}
         model = build_model("lame ~ herd + (1 | animal)", data, pedigree, family="threshold", prior=written)
     replicated = build_model("lame ~ herd + (1 | sex)", data, family="threshold")
-    assert [own.random[0].components[0].prior.nu for own in (model, replicated)] == [3, 3]
+    assert [built.random[0].components[0].prior.nu for built in (model, replicated)] == [3, 3]

@@ -102,5 +102,5 @@ def test_an_effect_that_a_count_would_share_with_its_zeros_is_pointed_out(terms,
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always")
         build_model(f"k ~ {terms}", DATA.assign(k=ROW % 4), family=family)
-    said = [str(own.message).partition(" are the same")[0] for own in heard]
+    said = [str(warning.message).partition(" are the same")[0] for warning in heard]
     assert said == [f"The effects of {shared}"] * bool(shared)

@@ -71,16 +71,16 @@ def test_a_components_products_are_those_of_its_inverted_precision(kind, random,
     component, residual = build_model("y ~ 0", data, random=random, ginverse={"id": related}).components
     assert (component.dense, component.independent) == (dense, independent)
     assert (residual.dense, residual.independent) == (False, True)
-    for own, variant in [(residual, 0), *((component, variant) for variant in range(component.variants))]:
-        root = own.root(variant).toarray()
+    for form, variant in [(residual, 0), *((component, variant) for variant in range(component.variants))]:
+        root = form.root(variant).toarray()
         random = root.any(axis=1)  # all but the genetic groups
-        assert (own.levels, own.rank) == (len(root), random.sum())
-        np.testing.assert_allclose(own.precision(variant).toarray(), root.T @ root, atol=1e-9)
+        assert (form.levels, form.rank) == (len(root), random.sum())
+        np.testing.assert_allclose(form.precision(variant).toarray(), root.T @ root, atol=1e-9)
         a = np.zeros_like(root)
         a[np.ix_(random, random)] = np.linalg.inv((root.T @ root)[np.ix_(random, random)])
-        mixed = sparse.random_array((7, own.levels), density=0.4, rng=rng)
-        for weights in (mixed, sparse.eye_array(own.levels, format="csr")[::-2], sparse.csr_array((0, own.levels))):
-            np.testing.assert_allclose(own.covariance(variant, weights), a @ weights.T, atol=1e-9)
+        mixed = sparse.random_array((7, form.levels), density=0.4, rng=rng)
+        for weights in (mixed, sparse.eye_array(form.levels, format="csr")[::-2], sparse.csr_array((0, form.levels))):
+            np.testing.assert_allclose(form.covariance(variant, weights), a @ weights.T, atol=1e-9)
 
 
 @pytest.mark.parametrize("rank", [25, 60])
@@ -190,10 +190,10 @@ def test_a_pedigree_or_tree_given_as_a_matrix_keeps_its_base_population(rng):
         inverse = related.inverse.toarray()
         a = np.linalg.inv(inverse)
         clones = np.append(np.arange(len(a)), len(a) - 1)
-        for own in (
+        for form in (
             pyglmm.relationship(a, related.ids),
             pyglmm.relationship(a[np.ix_(clones, clones)], [*related.ids, "clone"]),
             from_inverse((inverse.round(8), related.ids), "ginverse"),
         ):
-            assert typical(own).spread == pytest.approx(own.diagonal()[5:].mean())
+            assert typical(form).spread == pytest.approx(form.diagonal()[5:].mean())
         assert typical(related).spread == 1

@@ -24,7 +24,7 @@ def flock(rng, size=60):
 
 def by_descent(pedigree):
     """For each animal's maternal and paternal X in turn. A male's second is a stand-in, which nobody inherits."""
-    place, chances = {own: 2 * i for i, own in enumerate(pedigree["id"])}, np.eye(2 * len(pedigree))
+    place, chances = {animal: 2 * i for i, animal in enumerate(pedigree["id"])}, np.eye(2 * len(pedigree))
     for i, (dam, sire) in enumerate(zip(pedigree["dam"], pedigree["sire"], strict=True)):
         if pd.notna(dam):
             chances[2 * i, : 2 * i] = chances[: 2 * i, 2 * i] = chances[place[dam] : place[dam] + 2, : 2 * i].mean(0)

@@ -15,14 +15,14 @@ from pyglmm.linalg.partial import PartialFactor
 def drop_genes(rng, pedigree, markers=300, ploidy=2):
     """Genotypes of every animal of a sorted pedigree."""
     frequency, half, alleles = rng.uniform(0.3, 0.7, markers), ploidy // 2, {}
-    for own, *parents in pedigree[["id", "dam", "sire"]].itertuples(index=False):
+    for animal, *parents in pedigree[["id", "dam", "sire"]].itertuples(index=False):
         founder = rng.random((2, half, markers)) < frequency
         gametes = [
             new if pd.isna(parent) else rng.permuted(alleles[parent], axis=0)[:half]
             for parent, new in zip(parents, founder, strict=True)
         ]
-        alleles[own] = np.vstack(gametes)
-    calls = pd.DataFrame({own: both.sum(axis=0) for own, both in alleles.items()}).T
+        alleles[animal] = np.vstack(gametes)
+    calls = pd.DataFrame({animal: both.sum(axis=0) for animal, both in alleles.items()}).T
     return calls.add_prefix("snp").rename_axis("id")
 
 
@@ -91,7 +91,7 @@ def test_a_partial_factor_has_a_sparse_head_and_a_dense_tail(rng):
 
 def test_paths_in_any_order_and_spelling(file):
     numbers = {f"a{i}": i + 1 for i in range(120)}
-    shuffled = PEDIGREE.map(lambda own: f"{numbers.get(own, 0):04}").sample(frac=1, random_state=1)
+    shuffled = PEDIGREE.map(lambda animal: f"{numbers.get(animal, 0):04}").sample(frac=1, random_state=1)
     related = pyglmm.single_step(
         file(shuffled.to_csv(index=False), "pedigree.csv"), file(CALLS.rename(numbers).to_csv(), "calls.csv")
     )
@@ -161,7 +161,7 @@ def test_a_wrong_parent_is_reported(dosages, rng):
         ({"tolerance": "1%"}, "tolerance must be"),
         ({"tune": "no"}, "tune must be"),
         ({"blend": 0, "tune": False}, "rank 29.* Raise blend"),
-        ({"genotypes": CALLS.rename(lambda own: f"x{own}")}, "No genotyped id is in the pedigree"),
+        ({"genotypes": CALLS.rename(lambda animal: f"x{animal}")}, "No genotyped id is in the pedigree"),
         ({"pedigree": pyglmm.inverse_a(PEDIGREE)}, "needs the pedigree itself"),
     ],
 )

@@ -72,7 +72,9 @@ def test_a_vague_expanded_prior_is_magnified():
 
 
 def test_the_prior_of_a_covariance_is_drawn(fit, rng):
-    x, height = (own[1:-1] for own in drawn(fit.plot("prior", "traitticks:traittarsus.dam"))[0].lines[0].get_data())
+    x, height = (
+        values[1:-1] for values in drawn(fit.plot("prior", "traitticks:traittarsus.dam"))[0].lines[0].get_data()
+    )
     entry = {"V": 0.8 * np.eye(2), "nu": 5, "alpha.V": 0.25 * np.eye(2)}
     draws, step = prior_draws(entry, 20_000, rng)[:, 0, 1], x[1] - x[0]
     expected = np.histogram(draws, np.append(x - step / 2, x[-1] + step / 2))[0] / len(draws) / step

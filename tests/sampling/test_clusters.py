@@ -35,7 +35,7 @@ def test_a_dask_cluster_gives_the_draws_of_a_local_run_though_a_worker_is_killed
     ):
         for name, remote in pyglmm.fit_all(models, executor=client, **shared).items():
             assert_same(remote, local[name])
-        folds = (local["dams"].kfold(2, executor=own, verbose=False).pointwise for own in (client, None))
+        folds = (local["dams"].kfold(2, executor=executor, verbose=False).pointwise for executor in (client, None))
         pd.testing.assert_frame_equal(*folds, check_exact=True)
 
         processes = client.run(os.getpid)

@@ -261,14 +261,14 @@ def test_nothing_but_a_fit_is_replaced(saved, tmp_path, write, message):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it has neither pipes in folders nor these permissions")
 def test_a_fit_is_replaced_through_its_link_and_stays_private(saved, tmp_path):
-    fit, own, link, pipe = pyglmm.load(saved), *(tmp_path / name for name in ("own.nc", "link.nc", "pipe"))
-    own.write_bytes((Path(__file__).parents[1] / "saved" / "format1_marker_effects.nc").read_bytes())
-    own.chmod(0o600)
-    link.symlink_to(own)
-    with h5py.File(own):  # as when ArviZ has it open
+    fit, private, link, pipe = pyglmm.load(saved), *(tmp_path / name for name in ("private.nc", "link.nc", "pipe"))
+    private.write_bytes((Path(__file__).parents[1] / "saved" / "format1_marker_effects.nc").read_bytes())
+    private.chmod(0o600)
+    link.symlink_to(private)
+    with h5py.File(private):  # as when ArviZ has it open
         fit.save(link)
-    assert (link.is_symlink(), own.stat().st_mode & 0o777) == (True, 0o600)
-    pd.testing.assert_frame_equal(pyglmm.load(own).VCV, fit.VCV)
+    assert (link.is_symlink(), private.stat().st_mode & 0o777) == (True, 0o600)
+    pd.testing.assert_frame_equal(pyglmm.load(private).VCV, fit.VCV)
     os.mkfifo(pipe)
     for path in (pipe, tmp_path):
         with pytest.raises(PyglmmError, match="is not an ordinary file"):

@@ -16,8 +16,8 @@ DOCUMENTED = {"Relationship": {"ids", "inverse", "inbreeding"}, "Genotypes": {"i
 def parameters(function):
     """The name, kind and default of each."""
     return [
-        [own.name, own.kind.name, None if own.default is own.empty else repr(own.default)]
-        for own in inspect.signature(function).parameters.values()
+        [parameter.name, parameter.kind.name, None if parameter.default is parameter.empty else repr(parameter.default)]
+        for parameter in inspect.signature(function).parameters.values()
     ]
 
 
