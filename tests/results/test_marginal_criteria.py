@@ -39,9 +39,7 @@ def fewer_draws(monkeypatch):
 def assert_near(estimate, exact, error=0.0, most=0.3):
     """Hold an `Estimate` against its exact value by the error that it reports, which must be at most `most`."""
     assert_within(estimate.mcse, 0, most, "reported error")
-    assert_estimate(
-        estimate, exact, estimate.mcse, "estimate", expected_error=error, tolerance=1e-6 * (not estimate.mcse)
-    )
+    assert_estimate(estimate, exact, estimate.mcse + 2e-7, "estimate", expected_error=error)  # allow for rounding
 
 
 def left_out(y, covariance):
