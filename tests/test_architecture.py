@@ -14,7 +14,7 @@ LAYERS = [
     *("latent", "model", "relatedness", "formula", "io", "linalg", "compiled"),
     *("progress", "limits", "errors", "version"),
 ]
-SAMPLING = ["run", "samplers", "steps", "targets"]
+SAMPLING = ["run", "samplers", "contributions", "steps", "targets"]
 FILES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.rglob("*.py")

@@ -4,7 +4,8 @@ A block is the records that must be treated together: their residuals covary, or
 all. Blocks of a group have the same covariance matrix and the same kind of record in each slot, so a group is a
 slots × blocks matrix, and kernels loop along its long side.
 
-A residual that is a field does not fall into blocks. Here its records have neither a residual nor a response.
+A residual that is a field does not fall into blocks. Here its records have no residual, and its Gaussian ones have no
+response either.
 """
 
 from dataclasses import dataclass
@@ -72,12 +73,9 @@ def group_records(model: Model) -> list[Shape]:
 
 def _describe(model: Model) -> pd.DataFrame:
     """A row for each residual, whether or not a record has it."""
-    parts, links, latent_causes = [], 0, has_latent_causes(model)
-    in_field = np.zeros(len(model.offset), bool)
-    for component in model.residual_components:
-        if component.field:
-            in_field |= np.diff(component.design.indptr) > 0
-            continue
+    parts, links, latent_causes = [], 0, model.has_latent_causes
+    in_field = model.in_residual_field
+    for component in (component for component in model.residual_components if not component.field):
         located = component.located * component.levels
         holders = component.design[:, located:].tocoo()
         record, effect = np.full((2, component.design.shape[1]), -1)
@@ -97,7 +95,7 @@ def _describe(model: Model) -> pd.DataFrame:
     table = dict(zip(("record", "effect", "link", "index", "cell", "column", "tie"), np.hstack(parts), strict=True))
     responses = model.responses
     by_record = {
-        "kind": (np.where(in_field, Kind.MISSING, responses.kind), Kind.MISSING),
+        "kind": (np.where(in_field & (responses.kind == Kind.OBSERVED), Kind.MISSING, responses.kind), Kind.MISSING),
         "response": (responses.spread(range(len(responses.each))), -1),
         "row": (responses.spread([np.arange(response.records.shape[1]) for response in responses.each]), 0),
         "latent": (responses.spread([tuple(range(len(response.records))) for response in responses.each]), 0),
@@ -111,10 +109,6 @@ def _describe(model: Model) -> pd.DataFrame:
     if model.paths and latent_causes:  # a missing cause cannot be integrated out, so it is latent with no likelihood
         table["kind"][(table["kind"] == Kind.MISSING) & model.paths.causes[table["record"]]] = Kind.LATENT
     return pd.DataFrame(table)
-
-
-def has_latent_causes(model: Model) -> bool:
-    return model.paths is not None and bool((model.responses.kind[model.paths.causes] != Kind.OBSERVED).any())
 
 
 def _connect(link: pd.Series, observation: pd.Series, tie: pd.Series) -> np.ndarray:

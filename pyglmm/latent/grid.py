@@ -107,7 +107,9 @@ def find_grid(layout: Layout, term: Term) -> RecordTable | None:
     model, design = layout.model, term.design
     present = model.responses.kind != Kind.MISSING
     entries = np.diff(design.indptr)
-    if any(shape.seen > shape.observed for shape in layout.shapes) or model.residual_free.any():
+    if any(component.parameters or component.rank < component.levels for component in term.components):
+        return None  # there is no one relationship matrix to decompose
+    if any(shape.seen > shape.observed or not shape.noisy.all() for shape in layout.shapes):
         return None
     if (entries[present] != 1).any() or entries.max() > 1 or (design.data != 1).any():
         return None

@@ -1,6 +1,6 @@
 """A model arranged for sampling. It is built once and shared by all chains."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,15 +9,12 @@ from scipy import sparse
 
 from pyglmm.latent.basis import Basis, choose_basis
 from pyglmm.latent.blocks import Shape, Source, group_records
-from pyglmm.latent.fields import FieldLayout
-from pyglmm.limits import check_memory
-from pyglmm.linalg.equations import Share
+from pyglmm.latent.fields import FieldCells
+from pyglmm.latent.varying import VaryingDesign
 from pyglmm.linalg.sparse import Sparse, indicators
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Component, Covariance, Model, Scaled, slices
 from pyglmm.progress import stage
-
-_BYTES_PER_ENTRY = 100  # while the equations are set up
 
 
 class MarkerPlaces(NamedTuple):
@@ -51,6 +48,7 @@ class Layout:
         self.centre, self.basis = basis.centre, basis.matrix
         self.fixed_design, self.fixed_root = fixed.design @ self.basis, fixed.root @ self.basis
         designs = [self.fixed_design, *(c.design[:, : c.located * c.levels] for c in model.effect_slices)]
+        designs.append(sparse.diags_array(1 / responses.root_weights, format="csr")[:, model.carried_residuals >= 0])
         arranged = indicators(self.records, len(responses.row)) @ sparse.diags_array(responses.root_weights)
         self.design = arranged @ sparse.hstack(designs, format="csr")
         given = np.concatenate([shape.effects.ravel() for shape in self.shapes])
@@ -143,9 +141,27 @@ class Layout:
         unseen = (shape for shape in self.shapes if not shape.seen)
         return component.rank - sum(shape.records.shape[1] * np.sum(np.diag(shape.cells) == cell) for shape in unseen)
 
+    def seen_records(self, shape: Shape) -> np.ndarray:
+        """Give the places of a shape's records that are not missing, as slots × blocks."""
+        return np.r_[self.record_slices[shape]].reshape(shape.records.shape)[: shape.seen]
+
     @cached_property
-    def fields(self) -> list[FieldLayout]:
-        return [FieldLayout(self.model, component, self.record_places) for component in self.model.fields]
+    def fields(self) -> list[FieldCells]:
+        return [FieldCells.of(self.model, c, self.record_places) for c in self.model.components if c.field]
+
+    @cached_property
+    def varying(self) -> VaryingDesign | None:
+        return VaryingDesign(self.design, self.records, self.model.variation) if self.model.variation else None
+
+    def effects_of(self, components: Iterable[Component], fixed: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Mark the elements of θ that are these components' effects, or these of the fixed effects."""
+        chosen, components = np.zeros(self.design.shape[1], bool), list(components)
+        chosen[: len(self.centre)][fixed] = True
+        for component in components:
+            chosen[self.model.effect_slices.get(component, slice(0))] = True
+        for cells in (cells for cells in self.fields if cells.component in components):
+            chosen[cells.effects[cells.effects >= 0]] = True
+        return chosen
 
     @cached_property
     def sparse_design(self) -> Sparse:
@@ -166,70 +182,25 @@ class Layout:
             for c in model.random_components
             for _ in range(c.size)
         ]
-        joined = sum(c.located * c.levels for c in model.residual_components)  # these have no prior of their own
+        joined = self.design.shape[1] - len(self.centre) - sum(root.shape[0] for root in roots)  # to residuals
         return Sparse.of(sparse.block_diag([self.fixed_root, *roots, sparse.csr_array((joined, joined))]))
+
+    @cached_property
+    def first_nodes(self) -> dict[Component, int]:
+        """The node of each component's first level. Numbers are left for as many nodes as there are fixed effects."""
+        places = slices([component.levels for component in self.model.components], len(self.centre))
+        return {component: place.start for component, place in zip(self.model.components, places, strict=True)}
 
     @cached_property
     def nodes(self) -> np.ndarray:
         """Each level of a component is a node of the equations. So are fixed effects that touch the same rows."""
-        model = self.model
-        touched = indicators(model.responses.row, model.responses.row.max() + 1).T @ abs(self.fixed_design) != 0
-        _, fixed = np.unique(
-            touched.T @ np.random.default_rng(0).integers(2**40, size=touched.shape[0]), return_inverse=True
-        )
-        levels = slices([component.levels for component in model.effect_slices], int(fixed.max(initial=-1)) + 1)
-        own = (
-            np.tile(np.arange(at.start, at.stop), c.located) for c, at in zip(model.effect_slices, levels, strict=True)
-        )
-        return np.concatenate([fixed, *own])
-
-    # The precisions that C depends on are laid out as the covariance matrices are, with a 1 for β's prior in place of
-    # their zero. Those of the residual blocks follow.
-
-    def prior_shares(self, components: list[Component] | None = None) -> Iterator[Share]:
-        """Those of β, and of these random components or else of all."""
-        model, components = self.model, self.model.random_components if components is None else components
-        _check_size(model, components, self.shapes)  # here, since a sampler without equations needs no room for them
-        yield Share.of(self.fixed_root.T @ self.fixed_root, model.zero_cell)
-        for component in components:
-            assert not component.field, "its precision is not linear in Σ⁻¹ alone"
-            inverse = component.precision(self.variant).tocoo()
-            first, cell = model.effect_slices[component].start, model.matrix_slices[component].start
-            for i, j in zip(*np.tril_indices(component.size), strict=True):
-                corner = first + i * component.levels, first + j * component.levels
-                yield Share.of(inverse, cell + i * component.size + j, *corner)
-
-    def residual_shares(self, shape: Shape, source: int, by_block: bool = False) -> Iterator[Share]:
-        """Wᵀ Ω W for a group's slots that are not missing. Ω is one matrix, or with `by_block` one for each block."""
-        return self.cross_products(shape, source, self.design, self.design, by_block)
-
-    def cross_products(
-        self, shape: Shape, source: int, left: sparse.csr_array, right: sparse.csr_array, by_block: bool = False
-    ) -> Iterator[Share]:
-        """Likewise leftᵀ Ω right, for any two matrices that have a row for each record."""
-        slots, blocks = shape.seen, shape.records.shape[1]
-        rows = slices([blocks] * slots, self.record_slices[shape].start)
-        lefts, rights = ([matrix[at] for at in rows] for matrix in (left, right))
-        for i, j in np.ndindex(slots, slots):
-            if by_block:
-                yield Share.by_row(lefts[i], rights[j], source + (i * slots + j) * blocks)
-            else:
-                yield Share.of(lefts[i].T @ rights[j], source + i * slots + j)
-
-    def precisions(self, residual: int) -> np.ndarray:
-        """A vector for them, with room for so many residual ones."""
-        return np.eye(1, self.model.zero_cell + 1 + residual, self.model.zero_cell)[0]
-
-
-def _check_size(model: Model, components: list[Component], shapes: list[Shape]) -> None:
-    """Against a low estimate of the entries of the equations: those of the priors, and those of the records."""
-    entries = 0.0
-    for component in components:
-        entries += component.size * (component.size + 1) / 4 * component.precision_entries
-    designs = [model.fixed.design, *(component.design for component in components)]
-    each, order = np.append(sum(np.diff(design.indptr) for design in designs), 0), sum(d.shape[1] for d in designs)
-    entries += min(sum((each[shape.records].sum(axis=0) ** 2.0).sum() for shape in shapes), order**2.0) / 4
-    what = f"The {order:,} equations of this model, with about {entries:.1e} entries,"
-    check_memory(
-        _BYTES_PER_ENTRY * entries, what, "Use fewer columns in its covariance matrices, or prune the pedigree."
-    )
+        rows, nodes = self.model.responses.row, np.zeros(self.design.shape[1], int)
+        touched = indicators(rows, rows.max() + 1).T @ abs(self.fixed_design) != 0
+        hashes = touched.T @ np.random.default_rng(0).integers(2**40, size=touched.shape[0])
+        nodes[: len(self.centre)] = np.unique(hashes, return_inverse=True)[1]
+        for component, place in self.model.effect_slices.items():
+            nodes[place] = self.first_nodes[component] + np.tile(np.arange(component.levels), component.located)
+        for cells in self.fields:
+            (carried,) = np.nonzero(cells.effects >= 0)
+            nodes[cells.effects[carried]] = self.first_nodes[cells.component] + carried % cells.component.levels
+        return nodes

@@ -8,6 +8,8 @@ import numpy as np
 
 from pyglmm.compiled.random import Random, fill_normal
 from pyglmm.errors import PyglmmError
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.state import State
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Component, Covariance, Model, Term
 from pyglmm.model.priors.matching import match_terms
@@ -35,6 +37,14 @@ class Start:
             * np.exp(spread / 2)
             / (len(model.terms) + len(model.markers) + model.residual_free.any())
         )
+
+    def write(self, layout: Layout, state: State, rng: Random | None = None) -> None:
+        """Give a state its first covariance matrices, and their parameters."""
+        model = layout.model
+        matrices: list[Covariance] = [*model.components, *model.field_parameters]
+        for matrix in matrices:
+            first = matrix.prior.nearest(self.matrix(matrix, model, rng), matrix.scale)
+            layout.matrix_of(matrix, state.covariances)[:] = first
 
 
 def read_start(start: Any, model: Model) -> Start:

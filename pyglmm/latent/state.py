@@ -1,12 +1,13 @@
 """Where a chain is, and the operations on it that several steps need."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from pyglmm.compiled import Call, Cube, Indices, Matrix, Struct, Vector, kernel, run, scratch, view
 from pyglmm.compiled.random import Random
-from pyglmm.latent.blocks import Shape, Source, has_latent_causes
+from pyglmm.latent.blocks import Shape, Source
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.tally import Tally
 from pyglmm.linalg.dense import cholesky, copy, dot, invert, invert_lower, multiply
@@ -68,6 +69,7 @@ class State(Struct):
     predictor: Vector  # offset + Wθ
     offset: Vector
     design: Sparse
+    multipliers: Vector  # of a design that varies
     random: list[Effect]
     groups: list[Group]
     tally: Tally
@@ -75,7 +77,8 @@ class State(Struct):
     tuning: int = 0  # 1 during burn-in
 
 
-def new_state(layout: Layout, rng: Random) -> State:
+def new_state(layout: Layout, rng: Random, held: State | None = None) -> State:
+    """With `held`, the new state shares that one's offset and design, in which the model's contributions are."""
     model, values = layout.model, np.zeros(layout.size)
     names = "deviance", "covariances", "cutpoints", "scalars", "effects", "latent", "predictor"
     parts = {name: values[getattr(layout, name)] for name in names}
@@ -99,18 +102,27 @@ def new_state(layout: Layout, rng: Random) -> State:
         rng=rng,
         tally=Tally(),
         values=values,
-        offset=layout.offset.copy() if layout.paths or model.markers else layout.offset,
-        design=layout.sparse_design,
+        **_contributed(layout, held),
         random=random,
         groups=[_group(layout, shape, parts) for shape in layout.shapes],
         **parts,
     )
 
 
+def _contributed(layout: Layout, held: State | None) -> dict[str, Any]:
+    if held is not None:
+        return {"offset": held.offset, "design": held.design, "multipliers": held.multipliers}
+    return {
+        "offset": layout.offset.copy(),
+        "design": Sparse.of(layout.design, strips=False) if layout.varying else layout.sparse_design,
+        "multipliers": layout.varying.start.copy() if layout.varying else np.zeros(0),
+    }
+
+
 def _group(layout: Layout, shape: Shape, parts: dict[str, Vector]) -> Group:
     own, size = layout.record_slices[shape], shape.records.shape
     first = own.start + size[1] * np.arange(size[0])
-    paths = [matrix[first][:, first].toarray() for matrix in layout.paths] if has_latent_causes(layout.model) else []
+    paths = [matrix[first][:, first].toarray() for matrix in layout.paths] if layout.model.has_latent_causes else []
     return Group(
         start=own.start,
         intervals=shape.intervals,

@@ -13,8 +13,9 @@ from pyglmm.formula.conventions import Conventions
 from pyglmm.formula.design import Design
 from pyglmm.formula.variance import VarianceTerm
 from pyglmm.model.covariances.base import CovariancePrior
-from pyglmm.model.covariances.fields import Axis, Field
+from pyglmm.model.covariances.fields import Field, FieldParameter
 from pyglmm.model.data.responses import Responses
+from pyglmm.model.families.base import Kind
 from pyglmm.model.priors.dispersion import Dispersion
 from pyglmm.model.specification import Specification
 from pyglmm.model.terms.markers import MarkerTerm
@@ -52,7 +53,7 @@ class Component:
     loadings: sparse.csr_array | None = None  # effects × unknowns, unless they are the same
     relationship: Relationship | None = None  # without one, A is the identity
     basis: np.ndarray | None = None  # the term's columns × the rows of Σ, unless they are the same
-    field: Field | None = None  # with one, A has parameters of its own, and only the marginal sampler knows it
+    field: Field | None = None  # with one, A is a correlation matrix that has parameters of its own
 
     def __getstate__(self) -> dict[str, Any]:
         return {own.name: getattr(self, own.name) for own in fields(self)}
@@ -60,6 +61,11 @@ class Component:
     @property
     def size(self) -> int:
         return self.prior.size
+
+    @property
+    def parameters(self) -> Sequence[FieldParameter]:
+        """The parameters of A. Most components have none."""
+        return self.field.parameters if self.field else ()
 
     @property
     def levels(self) -> int:
@@ -145,7 +151,7 @@ class Component:
         return sparse.block_diag([matrix] * self._copies, format="csr")
 
 
-Covariance = Component | Dispersion | Axis
+Covariance = Component | Dispersion | FieldParameter
 
 
 class Entry(NamedTuple):
@@ -154,7 +160,7 @@ class Entry(NamedTuple):
     row: int
     column: int
     correlation: bool = False  # whether it is divided by the variance, which its row and column share
-    axis: int | None = None  # if so, it is instead ρ along this axis of the row's field
+    axis: int | None = None  # if given, the entry is instead this one of the parameters of the row's component
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,6 +272,11 @@ class Model:
         """The parts of the predictor that are not Gaussian and linear."""
         return (*self.markers, *(part for part in (self.paths, self.variation) if part))
 
+    @property
+    def has_latent_causes(self) -> bool:
+        """Whether some cause of a path is missing, or is not itself the response."""
+        return self.paths is not None and bool((self.responses.kind[self.paths.causes] != Kind.OBSERVED).any())
+
     @cached_property
     def random_components(self) -> list[Component]:
         return [component for term in self.random for component in term.components]
@@ -283,24 +294,41 @@ class Model:
     def components(self) -> list[Component]:
         return self.random_components + self.residual_components
 
+    @cached_property
+    def field_parameters(self) -> list[FieldParameter]:
+        return [parameter for component in self.components for parameter in component.parameters]
+
     @property
     def matrices(self) -> list[Covariance]:
-        """All that have a covariance matrix, which for a dispersion or the axis of a field is 1 × 1."""
-        return [*self.components, *self.dispersions, *self.axes]
+        """All that have a covariance matrix, which for a dispersion or the parameter of a field is 1 × 1."""
+        return [*self.components, *self.dispersions, *self.field_parameters]
+
+    def parameter_cells(self, component: Component) -> slice:
+        """Where the parameters of a field are, among all the matrices."""
+        first = self.matrix_slices[component.parameters[0]].start
+        return slice(first, first + len(component.parameters))
 
     @cached_property
-    def fields(self) -> list[Component]:
-        return [component for component in self.components if component.field]
+    def in_residual_field(self) -> np.ndarray:
+        """For each record, whether its residual is a field."""
+        counts = (np.diff(component.design.indptr) for component in self.residual_components if component.field)
+        return sum(counts, np.zeros(len(self.offset), int)) > 0
+
+    @property
+    def residuals_in_blocks(self) -> bool:
+        """Whether the residuals fall into small blocks that are independent of each other and of the effects."""
+        return not any(component.located or component.field for component in self.residual_components)
 
     @cached_property
-    def axes(self) -> list[Axis]:
-        return [axis for component in self.components if component.field for axis in component.field.axes]
+    def carried_residuals(self) -> np.ndarray:
+        """For each record, the place of its residual in θ, or -1.
 
-    def axis_cell(self, term: Term, entry: Entry) -> int:
-        """Where 1 - ρ is among all the matrices, for an entry that is the ρ of a field."""
-        (own,) = (component.field for component in term.components if component.rows[entry.row] >= 0)
-        assert own is not None and entry.axis is not None
-        return self.matrix_slices[own.axes[entry.axis]].start
+        Where a field is the residual of records that are not Gaussian, samplers treat it as a random term that those
+        records carry. Its effects are the last of θ.
+        """
+        carried = self.in_residual_field & (self.responses.kind < Kind.OBSERVED)
+        end = max((place.stop for place in self.effect_slices.values()), default=len(self.fixed.names))
+        return np.where(carried, end + np.cumsum(carried) - 1, -1)
 
     @cached_property
     def residual_free(self) -> np.ndarray:
@@ -323,7 +351,7 @@ class Model:
     def reported_slices(self) -> dict[Component, slice]:
         """Where each component's effects are: in θ, or if it has loadings, after it."""
         loaded = [component for component in self.effect_slices if component.loadings is not None]
-        end = max((own.stop for own in self.effect_slices.values()), default=0)
+        end = max([self.carried_residuals.max() + 1, *(place.stop for place in self.effect_slices.values())])
         return self.effect_slices | dict(zip(loaded, slices([len(c.effects) for c in loaded], end), strict=True))
 
     def reported(self, term: Term) -> tuple[np.ndarray, np.ndarray]:

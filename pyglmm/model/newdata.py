@@ -23,6 +23,7 @@ from pyglmm.io.joining import joined
 from pyglmm.io.tables import as_frame
 from pyglmm.model.checks.collinearity import collinearity, departures
 from pyglmm.model.covariances.fields import Field
+from pyglmm.model.covariances.grids import GridField
 from pyglmm.model.data.offsets import offset
 from pyglmm.model.data.records import named_columns, residual_scope, sampling_variances, stack, yield_to_columns
 from pyglmm.model.data.weights import weights_of_new_rows
@@ -97,10 +98,7 @@ class Table:
 
     def design(self, term: Term, marginal: bool) -> TermDesign:
         """Give a term's design for these records. One that is `marginal` needs no column of levels or positions."""
-        fields = (
-            FieldDesign(c.field, np.arange(c.levels), term.design[:, c.effects]) for c in term.components if c.field
-        )
-        return TermDesign(term.design, term.design[:, :0], fields=tuple(fields))
+        return TermDesign(term.design, term.design[:, :0], fields=_on_fitted_levels(term, term.design))
 
     @cached_property
     def conditions(self) -> list[np.ndarray]:
@@ -277,9 +275,12 @@ class NewTable(Table):
         columns = [*term.columns, *times]
         column = self._among(effects.inner.names, columns, term.label)
         check_same_reach(effects.design[count:], term)
-        fitted, new = designs_by_level([(effects, column)], len(columns), slice(count), term, all_new=residual)
-        fields = (_widened(component, term, effects, column, count) for component in term.components if effects.plots)
-        return TermDesign(fitted, new, tuple(times.values()), tuple(fields))
+        all_new = residual and term.relationship is None
+        fitted, new = designs_by_level([(effects, column)], len(columns), slice(count), term, all_new)
+        if not effects.plots:
+            return TermDesign(fitted, new, tuple(times.values()), _on_fitted_levels(term, fitted))
+        fields = tuple(_widened(component, term, effects, column, count) for component in term.components)
+        return TermDesign(fitted, new[:, :0], fields=fields)
 
     def _joined_design(self, term: Term, written: VarianceTerm, marginal: bool) -> TermDesign:
         """Lay out the random term and the residual one that `covu` joined. Their levels are matched by name."""
@@ -327,6 +328,19 @@ def _names(nodes: Iterable[Node]) -> list[str]:
     return list(dict.fromkeys(part.value for node in nodes for part in node.walk() if part.kind == "name"))
 
 
+def _on_fitted_levels(term: Term, design: sparse.csr_array) -> tuple[FieldDesign, ...]:
+    """Split a design for a term's fitted levels among those of its components that are fields."""
+    return tuple(
+        FieldDesign(
+            c.field,
+            np.arange(c.levels),
+            design[:, c.effects] if c.loadings is None else design[:, c.effects] @ c.loadings,
+        )
+        for c in term.components
+        if c.field
+    )
+
+
 def _widened(component: Component, term: Term, effects: Effects, column: np.ndarray, count: int) -> FieldDesign:
     """Widen a component's field to hold the plots of `count` new records.
 
@@ -336,7 +350,7 @@ def _widened(component: Component, term: Term, effects: Effects, column: np.ndar
     (field, levels), before = effects.plots[columns[0]], component.field
     labels = pd.Index(term.levels, dtype=object)[component.effects[: component.levels] % len(term.levels)]
     place = labels.get_indexer(np.array(effects.levels, object)[levels])
-    assert before is not None
+    assert isinstance(field, GridField) and isinstance(before, GridField)
     now, then = field.grid.positions[:, place >= 0], before.grid.positions[:, place[place >= 0]]
     if now.shape != before.grid.positions.shape or not np.allclose(now, then, rtol=1e-12, atol=0):
         raise PyglmmError(

@@ -77,5 +77,8 @@ def covariance_values(model: Model, covariances: np.ndarray) -> np.ndarray:
             if axis is None:
                 values.append(covariances[:, cells[i, j]] / (covariances[:, cells[i, i]] if correlation else 1))
             else:
-                values.append(1 - covariances[:, model.axis_cell(term, entry)])
+                assert entry.axis is not None
+                (component,) = (component for component in term.components if component.rows[entry.row] >= 0)
+                parameter = component.parameters[entry.axis]
+                values.append(parameter.reported(covariances[:, model.matrix_slices[parameter].start]))
     return np.reshape(values, (len(values), len(covariances))).T

@@ -21,7 +21,7 @@ from pyglmm.model.covariances.antedependence import Antedependent
 from pyglmm.model.covariances.autoregression import Autoregressive
 from pyglmm.model.covariances.correlation import Correlated, PartlyCorrelated
 from pyglmm.model.covariances.factors import Factored
-from pyglmm.model.covariances.fields import Axis, Field, Grid
+from pyglmm.model.covariances.grids import Axis, Grid, GridField
 from pyglmm.model.covariances.variances import Variances
 from pyglmm.model.covariances.wishart import Wishart
 from pyglmm.model.data.responses import Response, Responses
@@ -71,7 +71,7 @@ RECORDS: dict[str, type] = {
     "Term": model.Term,
     "Component": model.Component,
     "Dispersion": Dispersion,
-    "Field": Field,
+    "Field": GridField,
     "Grid": Grid,
     "Axis": Axis,
     "Paths": model.Paths,

@@ -22,13 +22,13 @@ from pyglmm import PyglmmError
 from pyglmm.compiled.random import Random
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.start import Start
+from pyglmm.latent.state import new_state
 from pyglmm.model.build import build_model
 from pyglmm.model.newdata import NewTable
 from pyglmm.results.comparison.blocks import residual_blocks
 from pyglmm.results.comparison.marginal.averaging import WeightedSample
 from pyglmm.results.comparison.marginal.effects import IntegratedEffects
-from pyglmm.results.comparison.marginal.equations import Intractable
-from pyglmm.results.comparison.marginal.likelihood import MarginalLikelihood
+from pyglmm.results.comparison.marginal.likelihood import Intractable, MarginalLikelihood
 from pyglmm.results.prediction.latent import Latent
 from pyglmm.results.tables import covariance_values
 from pyglmm.sampling.samplers.series import SeriesSampler
@@ -148,9 +148,9 @@ def test_the_likelihood_the_effects_and_the_deviance_are_the_dense_ones(name, rn
     data, options, residual, random = MODELS[name]
     model = build_model(**{"formula": "a ~ x", "data": data, "prior": {"B": normal_prior(2)}} | options)
     layout, y = Layout(model), data[list(model.responses.trait.levels)].to_numpy().ravel(order="F")
-    analysis, seen, X = marginal.analyse(layout, "builtin", 1), ~np.isnan(y), model.fixed.design.toarray()
-    noise = np.zeros(marginal.noise_size(layout, analysis))
-    here = marginal.new_factorisation(Parameterisation.of(layout), analysis, Random.seeded(0), [], noise)
+    gaussian, seen, X = marginal.with_sites(layout, "builtin"), ~np.isnan(y), model.fixed.design.toarray()
+    noise = marginal.new_noise(gaussian)
+    here = marginal.new_whitened(Parameterisation.of(layout), gaussian, new_state(layout, Random.seeded(0)), [], noise)
     state, names, gaps = here.state, [name for term in model.terms for name in term.entries], []
     every, random_only = (
         MarginalLikelihood(own(layout), residual_blocks(layout))
@@ -210,9 +210,9 @@ def test_the_posterior_and_a_missing_yield_agree_with_quadrature():
 def test_the_target_of_a_series_is_that_likelihood_with_its_gradient(name, rng):
     data, options, *_ = MODELS[name]
     layout = Layout(build_model(**{"formula": "a ~ x", "data": data, "prior": {"B": CORRELATED}} | options))
-    analysis, parameters = marginal.analyse(layout, "builtin", 1), Parameterisation.of(layout)
-    noise, gaps = np.zeros(marginal.noise_size(layout, analysis)), []
-    here = marginal.new_factorisation(parameters, analysis, Random.seeded(0), [], noise)
+    gaussian, parameters = marginal.with_sites(layout, "builtin"), Parameterisation.of(layout)
+    noise, gaps = marginal.new_noise(gaussian), []
+    here = marginal.new_whitened(parameters, gaussian, new_state(layout, Random.seeded(0)), [], noise)
     sampler, targets = SeriesSampler(layout, "builtin"), []
     state, every = sampler.first_state(Random.seeded(0)), [parameters, *sampler.parameters[1:]]
     sampler.assemble(state, every, lambda _, stored: targets.append(stored.target) or [], 0)
@@ -424,14 +424,14 @@ def test_the_map_shows_each_sites_residuals_at_their_plots(sites):
         ({"rcov": None, "random": f"{FIELD}:animal", "pedigree": PEDIGREE}, "cannot have a relationship"),
         ({"random": "col:row"}, "in the model twice"),
         ({"random": "line", "prior": {"R": {"V": np.eye(2), "nu": 3, "covu": True}}}, "covu cannot be used"),
-        ({"formula": "w ~ 1", "family": "poisson"}, "residual only of Gaussian records"),
+        ({"formula": "w ~ 1", "family": "threshold"}, "residual only of Gaussian records"),
         ({"formula": "cbind(a, b) ~ 1", "rcov": "ar1(trait):ar1(row):col"}, "on different plots"),
         (
             {"markers": pyglmm.Ridge(pd.DataFrame(np.eye(9), PEDIGREE["id"]).add_prefix("m"), "animal")},
             "with marker effects",
         ),
-        ({"sampler": "gibbs"}, 'sampler="gibbs" cannot fit a model with ar1'),
-        ({"solver": "pcg"}, 'cannot be fitted with solver="pcg"'),
+        ({"sampler": "hybrid"}, 'sampler="hybrid" cannot fit a model with a field as the residual'),
+        ({"solver": "pcg"}, 'solver="pcg"'),
     ],
 )
 def test_what_cannot_be_fitted_is_refused_by_name(options, message):

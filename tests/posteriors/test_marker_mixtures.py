@@ -14,8 +14,7 @@ from support.seeds import monte_carlo_rng
 import pyglmm
 from pyglmm import PyglmmError
 from pyglmm.model.build import build_model
-from pyglmm.sampling.samplers import gibbs
-from pyglmm.sampling.steps.markers.scheme import marker_steps
+from pyglmm.sampling.steps.markers.scheme import MarkerMoves
 
 pytestmark = pytest.mark.filterwarnings("ignore:In the genotypes", "ignore:.* missing calls in the new genotypes")
 TRAITS = ["a", "b"]
@@ -136,7 +135,8 @@ def draw_covariances(term, data, rng, count):
 def test_bayes_r_with_a_known_variance(trial, monkeypatch, pi, only_the_move):
     """The move of the shares draws every marker, so it is a sampler on its own. No sweep then hides its faults."""
     if only_the_move:
-        monkeypatch.setattr(gibbs, "marker_steps", lambda *given: marker_steps(*given)[:1] * 3)
+        steps = MarkerMoves.steps
+        monkeypatch.setattr(MarkerMoves, "steps", lambda *given: steps(*given)[:1] * 3)
     case = trial.gaps, np.eye(1), True
     fit = trial.fit(pyglmm.BayesR(trial.genotypes, pi=pi, nu=1e12, scale=0.8, ratios=RATIOS), *case)
     weights, exact = enumerate_classes(trial.equations(*case), RATIOS, np.ones(4), pi, np.full((1, 1, 1), 0.8))

@@ -13,6 +13,7 @@ from support.oracles import quick, random_pedigree
 import pyglmm
 from pyglmm import PyglmmError, PyglmmWarning, limits
 from pyglmm.compiled.random import Random
+from pyglmm.latent.gaussian import LatentGaussian
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import new_state
 from pyglmm.model.build import build_model
@@ -152,7 +153,7 @@ def test_only_a_sampler_that_builds_the_equations_needs_room_for_them(rng, monke
     related = pyglmm.relationship(covariance_matrix(rng), IDS)
     layout = Layout(build_model("y ~ 1", data, random="us(site):id", ginverse={"id": related}))
     with pytest.raises(PyglmmError, match="2,401 equations of this model"):
-        list(layout.prior_shares())
+        LatentGaussian(layout, "auto")
 
 
 def typical(related):

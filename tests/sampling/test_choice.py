@@ -34,8 +34,8 @@ def genomic(**options):
 
 @pytest.fixture(autouse=True)
 def without_pilot_runs(monkeypatch):
-    monkeypatch.setattr(GradientSampler, "sound", True)
-    monkeypatch.setattr(choice._Auto, "marginal", lambda _: type("Marginal", (), {"name": "marginal"}))
+    monkeypatch.setattr(GradientSampler, "checked", lambda sampler: sampler)
+    monkeypatch.setattr(choice._Schemes, "marginal", lambda _: type("Marginal", (), {"name": "marginal"}))
 
 
 @pytest.mark.parametrize(

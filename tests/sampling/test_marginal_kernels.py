@@ -12,6 +12,7 @@ from support.proposal_cases import skewed
 from pyglmm.compiled.random import Random, accepts
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.start import Start
+from pyglmm.latent.state import new_state
 from pyglmm.model.build import build_model
 from pyglmm.sampling.samplers.marginal.proposals import surrogate
 from pyglmm.sampling.samplers.marginal.proposals.skew_t import propose
@@ -49,13 +50,13 @@ class Twin:
 
     def __init__(self, name, rng):
         layout = self.layout = layout_of(name)
-        analysis, self.parameters, pseudo = marginal.analyse(layout, "builtin", 1), Parameterisation.of(layout), []
+        gaussian, self.parameters, pseudo = marginal.with_sites(layout, "builtin"), Parameterisation.of(layout), []
         for shape in marginal.approximated_shapes(layout):
             size, blocks = shape.active, shape.records.shape[1]
             variance = np.eye(size)[:, :, None] * rng.uniform(0.5, 2, (size, blocks)) + 0.2
             pseudo.append(PseudoData.of(rng.normal(size=(size, blocks)), variance))
-        noise = rng.normal(size=marginal.noise_size(layout, analysis))
-        self.here = marginal.new_factorisation(self.parameters, analysis, Random.seeded(0), pseudo, noise)
+        noise = rng.normal(size=len(marginal.new_noise(gaussian)))
+        self.here = marginal.new_whitened(self.parameters, gaussian, new_state(layout, Random.seeded(0)), pseudo, noise)
         self.move(rng)
 
     def move(self, rng):

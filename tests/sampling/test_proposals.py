@@ -9,6 +9,8 @@ from support.proposal_cases import skewed
 
 from pyglmm.compiled.random import Random
 from pyglmm.latent.layout import Layout
+from pyglmm.latent.state import new_state
+from pyglmm.latent.tally import Tally
 from pyglmm.model.build import build_model
 from pyglmm.sampling.samplers.marginal.proposals import surrogate
 from pyglmm.sampling.samplers.marginal.proposals.short_chain import partner, short_chain
@@ -75,7 +77,7 @@ def test_surrogate_transitions_keep_the_surrogate(rng, candidates, gap):
     own.radius[0], own.candidates, own.gap = 1.0, candidates, gap
     reference, draws = skewed(), np.zeros((20_000, 2))
     transfers.refit(reference.root)
-    move = Move(rng=Random.seeded(2), origin=np.zeros(2), proposed=np.zeros(2))
+    move = Move(rng=Random.seeded(2), tally=Tally(), origin=np.zeros(2), proposed=np.zeros(2))
     propose = short_chain(move, own, reference, transfers)
     for draw in draws:
         propose()
@@ -93,10 +95,10 @@ def test_surrogate_transitions_keep_the_surrogate(rng, candidates, gap):
 def test_the_whitened_posterior_is_the_joint_density(rng, response, family):
     """Whatever the sites, and with the Jacobian of the map from ε to the effects and latent variables."""
     layout = layout_of(rng, f"{response} ~ 1", random="g", family=family, prior={"B": {"mu": 0, "V": 4}})
-    analysis, parameters = marginal.analyse(layout, "builtin", 1), Parameterisation.of(layout)
+    gaussian, parameters = marginal.with_sites(layout, "builtin"), Parameterisation.of(layout)
     pseudo = [marginal.PseudoData.of(rng.normal(size=(1, 40)), rng.uniform(0.5, 2, (1, 1, 40)))]
-    noise = np.zeros(marginal.noise_size(layout, analysis))
-    here = marginal.new_factorisation(parameters, analysis, Random.seeded(0), pseudo, noise)
+    noise = marginal.new_noise(gaussian)
+    here = marginal.new_whitened(parameters, gaussian, new_state(layout, Random.seeded(0)), pseudo, noise)
     state, y = here.state, here.state.groups[0].outcomes[0].data.y
 
     def unknowns(at):

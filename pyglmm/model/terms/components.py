@@ -118,7 +118,7 @@ def _component(
 def _entries(effects: Effects, components: list[Component]) -> dict[str, Entry]:
     """MCMCglmm's columns of VCV."""
     written, columns, prior = effects.written, effects.inner.names, components[0].prior
-    if written.axes:
+    if effects.plots:
         return _field_entries(effects, components)
     whole = f"{written.inner_text.replace(' ', '')}.{written.group}"
     if effects.structure.pooled:
@@ -136,19 +136,18 @@ def _entries(effects: Effects, components: list[Component]) -> dict[str, Entry]:
 
 
 def _field_entries(effects: Effects, components: list[Component]) -> dict[str, Entry]:
-    """Each component has its (co)variances, and then its correlations along the axes."""
+    """Each component has its (co)variances, and then the parameters of its field."""
     written, columns = effects.written, effects.inner.names
     entries: dict[str, Entry] = {}
     for component in components:
-        assert component.field is not None
-        own, name, axes = np.flatnonzero(component.rows >= 0).tolist(), written.field_name, component.field.axes
+        own, name = np.flatnonzero(component.rows >= 0).tolist(), written.field_name
         if written.structure and not effects.structure.separate:
             entries |= {f"{columns[i]}:{columns[j]}.{name}": Entry(i, j) for j in own for i in own}
         else:
             name = effects.prefixes[own[0]]
             entries[name] = Entry(own[0], own[0])
-        for place, axis in enumerate(axes):
-            ending = f"rho_{axis.name}" if len(axes) > 1 else "rho"
+        for place, parameter in enumerate(component.parameters):
+            ending = parameter.symbol + f"_{parameter.name}" * (len(component.parameters) > 1)
             entries[f"{name.removesuffix('.')}.{ending}"] = Entry(own[0], own[0], correlation=True, axis=place)
     return entries
 

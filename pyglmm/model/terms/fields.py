@@ -13,7 +13,8 @@ from pyglmm.formula.syntax import Node
 from pyglmm.formula.values import Factor
 from pyglmm.formula.variance import VarianceTerm
 from pyglmm.model.covariances.base import MOST_ROWS
-from pyglmm.model.covariances.fields import Axis, Field, Grid
+from pyglmm.model.covariances.fields import Field
+from pyglmm.model.covariances.grids import Axis, Grid, GridField
 from pyglmm.model.data.timelines import ordered_times
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Model
@@ -103,7 +104,7 @@ def _complete(written: VarianceTerm, codes: np.ndarray) -> np.ndarray:
     return np.hstack([np.reshape(np.meshgrid(*own, indexing="ij"), (len(codes), -1)) for own in lines])
 
 
-def _field(written: VarianceTerm, grid: Grid, groups: list[str], where: str) -> Field:
+def _field(written: VarianceTerm, grid: Grid, groups: list[str], where: str) -> GridField:
     axes = []
     for axis, node in enumerate(written.axes):
         name, linked = node.value if node.kind == "name" else node.text, grid.before[axis] >= 0
@@ -117,21 +118,18 @@ def _field(written: VarianceTerm, grid: Grid, groups: list[str], where: str) -> 
         gaps = grid.distances(axis, grid.before[axis], step)[linked]
         least = -1.0 if (gaps == gaps.round()).all() else 0.0
         axes.append(Axis(name, step, least, start=-math.expm1(math.log(0.5) / np.median(gaps))))
-    return Field(grid, tuple(axes), groups)
+    return GridField(grid, tuple(axes), groups)
 
 
 def check_fields(model: Model) -> None:
     labels = [term.label for term in model.terms if term.is_field]
-    unfit = {
-        "marker effects. Use genomic_relationship as a ginverse": model.markers,
-        "path() or sir()": model.paths,
-        "theta_scale or me()": model.variation,
-    }
-    if labels and (found := [name for name, present in unfit.items() if present]):
-        raise PyglmmError(f"{labels[0]} cannot be used with {found[0]}.")
+    if labels and (model.paths or model.variation) and model.in_residual_field.any():
+        raise PyglmmError(f"{labels[-1]} cannot be used with path(), sir(), theta_scale or me().")
+    if model.markers and model.in_residual_field.any():
+        raise PyglmmError(f"{labels[-1]} cannot be used with marker effects. Use genomic_relationship as a ginverse.")
     responses = model.responses
     for term in (term for term in model.residual if term.is_field):
-        if (latent := (np.diff(term.design.indptr) > 0) & (responses.kind < Kind.OBSERVED)).any():
+        if (latent := (np.diff(term.design.indptr) > 0) & (responses.kind == Kind.INTERVAL)).any():
             raise PyglmmError(
                 f"{term.label} can be the residual only of Gaussian records, which those of "
                 f"{listing(responses.trait.take(latent).without_unused().levels)} are not. Give it in random instead."

@@ -19,7 +19,6 @@ from pyglmm.results.breeding.spectral import FromSpectrum, spectral_cost
 from pyglmm.results.posterior import Posterior
 from pyglmm.sampling.samplers import costs
 from pyglmm.sampling.samplers.spectral.sampler import SpectralSampler
-from pyglmm.sampling.targets.marginal import structural_obstacle
 
 FEWEST_DRAWS = 20  # that are worth averaging over, unless the fit has no more
 _SHARE = 0.4  # of the cost of all the chains, which may have run side by side
@@ -45,7 +44,7 @@ class Conditional(Protocol):
 
 def conditionally_normal(layout: Layout) -> bool:
     """Whether the effects are jointly normal given the model's covariance matrices alone."""
-    return layout.gaussian and not (layout.model.residual_free.any() or structural_obstacle(layout))
+    return layout.gaussian and not (layout.model.residual_free.any() or layout.model.contributions)
 
 
 def known_variances(model: Model) -> bool:
@@ -90,7 +89,7 @@ def _factored(posterior: Posterior) -> bool:
 
 def _complete_grid(layout: Layout, term: Term) -> RecordTable | None:
     """Find the grid of a model that the decomposition solves, if that is cheaper than its dense equations."""
-    if layout.model.random != (term,) or layout.fields or not (term.relationship and term.relationship.dense):
+    if layout.model.random != (term,) or not (term.relationship and term.relationship.dense):
         return None
     if term.relationship.is_group.any() or (grid := find_grid(layout, term)) is None:
         return None

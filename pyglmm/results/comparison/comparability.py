@@ -14,8 +14,8 @@ from pyglmm.model.terms.paths import has_sir
 from pyglmm.results.comparison.blocks import units
 from pyglmm.results.comparison.dic import NOISY
 from pyglmm.results.comparison.marginal.dic import rough_marginal_dic
-from pyglmm.results.comparison.marginal.equations import Intractable
 from pyglmm.results.comparison.marginal.evidence import vague_effects
+from pyglmm.results.comparison.marginal.likelihood import Intractable
 from pyglmm.results.posterior import Posterior
 
 Fits = Mapping[str, Posterior]

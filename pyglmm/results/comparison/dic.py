@@ -23,8 +23,13 @@ from pyglmm.results.comparison.marginal.averaging import (
     log_determinants,
 )
 from pyglmm.results.comparison.marginal.effects import IntegratedEffects
-from pyglmm.results.comparison.marginal.equations import Intractable
-from pyglmm.results.comparison.marginal.likelihood import MarginalLikelihood, check_integrable, quick_to_set_up, thinned
+from pyglmm.results.comparison.marginal.likelihood import (
+    Intractable,
+    MarginalLikelihood,
+    check_integrable,
+    quick_to_set_up,
+    thinned,
+)
 from pyglmm.results.estimate import DIC, Estimate, error_of_mean, plug_in, remembered
 from pyglmm.results.posterior import Posterior
 from pyglmm.sampling.steps.reported.deviance import deviance

@@ -18,7 +18,7 @@ from pyglmm.model.terms.paths import has_sir
 from pyglmm.progress import stage
 from pyglmm.results.comparison import pointwise
 from pyglmm.results.comparison.blocks import observed_units, units
-from pyglmm.results.comparison.marginal.equations import Intractable
+from pyglmm.results.comparison.marginal.likelihood import Intractable
 from pyglmm.results.comparison.marginal.loo import left_out_densities
 from pyglmm.results.posterior import Posterior, by_chain, evenly
 from pyglmm.results.prediction.latent import Latent

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from pyglmm.errors import PyglmmError, listing, warn
-from pyglmm.model.covariances.fields import Field
+from pyglmm.model.covariances.grids import GridField
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Component, Term
 from pyglmm.results.genetics.matrices import column_labels
@@ -21,7 +21,7 @@ _MOST_PANELS = 36
 
 def field(posterior: Posterior, term: str | None = None) -> Figure:
     """Show the posterior mean at each plot, with a panel for each site and trait. One axis gives a line."""
-    fields = [candidate for candidate in posterior.model.terms if candidate.is_field]
+    fields = [candidate for candidate in posterior.model.terms if isinstance(candidate.components[0].field, GridField)]
     terms = fields if term is None else [posterior.structured(term)]
     if not terms or terms[0] not in fields:
         advice = f"Name one of {listing(other.label for other in fields)}." if fields else "Fit ar1(col):ar1(row)."
@@ -47,12 +47,12 @@ def field(posterior: Posterior, term: str | None = None) -> Figure:
     return figure
 
 
-def _panels(posterior: Posterior, term: Term, named: bool) -> Iterator[tuple[str, Field, np.ndarray, np.ndarray]]:
+def _panels(posterior: Posterior, term: Term, named: bool) -> Iterator[tuple[str, GridField, np.ndarray, np.ndarray]]:
     """Give each panel's title, its field, which plots of that it shows, and their means."""
     labels, written = column_labels(posterior.model, term), term.written
     for component in term.components:
         mapped = component.field
-        assert mapped is not None and written is not None
+        assert isinstance(mapped, GridField) and written is not None
         for column, means in zip(np.flatnonzero(component.rows >= 0), _means(posterior, component), strict=True):
             for group in np.unique(mapped.grid.group):
                 parts = (
@@ -70,6 +70,8 @@ def _means(posterior: Posterior, component: Component) -> np.ndarray:
     if component.located:
         return means[layout.reported][model.reported_slices[component]].reshape(component.size, -1)
     residuals = (means[layout.latent] - means[layout.predictor])[layout.record_places] / model.responses.root_weights
+    carried = model.carried_residuals
+    residuals[carried >= 0] = means[layout.effects][carried[carried >= 0]] / model.responses.root_weights[carried >= 0]
     seen = model.responses.kind != Kind.MISSING
     return np.where(seen @ component.design, residuals @ component.design, np.nan).reshape(component.size, -1)
 

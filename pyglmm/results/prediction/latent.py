@@ -12,12 +12,13 @@ from scipy import sparse
 from pyglmm.errors import PyglmmError
 from pyglmm.linalg.sparse import indicators
 from pyglmm.model.covariances.autoregression import Autoregressive
+from pyglmm.model.covariances.fields import ExtensibleField
 from pyglmm.model.families.base import Given
 from pyglmm.model.model import Categories, Component, Term
 from pyglmm.model.newdata import FieldDesign, Table, TermDesign
 from pyglmm.results.posterior import AnyTerm, Posterior, evenly
 from pyglmm.results.prediction.contributions import Combination, contributions_to
-from pyglmm.results.prediction.kriging import Kriging
+from pyglmm.results.prediction.kriging import FieldEffects, Kriging
 from pyglmm.results.prediction.noise import Noise
 from pyglmm.results.prediction.regressions import JoinedResiduals, NewTimes, RegressedEffects
 
@@ -84,6 +85,7 @@ class Latent:
         if design.fields:
             each = zip(term.components, design.fields, strict=True)
             noise = [self._add_field(term, component, plots, cells, marginal) for component, plots in each]
+            noise.append(Noise(term, self._of_parts(design.new, term, len(term.columns)), cells))
         else:
             columns = len(term.columns) + len(design.times)
             fitted, new = (self._of_parts(matrix, term, columns) for matrix in (design.fitted, design.new))
@@ -110,19 +112,21 @@ class Latent:
     ) -> Noise:
         """Keep the effects at the fitted plots unless they are `marginal`, and give the noise that is left."""
         columns, given = np.flatnonzero(component.rows >= 0), (plots.fitted >= 0) & (not marginal)
-        first_cell = self.layout.covariances.start
-        complements = np.array([first_cell + self.model.matrix_slices[axis].start for axis in plots.field.axes])
-        kriging = Kriging(plots.field, given, cells[np.ix_(columns, columns)], complements, self._parameter_count)
+        parameters = self.layout.covariances.start + np.r_[self.model.parameter_cells(component)]
+        effects = FieldEffects(plots.field, cells[np.ix_(columns, columns)], parameters)
         design, known = self._of_parts(plots.design, term, columns), np.tile(given, component.size)
         unknown = design @ sparse.diags_array(1.0 * ~known)
-        if not marginal:
-            first = self.layout.effects.start + self.model.reported_slices[component].start
+        if given.any():
+            first = self.layout.effects.start + self.model.effect_slices[component].start
             places = (first + component.levels * np.arange(component.size)[:, None] + plots.fitted[given]).ravel()
             self._kept.append((design[:, known], places))
             if unknown.count_nonzero():
-                self._kriged.append((unknown, places, kriging))
-                self._extensions.append(kriging)
-        return Noise(term, unknown, kriging.cells, kriging=kriging)
+                assert isinstance(plots.field, ExtensibleField)
+                regression = plots.field.regression(given)
+                effects = Kriging(plots.field, effects.cells, parameters, given, regression, self._parameter_count)
+                self._kriged.append((unknown, places, effects))
+                self._extensions.append(effects)
+        return Noise(term, unknown, effects.cells, field=effects)
 
     def _add_levels(self, term: Term, design: TermDesign, cells: np.ndarray, marginal: bool) -> list[Noise]:
         """Keep the effects of the fitted levels unless they are `marginal`, and give the noise that is left."""

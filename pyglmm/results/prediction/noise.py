@@ -9,7 +9,7 @@ from pyglmm.linalg.sparse import row_kronecker
 from pyglmm.model.families.quadrature import roots
 from pyglmm.relatedness import Relationship
 from pyglmm.results.posterior import AnyTerm
-from pyglmm.results.prediction.kriging import Kriging
+from pyglmm.results.prediction.kriging import FieldEffects
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,14 +20,14 @@ class Noise:
     design: sparse.csr_array  # records × (columns × levels)
     cells: np.ndarray  # where Σ is among a draw's values
     relationship: Relationship | None = None
-    kriging: Kriging | None = None  # of a field, in which the traits of a row are on one plot or else independent
+    field: FieldEffects | None = None  # in which the traits of a row are on one level or else independent
 
     def weights(self, first: np.ndarray, second: np.ndarray, values: int) -> sparse.csr_array:
         """Express the covariance of each pair of records as weights on a draw's values, so that draws cost little."""
         products, width = row_kronecker(self.design[first], self.design[second]).tocoo(), self.design.shape[1]
         (i, j), (left, right) = np.divmod(np.divmod(products.col, width), width // len(self.cells))
         related = self.relationship.entries(left, right) if self.relationship else left == right
-        cells = self.kriging.covariance_cells(i, j, left) if self.kriging else self.cells[i, j]
+        cells = self.field.covariance_cells(i, j, left) if self.field else self.cells[i, j]
         return sparse.csr_array((products.data * related, (products.row, cells)), (len(first), values))
 
     def draw(self, values: np.ndarray, variant: int, rng: np.random.Generator) -> np.ndarray:
@@ -35,8 +35,8 @@ class Noise:
         effects = rng.standard_normal((len(related.is_group) if related else self.design.shape[1] // size, size))
         if related:
             effects = related.pass_down(effects * ~related.is_group[:, None], variant)
-        if self.kriging:
-            effects = self.kriging.correlate(values, effects)
+        if self.field:
+            effects = self.field.correlate(values, variant, effects)
         matrix = values[self.cells]
         sd = np.sqrt(matrix.diagonal())
         if np.count_nonzero(matrix) > size:

@@ -195,7 +195,7 @@ def _priors(model: Model) -> pd.Series:
         for component in term.components:
             columns = ", ".join(np.array(term.columns)[component.rows >= 0])
             name = term.label if len(term.components) == 1 else f"{term.label} [{columns}]"
-            axes = component.field.axes if component.field else ()
+            axes = component.parameters
             described = "; ".join([component.prior.describe(), *(axis.describe() for axis in axes)])
             priors[name] = described + term.centring + " [default]" * term.default_prior
     priors |= {term.label: term.describe() for term in model.markers}

@@ -71,7 +71,12 @@ class Job:
 
     @stage("Setting up the sampler")
     def _choose(self, name: str, layout: Layout) -> Sampler:
-        return choose(name, layout, self.settings.solver, self.settings.slice)
+        try:
+            return choose(name, layout, self.settings.solver, self.settings.slice)
+        except PyglmmError:  # the scheme that "auto" took on another processor may not suit here
+            if name == self.settings.sampler:
+                raise
+            return self._choose(self.settings.sampler, layout)
 
     @property
     def chains(self) -> int:

@@ -9,19 +9,18 @@ import math
 import numpy as np
 
 from pyglmm.compiled import Call, Matrix, Struct, kernel
-from pyglmm.errors import PyglmmError
+from pyglmm.latent.gaussian import LatentGaussian
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.start import Start
 from pyglmm.latent.state import State
 from pyglmm.linalg.dense import copy
 from pyglmm.sampling.samplers.gibbs import Hybrid
-from pyglmm.sampling.samplers.scheme import Scheme
+from pyglmm.sampling.samplers.scheme import Scheme, Unsuitable
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.generic.metropolis import metropolis
 from pyglmm.sampling.steps.generic.random_walk import joint_walk
 from pyglmm.sampling.steps.generic.schedule import in_turn
 from pyglmm.sampling.steps.gibbs import latents
-from pyglmm.sampling.targets import marginal
 from pyglmm.sampling.targets.coordinates import Parameterisation
 from pyglmm.sampling.targets.marginal import Pair, factorise, marginal_target, write_state
 
@@ -35,24 +34,14 @@ class Adaptive:
     factors_equations = True
     burnin = 5000
 
-    @staticmethod
-    def obstacle(layout: Layout, solver: str) -> str | None:
-        return (
-            "responses that are not Gaussian"
-            if marginal.approximated_shapes(layout)
-            else marginal.obstacle(layout, solver)
-        )
-
     def __init__(self, layout: Layout, solver: str, slice_binary: bool) -> None:
-        self.layout, self.analysis = layout, marginal.analyse(layout, solver, math.inf)
-        if not self.analysis.method.factors:
-            raise PyglmmError('The equations fill in too much for sampler="adaptive". Use "auto", "gibbs" or "hybrid".')
+        self.layout, self.gaussian = layout, Unsuitable.unless_factored(LatentGaussian(layout, solver))
         self.hybrid = Hybrid(layout, solver, slice_binary)
-        self.description = f"adaptive, {self.analysis.method.name} solver"
+        self.description = f"adaptive, {self.gaussian.analysis.method.name} solver"
 
     def bind(self, state: State, start: Start, burnin: int) -> Scheme:
         parameters = Parameterisation.of(self.layout)
-        pair, size = Pair.of(state, parameters, self.analysis, []), parameters.dimension
+        pair, size = Pair.of(state, parameters, self.gaussian, []), parameters.dimension
         target, root = marginal_target(pair), np.zeros((size, size))
         learning = math.ceil(_LEARNING * burnin)
         interval = max(math.ceil(learning / _MOST_LOGGED), 1)

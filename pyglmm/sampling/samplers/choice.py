@@ -1,42 +1,33 @@
-"""The samplers by name, and how "auto" chooses."""
+"""The samplers by name, and how "auto" chooses among them."""
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
-
-import numpy as np
+from functools import cache, cached_property, partial
 
 from pyglmm.errors import PyglmmError, listing
+from pyglmm.latent.gaussian import LatentGaussian
 from pyglmm.latent.grid import find_grid
 from pyglmm.latent.layout import Layout
-from pyglmm.linalg.equations import AUTO_WITHOUT_CHOLMOD, Analysis
+from pyglmm.latent.terms.given import stored_products
+from pyglmm.linalg.equations import AUTO_WITHOUT_CHOLMOD
+from pyglmm.model.support import sampler_obstacles
+from pyglmm.model.support.table import SAMPLER_LIMITS
 from pyglmm.sampling.samplers import costs
 from pyglmm.sampling.samplers.adaptive import Adaptive
-from pyglmm.sampling.samplers.collapsed import CollapsedSampler, EffectBlocks, large_terms
+from pyglmm.sampling.samplers.collapsed import CollapsedSampler, large_terms
 from pyglmm.sampling.samplers.gibbs import Gibbs, Hybrid
-from pyglmm.sampling.samplers.gradient import GradientSampler
 from pyglmm.sampling.samplers.heterogeneous.sampler import Alternating, Langevin, Normal
 from pyglmm.sampling.samplers.marginal.pilot import run_pilot
 from pyglmm.sampling.samplers.marginal.sampler import FEW_COORDINATES, MarginalSampler
 from pyglmm.sampling.samplers.noncentred.sampler import NonCentredSampler
-from pyglmm.sampling.samplers.scheme import Sampler
+from pyglmm.sampling.samplers.scheme import Sampler, Unsuitable
 from pyglmm.sampling.samplers.series import SeriesSampler
 from pyglmm.sampling.samplers.spectral.sampler import SpectralSampler
-from pyglmm.sampling.targets import marginal
 from pyglmm.sampling.targets.coordinates import Parameterisation
+from pyglmm.sampling.targets.marginal import approximated_parts, with_sites
 
-# Each is made from a layout, a solver's name and `slice`, and has an `obstacle` that says what it cannot fit.
-_PUBLISHED: dict[str, Any] = {
-    "gibbs": Gibbs,
-    "hybrid": Hybrid,
-    "adaptive": Adaptive,
-    "lh": Langevin,
-    "nx": Normal,
-    "nxlh": Alternating,
-}
-SAMPLERS = ("auto", *_PUBLISHED)
+SAMPLERS = ("auto", *SAMPLER_LIMITS)
 
 # A marginal iteration is worth about this many Gibbs iterations, so a factor may cost as many iterative solves.
 _WORTH = 20.0
@@ -48,148 +39,144 @@ _PREFERENCE = 2
 
 
 def choose(name: str, layout: Layout, solver: str, slice_binary: bool) -> Sampler:
-    """`name` is one of `SAMPLERS`, or the `name` of a sampler that "auto" chose before."""
-    if layout.fields:
-        return _for_fields(name, layout, solver)
-    if name not in _PUBLISHED:
-        return _Auto(layout, solver, slice_binary).cheapest(name)
-    if obstacle := _PUBLISHED[name].obstacle(layout, solver):
-        able = ["auto", *(other for other, kind in _PUBLISHED.items() if not kind.obstacle(layout, solver))]
-        raise PyglmmError(f'sampler="{name}" cannot fit a model with {obstacle}. These can: {listing(able, 10)}.')
-    return _PUBLISHED[name](layout, solver, slice_binary)
+    """Set up the sampler that has this name among `SAMPLERS`."""
+    if name == "auto":
+        return _automatic(layout, solver, slice_binary)
+    able = [other for other in SAMPLER_LIMITS if not sampler_obstacles(other, layout.model, solver)]
+    if name not in able:
+        obstacle = " and ".join(sampler_obstacles(name, layout.model, solver))
+        others = f"These can: {listing(['auto', *able], len(SAMPLERS))}." if able else "Nor can any other sampler."
+        raise PyglmmError(f'sampler="{name}" cannot fit a model with {obstacle}. {others}')
+    try:
+        return _Schemes(layout, solver, slice_binary, math.inf).cheapest([name])
+    except Unsuitable as reason:
+        raise PyglmmError(f'sampler="{name}" cannot fit this model, because {reason}. Use sampler="auto".') from None
 
 
-def _for_fields(name: str, layout: Layout, solver: str) -> Sampler:
-    """Only two schemes know them."""
-    label = next(term.label for term in layout.model.terms if term.is_field)
-    if name in _PUBLISHED:
-        raise PyglmmError(f'sampler="{name}" cannot fit a model with {label}. Use sampler="auto".')
-    if obstacle := marginal.obstacle(layout, solver):
-        raise PyglmmError(f"{label} cannot be fitted with {obstacle}.")
-    wanted = name == "marginal-series" or (name == "auto" and _suits_series(layout, solver))
-    if wanted and (series := SeriesSampler(layout, AUTO_WITHOUT_CHOLMOD if solver == "auto" else solver)).sound:
-        return series
-    analysis = marginal.analyse(layout, solver, math.inf)
-    if not analysis.method.factors:
-        raise PyglmmError(
-            f'{label} needs equations that can be factored, and these fill in too much for solver="auto". Simplify the '
-            'model, or wait for solver="builtin" or "cholmod".'
-        )
-    if not (pilot := run_pilot(layout, analysis)):
-        raise PyglmmError(
-            f"{label} cannot be fitted here, because a variance is too near zero or a correlation too near 1 for the "
-            "likelihood to be computed. Remove any response that the model fits exactly, or give priors with V and nu."
-        )
-    return MarginalSampler(layout, analysis, pilot)
+def _automatic(layout: Layout, solver: str, slice_binary: bool) -> Sampler:
+    """Try each group of schemes in turn, and take the cheapest of the first group in which any suits."""
+    model, reasons = layout.model, []
+    for names, worth in _candidates(layout):
+        try:
+            if able := [name for name in names if not sampler_obstacles(name, model, solver)]:
+                return _Schemes(layout, solver, slice_binary, worth).cheapest(able)
+        except Unsuitable as reason:
+            reasons.append(reason)
+    if reasons:
+        raise PyglmmError(f"No sampler can fit this model, because {reasons[0]}. {reasons[0].remedy}")
+    # Between them, these two lack only what every sampler lacks.
+    features = dict.fromkeys(
+        sampler_obstacles("interweaving", model, solver) + sampler_obstacles("marginal", model, solver)
+    )
+    remedy = (
+        "Leave solver out." if solver != "auto" else 'Give every trait a residual, as with rcov="idh(trait):units".'
+    )
+    raise PyglmmError(f"No sampler can fit a model with {' and '.join(features)}. {remedy}")
 
 
-def _suits_series(layout: Layout, solver: str) -> bool:
-    """It takes the Gaussian models that have too many coordinates for one proposal of the marginal sampler."""
-    plain = layout.gaussian and not _joins_effects(layout)
-    return plain and solver != "cholmod" and Parameterisation.of(layout).dimension > FEW_COORDINATES
+def _candidates(layout: Layout) -> Iterator[tuple[list[str], float]]:
+    """Give groups of schemes in the order of preference, each with the iterative solves that a factor is worth.
 
-
-def _joins_effects(layout: Layout) -> bool:
-    """Whether a residual block holds random effects, as under `covu`. The blocks of `Collapsed` cannot have those."""
-    return any(shape.seen != shape.observed for shape in layout.shapes)
+    Counted costs tell most models' schemes apart. They see neither the curved ridge between a correlation's parameters
+    and a variance, on which Hamiltonian steps stall, nor that a contribution's steps set the pace of any scheme.
+    """
+    model = layout.model
+    if model.field_parameters:
+        if Parameterisation.of(layout).dimension > FEW_COORDINATES:
+            yield ["marginal-series"], math.inf
+        yield ["marginal"], math.inf
+    elif model.contributions:
+        yield ["interweaving"], 1.0
+        yield ["marginal"], math.inf
+    yield ["interweaving", "marginal", "non-centred", "marginal-hamiltonian", "collapsed", "spectral"], _WORTH
+    yield ["nxlh"], math.inf
+    yield ["lh"], math.inf
 
 
 @dataclass
 class _Option:
     """A scheme that may suit the model. Finding its cost can take long, so it comes with a cheap lower bound."""
 
-    name: str
     cost: float
-    refine: Callable[[], float] | None  # gives the cost itself, which is infinite if the scheme turns out not to apply
-    build: Callable[[], Sampler | None]  # gives None if the pilot run finds that the scheme would be inaccurate
+    build: Callable[[], Sampler]  # raises `Unsuitable`
+    refine: Callable[[], float] | None = None  # gives the cost itself, or raises `Unsuitable`
 
 
-class _Auto:
-    def __init__(self, layout: Layout, solver: str, slice_binary: bool) -> None:
-        self.layout, self.solver, self.slice_binary = layout, solver, slice_binary
+@dataclass
+class _Schemes:
+    layout: Layout
+    solver: str
+    slice_binary: bool
+    worth: float
 
-    def cheapest(self, name: str) -> Sampler:
-        """Refine the least bound until it is a cost. A named scheme goes first, whatever it costs."""
-        options = list(self.options())
+    def cheapest(self, names: list[str]) -> Sampler:
+        """Refine the least bound until it is a cost, and build that scheme. If it is unsuitable, go on to the next."""
+        options = [option for name in names for option in self.options(name, alone=len(names) == 1)]
+        reason = Unsuitable("it has no random term whose levels and columns make a table of the records", "")
         while options:
-            best = min(options, key=lambda option: (option.name != name, option.cost))
-            if best.refine:
+            best = min(options, key=lambda option: option.cost)
+            try:
+                if best.refine is None or len(options) == len(names) == 1:
+                    return best.build()
                 best.cost, best.refine = best.refine(), None
-                if best.cost < math.inf:
-                    continue
-            elif sampler := best.build():
-                return sampler
-            options.remove(best)
-        return self.last_resort()
+            except Unsuitable as found:
+                reason = found
+                options.remove(best)
+        raise reason
 
-    def options(self) -> Iterator[_Option]:
-        layout, model = self.layout, self.layout.model
+    def options(self, name: str, alone: bool) -> Iterator[_Option]:
+        """A scheme that is not `alone` is left out where it is known to be a poor choice."""
+        layout, terms = self.layout, list(self.layout.model.random)
         least = costs.least_factor_cost(layout)
         factor = least + costs.dense_factor_cost(layout)
-        if not Gibbs.obstacle(layout, self.solver):
-            yield _Option("interweaving", costs.gibbs(layout, least), self.gibbs_cost, lambda: self.gibbs)
-        if self.solver == "pcg" or marginal.structural_obstacle(layout):
-            return
-        if not marginal.obstacle(layout, self.solver) and _stored_products(layout) <= _MOST_PRODUCTS:
-            cost = partial(self.cost_with_factor, _marginal_cost)
-            yield _Option("marginal", _marginal_cost(layout, factor), cost, self.marginal)
-        if self.solver == "auto" and not NonCentredSampler.obstacle(layout):
-            yield _Option("non-centred", costs.noncentred(layout), None, partial(_if_sound, NonCentredSampler(layout)))
-        if self.solver != "cholmod" and not model.residual_free.any() and not _joins_effects(layout):
-            yield from self.block_options(factor)
-
-    def block_options(self, factor: float) -> Iterator[_Option]:
-        """The schemes that integrate effects out given Gaussian responses or latent variables."""
-        layout, terms = self.layout, list(self.layout.model.random)
-        solver = AUTO_WITHOUT_CHOLMOD if self.solver == "auto" else self.solver
-        if layout.gaussian and all(component.prior.charted for component in layout.model.components):
-            yield _Option(
-                "marginal-hamiltonian",
-                costs.marginal_hamiltonian(layout, factor),
-                partial(self.cost_with_factor, costs.marginal_hamiltonian),
-                lambda: _if_sound(CollapsedSampler(layout, EffectBlocks.whole(layout, solver, _WORTH))),
-            )
-        if len(large_terms(terms)) > 1:
-            bound = costs.collapsed(layout, 12 * costs.dense_factor_cost(layout) / len(terms) ** 3)
-            yield _lazily(
-                "collapsed", bound, lambda: CollapsedSampler(layout, EffectBlocks.by_term(layout, terms, solver))
-            )
-        for term in terms if self.solver == "auto" else ():
-            if all(c.rank == c.levels for c in term.components) and (grid := find_grid(layout, term)):
-                bound = costs.spectral(grid, costs.spectral_iteration(grid, len(terms) > 1 or not grid.complete))
-                yield _lazily("spectral", bound, partial(SpectralSampler, grid))
+        with_inverse = AUTO_WITHOUT_CHOLMOD if self.solver == "auto" else self.solver
+        match name:
+            case "interweaving":
+                yield _Option(costs.gibbs(layout, least), lambda: self.gibbs, self.gibbs_cost)
+            case "marginal":
+                if alone or stored_products(layout, approximated_parts(layout)) <= _MOST_PRODUCTS:
+                    yield _Option(_marginal_cost(layout, factor), self.marginal, partial(self.cost, _marginal_cost))
+            case "non-centred":
+                yield _Option(costs.noncentred(layout), lambda: NonCentredSampler(layout).checked())
+            case "marginal-hamiltonian":
+                yield _Option(
+                    costs.marginal_hamiltonian(layout, factor),
+                    lambda: CollapsedSampler.whole(layout, with_inverse, self.worth).checked(),
+                    partial(self.cost, costs.marginal_hamiltonian),
+                )
+            case "marginal-series":
+                yield _Option(0.0, lambda: SeriesSampler(layout, with_inverse).checked())
+            case "collapsed":
+                if alone or len(large_terms(terms)) > 1:
+                    blocks = 12 * costs.dense_factor_cost(layout) / max(len(terms), 1) ** 3
+                    bound = 0.0 if alone else costs.collapsed(layout, blocks)
+                    yield _lazily(bound, partial(CollapsedSampler.by_term, layout, with_inverse))
+            case "spectral":
+                for grid in filter(None, (find_grid(layout, term) for term in terms)):
+                    iteration = costs.spectral_iteration(grid, len(terms) > 1 or not grid.complete)
+                    yield _lazily(costs.spectral(grid, iteration), partial(SpectralSampler, grid))
+            case _:
+                published = {kind.name: kind for kind in (Gibbs, Hybrid, Adaptive, Langevin, Normal, Alternating)}
+                yield _Option(0.0, partial(published[name], layout, self.solver, self.slice_binary))
 
     @cached_property
-    def analysis(self) -> Analysis:
-        return marginal.analyse(self.layout, self.solver, _WORTH)
+    def gaussian(self) -> LatentGaussian:
+        return with_sites(self.layout, self.solver, self.worth)
 
-    def cost_with_factor(self, cost: Callable[[Layout, float], float]) -> float:
-        return cost(self.layout, self.analysis.cost) if self.analysis.method.factors else math.inf
+    def cost(self, of_scheme: Callable[[Layout, float], float]) -> float:
+        """Give the cost of a scheme that factors all the equations."""
+        return of_scheme(self.layout, Unsuitable.unless_factored(self.gaussian).cost)
 
-    def marginal(self) -> MarginalSampler | None:
-        pilot = run_pilot(self.layout, self.analysis)
-        return MarginalSampler(self.layout, self.analysis, pilot) if pilot else None
+    def marginal(self) -> MarginalSampler:
+        return MarginalSampler(self.gaussian, run_pilot(Unsuitable.unless_factored(self.gaussian)))
 
     @cached_property
     def gibbs(self) -> Gibbs:
-        unfactored = "analysis" in vars(self) and not self.analysis.method.factors  # then ordering need not fail twice
+        unfactored = "gaussian" in vars(self) and not self.gaussian.factors  # then ordering need not fail twice
         return Gibbs(self.layout, "pcg" if unfactored else self.solver, self.slice_binary, interweave=True)
 
     def gibbs_cost(self) -> float:
-        return costs.gibbs(self.layout, self.gibbs.analysis.cost if self.gibbs.analysis else 0)
-
-    def last_resort(self) -> Sampler:
-        """For traits with no residual, which the Gibbs sampler cannot fit."""
-        if not all(response.heteroscedastic for response in self.layout.model.responses.each):
-            obstacle = marginal.obstacle(self.layout, self.solver) or NonCentredSampler.obstacle(self.layout)
-            fault = f"with {obstacle}" if obstacle else "here, because its density overflows near the starting values"
-            remedy = "Fit hetgaussian apart" if self.layout.model.responses.heteroscedastic else "Give it one with rcov"
-            remedy = "Leave solver out" if self.solver == "pcg" else remedy
-            raise PyglmmError(f"A trait that has no residual cannot be fitted {fault}. {remedy}.")
-        if obstacle := Langevin.obstacle(self.layout, self.solver):
-            raise PyglmmError(f"A hetgaussian model with {obstacle} needs equations that can be factored. Simplify it.")
-        factored = self.solver != "pcg" and self.analysis.method.factors
-        return (Alternating if factored else Langevin)(self.layout, self.solver, self.slice_binary)
+        return costs.gibbs(self.layout, self.gibbs.gaussian.cost)
 
 
 def _marginal_cost(layout: Layout, solve: float) -> float:
@@ -197,25 +184,7 @@ def _marginal_cost(layout: Layout, solve: float) -> float:
     return cost / _PREFERENCE if cost > _QUICK else 0.0
 
 
-def _lazily(name: str, bound: float, make: Callable[[], CollapsedSampler | SpectralSampler]) -> _Option:
-    """An option whose sampler must be set up before its cost is known."""
-
-    def refine() -> float:
-        sampler = make()
-        option.build = partial(_if_sound, sampler)
-        return sampler.expected_cost
-
-    option = _Option(name, bound, refine, lambda: None)
-    return option
-
-
-def _if_sound(sampler: GradientSampler) -> GradientSampler | None:
-    return sampler if sampler.sound else None
-
-
-def _stored_products(layout: Layout) -> float:
-    entries = np.diff(layout.design.indptr).astype(float)
-    return sum(
-        (entries[layout.record_slices[shape]].reshape(shape.records.shape)[: shape.seen].sum(axis=0) ** 2).sum()
-        for shape in marginal.approximated_shapes(layout)
-    )
+def _lazily(bound: float, make: Callable[[], CollapsedSampler | SpectralSampler]) -> _Option:
+    """Make the option of a sampler that must be set up before its cost is known."""
+    made = cache(make)
+    return _Option(bound, lambda: made().checked(), lambda: made().expected_cost)

@@ -5,18 +5,17 @@ it is the collapsed Gibbs sampler of Papaspiliopoulos, Roberts and Zanella (2020
 equations would fill in, each share a block with the fixed effects, and an iteration's cost is linear in the records.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from pyglmm.compiled import Call, kernel
-from pyglmm.latent.effect_block import EffectBlock
+from pyglmm.compiled import Call
+from pyglmm.latent.gaussian import LatentGaussian
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import State, predict
-from pyglmm.linalg.builtin import Builtin
 from pyglmm.model.model import Component, Term
+from pyglmm.sampling.contributions import BoundContributions
 from pyglmm.sampling.samplers import costs
 from pyglmm.sampling.samplers.gradient import GradientSampler, Mover
 from pyglmm.sampling.samplers.scheme import Scheme
@@ -24,7 +23,7 @@ from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.gibbs import latents
 from pyglmm.sampling.steps.gibbs.augmentation import augmentation_steps
 from pyglmm.sampling.steps.gibbs.sweep import covariance_steps
-from pyglmm.sampling.targets.collapsed import Collapsed, condition, draw_block
+from pyglmm.sampling.targets.collapsed import Collapsed
 from pyglmm.sampling.targets.coordinates import Parameterisation
 
 _FEW_EFFECTS = 100  # a term with no more than this can share any block
@@ -34,18 +33,14 @@ FACTORS_PER_ITERATION = 12  # with gradients at about three each
 
 @dataclass(frozen=True, eq=False)
 class EffectBlocks:
-    """Blocks of effects, and for each the components whose matrices move with it."""
+    """Blocks of effects, and for each the matrices that move with it."""
 
-    each: list[EffectBlock]
-    moved: list[list[Component]]
-
-    @classmethod
-    def whole(cls, layout: Layout, solver: str, worth: float) -> "EffectBlocks":
-        return cls([EffectBlock(layout, layout.model.random_components, solver, worth)], [layout.model.components])
+    each: list[LatentGaussian]
+    parameters: list[Parameterisation]
 
     @classmethod
     def by_term(cls, layout: Layout, terms: list[Term], solver: str) -> "EffectBlocks":
-        """A block for each large term. A small term moves with the large one that is most nearly nested in it."""
+        """Make a block for each large term. A small term moves with the large one that is most nearly nested in it."""
         large = large_terms(terms) or terms[:1]
         members = {term: list(term.components) for term in large}
         moved = {term: list(term.components) for term in large}
@@ -54,30 +49,32 @@ class EffectBlocks:
             moved[owner := min(large, key=partners.__getitem__)] += small.components
             for term in large:
                 members[term] += small.components * (term is owner or partners[term] <= _MOST_PARTNERS)
-        each = [EffectBlock(layout, sorted(own, key=layout.model.components.index), solver) for own in members.values()]
-        return cls(each, [[c for c in own if c.prior.charted] for own in moved.values()])
+        return cls.of(layout, solver, list(zip(members.values(), moved.values(), strict=True)))
 
-    @property
-    def factored(self) -> bool:
-        return all(isinstance(block.analysis.method, Builtin) for block in self.each)
+    @classmethod
+    def of(cls, layout: Layout, solver: str, groups: list[tuple[list[Component], list[Component]]]) -> "EffectBlocks":
+        """Each group is the components whose effects are in a block, and those whose matrices move with it."""
+        each = [
+            LatentGaussian(layout, solver, free=layout.effects_of(free), moved=moved, merge_fixed=True)
+            for free, moved in groups
+        ]
+        return cls(each, [Parameterisation.of(layout, (c for c in moved if c.prior.charted)) for _, moved in groups])
+
+    def __add__(self, other: "EffectBlocks") -> "EffectBlocks":
+        return EffectBlocks(self.each + other.each, self.parameters + other.parameters)
 
     @property
     def iteration_cost(self) -> float:
-        return sum(
-            FACTORS_PER_ITERATION * (block.analysis.cost + 300 * len(block.sources) + 2000) for block in self.each
-        )
+        return sum(FACTORS_PER_ITERATION * (block.cost + 300 * len(block.layout.shapes) + 2000) for block in self.each)
 
-    def parameters(self, layout: Layout) -> list[Parameterisation]:
-        return [Parameterisation.of(layout, own) for own in self.moved]
-
-    def steps(self, state: State, parameters: list[Parameterisation], mover: Mover) -> list[Step]:
-        """The first of `parameters` are these blocks'. The state's predictor is not kept up to date."""
+    def steps(self, state: State, parameters: list[Parameterisation], mover: Mover, alone: bool = False) -> list[Step]:
+        """The first of `parameters` are these blocks'. A block is `alone` if no other step moves what it holds."""
         steps = []
         for number, block in enumerate(self.each):
-            collapsed = Collapsed.of(state, parameters[number], block)
-            steps += [Step(Call.of(_condition, collapsed))] * (not collapsed.whole)
-            steps += [*mover(number, collapsed.target()), Step(Call.of(draw_block, collapsed))]
-        return steps
+            collapsed = Collapsed.of(state, parameters[number], block, gradients=True)
+            steps += [] if alone else [Step(collapsed.conditioning())]
+            steps += [*mover(number, collapsed.target()), Step(collapsed.drawing(alone))]
+        return steps + [Step(Call.of(predict, state))] * bool(steps)
 
 
 def large_terms(terms: list[Term]) -> list[Term]:
@@ -89,36 +86,47 @@ def _partners(small: Term, large: Term) -> float:
     return pairs.nnz / max(int(np.count_nonzero(np.diff(pairs.indptr))), 1)
 
 
-def remaining_steps(state: State, layout: Layout, parameters: list[Parameterisation]) -> list[Step]:
-    """Gibbs steps for the latent variables, and the matrices that no target moves. They need the predictor."""
-    moved = {component for own in parameters for component in own.priors}
+def remaining_steps(
+    state: State, layout: Layout, parameters: list[Parameterisation], contributions: BoundContributions
+) -> list[Step]:
+    """Make the steps for the contributions, the latent variables, and the matrices that no target moves."""
+    moved = {component for each in parameters for component in each.priors}
     left = [c for c in layout.model.components if c not in moved and (c.prior.dimension or not c.prior.charted)]
-    steps = latents.missing(state) + covariance_steps(state, layout, left, interweave=False) if left else []
-    return steps if layout.gaussian else steps + latents.missing(state) + augmentation_steps(state, layout)
+    steps = list(contributions.steps)
+    steps += latents.missing(state) + covariance_steps(state, layout, left, interweave=False) if left else []
+    if not layout.gaussian:
+        steps += latents.missing(state) + augmentation_steps(state, layout, refresh=contributions.refresh)
+    return steps
 
 
 class CollapsedSampler(GradientSampler):
-    def __init__(self, layout: Layout, blocks: EffectBlocks) -> None:
-        self.blocks, count = blocks, len(blocks.each)
-        self.factors_equations = count == 1
-        self.name = "collapsed" if count > 1 else "marginal-hamiltonian"
-        self.description = f"collapsed Gibbs in {count} blocks" if count > 1 else "marginal Hamiltonian"
-        self.description += ", builtin solver"
-        super().__init__(layout, blocks.parameters(layout), blocks.iteration_cost, coupled=count > 1)
+    def __init__(self, layout: Layout, effect_blocks: EffectBlocks, name: str, description: str) -> None:
+        self.effect_blocks, self.name, self.description = effect_blocks, name, f"{description}, builtin solver"
+        blocks, coupled = effect_blocks.each, name == "collapsed"
+        self.factors_equations = len(blocks) == 1
+        super().__init__(layout, effect_blocks.parameters, effect_blocks.iteration_cost, coupled, blocks)
+
+    @classmethod
+    def whole(cls, layout: Layout, solver: str, worth: float) -> "CollapsedSampler":
+        """Make the sampler that has one block, with all the effects and all the matrices."""
+        block = EffectBlocks([LatentGaussian(layout, solver, worth, merge_fixed=True)], [Parameterisation.of(layout)])
+        return cls(layout, block, "marginal-hamiltonian", "marginal Hamiltonian")
+
+    @classmethod
+    def by_term(cls, layout: Layout, solver: str) -> "CollapsedSampler":
+        """Residual matrices that have no conjugate draw get a block of their own, which has only the fixed effects."""
+        blocks = EffectBlocks.by_term(layout, list(layout.model.random), solver)
+        if (residual := [c for c in layout.model.residual_components if c.parameters]) or not blocks.each:
+            blocks += EffectBlocks.of(layout, solver, [([], residual)])
+        count = len(blocks.each)
+        return cls(layout, blocks, "collapsed", f"collapsed Gibbs in {count} block{'s' * (count > 1)}")
 
     @property
     def expected_cost(self) -> float:
-        return costs.collapsed(self.layout, self.iteration_cost) if self.blocks.factored else math.inf
-
-    @property
-    def sound(self) -> bool:
-        return self.blocks.factored and super().sound
+        return costs.collapsed(self.layout, self.iteration_cost)
 
     def assemble(self, state: State, parameters: list[Parameterisation], mover: Mover, burnin: int) -> Scheme:
-        steps = [*self.blocks.steps(state, parameters, mover), Step(Call.of(predict, state))]
-        return Scheme(steps + remaining_steps(state, self.layout, parameters), latents.missing(state))
-
-
-@kernel
-def _condition(collapsed: Collapsed) -> None:
-    condition(collapsed)
+        contributions = self.contributions.bind(state)
+        steps = self.effect_blocks.steps(state, parameters, mover, alone=not self.coupled)
+        steps += remaining_steps(state, self.layout, parameters, contributions)
+        return Scheme(steps, latents.missing(state), resume=contributions.resume)

@@ -17,7 +17,7 @@ from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Component
 from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.sampling.targets.coordinates import Parameterisation
-from pyglmm.sampling.targets.marginal import approximated_shapes, structural_obstacle
+from pyglmm.sampling.targets.marginal import approximated_shapes
 
 _WANTED = 1000  # effective draws, with which a fit usually passes its test of convergence
 _CHAINS = 4
@@ -68,7 +68,7 @@ def gibbs(layout: Layout, solve: float) -> float:
 def gibbs_burnin(layout: Layout) -> int:
     """MCMCglmm's 3,000 iterations, or fewer where the chain is expected to forget its start at once."""
     markers = layout.model.markers
-    if structural_obstacle(layout) and not (markers and all(map(_settles_quickly, markers))):
+    if layout.model.contributions and not (markers and all(map(_settles_quickly, markers))):
         return 3000
     return int(np.clip(200 / _gibbs_efficiency(layout), 500, 3000))
 
@@ -173,7 +173,9 @@ def _observed(layout: Layout) -> int:
 
 
 def _observed_share(layout: Layout) -> float:
-    return _observed(layout) / sum(shape.records.size for shape in layout.shapes if shape.seen)
+    """Give the share of the records in residual blocks that have a response, among the blocks that have any."""
+    slots = [(shape.observed * shape.records.shape[1], shape.records.size) for shape in layout.shapes if shape.seen]
+    return float(np.divide(*np.sum(slots, axis=0))) if slots else 1.0
 
 
 def _replication(layout: Layout, component: Component) -> float:

@@ -1,97 +1,90 @@
 """The sampler of Hadfield (2010), and its hybrid with single-site updates (Mathew et al. 2012)."""
 
-import numpy as np
+import math
+from collections.abc import Iterator
 
+from pyglmm.compiled import Call
+from pyglmm.latent.gaussian import LatentGaussian
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.start import Start
-from pyglmm.latent.state import State
-from pyglmm.linalg.equations import Analysis
+from pyglmm.latent.state import State, predict
 from pyglmm.linalg.sweeps import SingleSite
+from pyglmm.sampling.contributions import Contributions
 from pyglmm.sampling.samplers.costs import gibbs_burnin
-from pyglmm.sampling.samplers.scheme import Scheme
+from pyglmm.sampling.samplers.scheme import Scheme, Unsuitable
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.generic.schedule import in_turn
+from pyglmm.sampling.steps.generic.slicing import slicing
 from pyglmm.sampling.steps.gibbs import latents
 from pyglmm.sampling.steps.gibbs.augmentation import augmentation_steps, restore_bounds
-from pyglmm.sampling.steps.gibbs.location import analyse, location
+from pyglmm.sampling.steps.gibbs.location import location
 from pyglmm.sampling.steps.gibbs.sweep import covariance_steps
-from pyglmm.sampling.steps.markers import design as genomic
-from pyglmm.sampling.steps.markers.scheme import marker_steps
-from pyglmm.sampling.steps.structural import paths
-from pyglmm.sampling.steps.structural.multipliers import multipliers
-from pyglmm.sampling.steps.structural.varying_design import VaryingDesign
+from pyglmm.sampling.targets.collapsed import Collapsed
+from pyglmm.sampling.targets.coordinates import Parameterisation
 
 _BLOCK_EVERY = 50
 
 
 class Gibbs:
+    name = "gibbs"
     burnin = 3000
-
-    @staticmethod
-    def obstacle(layout: Layout, solver: str) -> str | None:
-        return "a trait that has no residual" if layout.model.residual_free.any() else None
 
     def __init__(self, layout: Layout, solver: str, slice_binary: bool = False, interweave: bool = False) -> None:
         self.layout, self.slice_binary, self.interweave = layout, slice_binary, interweave
-        self.varying = VaryingDesign(layout, layout.model.variation) if layout.model.variation else None
-        self.analysis = analyse(layout, solver, self.varying) if layout.design.shape[1] else None
-        self.markers = [genomic.MarkerDesign(term, layout) for term in layout.model.markers]
-        self.burnin = gibbs_burnin(layout) if interweave else self.burnin
-        self.factors_equations = self.analysis is not None and self.analysis.method.factors
-        self.name = "interweaving" if interweave else "gibbs"
-        self.description = "Gibbs" + " with interweaving" * interweave
-        self.description += f", {self.analysis.method.name} solver" if self.analysis else ""
+        self.contributions = Contributions.of(layout)
+        # A component that has parameters of its own has no conjugate draw. Its effects are integrated out instead.
+        self.sliced = {
+            component: LatentGaussian(layout, solver, free=layout.effects_of([component]), moved=[component])
+            for component in layout.model.components
+            if component.parameters
+        }
+        self.gaussian = LatentGaussian(layout, solver, math.inf if self.sliced else 1.0)
+        if self.sliced:  # a solve without a factor would need a root of each correlation matrix
+            Unsuitable.unless_factored(self.gaussian)
+        if interweave:
+            self.name, self.burnin = "interweaving", gibbs_burnin(layout)
+        self.factors_equations = self.gaussian.factors
+        self.description = f"Gibbs{' with interweaving' * interweave}, {self.gaussian.analysis.method.name} solver"
 
     def bind(self, state: State, start: Start, burnin: int) -> Scheme:
-        layout = self.layout
+        layout, model = self.layout, self.layout.model
         if start.latent is not None:
             state.latent[:] = layout.weigh(start.latent)
-        for component in layout.model.components:
-            first = start.matrix(component, layout.model, state.rng)
-            layout.matrix_of(component, state.covariances)[:] = component.prior.nearest(first, component.scale)
-        values = np.zeros(self.varying.count if self.varying else 0)
-        structural, refresh = self._structural_steps(state, values)
-        impute = latents.missing(state)
-        steps = [self._location(state, self.analysis, values)] if self.analysis else []
-        covariances = covariance_steps(state, layout, layout.model.components, self.interweave)
-        steps += structural + impute + covariances + impute
-        steps += augmentation_steps(state, layout, self.slice_binary, refresh if layout.paths else [])
+        start.write(layout, state, state.rng)
+        contributions, impute = self.contributions.bind(state), latents.missing(state)
+        conjugate = [component for component in model.components if component not in self.sliced]
+        steps = [self._location(state), *self._slices(state), *contributions.steps, *impute]
+        steps += covariance_steps(state, layout, conjugate, self.interweave) + impute
+        steps += augmentation_steps(state, layout, self.slice_binary, contributions.refresh)
 
         def resume() -> None:
             restore_bounds(state)
-            for step in refresh:
-                step.call()
+            contributions.resume()
 
-        if refresh:
-            resume()
         return Scheme(steps, resume=resume)
 
-    def _location(self, state: State, analysis: Analysis, values: np.ndarray) -> Step:
-        return location(state, self.layout, analysis, self.varying, values)
+    def _location(self, state: State) -> Step:
+        return location(state, self.gaussian)
 
-    def _structural_steps(self, state: State, values: np.ndarray) -> tuple[list[Step], list[Step]]:
-        """The steps for markers, `path`, `theta_scale` or `me`, and the one that brings the predictor up to date."""
-        model = self.layout.model
-        if self.markers:
-            refresh = [genomic.refresh(state, self.layout, self.markers)]
-            updates = [step for design in self.markers for step in marker_steps(state, design)]
-            return [step for update in updates for step in (update, *refresh)], refresh
-        if self.varying and model.variation:
-            refresh = [self.varying.refresh(state, values)]
-            return [multipliers(state, self.varying, model.variation, values), *refresh], refresh
-        refresh = paths.refresh(state, self.layout)
-        return (paths.coefficients(state, self.layout, model.paths) if model.paths else []) + refresh, refresh
+    def _slices(self, state: State) -> Iterator[Step]:
+        for component, block in self.sliced.items():
+            parameters = Parameterisation.of(self.layout, [component])
+            position = parameters.locate(state.covariances)
+            collapsed = Collapsed.of(state, parameters, block, gradients=False)
+            stored = collapsed.target()
+            stored.move_to(position)
+            yield from (Step(collapsed.conditioning()), slicing(state.rng, stored.target).remembering(stored.position))
+            yield from (Step(collapsed.drawing(alone=False)), Step(Call.of(predict, state)))
 
 
 class Hybrid(Gibbs):
     """One location effect at a time, and all in a block in every 50th iteration."""
 
+    name = "hybrid"
+
     def __init__(self, layout: Layout, solver: str, slice_binary: bool = False) -> None:
         super().__init__(layout, solver, slice_binary)
-        self.sweeps = analyse(layout, SingleSite.name, self.varying) if self.analysis else None
-        self.name, self.description = "hybrid", f"hybrid {self.description}"
+        self.sweeps, self.description = LatentGaussian(layout, SingleSite.name), f"hybrid {self.description}"
 
-    def _location(self, state: State, analysis: Analysis, values: np.ndarray) -> Step:
-        assert self.sweeps is not None
-        block, single_site = (Gibbs._location(self, state, own, values) for own in (analysis, self.sweeps))
-        return in_turn(state, [block], [single_site], period=_BLOCK_EVERY)
+    def _location(self, state: State) -> Step:
+        return in_turn(state, [super()._location(state)], [location(state, self.sweeps)], period=_BLOCK_EVERY)

@@ -5,22 +5,24 @@ metric, and tunes a short chain. Each chain then starts at some distance from wh
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
 from pyglmm.compiled import Call
 from pyglmm.compiled.random import Random, fill_normal
+from pyglmm.latent.gaussian import LatentGaussian
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.start import Start
 from pyglmm.latent.state import State, new_state
-from pyglmm.model.model import Covariance
 from pyglmm.progress import stage
+from pyglmm.sampling.contributions import Contributions
+from pyglmm.sampling.samplers.costs import gibbs_burnin
 from pyglmm.sampling.samplers.mode import curvature_from_gradients, find_mode, laplace_root
-from pyglmm.sampling.samplers.scheme import DISPERSION, Scheme
+from pyglmm.sampling.samplers.scheme import DISPERSION, Scheme, Unsuitable
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.generic.adaptation import Adaptation, window_ends
 from pyglmm.sampling.steps.generic.hamiltonian import QUARTER_TURN, Hamiltonian
@@ -72,17 +74,34 @@ class GradientSampler(ABC):
     first_window: ClassVar[int] = 50
 
     def __init__(
-        self, layout: Layout, parameters: list[Parameterisation], iteration_cost: float, coupled: bool
+        self,
+        layout: Layout,
+        parameters: list[Parameterisation],
+        iteration_cost: float,
+        coupled: bool,
+        blocks: Sequence[LatentGaussian] = (),
     ) -> None:
-        """The targets are `coupled` if they depend on other steps' draws, so that one climb is not enough."""
-        self.layout, self.parameters, self.iteration_cost, self.coupled = layout, parameters, iteration_cost, coupled
+        """The targets are `coupled` if they depend on other steps' draws, so that one climb is not enough.
+
+        `blocks` are the equations whose gradients the targets take.
+        """
+        if not all(block.differentiable for block in blocks):
+            raise Unsuitable.filled_in()
+        self.layout, self.parameters, self.iteration_cost, self.blocks = layout, parameters, iteration_cost, blocks
+        self.coupled = coupled = coupled or bool(layout.model.contributions)
         self.burnin = 150 if layout.gaussian else 200 + 400 * coupled  # latent variables that are drawn settle slowly
+        self.burnin = max(self.burnin, gibbs_burnin(layout) * bool(layout.model.contributions))
         self.held_back = coupled  # whether those steps, and not the length of a trajectory, limit the mixing
 
-    @property
-    def sound(self) -> bool:
-        """Whether the pilot run stayed where the targets can be computed."""
-        return self.pilot.sound
+    @cached_property
+    def contributions(self) -> Contributions:
+        return Contributions.of(self.layout)
+
+    def checked(self) -> Self:
+        """Run the pilot, and refuse the model unless that stays where the targets can be computed."""
+        if not self.pilot.sound:
+            raise Unsuitable.inaccurate()
+        return self
 
     @abstractmethod
     def assemble(self, state: State, parameters: list[Parameterisation], mover: Mover, burnin: int) -> Scheme:
@@ -100,10 +119,8 @@ class GradientSampler(ABC):
         return GradientPilot(self._tune(state, tunings, length) if self.climbs else tunings, state.values)
 
     def first_state(self, rng: Random) -> State:
-        layout, state = self.layout, new_state(self.layout, rng)
-        matrices: list[Covariance] = [*layout.model.components, *layout.model.axes]
-        for c in matrices:
-            layout.matrix_of(c, state.covariances)[:] = c.prior.nearest(Start().matrix(c, layout.model), c.scale)
+        state = new_state(self.layout, rng)
+        Start().write(self.layout, state)
         return state
 
     def _climb(self, state: State, tunings: list[Tuning]) -> list[Tuning]:

@@ -4,11 +4,40 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from pyglmm.latent.gaussian import LatentGaussian
 from pyglmm.latent.start import Start
 from pyglmm.latent.state import State
 from pyglmm.sampling.steps.base import Step
 
 DISPERSION = 1.5  # of the chains' starting points about a pilot's estimate, in posterior standard deviations
+
+
+class Unsuitable(Exception):
+    """A sampler has found, while it was set up, that it cannot fit these data. The message can follow "because"."""
+
+    def __init__(self, reason: str, remedy: str) -> None:
+        super().__init__(reason)
+        self.remedy = remedy  # if no other sampler suits either
+
+    @classmethod
+    def unless_factored(cls, gaussian: LatentGaussian) -> LatentGaussian:
+        if not gaussian.factors:
+            raise cls.filled_in()
+        return gaussian
+
+    @classmethod
+    def inaccurate(cls) -> "Unsuitable":
+        return cls(
+            "a variance is too near zero, or a correlation too near 1, for the likelihood to be computed",
+            "Remove any response that the model fits exactly, or give priors with V and nu.",
+        )
+
+    @classmethod
+    def filled_in(cls) -> "Unsuitable":
+        return cls(
+            'its equations fill in too much for solver="auto" to factor them',
+            'Simplify the model, or wait for solver="builtin" or "cholmod".',
+        )
 
 
 @dataclass(frozen=True)

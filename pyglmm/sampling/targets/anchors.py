@@ -30,13 +30,13 @@ _MOST_SQUARE = 1e4  # of a pseudo-observation's distance from its anchor, in its
 class Following(Struct):
     group: Group
     fitted: PseudoData  # which a chain's factorisations share
-    own: PseudoData  # out: the sites at this factorisation's φ
+    moved: PseudoData  # out: the sites at this factorisation's φ
 
 
 @kernel
 def follow(f: Following) -> None:
-    copy(view(f.fitted.centre, 0, (f.own.centre.size,)), view(f.own.centre, 0, (f.own.centre.size,)))
-    copy(view(f.fitted.variance, 0, (f.own.variance.size,)), view(f.own.variance, 0, (f.own.variance.size,)))
+    copy(view(f.fitted.centre, 0, (f.moved.centre.size,)), view(f.moved.centre, 0, (f.moved.centre.size,)))
+    copy(view(f.fitted.variance, 0, (f.moved.variance.size,)), view(f.moved.variance, 0, (f.moved.variance.size,)))
     for outcome in f.group.outcomes:
         if len(outcome.data.dispersion):
             _follow_outcome(f, outcome)
@@ -46,7 +46,7 @@ def follow(f: Following) -> None:
 def _follow_outcome(f: Following, outcome: Outcome) -> None:
     """The dispersion bears on the first latent variable, so it is that one's weight that changes."""
     anchors, first, (count, blocks) = f.fitted.anchors, outcome.slot, outcome.data.latent.shape
-    centre, variance, unit = f.own.centre, f.own.variance, anchor_unit(outcome)
+    centre, variance, unit = f.moved.centre, f.moved.variance, anchor_unit(outcome)
     slope, sd, weight = scratch((count, blocks)), scratch((blocks,)), scratch((blocks,))
     for b in range(blocks):
         sd[b] = unit * anchors[SD, first, b]
@@ -79,7 +79,7 @@ def _match(f: Following, outcome: Outcome, sd: Vector, slope: Matrix, weight: Ve
     slope[:], weight[:] = 0.0, 0.0
     for sign in (1.0, -1.0):
         for j in range(len(slope)):
-            copy(f.own.centre[outcome.slot + j], data.latent[j])
+            copy(f.moved.centre[outcome.slot + j], data.latent[j])
         add_scaled(sign, sd, data.latent[0])
         run(outcome.density)
         for j in range(len(slope)):
@@ -94,7 +94,7 @@ def _match(f: Following, outcome: Outcome, sd: Vector, slope: Matrix, weight: Ve
 def _move_anchors(f: Following, outcome: Outcome, sd: Vector, slope: Vector, weight: Vector) -> bool:
     """Go to the mean and sd of each cavity times its matched site, unless those are near. Returns whether they went."""
     anchors, first, unit = f.fitted.anchors, outcome.slot, anchor_unit(outcome)
-    centre, shift, spread, change = f.own.centre[first], scratch(sd.shape), scratch(sd.shape), scratch(sd.shape)
+    centre, shift, spread, change = f.moved.centre[first], scratch(sd.shape), scratch(sd.shape), scratch(sd.shape)
     for b in range(len(sd)):
         cavity = anchors[CAVITY, first, b] / unit**2
         pull = anchors[PULL, first, b] / unit + cavity * (centre[b] - unit * anchors[MEAN, first, b])

@@ -12,7 +12,7 @@ from pyglmm.compiled import Call, Struct, Vector, kernel, run
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.start import Start
 from pyglmm.model.covariances.base import Chart, CovariancePrior
-from pyglmm.model.model import Covariance, slices
+from pyglmm.model.model import Component, Covariance, slices
 from pyglmm.model.priors.dispersion import Dispersion
 
 
@@ -68,8 +68,10 @@ class Parameterisation:
 
     @classmethod
     def of(cls, layout: Layout, components: Iterable[Covariance] | None = None) -> "Parameterisation":
-        """Take these components alone, or else all of them and the cutpoints."""
-        priors = {c: c.prior for c in (layout.model.matrices if components is None else components)}
+        """Take these matrices alone, each with any parameters of its own, or else all of them and the cutpoints."""
+        chosen = layout.model.matrices if components is None else list(components)
+        parameters = [parameter for c in chosen if isinstance(c, Component) for parameter in c.parameters]
+        priors = {matrix: matrix.prior for matrix in (*chosen, *parameters)}
         return cls(layout, priors, layout.cutpoint_slices if components is None else [])
 
     @cached_property

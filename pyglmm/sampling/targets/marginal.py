@@ -14,33 +14,21 @@ import math
 
 import numpy as np
 
-from pyglmm.compiled import Call, Matrix, Struct, Vector, finite, kernel, run, view
-from pyglmm.compiled.random import Random, fill_normal
+from pyglmm.compiled import Call, Struct, Vector, finite, kernel, run
+from pyglmm.compiled.random import fill_normal
+from pyglmm.latent import factorisation
 from pyglmm.latent.blocks import Shape
-from pyglmm.latent.field_rows import equation_nodes
+from pyglmm.latent.factorisation import Factorisation
+from pyglmm.latent.gaussian import LatentGaussian
 from pyglmm.latent.layout import Layout
-from pyglmm.latent.state import Group, State, gather, new_state, predict
-from pyglmm.linalg.dense import add_scaled, copy, dot, invert, multiply, total
-from pyglmm.linalg.equations import Analysis, Equations, prepare
+from pyglmm.latent.state import Group, State, new_state, predict
+from pyglmm.latent.terms.given import GivenPart
+from pyglmm.linalg.dense import copy, dot, total
 from pyglmm.linalg.sparse import add_transposed_product
-from pyglmm.model.model import slices
 from pyglmm.sampling.targets.anchors import Following, follow
 from pyglmm.sampling.targets.base import Point, Target
 from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, transform
-from pyglmm.sampling.targets.fields import bind_fields, field_shares
 from pyglmm.sampling.targets.sites import PseudoData, Sites, kernels, noisy_slots
-
-# The likelihood is a difference of two sums of squares. Past this size their rounding error would show in it.
-LARGEST_SQUARES = 1e13
-
-
-class _Gaussian(Struct):
-    """A group whose records are all Gaussian or missing."""
-
-    group: Group
-    observed: Matrix
-    precision: Matrix
-    records: Matrix
 
 
 class _Approximated(Struct):
@@ -53,187 +41,120 @@ class _Approximated(Struct):
     differentiate: Call
 
 
-class Factorisation(Struct):
+class Whitened(Struct):
     """The Gaussian model at one value of φ, with the effects and latent variables that ε gives there."""
 
     state: State
     coordinates: Coordinates
-    equations: Equations
-    prior_shift: Vector
-    gaussian: list[_Gaussian]
+    gaussian: Factorisation
     approximated: list[_Approximated]
-    fields: list[Call]
-    field_totals: Vector  # what those add to the log determinant, and to `squares`
-    observed: Vector
-    records: Vector
-    mean: Vector  # L⁻¹ b
+    observed: Vector  # z less the offset, for the approximated groups
+    records: Vector  # Ω times that, or the slope of r by the predictor
     noise: Vector  # ε, for θ and then for each approximated group
     gradient: Vector  # of Σr by ε
     log_prior: float = 0.0
     log_marginal: float = 0.0  # log p(z | φ), with the remainders' determinants
     remainder: float = 0.0
-    squares: float = 0.0  # zᵀ Ω z
     effects_set: int = 0  # whether `state` is that of `noise`
-
-
-def _precision_slices(layout: Layout) -> list[slice]:
-    sizes = [shape.seen**2 * (shape.records.shape[1] if shape.active else 1) for shape in layout.shapes]
-    return slices(sizes, layout.model.zero_cell + 1)
-
-
-def analyse(layout: Layout, solver: str, worth: float) -> Analysis:
-    sources, prior = _precision_slices(layout), layout.model.plain_components
-    residual = (
-        share
-        for shape, source in zip(layout.shapes, sources, strict=True)
-        for share in layout.residual_shares(shape, source.start, by_block=shape.active > 0)
-    )
-    shares = [*layout.prior_shares(prior), *residual, *field_shares(layout, sources[-1].stop)]
-    return Analysis(shares, equation_nodes(layout), solver, worth)
 
 
 def approximated_shapes(layout: Layout) -> list[Shape]:
     return [shape for shape in layout.shapes if shape.active]
 
 
-def structural_obstacle(layout: Layout) -> str | None:
-    """Why the model is more than a linear predictor with Gaussian effects, if it is."""
-    model = layout.model
-    reasons = {
-        "marker effects": bool(model.markers),
-        "path() or sir()": model.paths is not None,
-        "theta_scale or me()": model.variation is not None,
-        "no fixed or random effects": not layout.design.shape[1],
-    }
-    return next((reason for reason, holds in reasons.items() if holds), None)
+def approximated_parts(layout: Layout) -> list[GivenPart]:
+    return [GivenPart(layout.seen_records(shape)) for shape in approximated_shapes(layout)]
 
 
-def obstacle(layout: Layout, solver: str) -> str | None:
-    """Why there is no marginal likelihood to compute, if there is none."""
-    if solver == "pcg":
-        return 'solver="pcg"'
-    charted = all(component.prior.charted for component in layout.model.components)
-    return structural_obstacle(layout) or (None if charted else "parameter expansion that is not a half-t")
+def with_sites(layout: Layout, solver: str, worth: float = math.inf) -> LatentGaussian:
+    """Make the Gaussian model in which pseudo-observations stand for the records of other families."""
+    return LatentGaussian(layout, solver, worth, given=approximated_parts(layout))
 
 
-def noise_size(layout: Layout, analysis: Analysis) -> int:
-    return analysis.method.white + sum(noisy_slots(shape) * shape.records.shape[1] for shape in layout.shapes)
+def new_noise(gaussian: LatentGaussian) -> Vector:
+    latent = sum(noisy_slots(shape) * shape.records.shape[1] for shape in gaussian.layout.shapes)
+    return np.zeros(gaussian.analysis.method.white + latent)
 
 
-def new_factorisation(
-    parameters: Parameterisation, analysis: Analysis, rng: Random, pseudo: list[PseudoData], noise: Vector
-) -> Factorisation:
-    layout = parameters.layout
-    state, sources = new_state(layout, rng), _precision_slices(layout)
-    precisions = layout.precisions(sources[-1].stop - sources[0].start + sum(own.sources for own in layout.fields))
-    observed, records, gradient = state.latent - layout.offset, np.zeros(len(state.latent)), np.zeros(len(noise))
-    approximated: list[_Approximated] = []
-    gaussian, used = [], analysis.method.white
-    for shape, group, source in zip(layout.shapes, state.groups, sources, strict=True):
-        (slots, blocks), active, seen = shape.records.shape, group.active, group.seen
-        own_observed, own_records, offset = (
-            vector[layout.record_slices[shape]].reshape(slots, blocks)[:seen]
-            for vector in (observed, records, layout.offset)
+def new_whitened(
+    parameters: Parameterisation, gaussian: LatentGaussian, chain: State, pseudo: list[PseudoData], noise: Vector
+) -> Whitened:
+    """The result has a state of its own, which shares the generator, the offset and the design of the `chain`."""
+    layout, state = gaussian.layout, new_state(gaussian.layout, chain.rng, held=chain)
+    here, groups = gaussian.factorisation(state), dict(zip(layout.shapes, state.groups, strict=True))
+    observed, records, gradient = state.latent - state.offset, np.zeros(len(state.latent)), np.zeros(len(noise))
+    precisions = gaussian.given.split(gaussian.coefficients(here, gaussian.given))
+    approximated, used = [], len(here.mean)
+    for shape, precision, fitted in zip(approximated_shapes(layout), precisions, pseudo, strict=True):
+        (seen, _, blocks), active, noisy = precision.shape, shape.active, noisy_slots(shape)
+        z, weighted, offset = (
+            vector[layout.record_slices[shape]].reshape(shape.records.shape)[:seen]
+            for vector in (observed, records, state.offset)
         )
-        if active:
-            noisy, precision = noisy_slots(shape), precisions[source].reshape(seen, seen, blocks)
-            own_pseudo, following = _own_pseudo_data(group, pseudo[len(approximated)])
-            own, used = slice(used, used + noisy * blocks), used + noisy * blocks
-            own_sites = Sites(
-                group=group,
-                pseudo=own_pseudo,
-                offset=offset,
-                observed=own_observed,
-                precision=precision,
-                weight=np.zeros((active, active, blocks)) if noisy else precision,
-                gain=np.zeros((noisy, seen, blocks)),
-                spread=np.zeros((noisy, noisy, blocks)),
-                work=np.zeros((seen, seen, blocks)),
-                noise=noise[own].reshape(noisy, blocks),
-                records=own_records,
-                slope=np.zeros((active, blocks)),
-                gradient=gradient[own].reshape(noisy, blocks),
-                remainder=np.zeros(blocks),
-            )
-            names = "set_precisions", "set_latents", "differentiate"
-            calls = {name: Call.of(own, own_sites) for name, own in zip(names, kernels(own_sites), strict=True)}
-            approximated.append(_Approximated(sites=own_sites, follow=following, **calls))
-        elif seen:
-            shared = precisions[source].reshape(seen, seen)
-            gaussian.append(_Gaussian(group=group, observed=own_observed, precision=shared, records=own_records))
-    equations, totals = analysis.equations(precisions), np.zeros(2)
-    coefficients, rhs = precisions[sources[-1].stop :], equations.solver.system.rhs
-    return Factorisation(
+        current_sites, following = _sites_to_read(groups[shape], fitted)
+        place, used = slice(used, used + noisy * blocks), used + noisy * blocks
+        sites = Sites(
+            group=groups[shape],
+            pseudo=current_sites,
+            precision=precision,
+            weight=np.zeros((active, active, blocks)) if noisy else precision,
+            gain=np.zeros((noisy, seen, blocks)),
+            spread=np.zeros((noisy, noisy, blocks)),
+            work=np.zeros((seen, seen, blocks)),
+            noise=noise[place].reshape(noisy, blocks),
+            slope=np.zeros((active, blocks)),
+            gradient=gradient[place].reshape(noisy, blocks),
+            remainder=np.zeros(blocks),
+            observed=z,
+            records=weighted,
+            offset=offset,
+        )
+        names = "set_precisions", "set_latents", "differentiate"
+        calls = {name: Call.of(function, sites) for name, function in zip(names, kernels(sites), strict=True)}
+        approximated.append(_Approximated(sites=sites, follow=following, **calls))
+    return Whitened(
         state=state,
         coordinates=parameters.coordinates(state.covariances, state.cutpoints),
-        equations=equations,
-        prior_shift=layout.prior_shift,
-        gaussian=gaussian,
+        gaussian=here,
         approximated=approximated,
-        fields=bind_fields(layout, observed, state.covariances, coefficients, rhs, totals),
-        field_totals=totals,
         observed=observed,
         records=records,
-        mean=np.zeros(analysis.method.white),
         noise=noise,
         gradient=gradient,
     )
 
 
-def _own_pseudo_data(group: Group, fitted: PseudoData) -> tuple[PseudoData, list[Call]]:
-    """The sites that a factorisation reads, and any call that brings them up to date with its φ."""
+def _sites_to_read(group: Group, fitted: PseudoData) -> tuple[PseudoData, list[Call]]:
+    """Give the sites that one value of φ has, and any call that brings them up to date with it."""
     if not fitted.anchors.size:
         return fitted, []
-    own = fitted.copy()
-    return own, [Call.of(follow, Following(group=group, fitted=fitted, own=own))]
+    moved = fitted.copy()
+    return moved, [Call.of(follow, Following(group=group, fitted=fitted, moved=moved))]
 
 
 @kernel
-def factorise(here: Factorisation) -> float:
-    """Follow a change of φ. Returns log p(φ) p(z | φ), which is NaN where it cannot be computed."""
-    state, solver = here.state, here.equations.solver
+def factorise(here: Whitened) -> float:
+    """Follow a change of φ. Return log p(φ) p(z | φ), which is NaN where it cannot be computed."""
+    gaussian, log_det = here.gaussian, 0.0
     here.log_prior, here.effects_set = transform(here.coordinates), False
-    log_det = 0.0
-    for effect in state.random:
-        shape = effect.size, effect.size
-        matrix, precision = (
-            view(state.covariances, effect.cell, shape),
-            view(here.equations.precisions, effect.cell, shape),
-        )
-        log_det += effect.rank * invert(matrix, precision)
-    for gaussian in here.gaussian:
-        gather(gaussian.group, 0, gaussian.precision)
-        log_det += gaussian.observed.shape[1] * invert(gaussian.precision, gaussian.precision)
-        multiply(gaussian.precision, gaussian.observed, gaussian.records)
     for part in here.approximated:
         for call in part.follow:
             run(call)
         run(part.set_precisions)
         log_det += part.sites.log_det
-    solver.system.rhs[:] = 0.0
-    add_scaled(1.0, here.prior_shift, solver.system.rhs[: len(here.prior_shift)])
-    add_transposed_product(state.design, here.records, solver.system.rhs)
-    here.field_totals[:] = 0.0
-    for field in here.fields:
-        run(field)
-    log_det += here.field_totals[0] + prepare(here.equations)
-    run(solver.forward)
-    copy(solver.system.white, here.mean)
-    here.squares = dot(here.observed, here.records) + here.field_totals[1]
-    here.log_marginal = -0.5 * (log_det + here.squares - dot(here.mean, here.mean))
-    if not (here.squares < LARGEST_SQUARES and finite(here.log_marginal + here.log_prior)):
+    if len(here.approximated):
+        gaussian.shift[:], gaussian.given_squares = 0.0, dot(here.observed, here.records)
+        add_transposed_product(here.state.design, here.records, gaussian.shift)
+    here.log_marginal = factorisation.factorise(gaussian) - 0.5 * log_det
+    if not finite(here.log_marginal + here.log_prior):
         here.log_marginal = math.nan
     return here.log_marginal + here.log_prior
 
 
 @kernel
-def set_effects(here: Factorisation) -> None:
+def set_effects(here: Whitened) -> None:
     """Follow a change of ε: set θ, the latent variables and the remainder."""
-    solver = here.equations.solver
-    for j in range(len(here.mean)):
-        solver.system.white[j] = here.mean[j] + here.noise[j]
-    run(solver.backward)
-    copy(solver.system.solution, here.state.effects)
+    factorisation.set_effects(here.gaussian, here.noise)
     predict(here.state)
     here.remainder, here.effects_set = 0.0, True
     for part in here.approximated:
@@ -242,53 +163,53 @@ def set_effects(here: Factorisation) -> None:
 
 
 @kernel
-def differentiate_remainder(here: Factorisation) -> None:
+def differentiate_remainder(here: Whitened) -> None:
     """After `set_effects`, set the gradient of Σr by ε."""
-    solver = here.equations.solver
-    for gaussian in here.gaussian:
-        gaussian.records[:] = 0.0
+    solver = here.gaussian.equations.solver
     for part in here.approximated:
         run(part.differentiate)
     solver.system.rhs[:] = 0.0
     add_transposed_product(here.state.design, here.records, solver.system.rhs)
     run(solver.forward)
-    copy(solver.system.white, here.gradient[: len(here.mean)])
+    copy(solver.system.white, here.gradient[: len(here.gaussian.mean)])
 
 
 class Pair(Struct):
     """The chain's factorisation, and a spare one for proposals. They share ε."""
 
     state: State  # the chain's own, in the model's terms
-    both: list[Factorisation]
+    both: list[Whitened]
     which: Vector  # of the two is the chain's, as a number that can be remembered
 
     @classmethod
-    def of(cls, state: State, parameters: Parameterisation, analysis: Analysis, pseudo: list[PseudoData]) -> "Pair":
-        noise = np.zeros(noise_size(parameters.layout, analysis))
-        both = [new_factorisation(parameters, analysis, state.rng, pseudo, noise) for _ in range(2)]
+    def of(
+        cls, state: State, parameters: Parameterisation, gaussian: LatentGaussian, pseudo: list[PseudoData]
+    ) -> "Pair":
+        noise = new_noise(gaussian)
+        both = [new_whitened(parameters, gaussian, state, pseudo, noise) for _ in range(2)]
         return cls(state=state, both=both, which=np.zeros(1))
 
     @property
-    def here(self) -> Factorisation:
+    def here(self) -> Whitened:
         return self.both[int(self.which[0])]
 
     @property
     def memory(self) -> tuple[np.ndarray, ...]:
-        return self.which, self.both[0].noise, *(own.coordinates.phi for own in self.both)
+        return self.which, self.both[0].noise, *(each.coordinates.phi for each in self.both)
 
 
 @kernel
-def current(pair: Pair) -> Factorisation:
+def current(pair: Pair) -> Whitened:
     return pair.both[int(pair.which[0])]
 
 
 @kernel
-def spare(pair: Pair) -> Factorisation:
+def spare(pair: Pair) -> Whitened:
     return pair.both[1 - int(pair.which[0])]
 
 
 @kernel
-def with_effects(pair: Pair) -> Factorisation:
+def with_effects(pair: Pair) -> Whitened:
     """Return the chain's factorisation, with its effects brought up to date if a rejection has left them stale."""
     if not current(pair).effects_set:
         set_effects(current(pair))
@@ -302,7 +223,12 @@ def write_state(pair: Pair) -> None:
     if not len(here.approximated):
         fill_normal(pair.state.rng, here.noise)
         here.effects_set = False
-    copy(with_effects(pair).state.values, pair.state.values)
+    source, state = with_effects(pair).state, pair.state
+    copy(source.covariances, state.covariances)
+    copy(source.cutpoints, state.cutpoints)
+    copy(source.effects, state.effects)
+    copy(source.latent, state.latent)
+    copy(source.predictor, state.predictor)
 
 
 class _Parameters(Struct):
@@ -324,7 +250,7 @@ def _begin(target: _Parameters) -> None:
     point.log_density, point.log_prior = here.log_marginal + here.remainder + here.log_prior, here.log_prior
     target.trial = False
     if not finite(here.log_marginal):  # the chain must stop, and not stand still
-        here.mean[:] = math.nan
+        here.gaussian.mean[:] = math.nan
 
 
 @kernel

@@ -9,6 +9,8 @@ The position is φ, then a coordinate for each element of θ, and then each grou
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -28,6 +30,7 @@ from pyglmm.sampling.targets.sequential import (
     Sequence,
     differentiate_sequence,
     evaluate_sequence,
+    locate_sequence,
     noisy_slots,
     quadratic_sites,
 )
@@ -104,7 +107,10 @@ class NonCentred(Struct):
     by_effects: Vector
 
 
-def noncentred_target(state: State, parameters: Parameterisation, design: NonCentredDesign) -> Stored:
+def noncentred_target(
+    state: State, parameters: Parameterisation, design: NonCentredDesign
+) -> tuple[Stored, Callable[[], Call]]:
+    """Make the target, and a maker of the call that keeps the latent variables in place when the offset moves."""
     layout, model = design.layout, design.layout.model
     noise = slices(
         [noisy_slots(s) * s.records.shape[1] for s in design.shapes], parameters.dimension + len(state.effects)
@@ -174,7 +180,21 @@ def noncentred_target(state: State, parameters: Parameterisation, design: NonCen
         by_records=by_records,
         by_effects=by_effects,
     )
-    return Stored.of(target, _evaluate, _differentiate)
+    stored = Stored.of(target, _evaluate, _differentiate)
+    return stored, partial(Call.of, _relocate, _Relocation(target=target, position=stored.position))
+
+
+class _Relocation(Struct):
+    target: NonCentred
+    position: Vector  # the chain's
+
+
+@kernel
+def _relocate(step: _Relocation) -> None:
+    for residuals in step.target.residuals:
+        locate_sequence(residuals.sequence)
+    copy(step.target.point.position, step.position)
+    step.target.point.stale = True
 
 
 def _correlating_calls(product: _Product, factor: Triangular | np.ndarray | None) -> list[Call]:

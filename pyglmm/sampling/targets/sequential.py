@@ -153,6 +153,26 @@ def _set_liability(s: Sequence, j: int, sd: float) -> float:
 
 
 @kernel
+def locate_sequence(s: Sequence) -> None:
+    """After `evaluate_sequence` and a change of the predictor, set the ε that gives the same latent variables."""
+    group, last, first = s.group, s.group.seen - 1, int(s.group.intervals > 0)
+    for j in range(last, first - 1 if len(s.noise) else last, -1):
+        mean, t, sd = s.means[j], s.innovations[j], s.root[last - j, last - j] * s.noisy[j]
+        copy(group.predictor[j], mean)
+        for m in range(j + 1, last + 1):
+            add_scaled(s.root[last - j, last - m], s.innovations[m], mean)
+        for b in range(len(t) if sd else 0):
+            t[b] = (group.latent[j, b] - mean[b]) / sd
+            if j < group.intervals:
+                y = group.outcomes[j].data.y
+                below, above = (y[0, b] - group.latent[j, b]) / sd, (group.latent[j, b] - y[1, b]) / sd
+                s.noise[j - first, b] = t[b] + math.log(math.expm1(below) / math.expm1(above))
+            elif j < group.active:
+                spread = s.kept[j, 0, b]
+                s.noise[j - first, b] = t[b] / spread - sd * (s.shift[j, b] - s.curvature[j, b] * mean[b]) * spread
+
+
+@kernel
 def differentiate_sequence(s: Sequence) -> None:
     """After `evaluate_sequence`, set the gradients by η and ε, and add those by R and the cutpoints."""
     group, last, blocks = s.group, s.group.seen - 1, s.means.shape[1]

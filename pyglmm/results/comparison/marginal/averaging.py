@@ -12,8 +12,7 @@ import scipy
 
 from pyglmm.latent.layout import Layout
 from pyglmm.results.comparison.blocks import unit_blocks
-from pyglmm.results.comparison.marginal.equations import Intractable
-from pyglmm.results.comparison.marginal.likelihood import MarginalLikelihood, thinned
+from pyglmm.results.comparison.marginal.likelihood import Intractable, MarginalLikelihood, thinned
 from pyglmm.results.comparison.marginal.reference import Reference
 from pyglmm.results.comparison.marginal.space import Space
 from pyglmm.results.posterior import Posterior
@@ -48,7 +47,7 @@ def can_integrate(layout: Layout, most_coordinates: int) -> bool:
         layout.gaussian
         and model.variants == 1
         and all(component.prior.charted for component in model.components)
-        and not any(component.located or component.field for component in model.residual_components)
+        and model.residuals_in_blocks
         and 0 < Parameterisation.of(layout).dimension <= most_coordinates
     )
 

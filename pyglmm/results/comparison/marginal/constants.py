@@ -14,7 +14,7 @@ from pyglmm.model.covariances.autoregression import Autoregressive
 from pyglmm.model.covariances.base import CovariancePrior
 from pyglmm.model.covariances.correlation import Correlated, PartlyCorrelated
 from pyglmm.model.covariances.factors import Factored
-from pyglmm.model.covariances.fields import Uniform
+from pyglmm.model.covariances.fields import ScalarPrior
 from pyglmm.model.covariances.variances import Variances
 from pyglmm.model.covariances.wishart import Wishart
 from pyglmm.model.families.quadrature import normal_nodes
@@ -94,7 +94,7 @@ def _of_autoregressive(prior: Autoregressive, scale: np.ndarray) -> float:
 
 
 @log_integral.register
-def _of_uniform(prior: Uniform, scale: np.ndarray) -> float:
+def _of_scalar(prior: ScalarPrior, scale: np.ndarray) -> float:
     return 0.0
 
 

@@ -23,7 +23,7 @@ _MOST_GROUPS = 200
 
 def correction(likelihood: MarginalLikelihood, draws: np.ndarray, rng: np.random.Generator) -> tuple[float, float]:
     """Give what must be added to the log likelihood, on average over these draws, and its standard error."""
-    if not likelihood.approximated or not len(likelihood.effects.unknowns):
+    if not likelihood.approximated or not likelihood.effects.free.any():
         return 0.0, 0.0
     pairs = int(np.clip(_BUDGET / (_PLACES * likelihood.density_cost), _LEAST_DRAWS, _MOST_DRAWS)) // 2
     found, chosen = [], draws[evenly(len(draws), _PLACES)]
@@ -47,7 +47,7 @@ def _log_ratios(likelihood: MarginalLikelihood, pairs: int, rng: np.random.Gener
     values, rows = likelihood.values, []
     covariances = values[likelihood.layout.covariances]
     for own in np.array_split(range(pairs), min(1 + 2 * pairs * len(likelihood.offset) // _AT_ONCE, pairs)):
-        drawn = np.array([likelihood.predictor(rng.standard_normal(len(likelihood.white))) for _ in own])
+        drawn = np.array([likelihood.predictor(rng.standard_normal(len(likelihood.here.mean))) for _ in own])
         drawn = np.vstack([drawn, 2 * likelihood.predictor() - drawn])
         each = [part.log_ratios(values, covariances, drawn[:, part.blocks.places]) for part in likelihood.approximated]
         rows.append(np.hstack(each))

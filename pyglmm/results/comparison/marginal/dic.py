@@ -9,8 +9,8 @@ from pyglmm.progress import stage
 from pyglmm.results.comparison.blocks import residual_blocks
 from pyglmm.results.comparison.marginal.correction import correction, described
 from pyglmm.results.comparison.marginal.effects import IntegratedEffects, with_groups
-from pyglmm.results.comparison.marginal.equations import Intractable
 from pyglmm.results.comparison.marginal.likelihood import (
+    Intractable,
     MarginalLikelihood,
     by_tree,
     check_integrable,

@@ -10,20 +10,23 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from pyglmm.compiled.random import Random
 from pyglmm.compiled.special import LOG_2PI
-from pyglmm.errors import warn
+from pyglmm.errors import PyglmmError, warn
+from pyglmm.latent.factorisation import Derivatives, differentiate_log_det, factorise, read_data
+from pyglmm.latent.gaussian import LatentGaussian, log_prior_constant
 from pyglmm.latent.layout import Layout
+from pyglmm.latent.state import new_state
+from pyglmm.latent.terms.given import GivenPart
+from pyglmm.linalg.equations import AUTO_WITHOUT_CHOLMOD
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Model
 from pyglmm.progress import stage
 from pyglmm.results.comparison.blocks import ResponseBlocks
 from pyglmm.results.comparison.integrals import evaluations
 from pyglmm.results.comparison.marginal.effects import IntegratedEffects
-from pyglmm.results.comparison.marginal.equations import Intractable, equations_of
-from pyglmm.results.comparison.marginal.fields import Fields
 from pyglmm.results.comparison.marginal.sites import MatchedSites
 from pyglmm.results.posterior import Posterior, evenly
-from pyglmm.sampling.targets.marginal import LARGEST_SQUARES
 
 _TOLERANCE = 0.01  # the change of the log likelihood in one sweep, below which the sites are fitted
 _MOST_SWEEPS = 100
@@ -39,6 +42,10 @@ _QUICK_ENTRIES = 300_000  # of the design and the inverse relationship matrices
 _PART_COST = 30_000
 _SITES_COST = 500_000
 _NODE_COST = 60
+
+
+class Intractable(PyglmmError):
+    """The effects of this model cannot be integrated out, or not in the time allowed."""
 
 
 def check_integrable(model: Model, criterion: str) -> None:
@@ -80,15 +87,11 @@ class MarginalLikelihood:
         self.effects, self.layout = effects, effects.layout
         self.parts = [MatchedSites(self.layout, own) for own in blocks]
         self.approximated = [part for part in self.parts if part.active]
-        self.fields = Fields(self.layout, effects.unknowns)
-        self.design = self.layout.design[:, effects.unknowns]
-        self.design.resize((len(self.layout.records), len(self.fields.nodes)))
-        self.transposed = self.design.T
-        places, by_block = [own.places for own in blocks], [leaving_out or own.active > 0 for own in blocks]
-        shares = effects.shares() + self.fields.shares(self.layout.model.zero_cell + 1)
-        self.equations = equations_of(shares, self.design, places, by_block, self.fields.nodes)
-        self._inverts = any(by_block)
-        self.values, self.offset, self.white = np.zeros((3, 0))
+        given = [GivenPart(part.places.T, by_block=leaving_out or part.active > 0) for part in blocks]
+        self.gaussian, self._inverts = _integrating(effects, given), any(part.by_block for part in given)
+        self.here = self.gaussian.factorisation(new_state(self.layout, Random.seeded(0)))
+        self.design = self.gaussian.unknowns.columns(self.layout.design)
+        self.transposed, self.values, self.offset = self.design.T, np.zeros(0), self.here.state.offset
         self.unsettled = 0  # how many calls have ended before their sites were fitted
         # The sites from which each call begins, less their drift
         self._start = [(part.observed.copy(), part.variance.copy()) for part in self.approximated]
@@ -99,8 +102,8 @@ class MarginalLikelihood:
     def cost(self) -> float:
         """Of a call, in about nanoseconds. `centre_on` learns how many sweeps over the sites one takes."""
         sites = sum(_SITES_COST + _NODE_COST * evaluations(part.blocks, tilted=True) for part in self.approximated)
-        sweep = self.equations.cost * (3 if self._inverts else 1) + _PART_COST * (2 + len(self.parts)) + sites
-        return self._usual_sweeps * (sweep + self.fields.cost)
+        sweep = self.gaussian.cost * (3 if self._inverts else 1) + _PART_COST * (2 + len(self.parts)) + sites
+        return self._usual_sweeps * sweep
 
     @property
     def density_cost(self) -> float:
@@ -118,17 +121,18 @@ class MarginalLikelihood:
 
     def __call__(self, values: np.ndarray, tolerance: float = _TOLERANCE) -> float:
         """Give the log likelihood, less `constant`. It is NaN where it cannot be computed."""
-        self.values, self.offset = values, self.effects.offset(values)
+        self.values, self.offset[:] = values, self.effects.offset(values)
+        self.here.state.covariances[:] = values[self.layout.covariances]
+        read_data(self.here)
         for part, (observed, variance) in zip(self.approximated, self._start, strict=True):
             part.observed[:], part.variance[:] = observed + part.drift(values), variance
         last, change, step = -math.inf, math.inf, 1.0
         with np.errstate(all="ignore"):
-            prior, log_det = self.effects.precisions(values)
             for sweep in range(_MOST_SWEEPS):
                 self._sweeps = sweep + 1
                 for part in self.approximated if sweep else ():
                     part.move(step)
-                value = self._of_gaussian_model(prior) - log_det / 2
+                value = self._of_gaussian_model()
                 if self.approximated and math.isfinite(value):
                     value += sum(part.match(values, q, g) for part, q, g in self.information() if part.active)
                 if not math.isfinite(value):
@@ -168,41 +172,39 @@ class MarginalLikelihood:
                 "criterion may be further off than its error says. Check it with kfold()."
             )
 
-    def _of_gaussian_model(self, prior: np.ndarray) -> float:
+    def _of_gaussian_model(self) -> float:
         """Factor the equations, and give the log density of the observations, real or not."""
-        rhs, squares, log_det = self.fields.at(self.values, self.offset)
-        rhs[: len(self.effects.shift)] += self.effects.shift
-        weighted, squares = np.zeros(len(self.offset)), squares + self.effects.squares
+        here, given = self.here, self.gaussian.given
+        weighted, squares, log_det = np.zeros(len(self.offset)), 0.0, 0.0
         for part in self.parts:
-            log_det += part.set_precision(self.values[self.layout.covariances])
+            log_det += part.set_precision(here.state.covariances)
             gap = part.observed - self.offset[part.blocks.places]
-            weighted[part.blocks.places] = own = part.weigh(gap)
-            squares += np.vdot(gap, own)
-        if not squares < LARGEST_SQUARES:
-            return math.nan
-        log_det += self.equations.factor(
-            np.append(prior, self.fields.precisions), [part.precision for part in self.parts]
-        )
-        self.white = self.equations.forward(rhs + self.transposed @ weighted)
-        return float(self.white @ self.white - squares - log_det) / 2
+            weighted[part.blocks.places] = product = part.weigh(gap)
+            squares += np.vdot(gap, product)
+        given.write([part.precision for part in self.parts], self.gaussian.coefficients(here, given))
+        here.shift[:], here.given_squares = self.transposed @ weighted, squares
+        return factorise(here) - log_det / 2
 
     @cached_property
     def constant(self) -> float:
-        """The part of the log likelihood that is the same at every draw. Finding it undoes the last call."""
-        nothing = [np.zeros_like(part.variance[0]) for part in self.parts]
-        count = sum(part.observed[:, part.blocks.kinds != Kind.GIVEN].size for part in self.parts)
-        count += self.fields.responses
-        log_det = self.equations.factor(np.append(self.effects.unit_precisions(), 0 * self.fields.precisions), nothing)
-        return float((log_det - count * LOG_2PI) / 2 + self.layout.log_jacobians.sum())
+        """The part of the log likelihood that is the same at every draw."""
+        layout = self.layout
+        count = np.count_nonzero(layout.model.responses.kind != Kind.MISSING)
+        return log_prior_constant(layout, self.effects.free) - count * LOG_2PI / 2 + float(layout.log_jacobians.sum())
 
     def predictor(self, noise: np.ndarray | float = 0.0) -> np.ndarray:
-        """Give the linear predictor's posterior mean, or a draw of it if `noise` is standard normal like `white`."""
-        return self.offset + self.design @ self.equations.backward(self.white + noise)
+        """Give the linear predictor's posterior mean, or a draw if `noise` is standard normal and like `here.mean`."""
+        return self.offset + self.design @ self.here.backward(self.here.mean + noise)
+
+    @cached_property
+    def _derivatives(self) -> Derivatives:
+        return self.gaussian.derivatives(self.here)
 
     def information(self) -> Iterator[tuple[MatchedSites, np.ndarray, np.ndarray]]:
         """Give each part that has an Ω for each block, with its Q and g."""
-        predictor = self.predictor()
-        for k, covariance in self.equations.covariances().items():
+        predictor, given = self.predictor(), self.gaussian.given
+        differentiate_log_det(self._derivatives)
+        for k, covariance in given.covariances(self._derivatives.by_coefficients[self.gaussian.places[given]]).items():
             part = self.parts[k]
             yield part, *part.information(predictor[part.blocks.places], covariance)
 
@@ -218,3 +220,16 @@ class MarginalLikelihood:
     def left_out(self) -> np.ndarray:
         """Give the log density of each block's responses, given those of all the others."""
         return np.concatenate([part.left_out(self.values, q, g) for part, q, g in self.information()])
+
+
+def _integrating(effects: IntegratedEffects, given: list[GivenPart]) -> LatentGaussian:
+    try:
+        gaussian = LatentGaussian(effects.layout, AUTO_WITHOUT_CHOLMOD, free=effects.free, given=given, dense=True)
+    except PyglmmError as error:
+        raise Intractable(f"{error} Or use kfold(), or the DIC.") from None
+    if not gaussian.factors:
+        raise Intractable(
+            f"The {gaussian.unknowns.order:,} equations of this model fill in too much to be factored, so its effects "
+            "cannot be integrated out. Use kfold(), or the DIC."
+        )
+    return gaussian

@@ -15,8 +15,13 @@ from pyglmm.progress import stage
 from pyglmm.results.comparison.blocks import unit_blocks, units
 from pyglmm.results.comparison.marginal.averaging import WeightedSample, can_integrate
 from pyglmm.results.comparison.marginal.effects import IntegratedEffects
-from pyglmm.results.comparison.marginal.equations import Intractable
-from pyglmm.results.comparison.marginal.likelihood import MarginalLikelihood, by_tree, check_integrable, thinned
+from pyglmm.results.comparison.marginal.likelihood import (
+    Intractable,
+    MarginalLikelihood,
+    by_tree,
+    check_integrable,
+    thinned,
+)
 from pyglmm.results.posterior import Posterior
 
 _BUDGET = 4e9  # in about nanoseconds
@@ -101,7 +106,7 @@ def _first_estimate(likelihood: MarginalLikelihood) -> np.ndarray:
 
 def _without_each(likelihood: MarginalLikelihood) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Give A and a for each block. Leaving it out takes A Aᵀ from the other blocks' Q, and A a from their g."""
-    equations, weighted = likelihood.equations, likelihood.weighted_design()
+    equations, weighted = likelihood.here, likelihood.weighted_design()
     for part, q, g in likelihood.information():
         roots = part.inverse_root(q)
         for places, root, own in zip(part.blocks.places, roots, g, strict=True):

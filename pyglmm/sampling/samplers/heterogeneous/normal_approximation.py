@@ -10,15 +10,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyglmm.compiled import Call, Indices, Struct, Vector, finite, kernel, run, view
+from pyglmm.compiled import Call, Indices, Struct, Vector, finite, kernel, run, scratch, view
 from pyglmm.compiled.random import accepts, normal
 from pyglmm.compiled.special import exp
+from pyglmm.latent.factorisation import Factorisation, factorise
+from pyglmm.latent.gaussian import LatentGaussian
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.tally import count_move
+from pyglmm.latent.terms.given import GivenPart
 from pyglmm.linalg.dense import add_scaled, copy, invert, multiply
-from pyglmm.linalg.equations import Analysis, Equations, Share, prepare
 from pyglmm.linalg.sparse import Sparse, add_product, add_transposed_product, indices
 from pyglmm.model.families.base import Kind
+from pyglmm.sampling.samplers.scheme import Unsuitable
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.generic.tuner import Tuner, acceptance_probability, tune
 from pyglmm.sampling.targets.likelihood import Score, remember, rescore, restore
@@ -29,8 +32,7 @@ _LONGEST_NEWTON_STEP = 2.0  # in any log variance
 
 @dataclass(frozen=True, eq=False)
 class PredictorPart:
-    unknowns: np.ndarray
-    analysis: Analysis
+    gaussian: LatentGaussian
     exact: bool
 
 
@@ -44,22 +46,18 @@ def split(layout: Layout, solver: str) -> list[PredictorPart]:
     on_variance, parts = abs(layout.design).T @ _is_log_variance(layout) > 0, []
     starts = [own.start for own in layout.model.effect_slices.values()][1:]  # the fixed effects go with the first
     block = on_variance * (1 + np.searchsorted(starts, np.arange(len(on_variance)), side="right"))
+    each_record = [GivenPart(np.arange(len(layout.records))[None])]
     for number in np.unique(block):
-        unknowns = np.flatnonzero(block == number)
-        design = layout.design[:, unknowns]
-        shares = [share.among(unknowns, layout.design.shape[1]) for share in layout.prior_shares()]
-        shares.append(Share.by_row(design, design, layout.model.zero_cell + 1))
-        nodes = np.unique(layout.nodes[unknowns], return_inverse=True)[1]
-        parts.append(PredictorPart(unknowns, Analysis(shares, nodes, solver, math.inf), exact=not number))
+        gaussian = LatentGaussian(layout, solver, free=block == number, given=each_record)
+        parts.append(PredictorPart(Unsuitable.unless_factored(gaussian), exact=not number))
     return parts
 
 
 class _Approximation(Struct):
     score: Score
-    unknowns: Indices
     exact: int
-    equations: Equations
-    weights: Vector  # the end of the equations' precisions: each record's curvature
+    here: Factorisation
+    weights: Vector  # each record's curvature, which is its precision in the equations
     roots: Sparse
     prior_shift: Vector
     log_variances: Indices
@@ -73,17 +71,16 @@ class _Approximation(Struct):
 
 def approximation(score: Score, layout: Layout, part: PredictorPart) -> Step:
     records, effects = layout.design.shape
-    precisions = layout.precisions(records)
+    here = part.gaussian.factorisation(score.state)
     step = _Approximation(
         score=score,
-        unknowns=indices(part.unknowns),
         exact=part.exact,
-        equations=part.analysis.equations(precisions),
-        weights=precisions[-records:],
+        here=here,
+        weights=part.gaussian.coefficients(here, part.gaussian.given),
         roots=layout.all_roots,
         prior_shift=layout.prior_shift,
         log_variances=indices(np.flatnonzero(_is_log_variance(layout))),
-        anchor=np.zeros(len(part.unknowns)),
+        anchor=np.zeros(len(here.free)),
         tuner=Tuner.of(score.state, np.ones(1), _ACCEPTANCE, largest=1.0),
         centre=np.zeros(records),
         slope=np.zeros(records),
@@ -95,8 +92,8 @@ def approximation(score: Score, layout: Layout, part: PredictorPart) -> Step:
 
 @kernel
 def _move(step: _Approximation) -> None:
-    score, state, solver = step.score, step.score.state, step.equations.solver
-    effects, unknowns, change = state.effects, step.unknowns, solver.system.solution
+    score, state, solver = step.score, step.score.state, step.here.equations.solver
+    effects, unknowns, change = state.effects, step.here.free, solver.system.solution
     remember(score)
     if not step.exact:
         _approach_mode(step)
@@ -121,7 +118,7 @@ def _move(step: _Approximation) -> None:
 
 @kernel
 def _approach_mode(step: _Approximation) -> None:
-    state, solver, unknowns = step.score.state, step.equations.solver, step.unknowns
+    state, solver, unknowns = step.score.state, step.here.equations.solver, step.here.free
     for j in range(len(unknowns)):
         state.effects[unknowns[j]] = step.anchor[j]
     rescore(step.score)
@@ -144,13 +141,14 @@ def _approach_mode(step: _Approximation) -> None:
 @kernel
 def _expand(step: _Approximation) -> None:
     """About the chain's θ: factor the curvature C = L Lᵀ, and set `white` to L⁻¹ times the gradient."""
-    score, state, system = step.score, step.score.state, step.equations.solver.system
+    score, state, system = step.score, step.score.state, step.here.equations.solver.system
     copy(state.predictor, step.centre)
     copy(score.slope, step.slope)
     for group in state.groups:
         weights, slope = view(step.weights, group.start, group.latent.shape), step.slope[group.start :]
         for b in range(group.latent.shape[1] if group.active else 0):
             weights[0, b], weights[1, b] = exp(-group.predictor[1, b]), slope[weights.shape[1] + b] + 0.5
+    factorise(step.here)
     step.gradient[:] = 0.0
     add_product(step.roots, state.effects, step.gradient)
     copy(step.gradient, step.innovations)
@@ -161,15 +159,14 @@ def _expand(step: _Approximation) -> None:
     for j in range(len(step.gradient)):
         step.gradient[j] = (step.prior_shift[j] if j < len(step.prior_shift) else 0.0) - step.gradient[j]
     add_transposed_product(state.design, score.slope, step.gradient)
-    for j in range(len(step.unknowns)):
-        system.rhs[j] = step.gradient[step.unknowns[j]]
-    prepare(step.equations)
-    run(step.equations.solver.forward)
+    for j in range(len(step.here.free)):
+        system.rhs[j] = step.gradient[step.here.free[j]]
+    run(step.here.equations.solver.forward)
 
 
 @kernel
 def _weigh_innovations(step: _Approximation, cell: int, first: int, size: int, levels: int) -> None:
-    precision = view(step.equations.precisions, cell, (size, size))
+    precision = scratch((size, size))
     invert(view(step.score.state.covariances, cell, precision.shape), precision)
     multiply(precision, view(step.gradient, first, (size, levels)), view(step.innovations, first, (size, levels)))
 

@@ -1,6 +1,5 @@
 """The samplers LH, NX and NXLH of Waagepetersen et al. (2008), for hetgaussian. They differ in how the effects move."""
 
-from pyglmm.errors import PyglmmError
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.start import Start
 from pyglmm.latent.state import State
@@ -21,12 +20,6 @@ class Langevin:
     factors_equations = False
     burnin = 20_000
     description = "Langevin-Hastings"
-
-    @staticmethod
-    def obstacle(layout: Layout, solver: str) -> str | None:
-        if not all(response.heteroscedastic for response in layout.model.responses.each):
-            return "any family but hetgaussian"
-        return "genetic groups" if any(c.rank < c.levels for c in layout.model.components) else None
 
     def __init__(self, layout: Layout, solver: str, slice_binary: bool) -> None:
         self.layout = layout
@@ -58,15 +51,9 @@ class Normal(Langevin):
     burnin = 2000
     method = "normal approximations"
 
-    @staticmethod
-    def obstacle(layout: Layout, solver: str) -> str | None:
-        return Langevin.obstacle(layout, solver) or ('solver="pcg"' if solver == "pcg" else None)
-
     def __init__(self, layout: Layout, solver: str, slice_binary: bool) -> None:
         self.layout, self.parts = layout, normal_approximation.split(layout, solver)
-        if not all(part.analysis.method.factors for part in self.parts):
-            raise PyglmmError('The equations fill in too much for normal approximations. Use sampler="lh" or "auto".')
-        self.description = f"{self.method}, {self.parts[0].analysis.method.name} solver"
+        self.description = f"{self.method}, {self.parts[0].gaussian.analysis.method.name} solver"
 
     def effect_steps(self, score: Score) -> list[Step]:
         return [normal_approximation.approximation(score, self.layout, part) for part in self.parts]

@@ -6,20 +6,22 @@ import numpy as np
 
 from pyglmm.compiled.random import Random, fill_normal
 from pyglmm.latent.blocks import Shape
+from pyglmm.latent.factorisation import LARGEST_SQUARES
+from pyglmm.latent.gaussian import LatentGaussian
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.start import Start
-from pyglmm.linalg.equations import Analysis
+from pyglmm.latent.state import new_state
 from pyglmm.progress import stage
 from pyglmm.sampling.samplers.marginal import site_fitting
 from pyglmm.sampling.samplers.mode import curvature_from_values, find_mode, laplace_root
+from pyglmm.sampling.samplers.scheme import Unsuitable
 from pyglmm.sampling.targets.coordinates import Parameterisation
 from pyglmm.sampling.targets.marginal import (
-    LARGEST_SQUARES,
-    Factorisation,
+    Whitened,
     approximated_shapes,
     factorise,
-    new_factorisation,
-    noise_size,
+    new_noise,
+    new_whitened,
     set_effects,
 )
 from pyglmm.sampling.targets.sites import PseudoData
@@ -37,11 +39,12 @@ class Pilot:
 
 
 @stage("Pilot run")
-def run_pilot(layout: Layout, analysis: Analysis) -> Pilot | None:
-    """Return None if the marginal likelihood cannot be computed accurately near its mode."""
+def run_pilot(gaussian: LatentGaussian) -> Pilot:
+    """The sampler is unsuitable if the marginal likelihood cannot be computed accurately near its mode."""
+    layout = gaussian.layout
     parameters = Parameterisation.of(layout)
     pseudo = [_first_sites(layout, shape) for shape in approximated_shapes(layout)]
-    here = new_factorisation(parameters, analysis, Random.seeded(0), pseudo, np.zeros(noise_size(layout, analysis)))
+    here = new_whitened(parameters, gaussian, new_state(layout, Random.seeded(0)), pseudo, new_noise(gaussian))
     sums = site_fitting.new_site_sums(layout, pseudo)
     phi = parameters.start(Start())
     draw = np.zeros(len(here.noise))
@@ -67,11 +70,11 @@ def run_pilot(layout: Layout, analysis: Analysis) -> Pilot | None:
             phi = find_mode(log_density, phi, tolerance=0.05)
         _fit_sites(here, sums, pseudo, phi)
     phi = find_mode(log_density, phi, tolerance=0.003)
-    if not np.isfinite(log_density(phi)) or here.squares > LARGEST_SQUARES / 1e3:
-        return None
+    if not np.isfinite(log_density(phi)) or here.gaussian.squares > LARGEST_SQUARES / 1e3:
+        raise Unsuitable.inaccurate()
     curvature = curvature_from_values(log_density, phi)
     if not np.isfinite(curvature).all():
-        return None
+        raise Unsuitable.inaccurate()
     root = laplace_root(curvature)
     return Pilot(phi, root @ root.T, pseudo)
 
@@ -85,7 +88,7 @@ def _first_sites(layout: Layout, shape: Shape) -> PseudoData:
     )
 
 
-def _fit_sites(here: Factorisation, sums: site_fitting.SiteSums, pseudo: list[PseudoData], phi: np.ndarray) -> None:
+def _fit_sites(here: Whitened, sums: site_fitting.SiteSums, pseudo: list[PseudoData], phi: np.ndarray) -> None:
     """Fit the pseudo-observations to draws from the Gaussian model that they define, a few times over."""
     here.coordinates.phi[:] = phi
     for _ in range(4):

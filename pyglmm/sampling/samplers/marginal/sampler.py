@@ -6,11 +6,12 @@ import numpy as np
 
 from pyglmm.compiled import Call, kernel
 from pyglmm.compiled.random import fill_normal
-from pyglmm.latent.layout import Layout
+from pyglmm.latent.gaussian import LatentGaussian
 from pyglmm.latent.start import Start
 from pyglmm.latent.state import State
-from pyglmm.linalg.equations import Analysis
-from pyglmm.sampling.samplers.marginal import site_fitting
+from pyglmm.sampling.contributions import Contributions
+from pyglmm.sampling.samplers.costs import gibbs_burnin
+from pyglmm.sampling.samplers.marginal import holding, site_fitting
 from pyglmm.sampling.samplers.marginal.centred_sweep import centred_sweep
 from pyglmm.sampling.samplers.marginal.local_noise import local_noise
 from pyglmm.sampling.samplers.marginal.pilot import Pilot
@@ -43,12 +44,13 @@ class MarginalSampler:
     name = "marginal"
     factors_equations = True
 
-    def __init__(self, layout: Layout, analysis: Analysis, pilot: Pilot) -> None:
-        self.layout, self.analysis, self.pilot = layout, analysis, pilot
+    def __init__(self, gaussian: LatentGaussian, pilot: Pilot) -> None:
+        layout, analysis = gaussian.layout, gaussian.analysis
+        self.layout, self.gaussian, self.pilot, self.contributions = layout, gaussian, pilot, Contributions.of(layout)
         self.description = f"marginal, {analysis.method.name} solver"
-        self.in_blocks = bool(layout.fields) and len(pilot.mode) > FEW_COORDINATES
+        self.in_blocks = bool(layout.model.field_parameters) and len(pilot.mode) > FEW_COORDINATES
         self.iteration_cost = 2 * analysis.cost + (100 if pilot.pseudo else 10) * len(layout.records)
-        self.burnin = self._burnin()
+        self.burnin = max(self._burnin(), gibbs_burnin(layout) * bool(layout.model.contributions))
 
     def _burnin(self) -> int:
         """Most of it goes on refining the proposals, which does not repay its cost if iterations are slow."""
@@ -70,10 +72,10 @@ class _MarginalChain:
     """One chain's parts, and the tuning that ties them together."""
 
     def __init__(self, sampler: MarginalSampler, state: State, windows: list[int]) -> None:
-        layout, analysis = sampler.layout, sampler.analysis
+        layout, self.contributions = sampler.layout, sampler.contributions.bind(state, effects_held=True)
         self.layout, self.pilot, self.state, self.windows = layout, sampler.pilot, state, windows
         self.parameters, self.pseudo = Parameterisation.of(layout), self.pilot.pseudo_data()
-        self.pair = Pair.of(state, self.parameters, analysis, self.pseudo)
+        self.pair = Pair.of(state, self.parameters, sampler.gaussian, self.pseudo)
         self.target = marginal_target(self.pair)
         reference = SkewT.of(self.pilot.mode, self.pilot.covariance)
         surrogate = new_surrogate(self.parameters, sampler.iteration_cost)
@@ -83,7 +85,7 @@ class _MarginalChain:
         self.sums = site_fitting.new_site_sums(layout, self.pseudo)
         self.helper = Slot(calls=[])
         self.in_blocks = sampler.in_blocks
-        self.blockwise = self.new_blockwise() if layout.fields else None
+        self.blockwise = self.new_blockwise() if layout.model.field_parameters else None
 
     def new_blockwise(self) -> Blockwise:
         """If φ has few coordinates, each is a block."""
@@ -103,6 +105,9 @@ class _MarginalChain:
         completion = [Step(Call.of(write_state, pair), (*pair.memory, *pseudo))]
         if any(group.intervals for group in state.groups):
             completion.append(Step(Call.of(_draw_liabilities, pair)))
+        if self.contributions.steps:
+            fill_state = [Step(step.call) for step in completion]
+            steps += [*fill_state, *self.contributions.steps, holding.following(pair, self.responses)]
         tuning = {end: partial(self.tune, end) for end in self.windows}
         return Scheme(steps, completion + latents.missing(state), tuning, self.resume)
 
@@ -110,7 +115,7 @@ class _MarginalChain:
         pair, metric = self.pair, Metric.identity(len(self.pair.here.noise))
         hamiltonian = Hamiltonian.of(self.state, noise_target(pair), metric, 0.5, _MOST_NOISE_STEPS)
         hamiltonian.tuner.goal = _NOISE_ACCEPTANCE
-        local = [local_noise(pair)] if len(pair.here.noise) > len(pair.here.mean) else []
+        local = [local_noise(pair)] if len(pair.here.noise) > len(pair.here.gaussian.mean) else []
         return [*local, hamiltonian.step(), site_fitting.observer(pair, self.sums)]
 
     def begin(self, start: Start) -> None:
@@ -146,7 +151,14 @@ class _MarginalChain:
         fill_state = [Step(Call.of(write_state, self.pair)), *latents.missing(self.state)]
         return centred_sweep(self.pair, self.layout, fill_state)
 
+    @cached_property
+    def responses(self) -> np.ndarray:
+        return self.layout.weigh(self.layout.model.responses.start)
+
     def resume(self) -> None:
+        if self.contributions.steps:
+            self.contributions.resume()
+            holding.rereading(self.pair, self.responses)()
         self.choose_helper()
         factorise(self.pair.here)
         set_effects(self.pair.here)

@@ -12,7 +12,7 @@ from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import Outcome, anchor_unit, evaluate
 from pyglmm.linalg.dense import add_scaled, copy
 from pyglmm.sampling.steps.base import Step
-from pyglmm.sampling.targets.marginal import Factorisation, Pair, approximated_shapes, with_effects
+from pyglmm.sampling.targets.marginal import Pair, Whitened, approximated_shapes, with_effects
 from pyglmm.sampling.targets.sites import PseudoData, Sites, cutpoint_share
 
 _EVERY = 3  # iterations of burn-in
@@ -64,7 +64,7 @@ def _arrays(sums: SiteSums) -> tuple[np.ndarray, ...]:
 
 
 @kernel
-def observe(sums: SiteSums, here: Factorisation) -> None:
+def observe(sums: SiteSums, here: Whitened) -> None:
     """Add a factorisation's latent variables to the sums."""
     sums.count[0] += 1
     for index in range(len(sums.moments)):

@@ -12,11 +12,9 @@ from pyglmm.sampling.samplers.scheme import Scheme
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.gibbs import latents
 from pyglmm.sampling.steps.gibbs.latents import draw_between
-from pyglmm.sampling.targets import marginal
 from pyglmm.sampling.targets.coordinates import Parameterisation
 from pyglmm.sampling.targets.noncentred import NonCentredDesign, noncentred_target
 
-_MOST_FIXED = 2000  # fixed effects, whose information is factored as a dense matrix
 _GRADIENTS_PER_ITERATION = 30
 
 
@@ -26,16 +24,6 @@ class NonCentredSampler(GradientSampler):
     climbs = False
     acceptance = 0.72
     pilot_iterations = 150
-
-    @staticmethod
-    def obstacle(layout: Layout) -> str | None:
-        model = layout.model
-        reasons = {
-            "covu": any(component.located for component in model.residual_components),
-            "genetic groups": any(component.rank < component.levels for component in model.components),
-            "thousands of fixed effects": len(layout.centre) > _MOST_FIXED,
-        }
-        return marginal.obstacle(layout, "auto") or next((reason for reason, holds in reasons.items() if holds), None)
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(
@@ -48,9 +36,12 @@ class NonCentredSampler(GradientSampler):
 
     def assemble(self, state: State, parameters: list[Parameterisation], mover: Mover, burnin: int) -> Scheme:
         liabilities = [Step(Call.of(_draw_first_liabilities, state))] * any(group.intervals for group in state.groups)
-        stored = noncentred_target(state, parameters[0], self.design)
+        contributions = self.contributions.bind(state, effects_held=True)
+        stored, relocate = noncentred_target(state, parameters[0], self.design)
         steps = mover(0, stored) + centred_draws(state, parameters[0], stored)
-        return Scheme(steps, liabilities + latents.missing(state))
+        if contributions.steps:
+            steps += [*liabilities, *contributions.steps, Step(relocate()), Step(stored.target.begin)]
+        return Scheme(steps, liabilities + latents.missing(state), resume=contributions.resume)
 
 
 @kernel

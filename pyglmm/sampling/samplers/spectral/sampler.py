@@ -5,7 +5,6 @@ effects integrated out, and draws β and those effects. Each further dense term 
 of its own. The remaining terms, as blocks of `EffectBlocks`, and any latent variables are updated last.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,7 +13,7 @@ import numpy as np
 from pyglmm.compiled import Call, Struct, Vector, kernel
 from pyglmm.latent.grid import RecordTable, find_grid
 from pyglmm.latent.spectrum import Spectrum
-from pyglmm.latent.state import State, predict
+from pyglmm.latent.state import State
 from pyglmm.linalg.dense import copy
 from pyglmm.linalg.equations import AUTO_WITHOUT_CHOLMOD
 from pyglmm.model.model import Term
@@ -77,7 +76,7 @@ class SpectralSampler(GradientSampler):
         shared = [] if any(c.prior.recentres for c in residual) else residual
         moved = [[*term.components, *(residual if term is grid.term else shared)] for term in terms]
         self.shared_coordinates = sum(c.prior.dimension for c in shared if c.prior.charted)
-        parameters = self.others.parameters(layout)
+        parameters = list(self.others.parameters)
         parameters += [Parameterisation.of(layout, (c for c in own if c.prior.charted)) for own in moved]
 
         alone, observed = len(model.random) == 1, min(own.shares.mean() for own in grids)
@@ -85,16 +84,16 @@ class SpectralSampler(GradientSampler):
         self.description = f"spectral in {' and '.join(term.label for term in terms)}"
         self.description += ", imputing gaps" * int(observed < 1) + ", drawing latent variables" * (not layout.gaussian)
         cost = self.others.iteration_cost + sum(rotation.iteration_cost(coupled) for rotation in self.rotations)
-        super().__init__(layout, parameters, cost, coupled)
-        self.held_back = not alone or observed < _FEW_GAPS or not layout.gaussian
+        super().__init__(layout, parameters, cost, coupled, self.others.each)
+        self.held_back = not alone or observed < _FEW_GAPS or not layout.gaussian or bool(model.contributions)
 
     @property
     def expected_cost(self) -> float:
         first, *further = (rotation.grid for rotation in self.rotations)
-        cost = costs.spectral(first, self.iteration_cost) + sum(map(costs.decomposition, further))
-        return cost if self.others.factored else math.inf
+        return costs.spectral(first, self.iteration_cost) + sum(map(costs.decomposition, further))
 
     def assemble(self, state: State, parameters: list[Parameterisation], mover: Mover, burnin: int) -> Scheme:
+        contributions = self.contributions.bind(state)
         others, first = self.others.steps(state, parameters, mover), len(self.others.each)
         locations = [rotation.location(state, parameters[first + i]) for i, rotation in enumerate(self.rotations)]
         targets = [location.spectral.target() for location in locations]
@@ -111,13 +110,12 @@ class SpectralSampler(GradientSampler):
             forward, backward = steps
             forward.call()
             return Scheme([backward], latents.missing(state), resume=locations[0].refresh())
-        steps += others + [Step(Call.of(predict, state))] * bool(others)
-        return Scheme(steps + remaining_steps(state, self.layout, parameters), latents.missing(state))
+        steps += others + remaining_steps(state, self.layout, parameters, contributions)
+        return Scheme(steps, latents.missing(state), resume=contributions.resume)
 
 
 def _is_dense(term: Term) -> bool:
-    """Genetic groups would leave it with no covariance matrix to decompose."""
-    return all(c.dense and c.rank == c.levels for c in term.components)
+    return all(component.dense for component in term.components)
 
 
 class _Coordinates(Struct):

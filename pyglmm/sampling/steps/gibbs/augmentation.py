@@ -15,6 +15,7 @@ def augmentation_steps(
 ) -> list[Step]:
     """Missing records must be imputed first. `refresh` follows each move of latent variables that may be causes."""
     steps = [step for response in range(len(layout.cutpoint_slices)) for step in cutpoints(state, response)]
+    refresh = refresh if layout.model.has_latent_causes else ()
     for group, shape in zip(state.groups, layout.shapes, strict=True):
         walks = group.active > sum(len(outcome.data.latent) for outcome in group.outcomes)  # missing causes
         for outcome, source in list(zip(group.outcomes, shape.sources, strict=True))[group.intervals :]:

@@ -1,123 +1,88 @@
-"""All location effects in one block, by García-Cortés and Sorensen (2001).
+"""All location effects in one block, given the latent variables and the matrices.
 
-Solving C θ = Wᵀ R⁻¹ (l + e⋆) + G⁻¹ θ⋆, with e⋆ and θ⋆ drawn from their priors, gives a draw of θ from its conditional
-distribution. It needs no factor of C, so it serves every solver. Missing records are integrated out, so they must be
-imputed before any step conditions on them.
-
-A single-site sweep uses the same equations, without the draws from the priors.
+A factor of C gives a draw directly. Without one, solving C θ = Wᵀ R⁻¹ (l + e⋆) + G⁻¹ θ⋆ gives a draw, if e⋆ and θ⋆ are
+drawn from their priors (García-Cortés and Sorensen 2001). A single-site sweep moves θ on from where it is. Missing
+records are integrated out, so they must be imputed before any step conditions on them.
 """
 
 import math
-from itertools import chain
 
 import numpy as np
 
-from pyglmm.compiled import Call, Struct, Vector, kernel, run, scratch, view
+from pyglmm.compiled import Call, Struct, Vector, finite, kernel, run, scratch, view
 from pyglmm.compiled.random import fill_normal
-from pyglmm.latent.layout import Layout
+from pyglmm.latent.factorisation import Factorisation, draw_effects, factorise, read_data
+from pyglmm.latent.gaussian import LatentGaussian
 from pyglmm.latent.state import State, gather, predict
-from pyglmm.linalg.dense import copy, multiply, square_lower, whitener
-from pyglmm.linalg.equations import Analysis, Equations, prepare
+from pyglmm.linalg.dense import copy, multiply, whitener
 from pyglmm.linalg.sparse import Sparse, add_transposed_product
 from pyglmm.linalg.sweeps import SingleSite
-from pyglmm.model.model import slices
 from pyglmm.sampling.steps.base import Step
-from pyglmm.sampling.steps.structural.varying_design import VaryingDesign
 
 
-class _Location(Struct):
-    state: State
-    single_site: int
-    equations: Equations
-    extras: list[Call]  # that fill in further precisions
+class _Perturbation(Struct):
+    here: Factorisation
     roots: Sparse
-    prior_shift: Vector
-    residual_cell: int  # where the groups' precisions start
+    fixed: int  # how many fixed effects there are
     noise: Vector  # for θ, and then for the records
     scaled: Vector
 
 
-def analyse(layout: Layout, solver: str, varying: VaryingDesign | None = None) -> Analysis:
-    sources = slices([shape.seen**2 for shape in layout.shapes], layout.model.zero_cell + 1)
-    constant = (layout.residual_shares(shape, at.start) for shape, at in zip(layout.shapes, sources, strict=True))
-    residual = varying.shares(sources) if varying else chain.from_iterable(constant)
-    return Analysis([*layout.prior_shares(), *residual], layout.nodes, solver)
-
-
-def location(
-    state: State, layout: Layout, analysis: Analysis, varying: VaryingDesign | None, multipliers: Vector
-) -> Step:
-    precisions = layout.precisions(sum(shape.seen**2 for shape in layout.shapes) + (varying.products if varying else 0))
-    length = len(state.effects) + len(state.latent)
-    step = _Location(
-        state=state,
-        single_site=isinstance(analysis.method, SingleSite),
-        equations=analysis.equations(precisions),
-        extras=[varying.multiply_precisions(precisions, multipliers)] if varying else [],
-        roots=layout.all_roots,
-        prior_shift=layout.prior_shift,
-        residual_cell=len(state.covariances),
-        noise=np.zeros(length),
-        scaled=np.zeros(length),
-    )
-    return Step(Call.of(_draw, step))
+def location(state: State, gaussian: LatentGaussian) -> Step:
+    here, layout = gaussian.factorisation(state), gaussian.layout
+    if gaussian.factors:
+        return Step(Call.of(_draw_directly, here))
+    if isinstance(gaussian.analysis.method, SingleSite):
+        return Step(Call.of(_sweep, here))
+    noise, scaled = np.zeros((2, len(state.effects) + len(state.latent)))
+    step = _Perturbation(here=here, roots=layout.all_roots, fixed=len(layout.centre), noise=noise, scaled=scaled)
+    return Step(Call.of(_draw_by_perturbation, step))
 
 
 @kernel
-def _draw(step: _Location) -> None:
-    state, solver = step.state, step.equations.solver
-    system, fixed, count = solver.system, len(step.prior_shift), len(state.effects)
-    if step.single_site:
-        step.noise[:] = 0.0
-        fill_normal(state.rng, system.white)
-        copy(state.effects, system.solution)
-    else:
-        fill_normal(state.rng, step.noise)
-    copy(step.noise, step.scaled[:fixed])
-    for effect in state.random:
-        _perturb_prior(step, effect.cell, effect.first, effect.size, effect.levels)
-    cell = step.residual_cell
-    for index in range(len(state.groups)):
-        cell += _perturb_records(step, index, cell)
-    for extra in step.extras:
-        run(extra)
-    system.rhs[:] = 0.0
-    copy(step.prior_shift, system.rhs[:fixed])
-    add_transposed_product(step.roots, step.scaled, system.rhs)
-    add_transposed_product(state.design, step.scaled[count:], system.rhs)
-    prepare(step.equations)
-    run(solver.forward)
+def _draw_directly(here: Factorisation) -> None:
+    read_data(here)
+    factorise(here)
+    draw_effects(here, finite(here.log_det))
+    predict(here.state)
+
+
+@kernel
+def _sweep(here: Factorisation) -> None:
+    system = here.equations.solver.system
+    fill_normal(here.state.rng, system.white)
+    copy(here.state.effects, system.solution)
+    _take_solution(here)
+
+
+@kernel
+def _take_solution(here: Factorisation) -> None:
+    solver, effects = here.equations.solver, here.state.effects
+    read_data(here)
+    factorise(here)
     run(solver.backward)
-    copy(system.solution, state.effects)
-    if math.isnan(system.log_det):
-        state.effects[:] = math.nan
-    predict(state)
+    copy(solver.system.solution, effects)
+    if math.isnan(solver.system.log_det):
+        effects[:] = math.nan
+    predict(here.state)
 
 
 @kernel
-def _perturb_prior(step: _Location, cell: int, first: int, size: int, levels: int) -> None:
-    root = scratch((size, size))
-    whitener(view(step.state.covariances, cell, root.shape), root)
-    square_lower(root, view(step.equations.precisions, cell, root.shape))
-    multiply(root.T, view(step.noise, first, (size, levels)), view(step.scaled, first, (size, levels)))
-
-
-@kernel
-def _perturb_records(step: _Location, index: int, cell: int) -> int:
-    """Returns how many precisions the group has."""
-    state, group = step.state, step.state.groups[index]
-    shape, first = (group.seen, group.latent.shape[1]), len(state.effects) + group.start
-    root, offset, noise = (
-        scratch((shape[0], shape[0])),
-        view(state.offset, group.start, shape),
-        view(step.noise, first, shape),
-    )
-    gather(group, 0, root)
-    whitener(root, root)
-    square_lower(root, view(step.equations.precisions, cell, root.shape))
-    for i in range(shape[0]):
-        for j in range(i + 1):
-            for block in range(shape[1]):
-                noise[i, block] += root[i, j] * (group.latent[j, block] - offset[j, block])
-    multiply(root.T, noise, view(step.scaled, first, shape))
-    return root.size
+def _draw_by_perturbation(step: _Perturbation) -> None:
+    state, count = step.here.state, len(step.here.state.effects)
+    fill_normal(state.rng, step.noise)
+    copy(step.noise, step.scaled[: step.fixed])
+    for effect in state.random:
+        root = scratch((effect.size, effect.size))
+        whitener(view(state.covariances, effect.cell, root.shape), root)
+        shape = effect.size, effect.levels
+        multiply(root.T, view(step.noise, effect.first, shape), view(step.scaled, effect.first, shape))
+    for group in state.groups:
+        root, shape = scratch((group.seen, group.seen)), (group.seen, group.latent.shape[1])
+        gather(group, 0, root)
+        whitener(root, root)
+        multiply(root.T, view(step.noise, count + group.start, shape), view(step.scaled, count + group.start, shape))
+    step.here.shift[:] = 0.0
+    add_transposed_product(step.roots, step.scaled, step.here.shift)
+    add_transposed_product(state.design, step.scaled[count:], step.here.shift)
+    _take_solution(step.here)

@@ -28,8 +28,8 @@ def covariance_draws(layout: Layout, count: int) -> np.ndarray:
             row[:] = matrix.ravel()
             if not np.isfinite(row).all():  # a very vague prior overflows
                 matrix[:] = first
-    for axis in layout.model.axes:
-        draws[:, layout.model.matrix_slices[axis]] = rng.uniform(0, axis.prior.most, (count, 1))
+    for parameter in layout.model.field_parameters:
+        draws[:, layout.model.matrix_slices[parameter].start] = parameter.draw_from_prior(rng, count)
     for component, derived in layout.model.derived_matrix_slices.items():
         draws[:, derived] = draws[:, layout.model.matrix_slices[component]] @ component.matrix_loadings().T
     return draws

@@ -32,6 +32,6 @@ def _is_rescaled(component: Component, layout: Layout, interweave: bool) -> bool
     prior, model = component.prior, layout.model
     if component not in model.random_components or not isinstance(prior, Wishart):
         return False
-    if model.variation or component.rank < component.levels:  # any expansion is then half-t, which needs no rescaling
-        return False
+    if model.variation or model.in_residual_field.any() or component.rank < component.levels:
+        return False  # the regression does not hold there. Any expansion is then half-t, which needs no rescaling
     return prior.expanded or (interweave and prior.free == prior.size)

@@ -7,18 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyglmm.compiled import Call, Struct, Vector, kernel
 from pyglmm.errors import PyglmmError
 from pyglmm.io.genotypes.store import ABSENT
 from pyglmm.latent.layout import Layout
-from pyglmm.latent.state import State, predict
 from pyglmm.limits import check_memory
 from pyglmm.linalg.codes import Codes, weighted_squares
-from pyglmm.linalg.dense import copy
-from pyglmm.linalg.sparse import Sparse, add_product, indicators, indices
+from pyglmm.linalg.sparse import Sparse, indicators, indices
 from pyglmm.model.families.base import Kind
 from pyglmm.model.terms.markers import MarkerTerm
-from pyglmm.sampling.steps.base import Step
 
 REBUILD_EVERY = 64  # iterations, after which the genomic values are summed afresh
 
@@ -104,28 +100,3 @@ def _pairs(blocks: MarkedBlocks, patterns: dict[tuple[bytes, bytes], int]) -> It
         weights = roots[a] * roots[b] * (traits[a] == first) * (traits[b] == second)
         key = individuals[a, weights > 0].astype(np.int64).tobytes(), weights[weights > 0].tobytes()
         yield SlotPair((a, b), (first, second), patterns.setdefault(key, len(patterns)))
-
-
-class _Values(Struct):
-    incidence: Sparse
-    values: Vector
-
-
-class _GenomicOffset(Struct):
-    state: State
-    base: Vector
-    terms: list[_Values]
-
-
-def refresh(state: State, layout: Layout, designs: list[MarkerDesign]) -> Step:
-    """The other steps see the genomic values as part of the offset."""
-    terms = [_Values(incidence=design.incidence, values=state.values[design.places.values]) for design in designs]
-    return Step(Call.of(_refresh, _GenomicOffset(state=state, base=layout.offset, terms=terms)))
-
-
-@kernel
-def _refresh(step: _GenomicOffset) -> None:
-    copy(step.base, step.state.offset)
-    for term in step.terms:
-        add_product(term.incidence, term.values, step.state.offset)
-    predict(step.state)

@@ -2,7 +2,11 @@
 
 import numpy as np
 
+from pyglmm.compiled import Call, Struct, Vector, kernel
+from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import State
+from pyglmm.linalg.sparse import Sparse, add_product
+from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.markers.design import MarkerDesign
 from pyglmm.sampling.steps.markers.mixture import new_mixture
@@ -11,13 +15,34 @@ from pyglmm.sampling.steps.markers.shares import share_move
 from pyglmm.sampling.steps.markers.vectors import vector_sweep
 
 
-def marker_steps(state: State, design: MarkerDesign) -> list[Step]:
-    """The predictor must be brought up to date after each. The sweep is last, since it reports the genomic variance."""
-    given, mixture = design.term.given, new_mixture(state, design)
-    own_variances = np.full(0 if given.common else len(design.term.genotypes.markers), mixture.scales[0])
-    if given.scalar:
-        variances = mixture.covariance[0] if given.common else own_variances
-        sweep = scalar_sweep(state, design, variances, mixture.visit_ratio)
-    else:
-        sweep = vector_sweep(mixture)
-    return [*share_move(mixture, own_variances), sweep]
+class MarkerMoves:
+    """A marker term as a contribution. The other steps see its genomic values as part of the offset."""
+
+    def __init__(self, term: MarkerTerm, layout: Layout) -> None:
+        self.design = MarkerDesign(term, layout)
+
+    def steps(self, state: State, effects_held: bool) -> list[Step]:
+        """The sweep is last, since it reports the genomic variance."""
+        design, given, mixture = self.design, self.design.term.given, new_mixture(state, self.design)
+        each_variance = np.full(0 if given.common else len(design.term.genotypes.markers), mixture.scales[0])
+        if given.scalar:
+            variances = mixture.covariance[0] if given.common else each_variance
+            sweep = scalar_sweep(state, design, variances, mixture.visit_ratio)
+        else:
+            sweep = vector_sweep(mixture)
+        return [*share_move(mixture, each_variance), sweep]
+
+    def apply(self, state: State) -> Call:
+        values = state.values[self.design.places.values]
+        return Call.of(_add_values, _GenomicValues(incidence=self.design.incidence, values=values, offset=state.offset))
+
+
+class _GenomicValues(Struct):
+    incidence: Sparse
+    values: Vector
+    offset: Vector
+
+
+@kernel
+def _add_values(term: _GenomicValues) -> None:
+    add_product(term.incidence, term.values, term.offset)

@@ -2,7 +2,6 @@
 
 from pyglmm.compiled import Call, Struct, kernel, run, scratch
 from pyglmm.compiled.special import LOG_2PI
-from pyglmm.latent.blocks import has_latent_causes
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import State, centre, condition, evaluate, set_bounds
 from pyglmm.linalg.dense import dot, total
@@ -21,7 +20,7 @@ def deviance(state: State, layout: Layout) -> list[Step]:
     steps = [Step(Call.of(_of_observed, _Deviance(state=state, constant=constant))), *residual_fields(state, layout)]
     if any(group.active for group in state.groups):
         steps.append(Step(Call.of(_add_outcomes, state)))
-    if (paths := layout.model.paths) and paths.loops and not has_latent_causes(layout.model):
+    if (paths := layout.model.paths) and paths.loops and not layout.model.has_latent_causes:
 
         def add_jacobian() -> None:  # with latent causes it is part of each block's density already
             state.deviance[0] -= 2 * paths.log_jacobian(state.scalars)

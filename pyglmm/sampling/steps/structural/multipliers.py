@@ -6,45 +6,84 @@ import numpy as np
 
 from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, kernel, scratch
 from pyglmm.compiled.random import normal, uniform
+from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import State
 from pyglmm.linalg.dense import add_scaled
 from pyglmm.linalg.sparse import Sparse, add_product, indices
 from pyglmm.model.model import Categories, Scaled
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.gibbs.regression import Regression, cross_products, whiten
-from pyglmm.sampling.steps.structural.varying_design import VaryingDesign
 
 
-def multipliers(state: State, varying: VaryingDesign, variation: Scaled | Categories, values: Vector) -> Step:
-    """Start `values` off, and give the step that draws them."""
-    data, owners = varying.layout.design.data, varying.owners
-    if isinstance(variation, Scaled):
-        values[:] = state.scalars[:] = 1.0
-        scaled = Sparse.of(varying.like_design(data * owners))
+class _MultiplierMoves:
+    def __init__(self, layout: Layout) -> None:
+        assert layout.varying is not None
+        self.layout, self.varying = layout, layout.varying
+
+    def entries(self, chosen: np.ndarray) -> Sparse:
+        """Make the design that has only the chosen entries, at their constants."""
+        return Sparse.of(self.varying.like_design(self.layout.design.data * chosen))
+
+    def apply(self, state: State) -> Call:
+        owners = Sparse.of(self.varying.like_design(1.0 + self.varying.owners), strips=False).values - 1
+        constants = Sparse.of(self.layout.design, strips=False).values
+        return Call.of(_multiply_entries, _DesignEntries(state=state, constants=constants, owners=indices(owners)))
+
+
+class ScaleMoves(_MultiplierMoves):
+    """`theta_scale` as a contribution."""
+
+    def __init__(self, scaled: Scaled, layout: Layout) -> None:
+        super().__init__(layout)
+        self.scaled = scaled
+
+    def steps(self, state: State, effects_held: bool) -> list[Step]:
+        state.scalars[:] = state.multipliers[1]
         step = _Scale(
             state=state,
-            scaled=scaled,
-            values=values,
-            mean=variation.mean,
-            variance=variation.variance,
+            scaled=self.entries(self.varying.owners),
+            values=state.multipliers,
+            mean=self.scaled.mean,
+            variance=self.scaled.variance,
             regression=Regression.of(state, 1),
         )
-        return Step(Call.of(_draw_scale, step))
-    indicators, count = values.reshape(variation.chances.shape), variation.chances.shape[1]
-    indicators[:] = variation.chances
-    indicators[:, 0] = 1.0
-    with np.errstate(divide="ignore"):
-        log_prior = np.log(variation.chances)
-    classes = _Classes(
-        state=state,
-        designs=[Sparse.of(varying.like_design(data * (owners % count == c))) for c in range(1, count)],
-        group=indices(varying.layout.arrange(variation.group)),
-        indicators=indicators,
-        log_prior=log_prior,
-        log_odds=np.zeros_like(log_prior),
-        regression=Regression.of(state, count - 1),
-    )
-    return Step(Call.of(_draw_categories, classes))
+        return [Step(Call.of(_draw_scale, step), (state.multipliers,))]
+
+
+class CategoryMoves(_MultiplierMoves):
+    """`me` as a contribution."""
+
+    def __init__(self, categories: Categories, layout: Layout) -> None:
+        super().__init__(layout)
+        self.categories = categories
+
+    def steps(self, state: State, effects_held: bool) -> list[Step]:
+        chances, count = self.categories.chances, self.categories.chances.shape[1]
+        with np.errstate(divide="ignore"):
+            log_prior = np.log(chances)
+        classes = _Classes(
+            state=state,
+            designs=[self.entries(self.varying.owners % count == category) for category in range(1, count)],
+            group=indices(self.layout.arrange(self.categories.group)),
+            indicators=state.multipliers.reshape(chances.shape),
+            log_prior=log_prior,
+            log_odds=np.zeros_like(log_prior),
+            regression=Regression.of(state, count - 1),
+        )
+        return [Step(Call.of(_draw_categories, classes), (state.multipliers,))]
+
+
+class _DesignEntries(Struct):
+    state: State
+    constants: Vector
+    owners: Indices
+
+
+@kernel
+def _multiply_entries(entries: _DesignEntries) -> None:
+    values, multipliers = entries.state.design.values, entries.state.multipliers
+    for t in range(len(values)):
+        values[t] = entries.constants[t] * multipliers[entries.owners[t]]
 
 
 class _Scale(Struct):

@@ -8,8 +8,8 @@ from scipy import sparse
 from pyglmm.compiled import Call, Matrix, Struct, Vector, finite, kernel, run, scratch
 from pyglmm.compiled.random import normal, uniform
 from pyglmm.latent.layout import Layout
-from pyglmm.latent.state import State, predict
-from pyglmm.linalg.dense import add_scaled, copy, dot
+from pyglmm.latent.state import State
+from pyglmm.linalg.dense import add_scaled, dot
 from pyglmm.linalg.sparse import Sparse, add_product
 from pyglmm.model.model import Paths
 from pyglmm.sampling.steps.base import Step
@@ -18,36 +18,58 @@ from pyglmm.sampling.steps.gibbs.regression import Regression, cross_products
 _MOST_WIDENINGS = 20
 
 
-class _PathOffset(Struct):
+class PathMoves:
+    """The paths as a contribution."""
+
+    def __init__(self, paths: Paths, layout: Layout) -> None:
+        self.paths, self.layout, self.matrices = paths, layout, [Sparse.of(matrix) for matrix in layout.paths]
+
+    def steps(self, state: State, effects_held: bool) -> list[Step]:
+        layout, paths, log_jacobian, regression = self.layout, self.paths, np.zeros(1), Regression.of(state, 1)
+
+        def jacobian() -> None:
+            log_jacobian[0] = paths.log_jacobian(state.scalars)
+
+        design, prior = layout.design[:, : len(layout.centre)], layout.fixed_root.T @ layout.fixed_root
+        gram, steps = sparse.csr_array(design.T @ design + 1e-12 * prior).toarray(), []
+        for index, matrix in enumerate(layout.paths):
+            explained = design.T @ (matrix @ layout.weigh(layout.model.responses.start))
+            slopes = np.zeros(len(gram)) if effects_held or not len(gram) else np.linalg.lstsq(gram, explained)[0]
+            line = _Line(
+                state=state,
+                index=index,
+                matrix=self.matrices[index],
+                slopes=slopes,
+                explained=design @ slopes,
+                prior_slopes=prior @ slopes,
+                prior_shift=layout.prior_shift,
+                mean=paths.mean,
+                precision=paths.precision,
+                regression=regression,
+                loops=len(paths.loops),
+                jacobian=Call.of_python(jacobian),
+                log_jacobian=log_jacobian,
+            )
+            steps.append(Step(Call.of(_move, line)))
+        return steps
+
+    def apply(self, state: State) -> Call:
+        return Call.of(_add_causes, _Causes(state=state, matrices=self.matrices, work=np.zeros(len(state.offset))))
+
+
+class _Causes(Struct):
     state: State
-    base: Vector
     matrices: list[Sparse]
     work: Vector
 
 
-def refresh(state: State, layout: Layout) -> list[Step]:
-    """Follow a change of λ or of the latent variables."""
-    if not layout.paths:
-        return []
-    matrices = [Sparse.of(matrix) for matrix in layout.paths]
-    return [
-        Step(
-            Call.of(
-                _refresh, _PathOffset(state=state, base=layout.offset, matrices=matrices, work=layout.offset.copy())
-            )
-        )
-    ]
-
-
 @kernel
-def _refresh(step: _PathOffset) -> None:
-    state = step.state
-    copy(step.base, state.offset)
-    for j in range(len(step.matrices)):
-        step.work[:] = 0.0
-        add_product(step.matrices[j], state.latent, step.work)
-        add_scaled(state.scalars[j], step.work, state.offset)
-    predict(state)
+def _add_causes(causes: _Causes) -> None:
+    state = causes.state
+    for j in range(len(causes.matrices)):
+        causes.work[:] = 0.0
+        add_product(causes.matrices[j], state.latent, causes.work)
+        add_scaled(state.scalars[j], causes.work, state.offset)
 
 
 class _Line(Struct):
@@ -68,36 +90,6 @@ class _Line(Struct):
     log_jacobian: Vector  # one number
 
 
-def coefficients(state: State, layout: Layout, paths: Paths) -> list[Step]:
-    log_jacobian, regression = np.zeros(1), Regression.of(state, 1)
-
-    def jacobian() -> None:
-        log_jacobian[0] = paths.log_jacobian(state.scalars)
-
-    design, prior = layout.design[:, : len(layout.centre)], layout.fixed_root.T @ layout.fixed_root
-    steps = []
-    for index, matrix in enumerate(layout.paths):
-        gram = sparse.csr_array(design.T @ design + 1e-12 * prior).toarray()
-        slopes = np.linalg.lstsq(gram, design.T @ (matrix @ state.latent))[0] if len(gram) else np.zeros(0)
-        line = _Line(
-            state=state,
-            index=index,
-            matrix=Sparse.of(matrix),
-            slopes=slopes,
-            explained=design @ slopes,
-            prior_slopes=prior @ slopes,
-            prior_shift=layout.prior_shift,
-            mean=paths.mean,
-            precision=paths.precision,
-            regression=regression,
-            loops=len(paths.loops),
-            jacobian=Call.of_python(jacobian),
-            log_jacobian=log_jacobian,
-        )
-        steps.append(Step(Call.of(_move, line)))
-    return steps
-
-
 @kernel
 def _move(line: _Line) -> None:
     state, j, share, products = line.state, line.index, line.regression.shares[0], scratch((2, 2))
@@ -112,7 +104,6 @@ def _move(line: _Line) -> None:
     mean, sd = origin + rhs / precision, 1 / math.sqrt(precision)
     state.scalars[j] = _slice(line, origin, mean, sd) if line.loops else mean + sd * normal(state.rng)
     add_scaled(origin - state.scalars[j], line.slopes, state.effects[: len(line.slopes)])
-    add_scaled(state.scalars[j] - origin, share, state.predictor)
 
 
 @kernel

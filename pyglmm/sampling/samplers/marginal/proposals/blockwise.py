@@ -56,8 +56,8 @@ def find_blocks(parameters: Parameterisation, covariance: np.ndarray) -> list[np
 
     sd, layout = np.sqrt(covariance.diagonal()), parameters.layout
     tied = np.abs(covariance) > _TIED * np.outer(sd, sd)
-    for matrices in [[matrix] for matrix in layout.model.matrices] + [field.matrices for field in layout.fields]:
-        places = parameters.among(matrices)
+    for component in layout.model.components:
+        places = parameters.among([component, *component.parameters])
         tied[np.ix_(places, places)] = True
     count, block = connected_components(tied)
     return [np.flatnonzero(block == number) for number in range(count)]

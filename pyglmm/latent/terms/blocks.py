@@ -1,0 +1,82 @@
+"""Records in residual blocks, given their responses or latent variables. The coefficients are the elements of R⁻¹."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, kernel, view
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.state import State
+from pyglmm.latent.terms.base import Unknowns
+from pyglmm.latent.terms.kronecker import CovarianceTerm, SharedCovariance
+from pyglmm.linalg.dense import outer
+from pyglmm.linalg.equations import Share
+from pyglmm.linalg.sparse import Sparse, add_product, indices
+from pyglmm.model.model import slices
+
+
+def cross_products(design: sparse.csr_array, slots: int, first: int, by_block: bool = False) -> Iterator[Share]:
+    """Give WᵀΩW, for a design whose rows go slot by slot. Ω is one matrix, or with `by_block` one for each block."""
+    blocks = design.shape[0] // slots
+    rows = [design[slot] for slot in slices([blocks] * slots)]
+    for source, (i, j) in enumerate(np.ndindex(slots, slots)):
+        if by_block:
+            yield Share.by_row(rows[i], rows[j], first + source * blocks)
+        else:
+            yield Share.of(rows[i].T @ rows[j], first + source)
+
+
+class _BlockData(Struct):
+    state: State
+    records: Indices
+    held: Sparse  # from θ to the held effects' part of z
+    transposed: Sparse  # Wᵀ of each slot, without its empty rows, one below another
+    z: Matrix  # slots × blocks
+    weights: Matrix  # out: `transposed` times each slot's z
+    squares: Matrix  # out
+
+
+@kernel
+def _read_blocks(data: _BlockData) -> None:
+    latent, offset, z = data.state.latent, data.state.offset, view(data.z, 0, (data.z.size,))
+    for i in range(len(z)):
+        z[i] = latent[data.records[i]] - offset[data.records[i]]
+    add_product(data.held, data.state.effects, z)
+    outer(data.z, data.squares)
+    data.weights[:] = 0.0
+    for slot in range(len(data.z)):
+        add_product(data.transposed, data.z[slot], data.weights[slot])
+
+
+class ResidualBlocks(CovarianceTerm):
+    """Blocks that have one covariance matrix. `records` are their places in the layout, as slots × blocks."""
+
+    def __init__(self, layout: Layout, records: np.ndarray, cells: np.ndarray, unknowns: Unknowns) -> None:
+        slots, blocks = records.shape
+        super().__init__(SharedCovariance(cells, blocks))
+        self.layout, self.records, self.rows, self.unknowns = layout, records, records.size, unknowns
+        design = layout.design[records.ravel()]
+        entries = unknowns.columns(design).tocoo()
+        slot, block = np.divmod(entries.row.astype(np.int64), blocks)
+        distinct, row = np.unique(slot * unknowns.order + entries.col, return_inverse=True)
+        self._transposed = Sparse.of_triplets(indices(row), indices(block), entries.data)
+        self._held = Sparse.of(-unknowns.held_columns(design))
+        self.shift_rows = np.tile(distinct % unknowns.order, slots)
+        self.shift_sources = (distinct // unknowns.order * slots + np.arange(slots)[:, None]).ravel()
+
+    def shares(self, first: int) -> Iterator[Share]:
+        return cross_products(self.unknowns.columns(self.layout.design[self.records.ravel()]), len(self.records), first)
+
+    def bind_data(self, state: State, weights: Vector, squares: Vector) -> list[Call]:
+        slots = len(self.records)
+        data = _BlockData(
+            state=state,
+            records=indices(self.records.ravel()),
+            held=self._held,
+            transposed=self._transposed,
+            z=np.zeros(self.records.shape),
+            weights=weights.reshape(slots, len(weights) // slots),
+            squares=squares.reshape(slots, slots),
+        )
+        return [Call.of(_read_blocks, data)]
