@@ -25,7 +25,7 @@ class Comparison:
         Returns
         -------
         float
-            It is the penalty in `DIC`, which is the mean deviance plus `pD`.
+            The penalty in `DIC`, which is the mean deviance plus `pD`.
 
         Examples
         --------
@@ -43,7 +43,7 @@ class Comparison:
         Returns
         -------
         float
-            It can be compared only between fits of the same data, as `pyglmm.compare` does.
+            A number that compares only between fits of the same data, as `pyglmm.compare` does.
 
         Examples
         --------
@@ -126,7 +126,7 @@ class Comparison:
         Returns
         -------
         Validation
-            It has the total `elpd`, its standard error `se`, and the frame `pointwise`.
+            The total `elpd`, its standard error `se`, and the frame `pointwise`.
 
         Examples
         --------
@@ -165,7 +165,7 @@ class Comparison:
         Returns
         -------
         Validation
-            It has the total `elpd`, its standard error `se`, and the frame `pointwise`.
+            The total `elpd`, its standard error `se`, and the frame `pointwise`.
 
         Examples
         --------

@@ -57,7 +57,7 @@ def acts_between_rows(model: Model) -> bool:
 
 
 def _path(node: Node, scope: Scope, residual: Sequence[Term]) -> sparse.csr_array:
-    """Within each level of the residual term, from some of its columns to others."""
+    """Make the Ψ of a `path`, which links some columns of the residual term to others, within each of its levels."""
     given = node.bind("cause", "effect", "k", required=2)
     term, count = residual[0], len(residual[0].columns)
     if len(residual) > 1 or term.components[0].located or term.design.nnz != count * len(term.levels):
@@ -128,7 +128,10 @@ def _sir(node: Node, scope: Scope) -> sparse.csr_array:
 
 
 def _loops(matrices: list[sparse.csr_array], node: Node) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Only records that act on themselves, through others or not, bear on the determinant of I - Σ λ Ψ."""
+    """Find the distinct blocks of records that act on themselves, through others or not, and count each one's repeats.
+
+    Only those blocks bear on the determinant of I - Σ λ Ψ.
+    """
     from scipy.sparse.csgraph import connected_components
 
     links = sum(map(abs, matrices[1:]), abs(matrices[0]))

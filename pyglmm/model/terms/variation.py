@@ -36,8 +36,8 @@ def read_theta_scale(
     chosen = iter(_chosen(entries, "random", [prefix for term in terms for prefix in term.prefixes]))
     columns = [_chosen(entries, "fixed", fixed.names)]
     for term in random:
-        own = np.array([not term.known and next(chosen) for _ in term.columns])
-        columns += [_unknowns(component, own, len(term.levels)) for component in term.components]
+        of_term = np.array([not term.known and next(chosen) for _ in term.columns])
+        columns += [_unknowns(component, of_term, len(term.levels)) for component in term.components]
     if not any(part.any() for part in columns):
         raise entries.error("needs 'fixed' or 'random': the effects that are scaled.")
     variance = normal.covariance("V", ["theta_scale"]).item() if "V" in normal else 1e10
@@ -69,14 +69,15 @@ def scaled_records(given: Any, scope: Scope, new: int = 0) -> np.ndarray:
 
 
 def _unknowns(component: Component, chosen: np.ndarray, levels: int) -> np.ndarray:
-    """From a term's chosen columns, the chosen unknowns of one of its components."""
+    """Find which unknowns of a component belong to the `chosen` columns of its term."""
     if component.loadings is None:
         return chosen[component.effects // levels]
-    own = chosen[component.rows >= 0]
-    return np.repeat(own, component.design.shape[1] // len(own))
+    of_component = chosen[component.rows >= 0]
+    return np.repeat(of_component, component.design.shape[1] // len(of_component))
 
 
 def _chosen(entries: Entries, key: str, names: list[str]) -> np.ndarray:
+    """Find which of the `names` an entry of `theta_scale` lists, by name or by position."""
     chosen = np.zeros(len(names), bool)
     for item in np.atleast_1d(np.array(entries.given.get(key, []), object)):
         if item not in names and item not in range(1, len(names) + 1):
@@ -106,16 +107,17 @@ class Misclassified:
         self.node, self.names, self.group, self.chances = node, tuple(design.names), group.codes, chances[first].clip(0)
 
     def design(self, terms: Terms, scope: Scope, values: np.ndarray) -> Design:
-        """With these values for the indicators of the categories."""
+        """Make the fixed design, with these values for the indicators of the categories."""
         values = np.broadcast_to(values, (len(scope), len(self.names)))
         return model_matrix(terms, replace(scope, known={**scope.known, self.node.text: Numbers(values, self.names)}))
 
     def typical(self, terms: Terms, scope: Scope) -> Design:
-        """With the categories drawn from their prior, to see which columns can be estimated."""
+        """Make the design with categories drawn from their prior, which shows which columns can be estimated."""
         drawn = np.random.default_rng(0).multinomial(1, self.chances / self.chances.sum(axis=1, keepdims=True))
         return self.design(terms, scope, drawn[self.group, 1:] + 1e-3 * self.chances[self.group, 1:])
 
     def complete(self, terms: Terms, scope: Scope, fixed: FixedEffects) -> tuple[FixedEffects, Categories]:
+        """Give the fixed effects a design in which every category applies, and find the category of each effect."""
         count = len(self.names)
         every, numbered = (self.design(terms, scope, values) for values in (np.ones(count), np.arange(2.0, count + 2)))
         kept = np.array([every.names.index(name) for name in fixed.names], int)

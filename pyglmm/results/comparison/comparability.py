@@ -20,14 +20,16 @@ from pyglmm.results.posterior import Posterior
 
 Fits = Mapping[str, Posterior]
 
-_FEW_RECORDS = 1.5  # for each effect
-_VAGUE_DF = 0.1  # of an inverse-Wishart prior
+_FEW_RECORDS = 1.5  # for each effect of a term, below which the DIC favours that term
+_VAGUE_DF = 0.1  # degrees of freedom, below which an inverse-Wishart prior is nearly improper
 
 
 def check_same_data(fits: Fits) -> None:
     (first, outcomes), *others = ((name, np.sort(_outcomes(fit.model))) for name, fit in fits.items())
     if different := [
-        name for name, own in others if len(own) != len(outcomes) or not np.allclose(own, outcomes, rtol=1e-9, atol=0)
+        name
+        for name, other in others
+        if len(other) != len(outcomes) or not np.allclose(other, outcomes, rtol=1e-9, atol=0)
     ]:
         raise PyglmmError(
             f"{listing(different)} and {first!r} were fitted to different responses or rows, so they cannot be "
@@ -82,7 +84,7 @@ def within_error(fits: Fits, table: pd.DataFrame, criterion: str) -> list[str]:
 
 
 def _other_criteria(fits: Fits) -> str:
-    """Name those that can stand in for the DIC of all these fits, if there are any."""
+    """Name the criteria that can stand in for the DIC of all these fits, if there are any."""
     models = [fit.model for fit in fits.values()]
     integrable = not any(model.contributions for model in models)
     residual = [term for model in models for term in model.residual]
@@ -107,11 +109,11 @@ def of_dic(fits: Fits, table: pd.DataFrame) -> list[str]:
     sparse = {
         name: [term.label for term in fit.model.random if _is_sparse(term, fit.model)] for name, fit in fits.items()
     }
-    if labels := dict.fromkeys(label for own in sparse.values() for label in own):
+    if labels := dict.fromkeys(label for terms in sparse.values() for label in terms):
+        having = listing(name for name, terms in sparse.items() if terms)
         doubts.append(
-            f"There is about one record to a level of {listing(labels)}, in "
-            f"{listing(name for name, own in sparse.items() if own)}. DIC is conditional on those effects, and tends "
-            "to favour such a term whether or not it is real."
+            f"There is about one record to a level of {listing(labels)}, in {having}. DIC is conditional on those "
+            "effects, and tends to favour such a term whether or not it is real."
         )
     doubts += _disagreement(fits, table.index[0])
     return of_densities(fits) + doubts + remedy * bool(doubts)
@@ -141,7 +143,7 @@ def _is_sparse(term: Term, model: Model) -> bool:
 
 
 def _disagreement(fits: Fits, best: str) -> list[str]:
-    """Say so if a rough marginal DIC clearly prefers another fit. Those for which it would be slow are passed over."""
+    """Doubt the best fit if a rough marginal DIC clearly prefers another. A fit is skipped if that would be slow."""
     if not any(fit.model.random or not fit.layout.gaussian for fit in fits.values()):
         return []
     found = {}
@@ -161,9 +163,11 @@ def _disagreement(fits: Fits, best: str) -> list[str]:
 def of_evidence(fits: Fits) -> list[str]:
     """Doubt Bayes factors that a vague prior decides, because only some of the fits have it."""
     doubts, effects = of_densities(fits), [vague_effects(fit.model) for fit in fits.values()]
-    names = dict.fromkeys(name for own in effects for name in own)
-    sds = np.array([[own.get(name, 0) for name in names] for own in effects])
-    if differing := [name for name, own in zip(names, sds.T, strict=True) if not np.allclose(own, own[0], 0.02, 0)]:
+    names = dict.fromkeys(name for vague in effects for name in vague)
+    sds = np.array([[vague.get(name, 0) for name in names] for vague in effects])
+    if differing := [
+        name for name, of_fits in zip(names, sds.T, strict=True) if not np.allclose(of_fits, of_fits[0], 0.02, 0)
+    ]:
         doubts.append(
             f"These fits differ in fixed effects that have an effectively flat prior: {listing(differing)}. Each "
             "lowers the evidence by an arbitrary amount, of about 10 or more, so this ranking means nothing. Give "
@@ -181,5 +185,7 @@ def of_evidence(fits: Fits) -> list[str]:
 def _vague_terms(model: Model) -> set[str]:
     priors = ((term.label, component.prior) for term in model.terms for component in term.components)
     return {
-        label for label, own in priors if isinstance(own, Wishart) and own.free and own.nu - own.free + 1 < _VAGUE_DF
+        label
+        for label, prior in priors
+        if isinstance(prior, Wishart) and prior.free and prior.nu - prior.free + 1 < _VAGUE_DF
     }

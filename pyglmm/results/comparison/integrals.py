@@ -38,7 +38,7 @@ class _Density:
         self.arguments: dict[int, Likelihood] = {}  # by the number of points in each block
 
     def __call__(self, values: np.ndarray, latent: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Evaluate it at points × blocks × slots, under one draw's `values`. Each block has a probit's `scale`."""
+        """Evaluate the density at points × blocks × slots, at one draw. Each block has a probit's `scale`."""
         points, blocks, size = latent.shape
         if points not in self.arguments:
             self.arguments[points] = Likelihood.of(np.tile(self.y, points), size, self.dispersion)
@@ -55,9 +55,10 @@ class _Density:
 
 
 class BlockLikelihood:
-    """Its methods take the `values` of some draws, with a `mean` and a `covariance` for each block at each.
+    """The likelihood of some blocks of records, whose latent variables are normal.
 
-    Like the layout, it has each record multiplied by the root of its weight.
+    The methods take the `values` of some draws, with a `mean` and a `covariance` for each block at each. As in the
+    layout, each record is multiplied by the root of its weight.
     """
 
     def __init__(self, layout: Layout, blocks: ResponseBlocks) -> None:
@@ -103,16 +104,17 @@ def _fewer_nodes(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def evaluations(blocks: ResponseBlocks, tilted: bool) -> int:
-    """About how many values of a density, times its latent variables, `tilted` or else `log_density` takes."""
+    """Estimate the work of `tilted`, or else of `log_density`, as values of a density times its latent variables."""
     size = blocks.active - (blocks.intervals == 1)
     nodes = len((_fewer_nodes if tilted else normal_nodes)(size)[1]) + 4 * (size + 1) if size else 1
     return len(blocks) * blocks.active * nodes * (3 if tilted and blocks.intervals else 1)
 
 
 class _Integral:
-    """The active slots are mean + root z, for a standard normal z, and each liability has a normal part of its own.
+    """The integral of the likelihood over the active slots, which are mean + root z for a standard normal z.
 
-    That part is integrated out exactly, which leaves a probit. Points in z are points × draws × blocks × dimensions.
+    Each liability also has an independent normal part. That is integrated out exactly, which leaves a probit. Points in
+    z are points × draws × blocks × dimensions.
     """
 
     def __init__(
@@ -122,8 +124,8 @@ class _Integral:
         size, sd = mean.shape[2], np.sqrt(np.diagonal(covariance, axis1=2, axis2=3))
         self.scales, sd = np.ones_like(mean), np.where(sd > 0, sd, 1)
         self.scales[..., :intervals] = _probit_scales(covariance, intervals)
-        own = (self.scales**2 * (np.arange(size) < intervals))[..., None] * np.eye(size)
-        root = roots(((covariance - own) / (sd[..., None] * sd[..., None, :])).reshape(-1, size, size))
+        independent = (self.scales**2 * (np.arange(size) < intervals))[..., None] * np.eye(size)
+        root = roots(((covariance - independent) / (sd[..., None] * sd[..., None, :])).reshape(-1, size, size))
         root = root[:, :, ((root**2).sum(axis=1) > 1e-10).any(axis=0)]
         self.root = sd[..., None] * root.reshape(*mean.shape, -1)
 
@@ -132,12 +134,14 @@ class _Integral:
         for draw, values in enumerate(self.values):
             for density in self.densities:
                 scale = self.scales[draw, :, density.slots.start]
-                own, gradient[:, draw, :, density.slots] = density(values, latent[:, draw, :, density.slots], scale)
-                value[:, draw] += own
+                log_density, gradient[:, draw, :, density.slots] = density(
+                    values, latent[:, draw, :, density.slots], scale
+                )
+                value[:, draw] += log_density
         return np.fmax(value, -np.inf), gradient
 
     def joint(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log of the integrand, and its gradient by z."""
+        """Give the log of the integrand, and its gradient by z."""
         value, gradient = self.likelihood(self.mean + times(self.root, z))
         return value - _squares(z) / 2, times(self.root.mT, gradient) - z
 
@@ -147,7 +151,7 @@ class _Integral:
             value = self.likelihood(self.mean[None])[0]
             return value[0], [np.zeros((*value.shape, 0))], np.ones_like(value)
         (mode, spread, log_det), (standard, weights) = self._mode(start), rule(size)
-        nodes = [mode + times(spread, own[:, None, None]) for own in _in_runs(standard.T, log_det.size)]
+        nodes = [mode + times(spread, run[:, None, None]) for run in _in_runs(standard.T, log_det.size)]
         terms = np.concatenate([self.likelihood(self.mean + times(self.root, z))[0] - _squares(z) / 2 for z in nodes])
         terms += (np.log(weights) + _squares(standard.T) / 2)[:, None, None]
         highest = np.fmax(terms.max(axis=0), -1e300)
@@ -183,10 +187,12 @@ class _Integral:
         for z in nodes:
             share, gap, done = shares[done : done + len(z), ..., None], times(self.root, z), done + len(z)
             if self.intervals:  # the moments of a liability's own part follow from the probit's slope and curvature
-                own = self.scales * (np.arange(size) < self.intervals)
-                slope, further = (self.likelihood(self.mean + gap + h * own)[1] * own for h in (0, _DIFFERENCE_STEP))
-                variance = np.nan_to_num(own**2 * (1 + (further - slope) / _DIFFERENCE_STEP))
-                gap = gap + np.nan_to_num(own * slope)
+                probit_sd = self.scales * (np.arange(size) < self.intervals)
+                slope, further = (
+                    self.likelihood(self.mean + gap + h * probit_sd)[1] * probit_sd for h in (0, _DIFFERENCE_STEP)
+                )
+                variance = np.nan_to_num(probit_sd**2 * (1 + (further - slope) / _DIFFERENCE_STEP))
+                gap = gap + np.nan_to_num(probit_sd * slope)
                 products += (share * variance).sum(axis=0)[..., None] * np.eye(size)
             shift += (share * gap).sum(axis=0)
             products += np.einsum("pdbi,pdbj->dbij", share * gap, gap)

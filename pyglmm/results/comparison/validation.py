@@ -62,7 +62,7 @@ class Validation:
         Returns
         -------
         float
-            It is the sum over the rows.
+            The sum of `elpd` over the rows.
 
         Examples
         --------
@@ -80,8 +80,8 @@ class Validation:
         Returns
         -------
         float
-            It comes from the spread among the rows. To judge a difference between models, use the `se_diff` of
-            `pyglmm.compare`.
+            The error that the spread among the rows implies. To judge a difference between models, use the `se_diff`
+            of `pyglmm.compare`.
 
         Examples
         --------
@@ -118,7 +118,7 @@ def log_likelihood(posterior: Posterior) -> pd.DataFrame:
 
 @stage("Leaving out each row")
 def leave_one_out(posterior: Posterior) -> Validation:
-    """Every effect is integrated out if it can be. Importance sampling then has only the (co)variances to move."""
+    """Predict each row from the others by importance sampling, with every effect integrated out if it can be."""
     labels = Table(posterior.model).index[observed_units(posterior.layout)]
     if (count := posterior.draws[:, :, 0].size // posterior.model.variants) < _LEAST_DRAWS:
         raise PyglmmError(
@@ -159,7 +159,7 @@ def _importance_sample(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def cross_validate(
     posteriors: Mapping[str, Posterior], folds: int, group: str | None, seed: Any, executor: Any, verbose: bool
 ) -> list[Validation]:
-    """All the models get the same folds, so they must have the same rows. Their keys name them in messages."""
+    """Cross-validate models of the same rows, with the same folds for all. Their keys name them in messages."""
     first = next(iter(posteriors.values()))
     table, wanted, fold = Table(first.model), observed_units(first.layout), _folds(first, folds, group, seed)
     jobs = []
@@ -172,9 +172,9 @@ def cross_validate(
     for posterior in posteriors.values():
         elpd = np.zeros(len(wanted))
         for k in range(fold.max() + 1):
-            (latent, draws), own = _conditional(next(fitted)), fold[wanted] == k
-            values = pointwise.log_likelihood(posterior.layout, latent, draws.ravel(), wanted[own])
-            elpd[own] = scipy.special.logsumexp(values, axis=0) - np.log(len(values))
+            (latent, draws), left_out = _conditional(next(fitted)), fold[wanted] == k
+            values = pointwise.log_likelihood(posterior.layout, latent, draws.ravel(), wanted[left_out])
+            elpd[left_out] = scipy.special.logsumexp(values, axis=0) - np.log(len(values))
         method = f"{fold.max() + 1}-fold cross-validation" + f" by {group}" * bool(group)
         results.append(Validation(method, pd.DataFrame({"elpd": elpd, "fold": fold[wanted]}, table.index[wanted])))
     return results

@@ -23,11 +23,11 @@ from pyglmm.sampling.run.diagnostics import effective_size
 
 _MOST_PANELS = 24
 _MOST_CHAINS = 8
-_MOST_POINTS = 1000  # of one chain's trace
+_MOST_POINTS = 1000  # in one chain's trace
 
 
 def trace(posterior: Posterior, names: Which = None) -> Figure:
-    """Each parameter has its traces, and their densities beside them. Many parameters run on in further columns."""
+    """Show each parameter's traces, with their densities beside them. Many parameters run on in further columns."""
     frame, run = _parameters(posterior, names), posterior.run
     count, rows = frame.shape[1], chain_rows(frame)[:_MOST_CHAINS]
     blocks = 1 if count <= 8 else math.ceil(math.sqrt(count / 4))
@@ -57,18 +57,18 @@ def trace(posterior: Posterior, names: Which = None) -> Figure:
 
 
 def autocorrelation(posterior: Posterior, names: Which = None, lags: int = 40) -> Figure:
-    """Each chain has a line. That of independent draws would stay within the grey band 95 times in 100."""
+    """Show each chain's autocorrelations. Independent draws would stay within the grey band 95 times in 100."""
     frame, lags = _parameters(posterior, names), whole_number(lags or 0, "lags", 1)
     chains, thin = frame.to_numpy()[chain_rows(frame)], posterior.run.thin
     length, sizes = chains.shape[1], effective_size(chains)
     spectrum = np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length, axis=1)
     covariances = np.fft.irfft(np.abs(spectrum) ** 2, axis=1)[:, : min(lags + 1, length)]
-    with np.errstate(invalid="ignore"):  # a chain that never moved has none
+    with np.errstate(invalid="ignore"):  # a chain that never moved has no autocorrelation
         correlations = covariances / covariances[:, :1]
     figure, grid = wrapped_panels(frame.shape[1], height=1.7, sharey=True)
-    for axes, name, size, own in zip(grid, frame, sizes, correlations.transpose(2, 0, 1), strict=True):
+    for axes, name, size, of_chains in zip(grid, frame, sizes, correlations.transpose(2, 0, 1), strict=True):
         axes.axhspan(-1.96 / length**0.5, 1.96 / length**0.5, color=GREY, alpha=0.3, linewidth=0)
-        for number, (values, colour) in enumerate(zip(own[:_MOST_CHAINS], cycle(COLOURS))):
+        for number, (values, colour) in enumerate(zip(of_chains[:_MOST_CHAINS], cycle(COLOURS))):
             axes.plot(values, color=colour, linewidth=1.2, label=f"Chain {number}")
         axes.set_title(plain(name, 36), fontsize=9)
         axes.text(1, 1, f"ESS {size:,.0f}", fontsize=8, ha="right", va="top", transform=axes.transAxes)
@@ -82,7 +82,7 @@ def autocorrelation(posterior: Posterior, names: Which = None, lags: int = 40) -
 
 
 def _parameters(posterior: Posterior, names: Which) -> pd.DataFrame:
-    """By default these are all but the random effects, or if they are too many, those that mix worst."""
+    """Choose the parameters: by default all but the random effects, or if those are too many, the worst at mixing."""
     others = (posterior.table(name) for name in posterior.labels if name not in ("Sol", "VCV", "Liab"))
     every = varying(pd.concat([posterior.fixed_effects(), distinct_covariances(posterior), *others], axis=1))
     if names is None and every.shape[1] > _MOST_PANELS:

@@ -18,7 +18,7 @@ _BLUES = LinearSegmentedColormap.from_list("blues", ["#b5d7ec", MAIN, "#02263b"]
 
 
 def forest(posterior: Posterior, names: Which = None) -> Figure:
-    """A table with `mean` and `sd`, such as `breeding_values()`, has a row for each estimate, and no draws."""
+    """Show means with intervals, from draws, or from a table with `mean` and `sd` such as `breeding_values()`."""
     levels = 0.95, 0.5
     if isinstance(names, pd.DataFrame) and {"mean", "sd"} <= set(names.columns.get_level_values(-1)):
         if names.columns.nlevels > 1 or not 0 < len(names) <= _MOST_ROWS:
@@ -44,7 +44,7 @@ def forest(posterior: Posterior, names: Which = None) -> Figure:
 
 
 def pair(posterior: Posterior, names: Which = None) -> Figure:
-    """Variances are on a log scale, where a mode near zero can be seen."""
+    """Show the joint posterior of two parameters. Variances are on a log scale, which shows a mode near zero."""
     variances = free_variances(posterior.model, posterior.table("VCV"))
     frame = select(posterior, names, _traded(variances, varying(posterior.table("Dispersion"))), 2)
     if frame.shape[1] != 2:

@@ -20,14 +20,14 @@ from pyglmm.results.tables import covariance_values
 from pyglmm.sampling.steps.gibbs.prior_draws import covariance_draws
 
 _PRIOR_DRAWS = 40_000
-_FEWEST_IN_BIN = 100  # of those draws, on average
+_FEWEST_IN_BIN = 100  # draws from the prior, on average
 _LOWEST = 0.1  # of the posterior's height. A prior that is lower is magnified
 
 
 def prior(posterior: Posterior, names: Which = None) -> Figure:
-    """Variances are shown as standard deviations, on which scale their priors are usually stated."""
+    """Show posteriors against priors. Variances are shown as standard deviations, as their priors usually are."""
     variances, densities = free_variances(posterior.model, posterior.table("VCV")), _Densities(posterior)
-    dispersions = {own.name: own for own in posterior.model.dispersions}
+    dispersions = {dispersion.name: dispersion for dispersion in posterior.model.dispersions}
     frame = select(posterior, names, pd.concat([variances, posterior.table("Dispersion")], axis=1), most=16)
     if others := [name for name in frame if name not in [*posterior.labels["VCV"], *dispersions]]:
         raise PyglmmError(f"The prior is drawn for the columns of VCV and Dispersion, and {others[0]!r} is not one.")
@@ -74,7 +74,7 @@ class _Densities:
         """Give points between two ends, and the density there. It is NaN if the prior is improper."""
         entries = [(term, entry) for term in self._posterior.model.terms for entry in term.entries.values()]
         term, entry = entries[list(self._posterior.labels["VCV"]).index(name)]
-        component = next(own for own in term.components if own.rows[entry.row] >= 0)
+        component = next(candidate for candidate in term.components if candidate.rows[entry.row] >= 0)
         prior = component.prior
         if as_sd and component.basis is None and isinstance(prior, Wishart) and prior.free == prior.size:
             x = np.linspace(low, high, 201)[1:]
@@ -100,7 +100,10 @@ def _log_density(dispersion: Dispersion, low: float, high: float) -> tuple[np.nd
 
 
 def _wishart_sd_density(prior: Wishart, row: int, sd: np.ndarray) -> np.ndarray:
-    """A variance is α² w, where w is inverse-gamma. With a vague α, too few draws would fall near the posterior."""
+    """Give the prior density of a standard deviation, whose variance is α² w for an inverse-gamma w.
+
+    It is found by quadrature, because with a vague α too few draws would fall near the posterior.
+    """
     if (df := prior.nu - prior.size + 1) <= 0:
         return np.full(len(sd), np.nan)
     working = scipy.stats.invgamma(df / 2, scale=prior.nu * prior.V[row, row] / 2)

@@ -51,7 +51,7 @@ def _right_censored(posterior: Posterior) -> dict[str, np.ndarray]:
 
 
 def _survival(axes: Any, times: np.ndarray, survivor: np.ndarray, simulated: np.ndarray) -> None:
-    """The data's curve is the Kaplan-Meier estimate. The replicates are not censored, so theirs are plain shares."""
+    """Draw the data's Kaplan-Meier curve. The replicates are not censored, so their curves are plain shares."""
     for values in simulated[:50]:
         share = np.linspace(1, 0, len(values) + 1)[1:]
         axes.step(np.sort(values), share, where="post", color=GREY, alpha=0.4, linewidth=0.7, label="Replicated")

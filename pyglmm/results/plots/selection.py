@@ -49,7 +49,7 @@ def with_logarithms(frame: pd.DataFrame, positive: Collection[str]) -> pd.DataFr
 
 
 def dispersion_names(posterior: Posterior) -> list[str]:
-    return [own.name for own in posterior.model.dispersions]
+    return [dispersion.name for dispersion in posterior.model.dispersions]
 
 
 def distinct_covariances(posterior: Posterior) -> pd.DataFrame:

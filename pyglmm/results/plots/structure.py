@@ -25,7 +25,7 @@ def covariance(posterior: Posterior, term: str | None = None) -> Figure:
     size, labelled = len(names), len(names) <= _MOST_LABELLED
     labels = [plain(label, 16 if labelled else 200) for label in names]
     covariances, correlations = (
-        own(posterior, found).to_numpy() for own in (genetics.covariance, genetics.correlation)
+        matrices(posterior, found).to_numpy() for matrices in (genetics.covariance, genetics.correlation)
     )
     draws = np.where(np.triu(np.ones((size, size)), 1).ravel(), correlations, covariances)
     shade = np.where(np.eye(size), np.nan, correlations.mean(axis=0).reshape(size, size))
@@ -66,9 +66,9 @@ def _format(largest: float) -> str:
 
 
 def manhattan(posterior: Posterior, term: str | None = None, value: str | None = None) -> Figure:
-    """`value` is "inclusion" or "effect". It is by default the first, unless every marker is in the model.
+    """Show each marker's "inclusion" or "effect" along the genome. The effects on each trait get a panel.
 
-    The effects on each trait get a panel.
+    The default `value` is "inclusion", unless every marker is in the model.
     """
     found = posterior.marker_term(term)
     value = value or ("effect" if found.pi == 0 else "inclusion")
@@ -89,11 +89,11 @@ def _along_genome(axes: Axes, table: pd.DataFrame) -> None:
     if not (placed := bool((table["position"] > 0).all())):
         table["position"] = np.arange(len(table))
     chromosomes, start, middles = table.groupby("chromosome", sort=False), 0.0, {}
-    gap = 0.008 * sum(np.ptp(own["position"]) for _, own in chromosomes)
-    for number, (name, own) in enumerate(chromosomes):
-        x: pd.Series = start + own["position"] - own["position"].min()
+    gap = 0.008 * sum(np.ptp(markers["position"]) for _, markers in chromosomes)
+    for number, (name, markers) in enumerate(chromosomes):
+        x: pd.Series = start + markers["position"] - markers["position"].min()
         axes.scatter(
-            x, own["height"], s=7, color=(MAIN, COLOURS[4])[number % 2], linewidths=0, rasterized=len(table) > 5000
+            x, markers["height"], s=7, color=(MAIN, COLOURS[4])[number % 2], linewidths=0, rasterized=len(table) > 5000
         )
         middles[plain(name)], start = (start + x.max()) / 2, x.max() + gap
     if len(middles) > 1:

@@ -29,7 +29,7 @@ Method = str | Mapping[str, Mapping[Any, float] | Sequence[float]]
 
 
 def marginal_means(posterior: Posterior, factors: Names, by: Names, at: At, type: str, weights: str) -> pd.DataFrame:
-    """The levels of the columns are the trait if there are several, then `by`, and then `factors`."""
+    """Give draws of the means. Their columns are under the trait if there are several, then `by`, then `factors`."""
     model = posterior.model
     if acts_between_rows(model):
         raise PyglmmError(
@@ -47,7 +47,7 @@ def marginal_means(posterior: Posterior, factors: Names, by: Names, at: At, type
     averaging, columns = _averaging(outputs, grid, [*groups, *compared])
     count = len(outputs.latent.values)
     check_memory(24.0 * count * len(columns), f"The draws of {len(columns):,} means", "Choose fewer levels with at.")
-    draws = np.array([averaging @ own for own in outputs.each_expected(range(count))])
+    draws = np.array([averaging @ expected for expected in outputs.each_expected(range(count))])
     if (unknown := averaging @ outputs.table.unestimable[outputs.all_records] > 0).any():
         warn(
             f"The means of {listing(columns[unknown])} are NaN, because they depend on combinations of levels that the "
@@ -118,9 +118,9 @@ def _level_name(level: Any) -> str:
 
 
 def _coefficients(method: Method, levels: list[str], sign: str) -> dict[str, dict[str, float]]:
-    """From each contrast's name to its coefficient for each level that it uses."""
+    """Map each contrast's name to its coefficient for each level that it uses."""
     if isinstance(method, Mapping):
-        return {name: _own_coefficients(name, given, levels) for name, given in method.items()}
+        return {name: _written_coefficients(name, given, levels) for name, given in method.items()}
     pairs = {
         "pairwise": combinations(levels, 2),
         "reference": ((level, levels[0]) for level in levels[1:]),
@@ -129,7 +129,7 @@ def _coefficients(method: Method, levels: list[str], sign: str) -> dict[str, dic
     return {f"{first} {sign} {second}": {first: 1, second: -1} for first, second in pairs[method]}
 
 
-def _own_coefficients(name: str, given: Any, levels: list[str]) -> dict[str, float]:
+def _written_coefficients(name: str, given: Any, levels: list[str]) -> dict[str, float]:
     named = isinstance(given, Mapping | pd.Series)
     used = [_level_name(level) for level in dict(given)] if named else levels
     if absent := [level for level in used if level not in levels]:

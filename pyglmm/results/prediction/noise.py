@@ -31,6 +31,7 @@ class Noise:
         return sparse.csr_array((products.data * related, (products.row, cells)), (len(first), values))
 
     def draw(self, values: np.ndarray, variant: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw the effects afresh, on the tree `variant` if there are several, and give what they add to each row."""
         size, related = len(self.cells), self.relationship
         effects = rng.standard_normal((len(related.is_group) if related else self.design.shape[1] // size, size))
         if related:

@@ -18,9 +18,9 @@ from pyglmm.results.prediction.latent import CovarianceWeights, Latent
 from pyglmm.results.summary.description import check_level
 
 _TYPES = ("response", "link", "terms")
-_EFFORT = 6e7  # records × draws × quadrature nodes, past which fewer draws are used,
-_FEWEST_DRAWS = 200  # down to this
-_RARELY = 0.05  # of the draws
+_EFFORT = 6e7  # records × draws × quadrature nodes, past which fewer draws are used
+_FEWEST_DRAWS = 200  # that are used, whatever the effort
+_RARELY = 0.05  # the share of draws with an infinite variance that passes without a warning
 _STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
     "mean": np.mean,
     "sd": np.std,
@@ -47,14 +47,15 @@ class Outputs:
         self.latent = Latent(posterior, table, terms, genotypes, weighted=True, keep_joined=keep_joined)
         self.families = [response.family for response in model.responses.each]
         self.records = [
-            own if self.link else own[: f.outcomes] for own, f in zip(table.records, self.families, strict=True)
+            records if self.link else records[: f.outcomes]
+            for records, f in zip(table.records, self.families, strict=True)
         ]
-        stacked = np.concatenate([own.ravel() for own in self.records])
+        stacked = np.concatenate([records.ravel() for records in self.records])
         self.order, self.all_records = np.argsort(stacked), np.sort(stacked)
 
     @property
     def index(self) -> pd.Index:
-        """The index is the table's own, under the trait if each row has several outputs."""
+        """The labels of the outputs: the table's index, under the trait if each row has several outputs."""
         table, records = self.table, self.all_records
         if len(records) == len(table.frame):
             return table.index
@@ -63,6 +64,7 @@ class Outputs:
         return pd.MultiIndex.from_arrays([traits, labels], names=["trait", table.index.name or "row"])
 
     def join(self, each: list[np.ndarray]) -> np.ndarray:
+        """Put the values of each response into one vector, in the order of the records."""
         return np.concatenate([values.ravel() for values in each])[self.order]
 
     def observed(self) -> np.ndarray:
@@ -123,6 +125,7 @@ class Outputs:
                 progress.update()
 
     def affordable(self, cost: int) -> int:
+        """Count the draws that can be afforded, if each output takes `cost` evaluations at each."""
         return max(int(_EFFORT / cost / len(self.order)), _FEWEST_DRAWS)
 
     def stacked(self, rows: Iterator[np.ndarray], count: int) -> np.ndarray:
@@ -147,7 +150,7 @@ def _marginal_terms(posterior: Posterior, marginal: Any) -> list[AnyTerm]:
         marginal = [node.value if node.kind == "name" else node.text for _, node in parts]
     if marginal and not isinstance(marginal, list | tuple):
         raise PyglmmError("marginal must be True, None, a formula such as '~ animal + nest', or a list of terms.")
-    return [own if isinstance(own, AnyTerm) else posterior.term(own) for own in marginal or ()]
+    return [term if isinstance(term, AnyTerm) else posterior.term(term) for term in marginal or ()]
 
 
 def predict(outputs: Outputs, interval: str | None, level: float, seed: Any, draws: bool) -> pd.DataFrame:
@@ -200,9 +203,9 @@ def replicates(
     records = outputs.all_records
     present = outputs.latent.model.responses.kind[records] != Kind.MISSING
     for code in np.unique(table.trait.codes[records]):
-        own = present & (table.trait.codes[records] == code)
-        if table.trait.levels[code] in censored or not np.isnan(observed[own]).any():
-            found[table.trait.levels[code]] = observed[own], simulated[:, own]
+        of_trait = present & (table.trait.codes[records] == code)
+        if table.trait.levels[code] in censored or not np.isnan(observed[of_trait]).any():
+            found[table.trait.levels[code]] = observed[of_trait], simulated[:, of_trait]
     if not found:
         raise PyglmmError(
             "Censored records cannot be compared with replicates. Use simulate(), and censor those yourself. If they "
@@ -217,9 +220,9 @@ def check(
     table = {}
     for trait, (observed, simulated) in found.items():
         for name, statistic in (statistics or _STATISTICS).items():
-            own, others = statistic(observed), np.array([statistic(values) for values in simulated], float)
-            if statistics or own or others.any():
-                beyond = np.mean(others > own) + np.mean(others == own) / 2
-                table[trait, name] = own, others.mean(), *np.quantile(others, [0.025, 0.975]), beyond
+            actual, others = statistic(observed), np.array([statistic(values) for values in simulated], float)
+            if statistics or actual or others.any():
+                beyond = np.mean(others > actual) + np.mean(others == actual) / 2
+                table[trait, name] = actual, others.mean(), *np.quantile(others, [0.025, 0.975]), beyond
     index = pd.MultiIndex.from_tuples(table, names=["trait", "statistic"])
     return pd.DataFrame(list(table.values()), index, ["observed", "replicated", "lwr", "upr", "p"])

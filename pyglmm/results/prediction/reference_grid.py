@@ -49,7 +49,7 @@ def reference_grid(model: Model, shown: list[str], at: At, weights: str, linear:
     cells = pd.DataFrame({name: pd.Index(values[name]).get_indexer(data[name].tolist()) for name in counted})
     cells = cells[(cells >= 0).all(axis=1)]
     counts = cells.value_counts() if counted else pd.Series([1])
-    crossed = {name: len(own) for name, own in values.items() if name not in counted}
+    crossed = {name: len(levels) for name, levels in values.items() if name not in counted}
     if not 0 < (size := len(counts) * math.prod(crossed.values())) <= MOST_ROWS:
         raise PyglmmError(
             f"The grid of {listing([name for name in values if len(values[name]) > 1] or counted, 10)} would have "
@@ -58,7 +58,7 @@ def reference_grid(model: Model, shown: list[str], at: At, weights: str, linear:
     parts = [counts.index.to_frame(index=False)[counted].assign(**{WEIGHT: counts.to_numpy()})]
     parts += [pd.DataFrame({name: range(count)}) for name, count in crossed.items()]
     codes = reduce(lambda left, right: left.merge(right, how="cross"), parts).sort_values(shown, kind="stable")
-    grid = {name: pd.Series(own).take(codes[name]).reset_index(drop=True) for name, own in values.items()}
+    grid = {name: pd.Series(levels).take(codes[name]).reset_index(drop=True) for name, levels in values.items()}
     return pd.DataFrame({**grid, WEIGHT: codes[WEIGHT].to_numpy(float)})
 
 
@@ -75,7 +75,7 @@ def _scaling_factor(model: Model) -> list[str]:
 
 
 def _is_factor(model: Model, nodes: list[Node], column: pd.Series) -> bool:
-    """Numbers count too if they have just two values, or if a formula makes a level of each."""
+    """Whether a column is a factor. Numbers are if they have just two values, or a formula makes a level of each."""
     if not is_covariate(column) or (count := column.nunique()) <= 2:
         return True
     calls = (part for node in nodes for part in node.walk() if columns_in(model, [part]) == [column.name])
@@ -87,7 +87,7 @@ def _is_factor(model: Model, nodes: list[Node], column: pd.Series) -> bool:
 
 
 def _typical(column: pd.Series) -> Any:
-    """Pick a value that the column has, as the times of `ar1` or `ante` may have to be: that nearest to its mean."""
+    """Pick the column's value that is nearest to its mean, since `ar1` or `ante` may need a time that was fitted."""
     return column.iloc[(column - column.mean()).abs().argmin() if is_covariate(column) else 0]
 
 

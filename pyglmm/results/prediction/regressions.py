@@ -54,7 +54,7 @@ class JoinedResiduals(RegressedEffects):
 
     @property
     def joint_cells(self) -> np.ndarray:
-        """These are the fitted matrix's own cells, so that a result can count the random columns among them alone."""
+        """The joint matrix is the fitted one, so that a result can count the cells of its random columns alone."""
         return self.cells
 
     def _joint(self, values: np.ndarray) -> np.ndarray:
@@ -68,7 +68,7 @@ class NewTimes(RegressedEffects):
     times: np.ndarray  # the fitted ones and then the new ones, in units of the shortest fitted step
 
     def _joint(self, values: np.ndarray) -> np.ndarray:
-        """Between whole steps a negative ρ has no real power. Its real part, |ρ|^d cos(πd), is a valid correlation."""
+        # Between whole steps a negative ρ has no real power. Its real part, |ρ|^d cos(πd), is a valid correlation.
         nearest = np.diff(self.times[: self.known]).argmin()
         variance, covariance = values[self.cells[nearest, nearest : nearest + 2]]
         distance = np.abs(self.times[:, None] - self.times)
