@@ -104,7 +104,8 @@ class Comparison:
         Returns
         -------
         pandas.DataFrame
-            A row for each draw, and a column for each row of the data.
+            A row for each draw, and a column for each row of the data, or for each set of rows that are not
+            independent given the effects.
 
         Examples
         --------

@@ -29,7 +29,8 @@ class Prediction:
     ) -> pd.DataFrame:
         """Predict the response, for the fitted rows or for new ones.
 
-        The column `fit` is the posterior mean of each row's expected response. Several traits are stacked.
+        The column `fit` is the posterior mean of each row's expected response. Several traits are stacked. With
+        `path` or `sir` it includes every indirect effect, and uses no observed response.
 
         Parameters
         ----------
