@@ -105,7 +105,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """The exit status is 0 for a complete fit, 1 for an incomplete one, and 2 for bad input."""
+    """Run the command. The exit status is 0 for a complete fit, 1 for an incomplete one, and 2 for bad input."""
     options = vars(_parser().parse_args(arguments))
     output, terms, checkpoint, verbose = (
         options.pop(name, None) for name in ("output", "breeding_values", "checkpoint", "verbose")
@@ -137,7 +137,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _print(text: str) -> None:
-    """A letter that the output's code page lacks is printed as its escape, as Python does on stderr."""
+    """Print text, with an escape for any letter that the output's code page lacks, as Python does on stderr."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     with suppress(BrokenPipeError):  # as when piped to `head`
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
@@ -185,7 +185,7 @@ def _specification(options: dict[str, Any]) -> Specification:
 
 
 def _marker_term(options: dict[str, Any], ploidy: int | None) -> Any:
-    """Take the flags that describe the term out of the options."""
+    """Make the marker term, and take the flags that describe it out of the options."""
     path, traits = _file(options["markers"]), options.pop("marker_trait", None)
     return _MARKER_TERMS[options.pop("marker_prior", "BayesB")](
         path if ploidy is None else pyglmm.read_genotypes(path, ploidy=ploidy),
@@ -260,5 +260,5 @@ def _create(path: Path) -> TextIO:
 
 
 def _as_text(name: Any) -> Any:
-    """A spreadsheet would run a name that begins like a formula. An apostrophe marks it as text."""
+    """Put an apostrophe before a name that begins like a formula, which a spreadsheet would otherwise run."""
     return f"'{name}" if isinstance(name, str) and re.match(r"\s*[=@]|\s*[-+](?![\d.]+$)", name) else name

@@ -51,7 +51,7 @@ def compare(
         its standard error, and `elpd_diff` and `se_diff` are for its difference from the best. `"loo"` counts the rows
         for which it is `unreliable`.
 
-        Those of the DIC's own four columns whose names are still free come last.
+        The four columns of the DIC come last, but for any whose name the criterion has taken.
 
     Examples
     --------

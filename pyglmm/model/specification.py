@@ -52,7 +52,7 @@ class Specification:
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Specification":
-        """Make one from a user's dict of arguments, whose names Python has not checked."""
+        """Make a specification from a user's dict of arguments, whose names Python has not checked."""
         arguments = known_keywords(arguments, [field.name for field in fields(cls)])
         if absent := [name for name in ("formula", "data") if name not in arguments]:
             raise PyglmmError(f"fit is missing a required argument: {absent[0]!r}.")

@@ -34,7 +34,7 @@ class DesignMatrix(sparse.csr_array):
 
     @classmethod
     def of(cls, blocks: Sequence[sparse.csr_array], names: Sequence[str]) -> "DesignMatrix":
-        """The matrix is a copy, so that nothing done to it can change the fit."""
+        """Join blocks side by side into a copy, so that nothing done to it can change the fit."""
         matrix = cls(sparse.hstack(blocks, format="csr"), copy=True)
         matrix.columns = pd.Index(names)
         return matrix
@@ -67,7 +67,7 @@ def fixed_design(model: Model) -> DesignMatrix:
 
 @stage("Building Z")
 def random_design(model: Model) -> DesignMatrix:
-    """The columns are those that follow the fixed effects in Sol, under `pr=True`."""
+    """Build Z, whose columns are those that follow the fixed effects in Sol, under `pr=True`."""
     blocks = [sparse.csr_array((len(model.offset), 0))]
     blocks += [term.design[:, model.reported(term)[0]] for term in model.terms]
     blocks += [_marker_design(term, model.responses.trait.codes) for term in model.markers]
@@ -81,5 +81,7 @@ def _marker_design(term: MarkerTerm, traits: np.ndarray) -> sparse.csr_array:
     entries = np.count_nonzero(term.individual >= 0) * len(genotypes.markers)
     check_memory(48.0 * entries, f"The {entries:,} genotypes in Z", "Use breeding_values() or predict() instead.")
     each = (indicators(np.where(traits == trait, term.individual, -1), len(genotypes.ids)) for trait in term.traits)
-    parts = [sparse.csr_array(incidence @ genotypes.centred(own).T) for incidence in each for own in genotypes.chunks()]
+    parts = [
+        sparse.csr_array(incidence @ genotypes.centred(chunk).T) for incidence in each for chunk in genotypes.chunks()
+    ]
     return sparse.hstack(parts, format="csr")

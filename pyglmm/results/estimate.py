@@ -20,9 +20,9 @@ class Estimate(float):
     Attributes
     ----------
     mcse : float
-        Its Monte Carlo standard error, which includes that of any correction of an approximation.
+        The Monte Carlo standard error, which includes that of any correction of an approximation.
     method : str
-        How it was computed, in words.
+        How the figure was computed, in words.
 
     Examples
     --------
@@ -45,7 +45,7 @@ class Estimate(float):
         return f"{self:.2f} (Monte Carlo error {self.mcse:.2f}{'; ' * bool(self.method)}{self.method})"
 
     def __str__(self) -> str:
-        """It is written as a plain number, so that it can be read back from a table."""
+        """Write the estimate as a plain number, so that it can be read back from a table."""
         return float.__repr__(self)
 
 
@@ -57,8 +57,9 @@ class DIC(NamedTuple):
 def plug_in(layout: Layout, means: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """Give the values at which a DIC takes its second deviance, from the means and some chains × draws.
 
-    They are the means, but that a Weibull has the mean of its shape, where chains hold the reciprocal. Its intercept
-    moves with the shape times the log of the unit of time, so with any other shape the DIC would depend on that unit.
+    The values are the means. But a Weibull trait gets the mean of its shape, whose reciprocal is what chains hold. Its
+    intercept moves with the shape times the log of the unit of time, so with any other shape the DIC would depend on
+    that unit.
     """
     values, model = means.copy(), layout.model
     for dispersion in model.dispersions:

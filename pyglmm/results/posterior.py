@@ -25,14 +25,14 @@ class Posterior:
 
     job: Job  # the model, with its priors, and the basis of its fixed effects
     run: Run  # the draws
-    labels: Mapping[str, Sequence[Any]]  # of the columns of Sol, VCV and the other tables
+    labels: Mapping[str, Sequence[Any]]  # the labels of the columns of Sol, VCV and the other tables
 
     @classmethod
     def of(cls, job: Job, run: Run) -> "Posterior":
         return cls(job, run, table_labels(job))
 
     def __getstate__(self) -> dict[str, Any]:
-        """What is cached follows from the fields, and would double the size of a pickle."""
+        """Leave out of a pickle what is cached, which follows from the fields and would double its size."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
@@ -45,12 +45,12 @@ class Posterior:
 
     @cached_property
     def draws(self) -> np.ndarray:
-        """The draws are an array of chains × draws × the stored values."""
+        """The draws, as an array of chains × draws × the stored values."""
         return self.run.draws
 
     @cached_property
     def samples(self) -> np.ndarray:
-        """These are like `draws`, but have every effect. Without `pr=True` there are fewer of them, to save memory."""
+        """Chains × draws × the values up to the last effect. Without `pr=True` they are fewer than `draws`."""
         if self.job.settings.pr:
             return self.draws[:, :, : self.layout.reported.stop]
         count = min(len(chain.samples) for chain in self.run.chains)
@@ -89,14 +89,15 @@ class Posterior:
 
     @cached_property
     def deviations(self) -> np.ndarray:
-        """The standard deviations of the effects, likewise. They have the same places as in `means`."""
-        own, variances = self.layout.reported, np.zeros(self.layout.reported.stop)
-        variances[own] = sum(chain.squares for chain in self.run.chains) / self.iterations - self.means[own] ** 2
+        """The effects' standard deviations over every iteration after burn-in, at their places in `means`."""
+        effects, variances = self.layout.reported, np.zeros(self.layout.reported.stop)
+        mean_squares = sum(chain.squares for chain in self.run.chains) / self.iterations
+        variances[effects] = mean_squares - self.means[effects] ** 2
         return np.sqrt(variances.clip(0))
 
     @property
     def iterations(self) -> int:
-        """Those of all the chains, after burn-in."""
+        """The number of iterations after burn-in, in all the chains together."""
         return sum(chain.iteration - self.run.burnin for chain in self.run.chains)
 
     def term(self, name: str) -> AnyTerm:

@@ -50,7 +50,9 @@ def table_values(job: Job, name: str, stored: np.ndarray) -> np.ndarray:
         return covariance_values(job.model, stored[:, layout.covariances])
     if name == "Dispersion":
         covariances, cells = stored[:, layout.covariances], job.model.matrix_slices
-        return np.hstack([own.parameter(covariances[:, cells[own]]) for own in job.model.dispersions])
+        return np.hstack(
+            [dispersion.parameter(covariances[:, cells[dispersion]]) for dispersion in job.model.dispersions]
+        )
     if name == "Liab":
         return stored[:, -len(job.model.offset) :] / job.model.responses.root_weights
     places = {"CP": layout.cutpoints, "Lambda": layout.scalars, "ThetaS": layout.scalars, "Markers": layout.genomic}
@@ -62,7 +64,7 @@ def copied_columns(job: Job) -> dict[str, np.ndarray]:
     model, layout, effects = job.model, job.layout, [np.zeros(0, int)]
     if job.settings.pr:
         effects += [layout.effects.start + model.reported(term)[1] for term in model.terms]
-        effects += [np.arange(own.effects.start, own.effects.stop) for own in layout.markers.values()]
+        effects += [np.arange(places.effects.start, places.effects.stop) for places in layout.markers.values()]
     latent = len(model.responses.row) * (job.settings.pl and model.responses.weights is None)
     return {"Sol": np.concatenate(effects), "Liab": np.arange(len(job.kept) - latent, len(job.kept))}
 

@@ -28,10 +28,10 @@ def test_every_public_name_is_called_as_it_was(released):
     for name, parameters in released.items():
         assert (parameters is None) == (today[name] is None), name
         old, new = parameters or [], today[name] or []
-        positional = [own for own in old if own[1] == "POSITIONAL_OR_KEYWORD"]
+        positional = [entry for entry in old if entry[1] == "POSITIONAL_OR_KEYWORD"]
         assert new[: len(positional)] == positional, name
-        assert [own for own in old if own not in new] == [], name
-        assert [own for own in new if own not in old and own[2] is None and "VAR" not in own[1]] == [], name
+        assert [entry for entry in old if entry not in new] == [], name
+        assert [entry for entry in new if entry not in old and entry[2] is None and "VAR" not in entry[1]] == [], name
 
 
 def test_the_command_has_its_flags(released):
@@ -42,12 +42,12 @@ def test_the_command_has_its_flags(released):
 
 
 def test_a_specification_is_the_arguments_of_fit(monkeypatch):
-    own = [
+    deciding = [
         p for p in interface.parameters(pyglmm.fit) if p[0] not in ("executor", "checkpoint", "verbose", "max_seconds")
     ]
-    assert sorted(own) == sorted(interface.parameters(Specification))
+    assert sorted(deciding) == sorted(interface.parameters(Specification))
     monkeypatch.setattr(fitting, "fit_specification", lambda specification, *_: specification)
-    arguments = {name: object() for name, _, _ in own}
+    arguments = {name: object() for name, _, _ in deciding}
     assert vars(pyglmm.fit(**arguments)) == arguments
 
 

@@ -12,7 +12,7 @@ from pyglmm.results.tables import DIMENSIONS
 
 
 def to_arviz(posterior: Posterior, log_likelihood: pd.DataFrame | None) -> Any:
-    """Users' names label the last dimension of each variable, where any text is allowed."""
+    """Convert the draws. Users' names label the last dimension of each variable, where any text is allowed."""
     variables = posterior.tables()
     groups = {
         "posterior": {name: by_chain(frame) for name, frame in variables.items()},

@@ -56,10 +56,13 @@ def describe(draws: pd.DataFrame | pd.Series | np.ndarray, level: float = 0.95) 
     with stage("Describing the draws", len(usable)) as progress:
         for start in range(0, len(usable), _AT_ONCE):
             columns = usable[start : start + _AT_ONCE]
-            own = values[:, columns]
-            centre = own.mean(axis=0), [mode(column) for column in own.T], own.std(axis=0, ddof=1)
-            diagnostics = effective_size(own[chains]), np.where(np.ptp(own, axis=0) > 0, r_hat(own[chains]), np.nan)
-            table[columns] = np.column_stack([*centre, *highest_density(own, level), *diagnostics])
+            block = values[:, columns]
+            centre = block.mean(axis=0), [mode(column) for column in block.T], block.std(axis=0, ddof=1)
+            diagnostics = (
+                effective_size(block[chains]),
+                np.where(np.ptp(block, axis=0) > 0, r_hat(block[chains]), np.nan),
+            )
+            table[columns] = np.column_stack([*centre, *highest_density(block, level), *diagnostics])
             progress.update(len(columns))
     return pd.DataFrame(table, frame.columns, _COLUMNS)
 

@@ -9,14 +9,17 @@ from pyglmm.model.model import Model
 from pyglmm.results.posterior import by_chain
 from pyglmm.sampling.run.diagnostics import effective_size
 
-_OPPOSED = -0.8  # a correlation between two variances,
-_UNSPLIT = 0.5  # and the width of the 95% interval of one's share of their sum
+# Two variances cannot be told apart if their correlation is below _OPPOSED, and the 95% interval of the first one's
+# share of their sum is wider than _UNSPLIT.
+_OPPOSED = -0.8
+_UNSPLIT = 0.5
 _FEWEST = 30  # effective draws, below which nothing can be said
-_VALLEY = 0.6  # of the lower peak's height
-_SMALLEST_MODE = 0.03  # of the draws
+_VALLEY = 0.6  # the most that the density between two modes may be, as a share of the lower peak
+_SMALLEST_MODE = 0.03  # the least share of the draws that a mode must have
 
 
 def free_variances(model: Model, vcv: pd.DataFrame) -> pd.DataFrame:
+    """Pick the columns of VCV that are variances, and are not held fixed."""
     entries = [entry for term in model.terms for entry in term.entries.values()]
     diagonal = vcv.loc[:, [entry.row == entry.column and not entry.correlation for entry in entries]]
     return diagonal.loc[:, (diagonal.max() > diagonal.min()).to_numpy() & (diagonal.min() > 0).to_numpy()]
@@ -28,6 +31,7 @@ def most_opposed(variances: pd.DataFrame) -> tuple[int, int]:
 
 
 def doubts(variances: pd.DataFrame) -> list[str]:
+    """Give a message for each pair of variances that cannot be told apart, and each variance with two modes."""
     if len(variances) < _FEWEST or not variances.shape[1]:
         return []
     values, names, found = variances.to_numpy(), variances.columns, []

@@ -8,7 +8,7 @@ from pyglmm.sampling.steps.reported import deviance
 
 
 def compile_later_kernels() -> None:
-    """They are in the order in which the marginal sampler asks for them."""
+    """Compile the loop and the proposals, in the order in which the marginal sampler will ask for them."""
     compile_as_annotated([short_chain._propose, mixture._draw, mixture._log_outcome, metropolis._attempt])
     compile_as_annotated([deviance._of_observed])
     compile_as_annotated([chain._iterate, surrogate._describe_all], from_python=True)

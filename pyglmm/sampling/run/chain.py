@@ -31,20 +31,20 @@ class Snapshot:
     thin: int
     draws: np.ndarray  # a row for each stored iteration
     samples: np.ndarray  # fewer rows, evenly spaced, that have every effect too
-    sums: np.ndarray  # of the chain's values, over every iteration after burn-in
-    squares: np.ndarray  # likewise, of the squares of the effects
+    sums: np.ndarray  # the sums of the chain's values, over every iteration after burn-in
+    squares: np.ndarray  # the sums of the squares of the effects, over the same iterations
     memory: tuple[np.ndarray, ...]  # the generator's state, the chain's values, and then what its steps remember
-    failed: bool = False  # whether it stopped at a value that was not finite
-    sampler: str = ""  # the name of the sampler whose memory it is
-    revision: int = 0  # of the samplers
-    room: int = 0  # for so many rows of `samples`
+    failed: bool = False  # whether the chain stopped at a value that was not finite
+    sampler: str = ""  # the name of the sampler that wrote `memory`
+    revision: int = 0  # the `SAMPLERS_REVISION` that wrote `memory`
+    room: int = 0  # the most rows that `samples` can have
     extra_burnin: int = 0  # as in `Chain`
     factors_equations: bool = False  # as in `Sampler`
     counts: Counts | None = None  # releases 0.1 and 0.2 kept none
 
     @property
     def current(self) -> bool:
-        """Whether its memory means to today's samplers what it meant to the one that wrote it."""
+        """Whether the memory means to today's samplers what it meant to the one that wrote it."""
         return self.revision == SAMPLERS_REVISION
 
 
@@ -60,11 +60,11 @@ class _Loop(Struct):
     squares: Vector
     kept: Indices
     draws: Matrix
-    divergences_by_draw: Integers  # this and the next two are as in `Counts`
+    divergences_by_draw: Integers  # this field and the next two are kept in a snapshot's `Counts`
     counted_iterations: int = 0
     divergent_iterations: int = 0
     stored: int = 0
-    samples: Matrix  # when it is full, every other row is dropped
+    samples: Matrix  # every other row is dropped whenever all the rows are filled
     sampled: int = 0
     spacing: int = 1
 
@@ -138,7 +138,7 @@ class Chain:
         loop.draws, loop.divergences_by_draw, loop.stored, loop.thin = draws, divergences, stored, thin
 
     def snapshot(self) -> Snapshot:
-        """The stored draws are not copied, since they never change."""
+        """Record where the chain is. The stored draws are not copied, since they never change."""
         loop = self.loop
         return Snapshot(
             iteration=self.state.iteration - self.extra_burnin,
@@ -176,14 +176,14 @@ class Chain:
 
     def can_read(self, snapshot: Snapshot) -> bool:
         """Whether a snapshot's memory is this sampler's. Shapes alone could agree by chance."""
-        alike = [own.shape for own in self.memory] == [saved.shape for saved in snapshot.memory]
+        alike = [array.shape for array in self.memory] == [saved.shape for saved in snapshot.memory]
         return alike and snapshot.current and snapshot.sampler == self.sampler.name
 
     def restore(self, snapshot: Snapshot) -> None:
         """Go to where a snapshot was taken, so that the draws are those of a chain that never stopped."""
         loop, iteration = self.loop, snapshot.iteration + self.extra_burnin
-        for own, saved in zip(self.memory, snapshot.memory, strict=True):
-            own[...] = saved
+        for array, saved in zip(self.memory, snapshot.memory, strict=True):
+            array[...] = saved
         loop.sums[:], loop.squares[:] = snapshot.sums, snapshot.squares
         loop.draws, loop.stored, loop.thin = np.array(snapshot.draws), len(snapshot.draws), snapshot.thin
         loop.samples[: len(snapshot.samples)], loop.sampled, loop.spacing = snapshot.samples, len(snapshot.samples), 1
@@ -225,6 +225,7 @@ def _iterate(loop: _Loop, until: int) -> bool:
 
 @kernel
 def _record(loop: _Loop) -> None:
+    """Add an iteration after burn-in to the sums, and store it as a draw or as a sample if one is due."""
     values, effects = loop.state.values, loop.reported
     for i in range(len(values)):
         loop.sums[i] += values[i]

@@ -1,7 +1,7 @@
 """R-hat and effective sample size, rank-normalised and split (Vehtari et al. 2021).
 
-They agree with ArviZ's, which takes seconds to import and would be needed by every fit that runs to convergence.
-Draws are chains × draws × parameters. A constant parameter gives NaN.
+The results agree with those of ArviZ, which takes seconds to import and would be needed by every fit that runs to
+convergence. Draws are chains × draws × parameters. A constant parameter gives NaN.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ import scipy
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
-    """The larger of those for the bulk and for the distance from the median."""
+    """Give the larger of two R-hats: that of the bulk, and that of the distance from the median."""
     if draws.shape[1] < 4:
         return np.full(draws.shape[2], np.nan)
     halves = _split(draws)
@@ -18,7 +18,7 @@ def r_hat(draws: np.ndarray) -> np.ndarray:
 
 
 def effective_size(draws: np.ndarray, ranked: bool = True) -> np.ndarray:
-    """Of the bulk, or if not `ranked` of the mean, by Geyer's initial monotone sequence."""
+    """Give the effective size of the bulk, or if not `ranked` of the mean, by Geyer's initial monotone sequence."""
     if draws.shape[1] < 4:
         return np.full(draws.shape[2], np.nan)
     halves = _normal_scores(_split(draws)) if ranked else _split(draws)
@@ -35,7 +35,7 @@ def effective_size(draws: np.ndarray, ranked: bool = True) -> np.ndarray:
 
 
 def within(draws: np.ndarray, variants: int) -> np.ndarray:
-    """Chains that take turns over several trees have different targets. This standardises each tree's."""
+    """Standardise each tree's draws, because chains that take turns over several trees have different targets."""
     if variants == 1:
         return draws
     by_tree = draws.reshape(-1, variants, *draws.shape[1:])

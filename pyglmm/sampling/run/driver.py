@@ -24,7 +24,7 @@ MOST_ITERATIONS = 200_000  # of each chain after burn-in, when running until con
 R_HAT_LIMIT = 1.01
 _FIRST_ROUND = 500  # iterations after burn-in, or half as many for a sampler that needs less burn-in than this
 _LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0  # of a run's length after burn-in, from one check of convergence to the next
-_MOST_DRAWS = 5000  # of each chain; past that they are thinned, unless the user set `thin`
+_MOST_DRAWS = 5000  # of each chain. Beyond this number the draws are thinned, unless the user set `thin`
 _MOST_AT_ONCE = 64  # fits that wait on an executor
 _SPARE_BYTES = 5e8  # for the set-ups of fits that wait their turn
 _CHECKPOINT_EVERY = 2.0  # seconds, at first
@@ -139,7 +139,7 @@ def _advance(
 
 
 def _for_todays_samplers(job: Job, run: Run) -> Run:
-    """If another revision of the samplers began this run, say in its description which sampler goes on with it."""
+    """If another revision of the samplers began this run, add to its description any new sampler that goes on."""
     if run.failed or all(chain.current for chain in run.chains):
         return run
     today = job.sampler()
@@ -211,7 +211,7 @@ def naming(name: str) -> Iterator[None]:
 def _check_memory(job: Job, run: Run) -> None:
     draws, columns = (run.until - run.burnin) // run.thin, len(job.kept)
     check_memory(
-        8 * 3 * job.chains * draws * columns,  # the chains' own, all of them together, and the frames
+        8 * 3 * job.chains * draws * columns,  # three copies: each chain's, all of them stacked, and the frames
         f"Storing {draws:,} draws of {columns:,} values from {job.chains} chains",
         "Raise thin, or leave pr and pl off: breeding_values() and predict() do not need them.",
     )
@@ -230,7 +230,7 @@ def _check(job: Job, run: Run) -> Mixing:
 
 
 def _shortfall(job: Job, mixing: Mixing) -> float:
-    """Estimate how many times as long as it is the run must be to converge.
+    """Estimate the factor by which the run's length after burn-in must grow for it to converge.
 
     The effective size grows with the length, and R-hat's excess over 1 shrinks with it. But the largest of several
     R-hats is high partly by chance, so it counts only by its square root.

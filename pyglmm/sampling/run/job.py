@@ -92,8 +92,8 @@ class Job:
         """Pick what must converge from the stored values: the (co)variances, dispersions, cutpoints, scalars and β."""
         model, layout = self.model, self.layout
         places = set(range(layout.cutpoints.start, layout.effects.start))
-        for own in model.matrices[len(model.components) :]:  # the dispersions, and the correlations of fields
-            places.add(layout.covariances.start + model.matrix_slices[own].start)
+        for matrix in model.matrices[len(model.components) :]:  # the dispersions, and the correlations of fields
+            places.add(layout.covariances.start + model.matrix_slices[matrix].start)
         for term in model.terms:
             cells = layout.covariances.start + model.cells(term)
             places.update(cells[entry.row, entry.column] for entry in term.entries.values())

@@ -13,11 +13,11 @@ from pyglmm.sampling.run.chain import Chain, Snapshot
 from pyglmm.sampling.run.job import Job, Run
 from pyglmm.sampling.run.time_limit import TimeLimit
 
-Report = Callable[[int], Any]  # takes a number of iterations
+Report = Callable[[int], Any]  # is told how many more iterations are done
 
 
 class Threads:
-    """Kernels release the GIL, so threads run in parallel, from a notebook or a script alike."""
+    """Runs each chain on a thread. Kernels release the GIL, so the chains run in parallel, even in a notebook."""
 
     pauses_freely = True
 
@@ -49,7 +49,10 @@ class Threads:
 
 
 class Workers:
-    """A chain goes out as a snapshot and comes back as a later one. No worker keeps anything, so any may be lost."""
+    """Runs the chains on an executor.
+
+    A chain goes out as a snapshot and comes back as a later one. No worker keeps anything, so any may be lost.
+    """
 
     pauses_freely = False  # each task sets its chain up again
     _SHORTEST_TASK = 20.0  # seconds; longer if it takes long to set a chain up
@@ -58,6 +61,7 @@ class Workers:
         self.job, self.executor, self.limit = job, executor, limit
 
     def advance(self, run: Run, seconds: float, report: Report) -> tuple[list[Snapshot], BaseException | None]:
+        """Give each chain that is short of the goal one task, and return as `Threads.advance` does."""
         chains: list[Any] = list(run.chains) or [None] * self.job.chains
         # Dask would otherwise hash the arguments, and take two chains with equal ones for the same task.
         options = {"pure": False} if hasattr(self.executor, "scheduler_info") else {}

@@ -15,6 +15,8 @@ MOST_CHAINS = 256
 
 @dataclass(frozen=True)
 class Settings:
+    """Each field is the argument of `fit` with that name. None stands for a value that is chosen as the run goes."""
+
     nitt: int | None
     burnin: int | None
     thin: int | None

@@ -14,5 +14,5 @@ class Step:
     memory: tuple[np.ndarray, ...] = ()
 
     def remembering(self, *arrays: np.ndarray) -> "Step":
-        """The same step with more memory, such as that of its target."""
+        """Give the same step with more memory, such as that of its target."""
         return Step(self.call, (*self.memory, *arrays))

@@ -13,18 +13,18 @@ from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.generic.hamiltonian import Hamiltonian
 from pyglmm.sampling.steps.generic.metric import add_whitened_gradient, whiten
 
-_MOST_LOGGED = 500  # iterations of a window
+_MOST_LOGGED = 500  # the most iterations of a window that are kept for the dense metric
 _DURATION = 1.7  # for a Gaussian target: a little over a quarter turn, which makes up for the rejections
-_PRIOR_DRAWS = 3  # that the old metric counts for
+_PRIOR_DRAWS = 3  # the number of draws that the old metric counts for
 
 
 class Adaptation(Struct):
     """Sums over the current window, of x and its gradient under the current metric."""
 
     step: Hamiltonian
-    watched: int  # the first coordinates, which are to be carried to independent draws
+    watched: int  # how many of the first coordinates are to be carried to independent draws
     until: int  # the end of the last window
-    count: Vector  # one number
+    count: Vector  # one number: the iterations that the sums cover
     sums: Matrix  # of x, of its square, of the gradient, of its square, and of their product
     draws: Matrix  # x in the latest iterations, for the coordinates that have a dense metric
     gradients: Matrix
@@ -43,7 +43,7 @@ class Adaptation(Struct):
         )
 
     def refit(self) -> None:
-        """End a window."""
+        """End a window: fit the metric to it if the chain has moved, and start the sums and the tuning afresh."""
         count, step = int(self.count[0]), self.step
         draws, gradients = self.draws[:count], self.gradients[:count]
         moved = count > 2 and (self.sums[1] - self.sums[0] ** 2 / count > 1e-9 * self.sums[1]).all()
@@ -69,14 +69,17 @@ class Adaptation(Struct):
         metric.centre[dense:] += metric.scale * (mean + (sd**2 * mean_gradient).clip(-1, 1))[dense:]
         metric.scale[:] *= sd[dense:]
         if dense:
-            own = sd[:dense]
-            root = own[:, None] * _geometric_mean_root(_scatter(draws / own), _scatter(gradients * own))
+            dense_sd = sd[:dense]
+            root = dense_sd[:, None] * _geometric_mean_root(_scatter(draws / dense_sd), _scatter(gradients * dense_sd))
             metric.centre[:dense] += metric.root @ (mean[:dense] + root @ (root.T @ mean_gradient[:dense]).clip(-1, 1))
             metric.set_root(metric.root @ root)
 
 
 def window_ends(burnin: int, first: int, settling: int, longest: int = 20_000) -> list[int]:
-    """Each window is as long as all before it, and the last `settling` iterations of burn-in are in none."""
+    """Give the iterations at which the windows end.
+
+    Each window is as long as all before it, and the last `settling` iterations of burn-in are in none.
+    """
     ends = [min(burnin - settling, longest)]
     while ends[0] >= 2 * first:
         ends.insert(0, ends[0] // 2)
@@ -84,7 +87,7 @@ def window_ends(burnin: int, first: int, settling: int, longest: int = 20_000) -
 
 
 def _scatter(rows: np.ndarray) -> np.ndarray:
-    """The sums of squares and products, with the products shrunk the more, the fewer rows there are for each column."""
+    """Give the sums of squares and products. The fewer rows there are to a column, the more the products shrink."""
     centred, (count, size) = rows - rows.mean(axis=0), rows.shape
     products = centred.T @ centred + _PRIOR_DRAWS * np.eye(size)
     return np.where(np.eye(size, dtype=bool), products, products * count / (count + size))

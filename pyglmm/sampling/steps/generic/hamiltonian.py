@@ -1,9 +1,9 @@
 """Hamiltonian Monte Carlo, for any target that has a gradient.
 
-It works on the whitened position x of a `Metric`, and has two integrators. The leapfrog is the usual one, and a single
-leapfrog step is the Metropolis-adjusted Langevin algorithm. The split integrator follows the metric's Gaussian exactly,
-by rotating x and the momentum, so only the target's departure from that Gaussian causes any error (Shahbaba et al.
-2014). If there is no departure, a quarter turn is an independent draw.
+The step works on the whitened position x of a `Metric`, and has two integrators. The leapfrog is the usual one, and a
+single leapfrog step is the Metropolis-adjusted Langevin algorithm. The split integrator follows the metric's Gaussian
+exactly, by rotating x and the momentum, so only the target's departure from that Gaussian causes any error (Shahbaba et
+al. 2014). If there is no departure, a quarter turn is an independent draw.
 
 A trajectory has diverged if it meets a density that is not finite, or ends with a huge error in its energy. It is
 rejected like any other, and counted in the chain's tally.
@@ -34,7 +34,7 @@ class Hamiltonian(Struct):
     tuner: Tuner
     duration: Vector  # one number: the integration time of a trajectory
     split: int  # whether the integrator is the split one
-    most_steps: int  # of a trajectory, which is cut short if its step size is very small
+    most_steps: int  # the limit on a trajectory, which is cut short if its step size is very small
     caution: float  # the share of trajectories that take finer steps, so that the chain can leave a stiff tail
     x: Vector
     momentum: Vector
@@ -70,6 +70,7 @@ def langevin(state: State, target: Target) -> Step:
 
 @kernel
 def _transition(step: Hamiltonian) -> None:
+    """Draw a momentum, follow one trajectory, and accept or reject its end."""
     target, point, rng = step.target, step.target.point, step.tuner.state.rng
     run(target.begin)
     whiten(step.metric, point.position, step.x)

@@ -7,11 +7,11 @@ from pyglmm.linalg.dense import add_scaled, dot
 
 
 class Metric(Struct):
-    """position = centre + S x, where S is `root` for the first coordinates and the diagonal `scale` for the rest."""
+    """The map position = centre + S x. S is `root` for the first coordinates, and the diagonal `scale` for the rest."""
 
     centre: Vector
     root: Matrix
-    whitener: Matrix  # its inverse
+    whitener: Matrix  # the inverse of `root`
     scale: Vector
 
     @classmethod

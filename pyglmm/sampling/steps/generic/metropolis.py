@@ -23,10 +23,10 @@ class Move(Struct):
     origin: Vector
     proposed: Vector  # from the proposal
     log_hastings: float = 0.0  # from the proposal: log q(origin | proposed) - log q(proposed | origin)
-    repeat: int = 0  # which of this iteration's attempts it is
-    acceptance: float = 0.0  # the probability with which it was accepted
-    density_change: float = 0.0  # of the target's log density,
-    prior_change: float = 0.0  # and of the prior's part of that
+    repeat: int = 0  # which of this iteration's attempts this is
+    acceptance: float = 0.0  # the probability with which the move was accepted
+    density_change: float = 0.0  # the change in the target's log density
+    prior_change: float = 0.0  # the change in the prior's part of the log density
 
     @classmethod
     def of(cls, state: State, target: Target) -> "Move":
@@ -36,11 +36,18 @@ class Move(Struct):
 
 @dataclass(frozen=True)
 class Proposal:
+    """A way of proposing moves, as two calls that share a `Move`, with the arrays that they remember."""
+
     move: Move
     draw: Call  # sets `proposed` and `log_hastings`
     learn: Call  # is told the outcome, which it may use in burn-in
     memory: tuple[np.ndarray, ...]
     repeats: int = 1  # attempts in each iteration
+
+
+@kernel
+def learn_nothing(_: Move) -> None:
+    """Serve as the `learn` of a proposal that has no use for the outcomes of its moves."""
 
 
 class _Metropolis(Struct):

@@ -6,7 +6,7 @@ from pyglmm.compiled import Call, Matrix, Struct, kernel, scratch
 from pyglmm.compiled.random import fill_normal, normal
 from pyglmm.latent.state import State
 from pyglmm.linalg.dense import copy, dot
-from pyglmm.sampling.steps.generic.metropolis import Move, Proposal
+from pyglmm.sampling.steps.generic.metropolis import Move, Proposal, learn_nothing
 from pyglmm.sampling.steps.generic.tuner import Tuner, random_walk_goal, tune
 from pyglmm.sampling.targets.base import Target
 
@@ -17,9 +17,9 @@ class _Joint(Struct):
 
 
 def joint_walk(state: State, target: Target, root: Matrix) -> Proposal:
-    """The proposal's covariance is root rootᵀ. The caller may change `root` in burn-in."""
+    """Make a walk on all coordinates, with covariance root rootᵀ. The caller may change `root` in burn-in."""
     walk = _Joint(move=Move.of(state, target), root=root)
-    return Proposal(walk.move, Call.of(_draw_all, walk), Call.of(_learn_nothing, walk), (root,))
+    return Proposal(walk.move, Call.of(_draw_all, walk), Call.of(learn_nothing, walk.move), (root,))
 
 
 @kernel
@@ -30,18 +30,13 @@ def _draw_all(walk: _Joint) -> None:
         move.proposed[j] = move.origin[j] + dot(walk.root[j], noise)
 
 
-@kernel
-def _learn_nothing(_: _Joint) -> None:
-    pass
-
-
 class _Coordinatewise(Struct):
     move: Move
     tuner: Tuner
 
 
 def coordinate_walk(state: State, target: Target) -> Proposal:
-    """Each coordinate moves once in an iteration, with a step size of its own."""
+    """Make a walk in which each coordinate moves once in an iteration, with a step size of its own."""
     size = len(target.point.position)
     walk = _Coordinatewise(move=Move.of(state, target), tuner=Tuner.of(state, np.full(size, 0.1), random_walk_goal(1)))
     return Proposal(walk.move, Call.of(_draw_one, walk), Call.of(_learn, walk), walk.tuner.memory, repeats=size)

@@ -14,7 +14,7 @@ class _Turns(Struct):
 
 
 def in_turn(state: State, chosen: list[Step], others: list[Step], period: int = 1, until: int = 2**62) -> Step:
-    """`chosen` in every `period`th iteration before `until`, and `others` in the rest."""
+    """Make a step that runs `chosen` in every `period`th iteration before `until`, and `others` in the rest."""
     calls = {"chosen": [step.call for step in chosen], "others": [step.call for step in others]}
     turns = _Turns(state=state, period=period, until=until, **calls)
     return Step(Call.of(_take_turn, turns), tuple(array for step in chosen + others for array in step.memory))

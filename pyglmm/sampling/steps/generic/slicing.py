@@ -1,7 +1,7 @@
 """Slice sampling of one coordinate after another (Neal 2003), for a target that is cheap and far from Gaussian.
 
-Each interval is placed at random about the coordinate, and only shrinks. It needs no tuning, and it can cross the long
-flat tail of the log of a variance that may be zero.
+Each interval is placed at random about the coordinate, and only shrinks. The step needs no tuning, and it can cross the
+long flat tail of the log of a variance that may be zero.
 """
 
 import math
@@ -12,7 +12,7 @@ from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.targets.base import Target
 
 _WIDTH = 6.0  # coordinates are logs or logits, or in units of the data's sd
-_MOST_TRIALS = 40  # after which the coordinate stays where it was
+_MOST_TRIALS = 40  # after so many failures, the coordinate stays where it was
 
 
 class _Slicing(Struct):
@@ -21,7 +21,7 @@ class _Slicing(Struct):
 
 
 def slicing(rng: Random, target: Target) -> Step:
-    """The step leaves the target evaluated where the chain is."""
+    """Make a step that slices each coordinate in turn, and leaves the target evaluated where the chain is."""
     return Step(Call.of(_sweep, _Slicing(rng=rng, target=target)))
 
 

@@ -14,8 +14,8 @@ class Tuner(Struct):
 
     state: State
     step_sizes: Vector
-    acceptance: Vector  # in: the probability with which each one's latest proposal was accepted
-    age: Vector  # one number: how many times they have been tuned since the last restart
+    acceptance: Vector  # set by the step: for each step size, the acceptance probability of its latest proposal
+    age: Vector  # one number: how many times the step sizes have been tuned since the last restart
     goal: float
     largest: float
 
@@ -46,5 +46,5 @@ def tune(tuner: Tuner) -> None:
 
 @inline
 def acceptance_probability(log_ratio: float) -> float:
-    """That of the Metropolis-Hastings rule, which is 0 for a ratio that is NaN."""
+    """Give the Metropolis-Hastings probability of acceptance, which is 0 for a ratio that is NaN."""
     return 1.0 if log_ratio >= 0 else exp(log_ratio) if log_ratio < 0 else 0.0

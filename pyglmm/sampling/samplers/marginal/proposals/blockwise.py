@@ -13,7 +13,7 @@ from pyglmm.latent.state import State
 from pyglmm.linalg.dense import copy
 from pyglmm.linalg.sparse import indices
 from pyglmm.sampling.samplers.marginal.proposals.skew_t import SkewT, propose
-from pyglmm.sampling.steps.generic.metropolis import Move, Proposal
+from pyglmm.sampling.steps.generic.metropolis import Move, Proposal, learn_nothing
 from pyglmm.sampling.targets.base import Target
 from pyglmm.sampling.targets.coordinates import Parameterisation
 
@@ -37,13 +37,14 @@ class Blockwise(Struct):
         cls, state: State, target: Target, blocks: list[np.ndarray], mode: np.ndarray, covariance: np.ndarray
     ) -> "Blockwise":
         each = [
-            _Block(places=indices(own), reference=SkewT.of(mode[own], covariance[np.ix_(own, own)])) for own in blocks
+            _Block(places=indices(places), reference=SkewT.of(mode[places], covariance[np.ix_(places, places)]))
+            for places in blocks
         ]
         return cls(move=Move.of(state, target), blocks=each)
 
     def proposal(self) -> Proposal:
         memory = tuple(array for block in self.blocks for array in block.reference.memory)
-        return Proposal(self.move, Call.of(_draw, self), Call.of(_learn_nothing, self), memory, len(self.blocks))
+        return Proposal(self.move, Call.of(_draw, self), Call.of(learn_nothing, self.move), memory, len(self.blocks))
 
     def refit(self, draws: np.ndarray) -> None:
         for block in self.blocks:
@@ -64,8 +65,8 @@ def find_blocks(parameters: Parameterisation, covariance: np.ndarray) -> list[np
 
 
 @kernel
-def _draw(own: Blockwise) -> None:
-    move, block = own.move, own.blocks[own.move.repeat]
+def _draw(blockwise: Blockwise) -> None:
+    move, block = blockwise.move, blockwise.blocks[blockwise.move.repeat]
     before, after = scratch(block.places.shape), scratch(block.places.shape)
     for j in range(len(before)):
         before[j] = move.origin[block.places[j]]
@@ -74,8 +75,3 @@ def _draw(own: Blockwise) -> None:
     copy(move.origin, move.proposed)
     for j in range(len(after)):
         move.proposed[block.places[j]] = after[j]
-
-
-@kernel
-def _learn_nothing(own: Blockwise) -> None:
-    pass

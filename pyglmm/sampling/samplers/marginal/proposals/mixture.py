@@ -38,7 +38,7 @@ class ProposalMixture(Struct):
     transfers: Transfers
     short_chain: Call
     shares: Vector  # of each kind of move
-    chosen: int = 0  # the kind last drawn
+    chosen: int = 0  # the kind of move that was last drawn
     stalled: Vector  # one number: 1 if the moves make little headway
     log: Matrix  # a row for each of the first iterations
 
@@ -61,7 +61,7 @@ class ProposalMixture(Struct):
         )
 
     def visited(self, end: int) -> np.ndarray:
-        """φ in the iterations up to `end`, but for the first few."""
+        """Give the values of φ in the iterations up to `end`, but for the first few."""
         return self.log[end // 6 : end, _PHI : _PHI + len(self.reference.mean)]
 
     def proposal(self) -> Proposal:
@@ -71,7 +71,7 @@ class ProposalMixture(Struct):
 
 
 def _possible(shares: tuple[float, ...], transfers: Transfers) -> np.ndarray:
-    """A model with one variance has nothing to transfer."""
+    """Scale the shares to sum to 1. Transfers get none in a model with only one variance."""
     weight = np.array(shares)
     weight[_TRANSFER] *= len(transfers.first) > 0
     return weight / weight.sum()
@@ -128,11 +128,14 @@ def retune(mixture: ProposalMixture, end: int, last: bool, rough: bool) -> None:
     surrogate.fit(mixture.surrogate, before[usable], proposed[usable], log[usable, _LIKELIHOOD_CHANGE], weight)
 
     recent = slice(len(log) - end // 2, None)
-    mixture.stalled[0] = gains[recent].mean() < (_LITTLE_HEADWAY if last else _LITTLE_HEADWAY / 3)  # they still improve
+    mixture.stalled[0] = gains[recent].mean() < (
+        _LITTLE_HEADWAY if last else _LITTLE_HEADWAY / 3
+    )  # early windows ask less
     mixture.shares[:] = _shares(mixture, log[recent, _MOVE].astype(int), gains[recent], last)
 
 
 def _shares(mixture: ProposalMixture, moves: np.ndarray, gains: np.ndarray, last: bool) -> np.ndarray:
+    """Share the iterations out among the kinds of move, by how far each has carried the chain."""
     count, can_transfer = len(mixture.shares), len(mixture.transfers.first) > 0
     merit = (np.bincount(moves, gains, count) + 3 * gains.mean()) / (np.bincount(moves, minlength=count) + 3)
     merit /= max(np.delete(merit, _TRANSFER).max(), 1e-300)

@@ -1,7 +1,7 @@
 """The short chain on the surrogate, which makes most of the proposals for φ.
 
-It passes through a few candidates, and φ takes a random place among them. They are paired off, those that
-lie most nearly opposite first, and φ's partner is proposed. The pairing does not depend on which one φ is, so the move
+The chain passes through a few candidates, and φ takes a random place among them. They are paired off, those that lie
+most nearly opposite first, and φ's partner is proposed. The pairing does not depend on which one φ is, so the move
 is reversible for the surrogate. Like a reflected draw of the skewed t, it makes the chain's autocorrelation negative.
 """
 
@@ -41,24 +41,24 @@ def _propose(chain: _ShortChain) -> None:
     surrogate, reference, transfers, move = chain.surrogate, chain.reference, chain.transfers, chain.move
     count, trial, rng, phi = surrogate.candidates, surrogate.coordinates.phi, move.rng, move.origin
     points, x, moved = scratch((count, len(phi))), scratch((count, len(phi))), scratch(phi.shape)
-    densities, references, own = scratch((count,)), scratch((count,)), int(count * uniform(rng))
+    densities, references, current = scratch((count,)), scratch((count,)), int(count * uniform(rng))
     copy(phi, trial)
-    copy(phi, points[own])
+    copy(phi, points[current])
     run(chain.evaluate)
-    densities[own], references[own] = surrogate.log_density, standardise(reference, _DF, phi, x[own])
-    if not finite(densities[own]):
+    densities[current], references[current] = surrogate.log_density, standardise(reference, _DF, phi, x[current])
+    if not finite(densities[current]):
         copy(phi, move.proposed)
         move.log_hastings = -math.inf
         return
     for made in range(1, count):  # forwards from φ's place, and then backwards
-        forwards = own + made < count
-        new = own + made if forwards else count - 1 - made
+        forwards = current + made < count
+        new = current + made if forwards else count - 1 - made
         old = new - 1 if forwards else new + 1
         copy(points[old], points[new])
         copy(x[old], x[new])
         densities[new], references[new] = densities[old], references[old]
         for step in range(surrogate.gap):
-            # Each link of the chain has its own kind of step, whichever way it is crossed.
+            # Each link of the chain has its current kind of step, whichever way it is crossed.
             link = old * surrogate.gap + (step if forwards else -1 - step)
             step_size = _STEP_SIZES[link % len(_STEP_SIZES)]
             if step_size or not len(transfers.first):
@@ -73,14 +73,14 @@ def _propose(chain: _ShortChain) -> None:
                 densities[new], references[new] = proposed, under_reference
                 copy(trial, points[new])
                 copy(moved, x[new])
-    chosen = partner(x, own)
+    chosen = partner(x, current)
     copy(points[chosen], move.proposed)
-    move.log_hastings = densities[own] - densities[chosen]
+    move.log_hastings = densities[current] - densities[chosen]
 
 
 @kernel
-def partner(x: Matrix, own: int) -> int:
-    """Pair off an even number of rows, at the widest angles first, and return the row that goes with this one."""
+def partner(x: Matrix, current: int) -> int:
+    """Pair off an even number of rows, at the widest angles first, and return the row that goes with `current`."""
     cosines, free = scratch((len(x), len(x))), scratch((len(x),))
     for i in range(len(x)):
         free[i] = math.sqrt(dot(x[i], x[i])) + 1e-300  # its length, until it is paired
@@ -88,12 +88,12 @@ def partner(x: Matrix, own: int) -> int:
             # With one coordinate every cosine is 1 or -1. Rounding it keeps the last digits from breaking those ties.
             cosines[i, j] = np.float32(dot(x[i], x[j]) / free[i] / free[j])
     for _ in range(len(x) // 2):
-        first, second, least = own, own, math.inf
+        first, second, least = current, current, math.inf
         for i in range(len(x)):
             for j in range(i):
                 if free[i] and free[j] and cosines[i, j] < least:
                     first, second, least = i, j, cosines[i, j]
-        if (first - own) * (second - own) == 0:
-            return first + second - own
+        if (first - current) * (second - current) == 0:
+            return first + second - current
         free[first] = free[second] = 0.0
-    return own
+    return current

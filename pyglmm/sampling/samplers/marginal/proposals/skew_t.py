@@ -20,7 +20,10 @@ _SKEWS = np.linspace(-0.8, 0.8, 17)
 
 
 class SkewT(Struct):
-    """With u = (φ - pivot)/width, y = u + skew (√(1 + u²) - 1). Then width × y = mean + root x, for a standard t x."""
+    """A multivariate t that is skewed along each coordinate of φ.
+
+    With u = (φ - pivot)/width, y = u + skew (√(1 + u²) - 1). Then width × y = mean + root x, for a standard t x.
+    """
 
     pivot: Vector
     width: Vector
@@ -40,7 +43,7 @@ class SkewT(Struct):
         return self.pivot, self.width, self.skew, self.mean, self.root, self.whitener
 
     def refit(self, points: np.ndarray, weights: np.ndarray, effective: float) -> None:
-        """To weighted points that are worth so many independent draws. With few, it stays near what it was."""
+        """Fit the t to weighted points that are worth `effective` independent draws. With few, it changes little."""
         weights, covariance = weights / weights.sum(), self.root @ self.root.T
         weight_of_mean, trust = (effective + 1) / (effective + 3), effective / (effective + 2 * len(self.mean) + 5)
         self.pivot[:] += weight_of_mean * (weights @ points - self.pivot)
@@ -57,7 +60,7 @@ class SkewT(Struct):
 
 
 def _likeliest_skews(u: np.ndarray, radius: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For each row of u, the skew that makes it most nearly normal."""
+    """Find, for each row of u, the skew that makes it most nearly normal."""
     first, second, skews = u - (u @ weights)[:, None], radius - (radius @ weights)[:, None], _SKEWS[:, None]
     variance = first**2 @ weights + skews * (2 * first * second @ weights + skews * (second**2 @ weights))
     lean, shares = (u / radius).astype(np.float32), weights.astype(np.float32)  # whose logarithms are quicker
@@ -67,7 +70,7 @@ def _likeliest_skews(u: np.ndarray, radius: np.ndarray, weights: np.ndarray) -> 
 
 @kernel
 def propose(rng: Random, reference: SkewT, step_size: float, df: float, phi: Vector, out: Vector) -> float:
-    """A step that is reversible for the skewed t. Returns the log of its Hastings ratio."""
+    """Take a step that is reversible for the skewed t, and return the log of its Hastings ratio."""
     x, moved = scratch(phi.shape), scratch(phi.shape)
     before = standardise(reference, df, phi, x)
     return before - step_from(rng, reference, step_size, df, x, moved, out)
@@ -75,7 +78,7 @@ def propose(rng: Random, reference: SkewT, step_size: float, df: float, phi: Vec
 
 @kernel
 def standardise(reference: SkewT, df: float, phi: Vector, x: Vector) -> float:
-    """Find x from φ. Returns the log density of the skewed t at φ, up to a constant."""
+    """Find x from φ, and return the log density of the skewed t at φ, up to a constant."""
     width, skew, straight, squares, slopes = reference.width, reference.skew, scratch(phi.shape), df, 1.0
     for j in range(len(phi)):
         u = (phi[j] - reference.pivot[j]) / width[j]
@@ -91,7 +94,7 @@ def standardise(reference: SkewT, df: float, phi: Vector, x: Vector) -> float:
 def step_from(
     rng: Random, reference: SkewT, step_size: float, df: float, x: Vector, moved: Vector, out: Vector
 ) -> float:
-    """Draw the next x into `moved`, and its φ into `out`. Returns what `standardise` would return there."""
+    """Draw the next x into `moved`, and its φ into `out`. Return what `standardise` would return there."""
     size, width, skew, before, agreement = len(x), reference.width, reference.skew, df, 0.0
     for j in range(size):
         plain_loop()

@@ -16,39 +16,40 @@ from pyglmm.model.covariances.base import Chart
 from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, transform
 
 _MOST_TERMS = 700
-_POINTS_PER_TERM = 1.5  # the fewest that will do
-_LEAST_KEPT, _MOST_KEPT = 600, 4000  # of the latest points, when there are more than the terms need
+_POINTS_PER_TERM = 1.5  # the fewest points that a fit needs for each term
+_LEAST_KEPT, _MOST_KEPT = 600, 4000  # bounds on how many of the latest points a fit uses
 _EFFORT = 0.25  # the short chain's cost, relative to one true likelihood
 
 
 class Surrogate(Struct):
     coordinates: Coordinates
     offsets: Vector  # the mean of each matrix, one after another
-    features: Vector  # the last is 1
+    features: Vector  # what the cubic is a function of. The last is always 1
     projection: Matrix  # from the features to x, whose elements are uncorrelated with unit variance
-    factors: Indices  # of each term: three places in (x, 1)
+    factors: Indices  # for each term, three places in (x, 1)
     coefficients: Vector
     radius: Vector  # one number: |x| at the edge of what was fitted, and 0 before any fit
-    candidates: int  # an even number
-    gap: int  # steps of the short chain between two of them
-    log_density: float = 0.0  # out
+    candidates: int  # how many the short chain passes through, which is even
+    gap: int  # steps of the short chain between two candidates
+    log_density: float = 0.0  # set by `evaluate_surrogate`
 
 
 def new_surrogate(parameters: Parameterisation, cost: float) -> Surrogate:
-    """`cost` is that of one true likelihood, in about nanoseconds."""
+    """Make a surrogate that is yet to be fitted. `cost` is that of one true likelihood, in about nanoseconds."""
     layout = parameters.layout
-    own = parameters.coordinates(np.zeros(layout.model.zero_cell), np.zeros(layout.cutpoint_slices[-1].stop))
-    size, sizes = len(own.phi), [len(chart.matrix) for chart in own.charts]
+    coordinates = parameters.coordinates(np.zeros(layout.model.zero_cell), np.zeros(layout.cutpoint_slices[-1].stop))
+    size, sizes = len(coordinates.phi), [len(chart.matrix) for chart in coordinates.charts]
     features = sum(
-        len(c.position) if _is_own_feature(c) else k * (k + 1) // 2 for c, k in zip(own.charts, sizes, strict=True)
+        len(c.position) if _coordinates_are_features(c) else k * (k + 1) // 2
+        for c, k in zip(coordinates.charts, sizes, strict=True)
     )
-    features += len(own.cutpoints) + 1
+    features += len(coordinates.cutpoints) + 1
     terms = _terms(size)
     step_cost = 300 * (1 + len(sizes)) + sum(30 * k**2 + k**3 for k in sizes) + (3 * size + 40) * size + 2 * len(terms)
     length = int(np.clip(_EFFORT * cost / step_cost, 3, 10 * size))
     candidates = 4 + 2 * min(size // 4, length // 12, 2)  # in more dimensions, an opposite is harder to find
     return Surrogate(
-        coordinates=own,
+        coordinates=coordinates,
         offsets=np.zeros(sum(k * k for k in sizes)),
         features=np.ones(features),
         projection=np.zeros((size, features)),
@@ -65,7 +66,7 @@ def memory(surrogate: Surrogate) -> tuple[np.ndarray, ...]:
 
 
 def _terms(size: int) -> np.ndarray:
-    """By degree: the linear ones, the quadratic, the pure cubes, and if there is room the other cubic ones."""
+    """List the cubic's terms: the linear, the quadratic, the pure cubes, and if there is room the mixed cubic ones."""
     terms = [(i, size, size) for i in range(size)]
     pairs = [(i, j) for j in range(size) for i in range(j + 1)]
     terms += [(i, j, size) for i, j in pairs]
@@ -76,7 +77,7 @@ def _terms(size: int) -> np.ndarray:
 
 
 def fit(surrogate: Surrogate, before: np.ndarray, after: np.ndarray, change: np.ndarray, weight: np.ndarray) -> None:
-    """To the changes of the log likelihood between pairs of points. The first of each pair is a posterior draw."""
+    """Fit the cubic to the changes of the log likelihood between pairs of points. `before` has posterior draws."""
     size, terms = before.shape[1], surrogate.factors.reshape(-1, 3)
     enough = slice(-min(_LEAST_KEPT + 10 * len(terms), _MOST_KEPT), None)
     before, after, change, weight = (array[enough] for array in (before, after, change, weight))
@@ -106,23 +107,23 @@ def fit(surrogate: Surrogate, before: np.ndarray, after: np.ndarray, change: np.
 
 
 @kernel
-def _is_own_feature(chart: Chart) -> bool:
-    """A matrix with far fewer coordinates than elements, or with more, has its coordinates as its features."""
+def _coordinates_are_features(chart: Chart) -> bool:
+    """Whether a matrix's coordinates are its features, as when it has far fewer of them than elements, or more."""
     elements = len(chart.matrix) * (len(chart.matrix) + 1) // 2
     return not len(chart.position) <= elements <= 4 * len(chart.position)
 
 
 @kernel
 def _describe(surrogate: Surrogate) -> float:
-    """Set the features of the surrogate's own φ. Returns the log prior."""
-    own, features = surrogate.coordinates, surrogate.features
-    log_prior, cell, at = transform(own), 0, len(own.cutpoints)
-    copy(own.cutpoints, features[:at])
+    """Set the features of the surrogate's φ, and return the log prior."""
+    coordinates, features = surrogate.coordinates, surrogate.features
+    log_prior, cell, at = transform(coordinates), 0, len(coordinates.cutpoints)
+    copy(coordinates.cutpoints, features[:at])
     work = scratch((len(surrogate.offsets),))
-    for chart in own.charts:
+    for chart in coordinates.charts:
         root, offset = view(work, 0, chart.matrix.shape), view(surrogate.offsets, cell, chart.matrix.shape)
         cell += root.size
-        if _is_own_feature(chart):
+        if _coordinates_are_features(chart):
             copy(chart.position, features[at : at + len(chart.position)])
             at += len(chart.position)
             continue
@@ -140,13 +141,13 @@ def _describe(surrogate: Surrogate) -> float:
 @kernel
 def _describe_all(surrogate: Surrogate, points: Matrix, out: Matrix) -> None:
     """Set the offsets from a sample of the first half of the points, and then find the features of them all."""
-    own, sample = surrogate.coordinates, range(0, len(points) // 2, max(len(points) // 60, 1))
+    coordinates, sample = surrogate.coordinates, range(0, len(points) // 2, max(len(points) // 60, 1))
     surrogate.offsets[:] = 0.0
     for i in sample:
-        copy(points[i], own.phi)
-        transform(own)
+        copy(points[i], coordinates.phi)
+        transform(coordinates)
         cell = 0
-        for chart in own.charts:
+        for chart in coordinates.charts:
             shape = (chart.matrix.size,)
             add_scaled(1 / len(sample), view(chart.matrix, 0, shape), view(surrogate.offsets, cell, shape))
             cell += chart.matrix.size
@@ -158,7 +159,7 @@ def _describe_all(surrogate: Surrogate, points: Matrix, out: Matrix) -> None:
 
 @kernel
 def evaluate_surrogate(surrogate: Surrogate) -> None:
-    """Set the log density at the surrogate's own φ."""
+    """Set the log density at the surrogate's φ."""
     size = len(surrogate.projection)
     x, value = scratch((size,)), _describe(surrogate)
     for j in range(size):
@@ -174,7 +175,7 @@ def evaluate_surrogate(surrogate: Surrogate) -> None:
 
 @kernel
 def _cubic(coefficients: Vector, x: Vector) -> float:
-    """The polynomial of `_terms`. Its mixed terms that end in x[k] multiply a leading run of the quadratic ones."""
+    """Evaluate the cubic of `_terms`. Its mixed terms that end in x[k] multiply a leading run of the quadratic ones."""
     size = len(x)
     pairs, at = scratch((size * (size + 1) // 2,)), 0
     for j in range(size):

@@ -23,14 +23,14 @@ class Transfers(Struct):
 
     first: Indices
     second: Indices
-    cumulative: Vector  # of the pairs' chances
+    cumulative: Vector  # the running total of the pairs' chances of being chosen
 
     @classmethod
     def of(cls, model: Model) -> "Transfers":
         places = slices([component.prior.dimension for component in model.matrices])
         each = [
-            [own.start + row * c.size - row * (row - 1) // 2 for row in range(c.prior.free)]
-            for c, own in zip(model.matrices, places, strict=True)
+            [place.start + row * c.size - row * (row - 1) // 2 for row in range(c.prior.free)]
+            for c, place in zip(model.matrices, places, strict=True)
             if isinstance(c.prior, Wishart)
         ]
         pairs = [(i, j) for some, others in combinations(each, 2) for i in some for j in others]
@@ -46,7 +46,7 @@ class Transfers(Struct):
 
 @kernel
 def transfer(rng: Random, transfers: Transfers, phi: Vector, out: Vector) -> float:
-    """The log of the two's ratio takes a step, or is drawn afresh. Returns the log of the Hastings ratio."""
+    """Step or redraw the log of the ratio of a pair of standard deviations, and return the log Hastings ratio."""
     chosen, rest = 0, uniform(rng)
     while chosen < len(transfers.cumulative) - 1 and transfers.cumulative[chosen] < rest:
         chosen += 1
