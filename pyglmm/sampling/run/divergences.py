@@ -44,10 +44,11 @@ def divergence_warning(job: Job, run: Run) -> str | None:
 def _remedies(job: Job, run: Run, scheme: str) -> str:
     """Offer the schemes that suit the model and move its variances without trajectories, and other remedies."""
     model = job.model
-    if model.responses.heteroscedastic:
-        suitable = ["nx"]
-    else:
-        suitable = ["marginal"] + ["interweaving"] * (not job.layout.fields and not model.residual_free.any())
+    suitable = ["marginal"]
+    if not job.layout.fields and all(response.heteroscedastic for response in model.responses.each):
+        suitable.append("nx")
+    elif not job.layout.fields and not model.residual_free.any():
+        suitable.append("interweaving")
     others = " or ".join(f'"{name}"' for name in suitable if name != scheme and name in SAMPLERS)
     remedies = [f"sampler={others}"] * bool(others)
     remedies += ["more informative priors for the variances", f"a longer burnin than {run.burnin:,}"]
