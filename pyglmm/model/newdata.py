@@ -277,7 +277,7 @@ class NewTable(Table):
         check_same_reach(effects.design[count:], term)
         all_new = residual and term.relationship is None
         fitted, new = designs_by_level([(effects, column)], len(columns), slice(count), term, all_new)
-        if not effects.plots:
+        if not effects.fields:
             return TermDesign(fitted, new, tuple(times.values()), _on_fitted_levels(term, fitted))
         fields = tuple(_widened(component, term, effects, column, count) for component in term.components)
         return TermDesign(fitted, new[:, :0], fields=fields)
@@ -347,7 +347,7 @@ def _widened(component: Component, term: Term, effects: Effects, column: np.ndar
     `effects` are laid out on those records and then the fitted ones, and `column` has the places of their columns.
     """
     columns = np.argsort(column)[component.rows >= 0]
-    (field, levels), before = effects.plots[columns[0]], component.field
+    (field, levels), before = effects.fields[columns[0]], component.field
     labels = pd.Index(term.levels, dtype=object)[component.effects[: component.levels] % len(term.levels)]
     place = labels.get_indexer(np.array(effects.levels, object)[levels])
     assert isinstance(field, GridField) and isinstance(before, GridField)

@@ -92,8 +92,8 @@ def _component(
     count, relationship, loadings = len(effects.levels), effects.relationship, None
     places = (columns[:, None] * count + np.arange(count)).ravel()
     field = None
-    if effects.plots:
-        field, levels = effects.plots[columns[0]]
+    if effects.fields:
+        field, levels = effects.fields[columns[0]]
         places = (columns[:, None] * count + levels).ravel()
     elif relationship is not None:
         if relationship.loadings is not None:
@@ -118,7 +118,7 @@ def _component(
 def _entries(effects: Effects, components: list[Component]) -> dict[str, Entry]:
     """MCMCglmm's columns of VCV."""
     written, columns, prior = effects.written, effects.inner.names, components[0].prior
-    if effects.plots:
+    if effects.fields:
         return _field_entries(effects, components)
     whole = f"{written.inner_text.replace(' ', '')}.{written.group}"
     if effects.structure.pooled:

@@ -19,7 +19,7 @@ from pyglmm.limits import check_memory
 from pyglmm.linalg.sparse import indicators, row_kronecker
 from pyglmm.model.covariances.base import MOST_ROWS
 from pyglmm.model.data.parents import without_unknown
-from pyglmm.model.terms.fields import Plots, find_plots
+from pyglmm.model.terms.fields import FieldLevels, find_plots
 from pyglmm.model.terms.structures import Structure, structure_of
 from pyglmm.relatedness import Relationship
 
@@ -37,7 +37,7 @@ class Effects:
     relationship: Relationship | None
     linked: int = 1  # how many neighbouring columns are one inner column, under `str`
     located: int = 0  # under `covu`, how many of a residual term's first columns are random effects
-    plots: Sequence[Plots] = ()  # for each column of a field
+    fields: Sequence[FieldLevels] = ()  # for each column of a field
 
     def parts(self) -> list[np.ndarray]:
         """The columns of each component."""
@@ -74,9 +74,9 @@ def lay_out(written: VarianceTerm, scope: Scope, relationships: Mapping[str, Rel
         groups = _on_common_levels(groups)
     else:
         warn_of_misspelling(groups[0], names[0])
-    plots: list[Plots] = []
+    fields: list[FieldLevels] = []
     if written.axes:
-        groups[0], plots = find_plots(written, scope, groups[0], inner, structure.separate)
+        groups[0], fields = find_plots(written, scope, groups[0], inner, structure.separate)
         names = [written.field_name]
     levels = groups[0].levels
     count = len(inner.names) * len(levels)
@@ -88,7 +88,7 @@ def lay_out(written: VarianceTerm, scope: Scope, relationships: Mapping[str, Rel
     if written.link != "str":
         prefixes = [_prefix(written, column, names[0]) for column in inner.names]
         design = row_kronecker(inner.matrix, incidences[0])
-        return Effects(written, structure, inner, prefixes, levels, design, relationship, plots=plots)
+        return Effects(written, structure, inner, prefixes, levels, design, relationship, fields=fields)
     if structure.pooled:
         raise written.node.error("str() gives its factors a covariance matrix, so it cannot go with idv(). Use idh().")
     _warn_of_own_mates(members, each, scope)
@@ -212,8 +212,8 @@ def _warn_of_lost_spelling(numbers: np.ndarray, ids: pd.Index, name: str) -> Non
 def join(random: Effects, residual: Effects) -> Effects:
     """For `covu`: one term whose first columns are the random term's, and whose structure is the residual one's."""
     node: Node = residual.written.node
-    if random.plots or residual.plots:
-        raise node.error(f"covu cannot be used with {(random if random.plots else residual).written.label}.")
+    if random.fields or residual.fields:
+        raise node.error(f"covu cannot be used with {(random if random.fields else residual).written.label}.")
     if random.relationship is not None:
         raise node.error(f"covu cannot join {random.written.label}, which has a relationship matrix, to a residual.")
     if len(residual.prefixes) == 1 and residual.structure.separate:

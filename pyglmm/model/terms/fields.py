@@ -24,8 +24,8 @@ _SMALL_GRID = 50_000
 _EMPTIEST = 10
 
 
-class Plots(NamedTuple):
-    """A component's field, and where its plots are among the levels of the term."""
+class FieldLevels(NamedTuple):
+    """A component's field, and where its levels are among those of the term."""
 
     field: Field
     levels: np.ndarray
@@ -43,7 +43,7 @@ def as_field_if_long(written: VarianceTerm, scope: Scope) -> VarianceTerm:
 
 def find_plots(
     written: VarianceTerm, scope: Scope, group: Factor, inner: Design, separate: bool
-) -> tuple[Factor, list[Plots]]:
+) -> tuple[Factor, list[FieldLevels]]:
     """Give each record's plot, and for each column of `inner` its field. Unless `separate`, the columns share one."""
     timelines = [_timeline(node, scope, ~group.missing) for node in written.axes]
     codes = np.array([group.codes, *(factor.codes for factor, _ in timelines)])
@@ -64,7 +64,7 @@ def find_plots(
     factors = [group, *(factor for factor, _ in timelines)]
     labels = [np.array(f.levels, object)[own] for f, own in zip(factors, np.unravel_index(every, shape), strict=True)]
     levels = list(map(":".join, zip(*labels[not written.factors :], strict=True)))
-    plots = [Plots(field, np.searchsorted(every, own)) for field, own in zip(fields, keys, strict=True)]
+    plots = [FieldLevels(field, np.searchsorted(every, own)) for field, own in zip(fields, keys, strict=True)]
     return Factor(np.where(group.missing, -1, plot), levels), plots if separate else plots * len(inner.names)
 
 

@@ -119,7 +119,7 @@ def check_partition(laid_out: Sequence[Effects], responses: Responses, scope: Sc
     advice = "Each record needs exactly one, as from units, idh(trait):units or us(trait):units."
     if (counts != 1).any():
         fault, bad = ("no residual", counts == 0) if (counts == 0).any() else ("more than one residual", counts > 1)
-        if counts.all() and any(effects.plots for effects in laid_out):
+        if counts.all() and any(effects.fields for effects in laid_out):
             advice += ' For a nugget, give the field in random, with rcov="units".'
         traits = scope.reserved["trait"].take(bad).without_unused().levels
         raise PyglmmError(f"rcov = {rcov} gives {fault} to {listing(traits)} in {scope.rows(bad)}. {advice}")
@@ -129,7 +129,7 @@ def check_partition(laid_out: Sequence[Effects], responses: Responses, scope: Sc
             "inside its variance function, or add the covariate as a random term over an id of the record."
         )
     if (shared := np.bincount(design.indices)[design.indices] > 1).any():
-        if any(effects.plots for effects in laid_out):
+        if any(effects.fields for effects in laid_out):
             advice = (
                 "Each plot or time can have one record. Cross the term with the site, the id or idh(trait), or give it "
                 'in random with rcov="units".'
