@@ -26,6 +26,7 @@ class VarianceTerm:
     arguments: tuple[Node, ...] = ()  # of the variance function, after its formula
     traits: tuple[str, ...] = ()  # if a default residual is not for every trait, those that it is for
     axes: tuple[Node, ...] = ()  # of a field, as in `ar1(col):ar1(row)`
+    process: str | None = None  # on the tree of its factor, as in `ou(animal)`, in place of Brownian motion
 
     @property
     def kind(self) -> str | None:
@@ -92,12 +93,13 @@ class VarianceTerm:
     @property
     def field_name(self) -> str:
         """What a field is called in VCV and Sol."""
-        return self.group if len(self.axes) > 1 else f"{self.axes[0].text.replace(' ', '')}.{self.group}"
+        return self.group if len(self.axes) != 1 else f"{self.axes[0].text.replace(' ', '')}.{self.group}"
 
     @property
     def label(self) -> str:
         arguments = ", ".join([self.inner_text, *(argument.text for argument in self.arguments)])
         factors = self.factors[0].text if self.link else _names(self.factors)
+        factors = f"{self.process}({factors})" if self.process else factors
         axes = ":".join(f"ar1({axis.text})" for axis in self.axes)
         parts = (factors, axes) if len(self.axes) > 1 else (axes, factors)
         return ":".join(part for part in (f"{self.structure}({arguments})" * bool(self.structure), *parts) if part)
@@ -136,7 +138,7 @@ def read_formulas(formula: str, random: str | None, rcov: str | None, structures
     fixed, inline, offsets, paths = [], [], [], []
     for sign, node in right.chain("+", "-"):
         if _bar(node) or any(
-            _is_structure(part, structures) or part.is_call(*LINKS, "dominance") for _, part in node.chain(":")
+            _is_structure(part, structures) or part.is_call(*LINKS, "dominance", "ou") for _, part in node.chain(":")
         ):
             inline += _terms(sign, node, structures)
         elif node.is_call("offset") and sign == "+":
@@ -202,15 +204,26 @@ def _terms(sign: str, node: Node, structures: Collection[str]) -> list[VarianceT
     if bar := _bar(node):
         for factors in _groups(bar.arguments[1]):
             _check_factors(factors, structures)
-        return _bar_terms(node, bar)
+        return list(map(_with_process, _bar_terms(node, bar)))
     terms = []
     for variables in _groups(node):
         functions = [part for part in variables if _is_structure(part, structures)]
         factors = tuple(part for part in variables if part not in functions)
         _check_factors(factors, structures)
         is_field = len(functions) > 1 and any(function.value == "ar1" for function in functions)
-        terms.append((_field if is_field else _term)(node, functions, factors))
+        terms.append(_with_process((_field if is_field else _term)(node, functions, factors)))
     return terms
+
+
+def _with_process(term: VarianceTerm) -> VarianceTerm:
+    """Read `ou(animal)` as the factor `animal`, with a process on its tree."""
+    for factor in (factor for factor in term.factors if factor.is_call("ou")):
+        if len(term.factors) > 1 or term.axes:
+            raise factor.error(
+                f"ou() must be the term's only factor. Write idv(site):{factor.text} for one at each site."
+            )
+        return replace(term, factors=(factor.bind("id", required=1)["id"],), process=factor.value)
+    return term
 
 
 def _term(node: Node, functions: list[Node], factors: tuple[Node, ...]) -> VarianceTerm:
@@ -250,9 +263,11 @@ def _check_factors(factors: tuple[Node, ...], structures: Collection[str]) -> No
             if len(factors) > 1:
                 raise factor.error(f"{factor.value}() must be the term's only factor: {factor.value}(a + b).")
             members_of(factor)  # which refuses what it cannot read
-        elif factor.is_call("dominance"):
+        elif factor.is_call("dominance", "ou"):
             if factor.bind("id", required=1)["id"].kind != "name":
-                raise factor.error("dominance() takes the column that has a pedigree: dominance(animal).")
+                raise factor.error(
+                    f"{factor.value}() takes the column that has a pedigree or tree: {factor.value}(animal)."
+                )
         elif factor.kind == "call" and factor.value not in (*FUNCTIONS, "C"):
             raise not_a_variance_function(factor, structures)
 

@@ -316,7 +316,7 @@ class NewTable(Table):
         factors = [node for node in written.factors if not (residual and node.text == "units")]
         scope = self._scope([*inner, *factors, *written.axes], optional)[residual]
         with warnings.catch_warnings(action="ignore", category=PyglmmWarning):  # they would be about the fitted rows
-            effects = lay_out(written, scope, {})
+            effects = lay_out(replace(written, process=None), scope, {})
         needed = [name for name in grouping if name in self.frame and name not in written.summed_columns]
         if (ungrouped := self.frame[needed].isna().any(axis=1)).any():
             warn(f"{term.group} is missing in {rows(ungrouped)} of newdata, which get no effect from {term.label}.")

@@ -22,6 +22,7 @@ from pyglmm.model.covariances.autoregression import Autoregressive
 from pyglmm.model.covariances.correlation import Correlated, PartlyCorrelated
 from pyglmm.model.covariances.factors import Factored
 from pyglmm.model.covariances.grids import Axis, Grid, GridField
+from pyglmm.model.covariances.ornstein_uhlenbeck import Pull, TreeField
 from pyglmm.model.covariances.variances import Variances
 from pyglmm.model.covariances.wishart import Wishart
 from pyglmm.model.data.responses import Response, Responses
@@ -73,6 +74,8 @@ RECORDS: dict[str, type] = {
     "Dispersion": Dispersion,
     "Field": GridField,
     "Grid": Grid,
+    "TreeField": TreeField,
+    "Pull": Pull,
     "Axis": Axis,
     "Paths": model.Paths,
     "Scaled": model.Scaled,

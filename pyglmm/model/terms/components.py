@@ -95,10 +95,9 @@ def _component(
     if effects.fields:
         field, levels = effects.fields[columns[0]]
         places = (columns[:, None] * count + levels).ravel()
-    elif relationship is not None:
-        if relationship.loadings is not None:
-            loadings = sparse.block_diag([relationship.loadings] * len(columns), format="csr")
-    else:
+    if relationship is not None and relationship.loadings is not None:
+        loadings = sparse.block_diag([relationship.loadings] * len(columns), format="csr")
+    if relationship is None and field is None:
         # An independent level that no record uses is a draw from the prior, and would only slow the chain.
         used = np.bincount(effects.design.indices, minlength=effects.design.shape[1])[places] > 0
         used = used.reshape(prior.size, -1).any(axis=0)
@@ -140,15 +139,18 @@ def _field_entries(effects: Effects, components: list[Component]) -> dict[str, E
     written, columns = effects.written, effects.inner.names
     entries: dict[str, Entry] = {}
     for component in components:
-        own, name = np.flatnonzero(component.rows >= 0).tolist(), written.field_name
-        if written.structure and not effects.structure.separate:
-            entries |= {f"{columns[i]}:{columns[j]}.{name}": Entry(i, j) for j in own for i in own}
+        rows, name = np.flatnonzero(component.rows >= 0).tolist(), written.field_name
+        if effects.structure.pooled:
+            name = f"{written.inner_text.replace(' ', '')}.{name}"
+            entries[name] = Entry(0, 0)
+        elif written.structure and not effects.structure.separate:
+            entries |= {f"{columns[i]}:{columns[j]}.{name}": Entry(i, j) for j in rows for i in rows}
         else:
-            name = effects.prefixes[own[0]]
-            entries[name] = Entry(own[0], own[0])
+            name = effects.prefixes[rows[0]]
+            entries[name] = Entry(rows[0], rows[0])
         for place, parameter in enumerate(component.parameters):
             ending = parameter.symbol + f"_{parameter.name}" * (len(component.parameters) > 1)
-            entries[f"{name.removesuffix('.')}.{ending}"] = Entry(own[0], own[0], correlation=True, axis=place)
+            entries[f"{name.removesuffix('.')}.{ending}"] = Entry(rows[0], rows[0], correlation=True, axis=place)
     return entries
 
 

@@ -18,10 +18,12 @@ from pyglmm.io.ids import as_ids, locate, loosely, spelt_oddly
 from pyglmm.limits import check_memory
 from pyglmm.linalg.sparse import indicators, row_kronecker
 from pyglmm.model.covariances.base import MOST_ROWS
+from pyglmm.model.covariances.ornstein_uhlenbeck import TreeField, with_stationary_root
 from pyglmm.model.data.parents import without_unknown
 from pyglmm.model.terms.fields import FieldLevels, find_plots
 from pyglmm.model.terms.structures import Structure, structure_of
 from pyglmm.relatedness import Relationship
+from pyglmm.relatedness.forms import SparseRelationship
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +80,8 @@ def lay_out(written: VarianceTerm, scope: Scope, relationships: Mapping[str, Rel
     if written.axes:
         groups[0], fields = find_plots(written, scope, groups[0], inner, structure.separate)
         names = [written.field_name]
+    elif written.process:
+        relationship, fields = _on_tree(written, structure, relationship, len(inner.names))
     levels = groups[0].levels
     count = len(inner.names) * len(levels)
     check_memory(
@@ -101,6 +105,20 @@ def lay_out(written: VarianceTerm, scope: Scope, relationships: Mapping[str, Rel
     design = row_kronecker(inner.matrix, sparse.hstack(incidences, format="csr"))
     columns = present.times(inner) if written.structure else present
     return Effects(written, structure, columns, prefixes, levels, design, relationship, linked=len(names))
+
+
+def _on_tree(
+    written: VarianceTerm, structure: Structure, tree: Relationship | None, columns: int
+) -> tuple[Relationship, list[FieldLevels]]:
+    """Give `ou` its relationship, and each column its field. Columns that have separate variances have separate α."""
+    if not isinstance(tree, SparseRelationship) or tree.kind != "tree":
+        raise written.node.error(
+            f"{written.label} needs a tree for {written.group!r}. Give it as pedigree= if the column is 'animal', and "
+            f"otherwise as ginverse={{{written.group!r}: pyglmm.inverse_a(tree)}}."
+        )
+    field, nodes = TreeField.of(tree, copies=columns if structure.pooled else 1), np.arange(len(tree.ids))
+    fields = [FieldLevels(replace(field, pull=replace(field.pull)), nodes) for _ in range(columns)]
+    return with_stationary_root(tree), fields
 
 
 def _check_field(written: VarianceTerm, structure: Structure, relationship: Relationship | None) -> None:
