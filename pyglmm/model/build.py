@@ -22,7 +22,7 @@ from pyglmm.model.checks.replication import check_replication
 from pyglmm.model.checks.separation import warn_of_separation
 from pyglmm.model.checks.sharing import warn_of_shared_effects
 from pyglmm.model.data.offsets import fitted_offset
-from pyglmm.model.data.records import named_columns, sampling_variances, stack, yield_to_columns
+from pyglmm.model.data.records import named_columns, residual_scope, sampling_variances, stack, yield_to_columns
 from pyglmm.model.data.related import read_data, read_relationships
 from pyglmm.model.data.responses import Responses, read_responses
 from pyglmm.model.data.weights import plain_weights, with_weights
@@ -69,9 +69,9 @@ class Builder:
         return [lay_out(as_field_if_long(written, scope), scope, related) for written in formulas.random]
 
     def residual_effects(
-        self, formulas: Formulas, responses: Responses, prior: Any, scope: Scope, stacked: Scope
+        self, formulas: Formulas, responses: Responses, prior: Any, scope: Scope, related: Mapping[str, Relationship]
     ) -> list[Effects]:
-        return residual_effects(formulas, responses, prior, scope, stacked)
+        return residual_effects(formulas, responses, prior, scope, related)
 
     def offset(self, formulas: Formulas, scope: Scope, responses: Responses) -> np.ndarray:
         return fitted_offset(formulas, scope, responses)
@@ -113,7 +113,9 @@ def assemble(given: Specification, builder: Builder) -> Assembly:
 
     given = _self_contained(given, formulas, frame)
     random = builder.random_effects(formulas, scope, given.ginverse or {})
-    residual = builder.residual_effects(formulas, responses, priors.get("R"), scope, stacked)
+    residual = builder.residual_effects(
+        formulas, responses, priors.get("R"), residual_scope(formulas, scope, stacked), given.ginverse or {}
+    )
     if residual:
         builder.check(check_partition, residual, responses, stacked)
     random_terms, residual_terms, effects, entries = _terms(
@@ -156,6 +158,7 @@ def read_inputs(given: Specification) -> Specification:
 
 def _self_contained(given: Specification, formulas: Formulas, frame: pd.DataFrame) -> Specification:
     """The same call, naming no file and sharing nothing that the user might go on to change."""
+    related_terms = [*formulas.random, *(term for term in formulas.residual if term.process)]
     markers = [] if given.markers is None else given.markers
     return replace(
         given,
@@ -163,7 +166,7 @@ def _self_contained(given: Specification, formulas: Formulas, frame: pd.DataFram
         random=as_text(given.random),
         rcov=as_text(given.rcov),
         data=frame.set_axis(given.data.index if isinstance(given.data, pd.DataFrame) else frame.index).copy(),
-        ginverse=read_relationships(given.pedigree, given.ginverse, formulas.random, given.scale, given.nodes),
+        ginverse=read_relationships(given.pedigree, given.ginverse, related_terms, given.scale, given.nodes),
         pedigree=None,
         scale=True,
         nodes="ALL",

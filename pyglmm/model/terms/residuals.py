@@ -11,7 +11,6 @@ from pyglmm.errors import PyglmmError, listing, warn
 from pyglmm.formula.scope import Scope
 from pyglmm.formula.variance import Formulas, VarianceTerm, read_terms
 from pyglmm.model.covariances.base import is_diagonal
-from pyglmm.model.data.records import residual_scope
 from pyglmm.model.data.responses import Response, Responses
 from pyglmm.model.data.weights import at_typical_weight
 from pyglmm.model.families.base import Kind
@@ -22,15 +21,15 @@ from pyglmm.model.terms.components import with_prior
 from pyglmm.model.terms.effects import Effects, lay_out
 from pyglmm.model.terms.fields import as_field_if_long
 from pyglmm.model.terms.structures import STRUCTURES, with_fixed_covariances
+from pyglmm.relatedness import Relationship
 
 
 def residual_effects(
-    formulas: Formulas, responses: Responses, prior: Any, scope: Scope, stacked: Scope
+    formulas: Formulas, responses: Responses, prior: Any, scope: Scope, related: Mapping[str, Relationship]
 ) -> list[Effects]:
-    """Lay out the residual terms that the user wrote, or else the default one, or none."""
+    """Lay out the residual terms that the user wrote, or the default one, or none. Only `ou` takes a relationship."""
     written = written_residuals(formulas, responses, prior)
-    for_residuals = residual_scope(formulas, scope, stacked)
-    laid_out = [lay_out(as_field_if_long(term, for_residuals), for_residuals, {}) for term in written]
+    laid_out = [lay_out(as_field_if_long(term, scope), scope, related if term.process else {}) for term in written]
     if all(len(response.data.traits) == 1 for response in responses.each):
         return laid_out
     return [replace(effects, structure=with_fixed_covariances(effects.structure)) for effects in laid_out]
@@ -129,7 +128,9 @@ def check_partition(laid_out: Sequence[Effects], responses: Responses, scope: Sc
             "inside its variance function, or add the covariate as a random term over an id of the record."
         )
     if (shared := np.bincount(design.indices)[design.indices] > 1).any():
-        if any(effects.fields for effects in laid_out):
+        if any(effects.written.process for effects in laid_out):
+            advice = 'Each species can have one record. Give ou() in random, with rcov="units".'
+        elif any(effects.fields for effects in laid_out):
             advice = (
                 "Each plot or time can have one record. Cross the term with the site, the id or idh(trait), or give it "
                 'in random with rcov="units".'

@@ -9,7 +9,6 @@ from pyglmm.formula.scope import Scope
 from pyglmm.formula.variance import Formulas
 from pyglmm.model.build import Builder
 from pyglmm.model.data.offsets import offset
-from pyglmm.model.data.records import residual_scope
 from pyglmm.model.data.responses import Responses
 from pyglmm.model.model import Model
 from pyglmm.model.terms.effects import Effects, lay_out
@@ -29,10 +28,9 @@ class OldBuilder(Builder):
         return [lay_out(written, scope, related) for written in formulas.random]
 
     def residual_effects(
-        self, formulas: Formulas, responses: Responses, prior: Any, scope: Scope, stacked: Scope
+        self, formulas: Formulas, responses: Responses, prior: Any, scope: Scope, related: Mapping[str, Relationship]
     ) -> list[Effects]:
         """`idh` left out the covariances of a fixed V, and `ar1` was never a field."""
-        scope = residual_scope(formulas, scope, stacked)
         return [lay_out(written, scope, {}) for written in written_residuals(formulas, responses, prior)]
 
     def offset(self, formulas: Formulas, scope: Scope, responses: Responses) -> np.ndarray:
