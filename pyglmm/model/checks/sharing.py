@@ -17,7 +17,11 @@ from pyglmm.model.families.zeros import Altered
 
 def warn_of_shared_effects(formulas: Formulas, scope: Scope, responses: Responses) -> None:
     """A zero-altered response is let be, since equal effects on its two traits are the plain Poisson model."""
-    paired = [own.data.traits for own in responses.each if own.family.outcomes and not isinstance(own.family, Altered)]
+    paired = [
+        response.data.traits
+        for response in responses.each
+        if response.family.further_predictors and not isinstance(response.family, Altered)
+    ]
     if not paired:
         return
 

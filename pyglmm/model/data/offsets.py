@@ -8,6 +8,7 @@ from pyglmm.formula.scope import Scope
 from pyglmm.formula.syntax import Node
 from pyglmm.formula.variance import Formulas
 from pyglmm.model.data.responses import Responses
+from pyglmm.model.families.parameters import Role
 
 
 def fitted_offset(formulas: Formulas, scope: Scope, responses: Responses) -> np.ndarray:
@@ -18,13 +19,8 @@ def fitted_offset(formulas: Formulas, scope: Scope, responses: Responses) -> np.
     for node in formulas.offsets:
         if depends_on_trait(node, scope):
             continue
-        spared = [
-            name
-            for response in responses.each
-            if response.family.outcomes
-            for name in response.data.traits[response.family.outcomes :]
-        ]
-        scope.memory[_key(node)] = {"spared": [responses.trait.levels.index(name) for name in spared]}
+        spared = np.unique(responses.trait.codes[responses.role != Role.LOCATION])
+        scope.memory[_key(node)] = {"spared": spared.tolist()}
         families = dict.fromkeys(response.family_name for response in responses.each)
         if len(families) > 1 and not responses.long and "log" in node.text.lower():  # an exposure, for counts
             warn(
