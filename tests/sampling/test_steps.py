@@ -209,7 +209,10 @@ def test_a_trajectory_diverges_at_a_wall_or_a_cliff_and_not_at_a_low_step(split)
 @pytest.mark.parametrize("name", ["split", "langevin", "joint walk"])
 def test_the_tally_has_the_rate_at_which_the_chain_moves(name):
     toy = Toy(skewed)
-    draws = toy.draws(STEPS[name](toy), count=3000, burnin=0)
+    step = STEPS[name](toy)
+    toy.draws(step, count=0)  # once it is tuned, rejections are common enough to count
+    toy.state.tally.moves, toy.state.tally.accepted = 0, 0.0
+    draws = toy.draws(step, count=3000, burnin=0)
     assert_mean(np.diff(draws[:, 0]) != 0, toy.state.tally.accepted / toy.state.tally.moves, "rate")
 
 
