@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from support.monte_carlo import assert_within
 from support.oracles import quick, random_pedigree
 
 import pyglmm
@@ -72,8 +73,9 @@ def test_every_result(case, file, tmp_path, monkeypatch):
     np.testing.assert_allclose(fit.Deviance, -2 * rows.sum(axis=1))
     fitted = np.log(np.exp(rows).mean(axis=0)).sum()
     for left_out in (fit.loo(), fit.kfold(2, verbose=False)):
-        assert fitted - seen.sum() / 2 < left_out.elpd < fitted
-    assert float(fit.marginal_DIC) == pytest.approx(fit.DIC, abs=10)
+        assert left_out.elpd < fitted
+        assert_within(left_out.elpd, fitted, seen.sum() / 2, "elpd")
+    assert_within(fit.marginal_DIC, fit.DIC, 10, "marginal DIC")
 
     assert ("Dispersion" in fit.to_arviz().posterior) == (case != "no residual")
     assert fit.Dispersion is None or fit.Dispersion.columns[0] in str(fit.summary())

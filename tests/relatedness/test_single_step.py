@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from support.monte_carlo import assert_estimate
 from support.oracles import quick, random_pedigree, tabular_a
 
 import pyglmm
@@ -178,8 +179,8 @@ def test_a_fit_gives_every_animals_blup_and_reliability(sampler, tmp_path):
     covariance = np.linalg.inv(design.T @ design + np.pad(np.linalg.inv(2 * H), (1, 0)))
     mean, variance = (covariance @ design.T @ DATA["y"].to_numpy())[1:], np.diag(covariance)[1:]
     values = fit.breeding_values()
-    assert np.abs((values["mean"] - mean) / np.sqrt(variance / 4000)).max() < 4.5
-    np.testing.assert_allclose(values["sd"] ** 2, variance, rtol=4.5 * np.sqrt(2 / 4000))
+    assert_estimate(values["mean"], mean, np.sqrt(variance / 4000), "means")
+    assert_estimate(values["sd"] ** 2, variance, variance * np.sqrt(2 / 4000), "variances")
     np.testing.assert_allclose(values["reliability"], (1 - values["sd"] ** 2 / (2 * np.diag(H))).clip(0))
     fit.save(tmp_path / "fit.nc")
     young = pd.DataFrame({"animal": ["a3", "a25"]})

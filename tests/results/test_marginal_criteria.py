@@ -87,8 +87,9 @@ def animals():
     return AnimalModel()
 
 
-@pytest.mark.parametrize("options", [{"nitt": 2500, "burnin": 500}, {"nitt": 40_000, "thin": 20, "sampler": "gibbs"}])
-def test_an_animal_model_against_a_grid(animals, options, tmp_path):
+@pytest.mark.parametrize("options", [{"nitt": 4500, "burnin": 500}, {"nitt": 60_000, "thin": 15, "sampler": "gibbs"}])
+def test_an_animal_model_against_a_grid(animals, options, tmp_path, monkeypatch):
+    monkeypatch.setattr(dic, "_MOST", 4000)
     animals.fit(**options).save(tmp_path / "fit.nc")
     fit = pyglmm.load(tmp_path / "fit.nc")
     assert_near(fit.log_evidence(), animals.log_evidence, most=0.1)
