@@ -11,7 +11,7 @@ from pyglmm.linalg.bordered import Bordered
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import FixedEffects, Model
 
-_COLLINEAR = 0.03  # the share of a column's length that the earlier ones leave
+_COLLINEAR = 0.03  # a column is nearly collinear if the earlier ones leave less than this share of its length
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Basis:
 
 
 def choose_basis(model: Model) -> Basis:
-    """Any basis gives the same posterior. This one is centred on the starting values, and keeps the design sparse."""
+    """Choose a basis that is centred on the starting values and keeps the design sparse. Any gives one posterior."""
     fixed, responses = model.fixed, model.responses
     if model.variation or not fixed.names:  # the columns of a design that varies must stay as they are
         return Basis.identity(len(fixed.names))
@@ -35,7 +35,7 @@ def choose_basis(model: Model) -> Basis:
 
 
 def _rebase(fixed: FixedEffects, target: np.ndarray, weights: np.ndarray) -> Basis:
-    """The centre is a weighted least-squares fit to `target`.
+    """Make a basis whose centre is a weighted least-squares fit to `target`.
 
     The basis replaces each nearly collinear column by what the earlier ones leave of it. The rest stay as sparse as
     they are.
@@ -55,9 +55,11 @@ def _rebase(fixed: FixedEffects, target: np.ndarray, weights: np.ndarray) -> Bas
     centre = fixed.mean + gram.complete(cho_solve((lower, True), gram.reduce(rhs)), rhs) / length
     basis = sparse.eye_array(count, format="csr")
     for j in np.flatnonzero(np.diag(lower) < _COLLINEAR).tolist():
-        rest, own = np.eye(1, len(lower), j)[0], gram.rest[j]
+        rest, column = np.eye(1, len(lower), j)[0], gram.rest[j]
         rest[:j] = -cho_solve((lower[:j, :j], True), gram.schur[:j, j])
         slopes = gram.complete(rest)
-        rows = np.flatnonzero((np.abs(slopes) > 0.1 * lower[j, j]) & (np.arange(count) != own))
-        basis += sparse.csr_array((slopes[rows] * length[own] / length[rows], (rows, 0 * rows + own)), basis.shape)
+        rows = np.flatnonzero((np.abs(slopes) > 0.1 * lower[j, j]) & (np.arange(count) != column))
+        basis += sparse.csr_array(
+            (slopes[rows] * length[column] / length[rows], (rows, 0 * rows + column)), basis.shape
+        )
     return Basis(centre, basis)

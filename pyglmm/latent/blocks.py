@@ -61,18 +61,18 @@ def group_records(model: Model) -> list[Shape]:
     for size in np.unique(sizes):
         members = order[(np.cumsum(sizes) - sizes)[sizes == size] + np.arange(size)[:, None]]
         link = columns["link"][members]
-        partner = np.array([(link == own).argmax(axis=0) for own in link])
+        partner = np.array([(link == slot_link).argmax(axis=0) for slot_link in link])
         features = [*partner, *(row for name in ("kind", "response", "column") for row in columns[name][members])]
         code = np.zeros(members.shape[1], np.int64)
         for feature in features:
             code = pd.factorize(code * (feature.max() + 2) + feature + 1)[0]
-        for own in np.split(np.argsort(code, kind="stable"), np.cumsum(np.bincount(code))[:-1]):
-            shapes.append(_shape({name: values[members[:, own]] for name, values in columns.items()}, model))
+        for alike in np.split(np.argsort(code, kind="stable"), np.cumsum(np.bincount(code))[:-1]):
+            shapes.append(_shape({name: values[members[:, alike]] for name, values in columns.items()}, model))
     return shapes
 
 
 def _describe(model: Model) -> pd.DataFrame:
-    """A row for each residual, whether or not a record has it."""
+    """Make a table with a row for each residual, whether or not a record has it."""
     parts, links, latent_causes = [], 0, model.has_latent_causes
     in_field = model.in_residual_field
     for component in (component for component in model.residual_components if not component.field):
@@ -112,7 +112,7 @@ def _describe(model: Model) -> pd.DataFrame:
 
 
 def _connect(link: pd.Series, observation: pd.Series, tie: pd.Series) -> np.ndarray:
-    """Number the blocks: records that share any of these are in the same one."""
+    """Number the blocks: records that share a link, an observation or a tie are in the same one."""
     if not observation.duplicated().any() and tie.equals(link):
         return link.to_numpy()
     from scipy.sparse.csgraph import connected_components

@@ -27,14 +27,14 @@ _ROUNDING = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class RecordTable:
-    """Rows that have the same cells observed are together."""
+    """The records of a layout as a table for one term. Rows that have the same cells observed are together."""
 
     layout: Layout
     term: Term
     records: np.ndarray  # columns × rows: the place of each cell's record in the layout, or -1
     observed: np.ndarray  # columns × rows
-    levels: np.ndarray  # those of the term that have a row
-    owners: np.ndarray  # for each row, the place of its level among those
+    levels: np.ndarray  # the levels of the term that have a row
+    owners: np.ndarray  # for each row, the place of its level in `levels`
     residual_cells: np.ndarray  # where each element of R is among the model's matrices
     root_weights: np.ndarray  # of each row
     column_roots: np.ndarray  # the root of each column's weight
@@ -67,7 +67,7 @@ class RecordTable:
 
     @cached_property
     def incidence(self) -> sparse.csr_array:
-        """Takes the levels' effects to the rows."""
+        """The matrix that takes the levels' effects to the rows."""
         return sparse.diags_array(self.root_weights) @ indicators(self.owners, len(self.levels))
 
     def of_records(self, matrix: sparse.csr_array) -> sparse.csr_array:
@@ -77,16 +77,16 @@ class RecordTable:
 
     @cached_property
     def level_loadings(self) -> sparse.csr_array:
-        """Takes one column's unknowns to its effects, for the levels that have rows."""
+        """The matrix that takes one column's unknowns to its effects, for the levels that have rows."""
         related, chosen = self.term.relationship, indicators(self.levels, len(self.term.levels))
         return chosen if related is None or related.loadings is None else chosen @ related.loadings
 
     def design(self) -> sparse.csr_array:
-        """Cells × θ: the fixed effects of the cells that have a record, and the term's effects of all."""
+        """Give the design as cells × θ: the fixed effects of the cells that have a record, and the term's of all."""
         fixed, order = len(self.layout.centre), self.layout.design.shape[1]
-        own = sparse.kron(sparse.diags_array(self.column_roots), self.incidence @ self.level_loadings, format="csr")
+        of_term = sparse.kron(sparse.diags_array(self.column_roots), self.incidence @ self.level_loadings, format="csr")
         from_fixed = self.of_records(self.layout.design[:, :fixed]) @ sparse.eye_array(fixed, order)
-        return sparse.csr_array(from_fixed + own @ indicators(self.effect_places().ravel(), order))
+        return sparse.csr_array(from_fixed + of_term @ indicators(self.effect_places().ravel(), order))
 
     def effect_places(self) -> np.ndarray:
         """Columns × unknowns: where each of the term's unknowns is in θ, or -1 if no record has it."""
@@ -94,16 +94,16 @@ class RecordTable:
         count = related.unknowns if related else len(self.term.levels)
         places = np.full((len(self.term.columns), count), -1)
         for component in self.term.components:
-            own = np.arange(model.effect_slices[component].start, model.effect_slices[component].stop)
+            in_theta = np.arange(model.effect_slices[component].start, model.effect_slices[component].stop)
             if related:
-                places[component.rows >= 0] = own.reshape(-1, count)
+                places[component.rows >= 0] = in_theta.reshape(-1, count)
             else:
-                places.flat[component.effects] = own
+                places.flat[component.effects] = in_theta
         return np.tile(places, (self.copies, 1))
 
 
 def find_grid(layout: Layout, term: Term) -> RecordTable | None:
-    """Return None unless the records form such a table for this term."""
+    """Arrange the records as a table for this term, or return None if they do not form one."""
     model, design = layout.model, term.design
     present = model.responses.kind != Kind.MISSING
     entries = np.diff(design.indptr)
@@ -138,9 +138,9 @@ def find_grid(layout: Layout, term: Term) -> RecordTable | None:
     order = np.lexsort(observed)
     levels, owners = np.unique(keys[order] % len(term.levels), return_inverse=True)
     weights = row_roots[order], column_roots, shares[:, order]
-    grid = RecordTable(layout, term, records[:, order], observed[:, order], levels, owners, cells, *weights)
+    table = RecordTable(layout, term, records[:, order], observed[:, order], levels, owners, cells, *weights)
     # A cell is imputed about its effect, which under idh or idv an independent level has only if it has a record.
-    return grid if term.relationship or (grid.effect_places()[:, levels] >= 0).all() else None
+    return table if term.relationship or (table.effect_places()[:, levels] >= 0).all() else None
 
 
 def _variance_cells(layout: Layout) -> np.ndarray:
@@ -152,7 +152,10 @@ def _variance_cells(layout: Layout) -> np.ndarray:
 
 
 def _factor_weights(roots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From the roots of the records' weights, with 0 for a gap, find those of the rows and columns, and the shares."""
+    """Split the records' weights into those of the rows, those of the columns, and each cell's share.
+
+    `roots` are the square roots of the records' weights, with 0 for a gap. The rows' and columns' are roots too.
+    """
     columns, counts = np.ones(len(roots)), np.count_nonzero(roots, axis=1)
     for _ in range(_MOST_ROUNDS):  # until the records of every column fill their cells alike, by the geometric mean
         relative = roots / columns[:, None] / (roots / columns[:, None]).max(axis=0)
@@ -179,11 +182,11 @@ def _residual_cells(layout: Layout, column: np.ndarray, row: np.ndarray, observe
     if (np.diag(cells) == zero).any():
         return None
     for component in layout.model.residual_components:  # two columns may covary though no row has both
-        own = layout.matrix_of(component, np.arange(zero))
-        columns, rows = np.nonzero(np.diag(cells)[:, None] == np.diag(own))
+        matrix_cells = layout.matrix_of(component, np.arange(zero))
+        columns, rows = np.nonzero(np.diag(cells)[:, None] == np.diag(matrix_cells))
         if component.size > 1:
             if len(set(rows)) < len(rows):
                 return None
-            cells[np.ix_(columns, columns)] = own[np.ix_(rows, rows)]
+            cells[np.ix_(columns, columns)] = matrix_cells[np.ix_(rows, rows)]
     together = observed.astype(float) @ observed.T  # if two columns covary, they must do so in every row that has both
     return None if (joined != together)[cells != zero].any() else cells

@@ -27,7 +27,9 @@ class MarkerPlaces(NamedTuple):
 
 
 class Layout:
-    """Records are in the order of their groups. β is rebased, and its centre's share is moved to `offset`.
+    """A model's records and values in the order that samplers use.
+
+    Records are in the order of their groups. β is rebased, and its centre's share is moved to `offset`.
 
     A record that has a weight is multiplied by its root, with its design and offset, so that no sampler knows of it.
 
@@ -73,14 +75,14 @@ class Layout:
         self.latent, self.predictor = tail[2 * terms : 2 * terms + 2]
         self.reported, self.size = slice(self.effects.start, self.latent.start), tail[-1].stop
         places = slices(genomic, self.genomic.start), tail, tail[terms:], tail[2 * terms + 2 :]
-        self.markers = {term: MarkerPlaces(*own) for term, *own in zip(model.markers, *places, strict=False)}
+        self.markers = {term: MarkerPlaces(*parts) for term, *parts in zip(model.markers, *places, strict=False)}
 
     def arrange(self, values: np.ndarray) -> np.ndarray:
-        """From the model's order of records to this one."""
+        """Put values from the model's order of records into the layout's."""
         return np.append(values, 0.0)[self.records]
 
     def weigh(self, values: np.ndarray) -> np.ndarray:
-        """Arrange values that are on the scale of the latent variables."""
+        """Arrange values that are on the scale of the latent variables, and scale them by the weights' roots."""
         return self.arrange(values * self.model.responses.root_weights)
 
     def observations(self, source: Source) -> np.ndarray:
@@ -95,22 +97,22 @@ class Layout:
         return self.arrange(np.log(responses.root_weights) * (responses.kind == Kind.OBSERVED))
 
     def fixed_effects(self, effects: np.ndarray) -> np.ndarray:
-        """β, from rows of θ."""
+        """Give β from rows of θ, whose first elements are in the layout's basis."""
         return self.centre + effects[:, : len(self.centre)] @ self.basis.T
 
     def first_non_finite(self, values: np.ndarray) -> str:
-        """The part of a chain's values to blame."""
+        """Name the part of a chain's values that first became infinite or NaN, for an error message."""
         covariances, model = values[self.covariances], self.model
         parts = {f"the variance of {term.label}": covariances[model.cells(term)] for term in model.terms}
-        parts |= {own.name: self.matrix_of(own, covariances) for own in model.dispersions}
+        parts |= {each.name: self.matrix_of(each, covariances) for each in model.dispersions}
         parts |= {"the location effects": values[self.effects], "the deviance": values[self.deviance]}
         if np.isnan(values[self.effects]).all():  # their equations failed, and the variances then followed
             return "the equations of the location effects"
-        return next((name for name, own in parts.items() if not np.isfinite(own).all()), "the other parameters")
+        return next((name for name, part in parts.items() if not np.isfinite(part).all()), "the other parameters")
 
     @property
     def record_places(self) -> np.ndarray:
-        """Where each of the model's records is."""
+        """The place in the layout of each of the model's records."""
         return np.argsort(self.records)[np.count_nonzero(self.records < 0) :]
 
     @property
@@ -136,7 +138,7 @@ class Layout:
         return sparse.csr_array(np.linalg.cholesky(information.toarray()).T)
 
     def informative_levels(self, component: Component) -> int:
-        """Its rank, but for residual blocks with no response at all."""
+        """Give a component's rank, less its residual blocks that have no response at all."""
         cell = self.model.matrix_slices[component].start
         unseen = (shape for shape in self.shapes if not shape.seen)
         return component.rank - sum(shape.records.shape[1] * np.sum(np.diag(shape.cells) == cell) for shape in unseen)
@@ -172,7 +174,7 @@ class Layout:
         return self._roots(self.model.random_components)
 
     def roots(self, components: list[Component]) -> Sparse:
-        """Takes θ to its innovations, which have covariance Σ ⊗ I in these components and I for β. Others' are 0."""
+        """The matrix from θ to its innovations, with covariance Σ ⊗ I in these components, I for β and 0 elsewhere."""
         return self.all_roots if set(self.model.random_components) <= set(components) else self._roots(components)
 
     def _roots(self, components: list[Component]) -> Sparse:

@@ -19,17 +19,19 @@ _NEGLIGIBLE = 1e-10  # of the largest eigenvalue
 
 
 class Spectrum:
-    """With v the rotated effects of a column, its unknowns are `scatter` × [`basis` v; `conditional_root` ξ].
+    """The eigendecomposition of a table's relationship matrix, and the way back from rotated effects to θ.
+
+    With v the rotated effects of a column, its unknowns are `scatter` × [`basis` v; `conditional_root` ξ].
 
     The first rows of `basis` are U, and the others give the conditional means of unknowns that no row has to itself.
     ξ has the term's covariance matrix G, and makes up what the rows cannot tell of those unknowns.
     """
 
     @stage("Decomposing the relationship matrix")
-    def __init__(self, grid: RecordTable, variant: int) -> None:
-        related, count, roots = grid.term.relationship, len(grid.levels), np.sqrt(grid.replicates)
-        unknowns = related.unknowns if related else len(grid.term.levels)
-        weights = sparse.csr_array(sparse.diags_array(roots) @ grid.level_loadings)
+    def __init__(self, table: RecordTable, variant: int) -> None:
+        related, count, roots = table.term.relationship, len(table.levels), np.sqrt(table.replicates)
+        unknowns = related.unknowns if related else len(table.term.levels)
+        weights = sparse.csr_array(sparse.diags_array(roots) @ table.level_loadings)
         alone = np.flatnonzero(np.diff(weights.indptr) == 1)
         direct, first = np.unique(weights.indices[weights.indptr[alone]], return_index=True)
         others = np.setdiff1d(np.arange(unknowns), direct)
@@ -54,15 +56,17 @@ class Spectrum:
         places = np.concatenate([alone[first], count + np.arange(len(others))])
         factors = np.concatenate([1 / weights.data[weights.indptr[alone[first]]], np.ones(len(others))])
         self.scatter = sparse.csr_array((factors, (np.append(direct, others), places)), (unknowns, count + len(others)))
-        self.summation = sparse.diags_array(1 / roots) @ grid.incidence.T.tocsr()
-        self.replicated = len(grid.owners) > count
-        self.eigenvalues = np.append(self.values, np.zeros(len(grid.owners) * self.replicated))
+        self.summation = sparse.diags_array(1 / roots) @ table.incidence.T.tocsr()
+        self.replicated = len(table.owners) > count
+        self.eigenvalues = np.append(self.values, np.zeros(len(table.owners) * self.replicated))
 
-    def rotate(self, table: np.ndarray) -> np.ndarray:
-        """Rotate a matrix that has a column for each row of the grid."""
-        sums = table @ self.summation.T
+    def rotate(self, matrix: np.ndarray) -> np.ndarray:
+        """Rotate a matrix that has a column for each row of the table."""
+        sums = matrix @ self.summation.T
         rotated = sums @ self.basis[: len(self.values)] if len(self.basis) else sums
-        return np.ascontiguousarray(np.hstack([rotated, table - sums @ self.summation]) if self.replicated else rotated)
+        return np.ascontiguousarray(
+            np.hstack([rotated, matrix - sums @ self.summation]) if self.replicated else rotated
+        )
 
 
 def bytes_needed(levels: int, unknowns: int) -> float:

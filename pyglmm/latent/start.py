@@ -18,13 +18,13 @@ from pyglmm.model.priors.written import Entries, as_array
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """What the user asked for. Anything else starts at a plausible value, different in each chain."""
+    """The starting values that the user gave. Anything else starts at a plausible value, different in each chain."""
 
     matrices: Mapping[Covariance, np.ndarray] = field(default_factory=dict)
     latent: np.ndarray | None = None
 
     def matrix(self, component: Covariance, model: Model, rng: Random | None = None) -> np.ndarray:
-        """Without `rng`, the terms share the variance equally."""
+        """Give a component's starting matrix. Without `rng`, the terms share the variance equally."""
         if component in self.matrices:
             return self.matrices[component]
         if not isinstance(component, Component):
@@ -32,11 +32,8 @@ class Start:
         spread = np.zeros(component.size)
         if rng is not None:
             fill_normal(rng, spread)
-        return np.diag(
-            component.scale**2
-            * np.exp(spread / 2)
-            / (len(model.terms) + len(model.markers) + model.residual_free.any())
-        )
+        sharers = len(model.terms) + len(model.markers) + model.residual_free.any()
+        return np.diag(component.scale**2 * np.exp(spread / 2) / sharers)
 
     def write(self, layout: Layout, state: State, rng: Random | None = None) -> None:
         """Give a state its first covariance matrices, and their parameters."""
@@ -69,7 +66,7 @@ def _matrices(term: Term, entry: Any, what: str) -> dict[Covariance, np.ndarray]
 
 
 def _latent(given: Any, model: Model) -> np.ndarray:
-    """Only those with a likelihood, or missing, are free to start anywhere."""
+    """Read the starting latent variables. Only those that have a likelihood, or are missing, may start anywhere."""
     responses, latent = model.responses, as_array(given, "start['liab']").ravel(order="F")
     if len(latent) != len(responses.row):
         raise PyglmmError(

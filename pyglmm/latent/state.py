@@ -31,10 +31,10 @@ class Group(Struct):
     """Blocks of one shape, as slots × blocks matrices. Slots are in the order of `Kind`."""
 
     start: int  # among all records
-    intervals: int  # where the slots between bounds end,
-    active: int  # those with a likelihood,
-    observed: int  # the observed ones,
-    seen: int  # and the given ones; the rest are missing
+    intervals: int  # where the slots between bounds end
+    active: int  # where the slots with a likelihood end
+    observed: int  # where the observed slots end
+    seen: int  # where the given slots end. The rest are missing
     residual_free: int  # whether it has no residuals
     cells: Indices
     covariances: Vector
@@ -43,12 +43,12 @@ class Group(Struct):
     residual: Matrix  # work
     standard: Matrix  # work
     paths: Cube  # each Ψ within a block, if some causes are latent
-    coefficients: Vector  # their λ
+    coefficients: Vector  # the λ of each path
     outcomes: list[Outcome]  # the first `intervals` of them are for one slot each
 
 
 class Effect(Struct):
-    """Where a random component is."""
+    """The sizes of a random component, and its places among the matrices and in θ."""
 
     size: int
     levels: int
@@ -78,14 +78,14 @@ class State(Struct):
 
 
 def new_state(layout: Layout, rng: Random, held: State | None = None) -> State:
-    """With `held`, the new state shares that one's offset and design, in which the model's contributions are."""
+    """Make a state. With `held`, it shares that state's offset and design, which hold the model's contributions."""
     model, values = layout.model, np.zeros(layout.size)
     names = "deviance", "covariances", "cutpoints", "scalars", "effects", "latent", "predictor"
     parts = {name: values[getattr(layout, name)] for name in names}
     parts["predictor"][:] = layout.offset
     parts["latent"][:] = layout.weigh(model.responses.start)
-    for response, own in zip(model.responses.each, layout.cutpoint_slices, strict=True):
-        parts["cutpoints"][own] = response.data.cutpoints[2:-1]
+    for response, place in zip(model.responses.each, layout.cutpoint_slices, strict=True):
+        parts["cutpoints"][place] = response.data.cutpoints[2:-1]
     for dispersion in model.dispersions:
         layout.matrix_of(dispersion, parts["covariances"])[:] = dispersion.start
     random = [
@@ -120,11 +120,11 @@ def _contributed(layout: Layout, held: State | None) -> dict[str, Any]:
 
 
 def _group(layout: Layout, shape: Shape, parts: dict[str, Vector]) -> Group:
-    own, size = layout.record_slices[shape], shape.records.shape
-    first = own.start + size[1] * np.arange(size[0])
+    place, size = layout.record_slices[shape], shape.records.shape
+    first = place.start + size[1] * np.arange(size[0])
     paths = [matrix[first][:, first].toarray() for matrix in layout.paths] if layout.model.has_latent_causes else []
     return Group(
-        start=own.start,
+        start=place.start,
         intervals=shape.intervals,
         active=shape.active,
         observed=shape.observed,
@@ -132,8 +132,8 @@ def _group(layout: Layout, shape: Shape, parts: dict[str, Vector]) -> Group:
         residual_free=shape.residual_free,
         cells=indices(shape.cells.ravel()),
         covariances=parts["covariances"],
-        latent=parts["latent"][own].reshape(size),
-        predictor=parts["predictor"][own].reshape(size),
+        latent=parts["latent"][place].reshape(size),
+        predictor=parts["predictor"][place].reshape(size),
         residual=np.zeros(size),
         standard=np.zeros(size),
         paths=np.array(paths, order="C").reshape(-1, size[0], size[0]),
@@ -146,14 +146,14 @@ def _outcome(layout: Layout, source: Source, parts: dict[str, Vector]) -> Outcom
     response = layout.model.responses.each[source.response]
     dispersion = parts["covariances"][layout.model.dispersion_cells(source.response)]
     data = Likelihood.of(layout.observations(source), len(response.records), dispersion)
-    own, category = parts["cutpoints"][layout.cutpoint_slices[source.response]], response.data.category
+    cutpoints, category = parts["cutpoints"][layout.cutpoint_slices[source.response]], response.data.category
     return Outcome(
         response=source.response,
         slot=source.slot,
         data=data,
         density=Call.of(response.family.density(response.data), data),
-        category=indices(category[source.rows] if len(own) and category is not None else []),
-        cutpoints=own,
+        category=indices(category[source.rows] if len(cutpoints) and category is not None else []),
+        cutpoints=cutpoints,
         standardised=response.family.standardised,
     )
 
@@ -174,7 +174,7 @@ def gather_cells(covariances: Vector, cells: Indices, out: Matrix) -> None:
 
 @kernel
 def gather(group: Group, first: int, out: Matrix) -> None:
-    """The residual covariance matrix of the slots from `first`, as many as `out` has room for."""
+    """Set `out` to the residual covariance matrix of the slots from `first` on, as many as it has room for."""
     for i in range(len(out)):
         for j in range(len(out)):
             out[i, j] = group.covariances[group.cells[(first + i) * len(group.latent) + first + j]]
@@ -197,7 +197,7 @@ def find_residuals(group: Group) -> None:
 
 @kernel
 def condition(group: Group, first: int, low: int, root: Matrix) -> float:
-    """The distribution of len(root) slots from `low`, given the other slots from `first` on.
+    """Find the distribution of len(root) slots from `low`, given the other slots from `first` on.
 
     Its precision is root rootᵀ, whose log determinant is returned. The first rows of `group.standard` become
     rootᵀ (latent - conditional mean), which is standard normal.
@@ -237,7 +237,7 @@ def centre(group: Group, outcome: Outcome) -> None:
 
 @kernel
 def evaluate(group: Group, outcome: Outcome) -> None:
-    """An outcome's likelihood at the group's latent variables."""
+    """Evaluate an outcome's likelihood and its slope at the group's latent variables."""
     for j in range(len(outcome.data.latent)):
         copy(group.latent[outcome.slot + j], outcome.data.latent[j])
     run(outcome.density)
@@ -251,7 +251,7 @@ def anchor_unit(outcome: Outcome) -> float:
 
 @kernel
 def set_bounds(outcome: Outcome) -> None:
-    """Follow a change of the cutpoints."""
+    """Set the bounds of an outcome's liabilities from its cutpoints, after those have changed."""
     free = len(outcome.cutpoints)
     edges = scratch((free + 3,))
     edges[0], edges[1], edges[free + 2] = -math.inf, 0.0, math.inf

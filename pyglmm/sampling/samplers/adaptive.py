@@ -24,8 +24,8 @@ from pyglmm.sampling.steps.gibbs import latents
 from pyglmm.sampling.targets.coordinates import Parameterisation
 from pyglmm.sampling.targets.marginal import Pair, factorise, marginal_target, write_state
 
-_LEARNING = 0.6  # the share of burn-in
-_MOST_LOGGED = 1000  # iterations of it that are looked at
+_LEARNING = 0.6  # the share of burn-in from which S is estimated
+_MOST_LOGGED = 1000  # the most iterations of burn-in that enter S
 _GUESS, _GUESS_WORTH = 0.1, 2  # the sd of a log sd before any learning, and how many draws that counts for
 
 

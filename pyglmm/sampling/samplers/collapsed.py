@@ -53,7 +53,7 @@ class EffectBlocks:
 
     @classmethod
     def of(cls, layout: Layout, solver: str, groups: list[tuple[list[Component], list[Component]]]) -> "EffectBlocks":
-        """Each group is the components whose effects are in a block, and those whose matrices move with it."""
+        """Make a block from each pair of the components whose effects are in it and those whose matrices move."""
         each = [
             LatentGaussian(layout, solver, free=layout.effects_of(free), moved=moved, merge_fixed=True)
             for free, moved in groups
@@ -68,7 +68,10 @@ class EffectBlocks:
         return sum(FACTORS_PER_ITERATION * (block.cost + 300 * len(block.layout.shapes) + 2000) for block in self.each)
 
     def steps(self, state: State, parameters: list[Parameterisation], mover: Mover, alone: bool = False) -> list[Step]:
-        """The first of `parameters` are these blocks'. A block is `alone` if no other step moves what it holds."""
+        """Make the steps of these blocks, whose parameterisations come first in `parameters`.
+
+        A block is `alone` if no other step moves what it holds.
+        """
         steps = []
         for number, block in enumerate(self.each):
             collapsed = Collapsed.of(state, parameters[number], block, gradients=True)
@@ -114,7 +117,10 @@ class CollapsedSampler(GradientSampler):
 
     @classmethod
     def by_term(cls, layout: Layout, solver: str) -> "CollapsedSampler":
-        """Residual matrices that have no conjugate draw get a block of their own, which has only the fixed effects."""
+        """Make the sampler that has a block for each large term.
+
+        Residual matrices that have no conjugate draw get a block of their own, which has only the fixed effects.
+        """
         blocks = EffectBlocks.by_term(layout, list(layout.model.random), solver)
         if (residual := [c for c in layout.model.residual_components if c.parameters]) or not blocks.each:
             blocks += EffectBlocks.of(layout, solver, [([], residual)])

@@ -47,7 +47,7 @@ def dense_factor_cost(layout: Layout) -> float:
 
 
 def marginal(layout: Layout, solve: float) -> float:
-    """The marginal sampler's proposals for all of φ at once fail as its dimension grows."""
+    """The cost of a fit by the marginal sampler, whose proposals for all of φ at once fail as its dimension grows."""
     dimension, records, shapes = Parameterisation.of(layout).dimension, len(layout.records), approximated_shapes(layout)
     if not shapes:
         iteration, efficiency = 5000 + 2 * solve + 15 * records, 0.7 / (1 + (dimension / 21) ** 6)
@@ -79,7 +79,7 @@ def _settles_quickly(term: MarkerTerm) -> bool:
 
 
 def _gibbs_efficiency(layout: Layout) -> float:
-    """Gibbs draws mix as well as the records determine the effects and the latent variables."""
+    """The efficiency of Gibbs draws, which mix as well as the records determine the effects and latent variables."""
     random = layout.model.random_components
     efficiency = min((_reliability(layout, c) ** 2 / (2 + c.size / 2) for c in random), default=1)
     if active := max(shape.active for shape in layout.shapes):
@@ -88,41 +88,46 @@ def _gibbs_efficiency(layout: Layout) -> float:
 
 
 def marginal_hamiltonian(layout: Layout, solve: float) -> float:
-    """A gradient costs about four factorisations."""
+    """The cost of a fit by Hamiltonian steps on the marginal posterior. A gradient costs about four factorisations."""
     gradients = 1.5 * _trajectory(layout)
     return total(gradients * (5000 + 4 * solve) + 15 * len(layout.records), 0.5, 160, 300 * 4 * solve)
 
 
 def collapsed(layout: Layout, blocks: float) -> float:
-    """Given the cost of the steps in the blocks. The residual matrices are drawn given all the effects."""
-    free = 1 - sum(c.size * c.levels * _reliability(layout, c) for c in layout.model.random_components) / _observed(
-        layout
-    )
-    efficiency = 0.4 * max(free, 0.15) ** 2 * min(_reliability(layout, c) for c in layout.model.random_components)
+    """The cost of a fit by the collapsed sampler, whose steps in the blocks cost `blocks` in each iteration.
+
+    The residual matrices are drawn given all the effects, so they mix slowly if those leave little of the records free.
+    """
+    random = layout.model.random_components
+    free = 1 - sum(c.size * c.levels * _reliability(layout, c) for c in random) / _observed(layout)
+    efficiency = 0.4 * max(free, 0.15) ** 2 * min(_reliability(layout, c) for c in random)
     return _with_augmentation(layout, blocks + 12 * len(layout.records), efficiency * _observed_share(layout))
 
 
-def decomposition(grid: RecordTable) -> float:
-    """The spectral sampler's set-up."""
-    levels, unknowns = len(grid.levels) * bool(grid.unknowns), grid.unknowns
+def decomposition(table: RecordTable) -> float:
+    """The cost of the spectral sampler's set-up, which is the decomposition of the relationship matrix."""
+    levels, unknowns = len(table.levels) * bool(table.unknowns), table.unknowns
     return 0.25 * levels**3 + 0.1 * max(unknowns - levels, 0) * unknowns**2
 
 
-def spectral_iteration(grid: RecordTable, coupled: bool, covariates: int = 0, uses: int = 0) -> float:
-    """Without other terms' blocks. The fixed effects have so many distinct covariates, and so many uses of them."""
-    traits, rows = grid.records.shape
+def spectral_iteration(table: RecordTable, coupled: bool, covariates: int = 0, uses: int = 0) -> float:
+    """The cost of an iteration of the spectral sampler, without the blocks of other terms.
+
+    `covariates` counts the fixed effects' distinct covariates, and `uses` how often an effect and a trait use one.
+    """
+    traits, rows = table.records.shape
     gradient = 3000 + traits * (rows * (3 + 0.15 * traits) + 200 * traits + 2 * traits**2)
-    fixed = traits * (0.1 * rows * covariates**2 + uses**2) + len(grid.layout.centre) ** 3 / 60
-    products = grid.unknowns**2 * (_there_and_back(traits) if coupled else 0.06 * traits)
-    return _trajectory(grid.layout) * gradient + fixed + products + 25 * traits * rows
+    fixed = traits * (0.1 * rows * covariates**2 + uses**2) + len(table.layout.centre) ** 3 / 60
+    products = table.unknowns**2 * (_there_and_back(traits) if coupled else 0.06 * traits)
+    return _trajectory(table.layout) * gradient + fixed + products + 25 * traits * rows
 
 
-def spectral(grid: RecordTable, iteration: float) -> float:
-    """Imputed cells and other terms' effects are conditioned on, and each holds the rest back."""
-    efficiency = 0.7 * grid.shares.mean() ** (3 if grid.unknowns else 8)
-    efficiency *= 0.3 if len(grid.layout.model.random) > 1 else 1
-    efficiency *= max(1 - len(grid.layout.centre) / grid.observed.sum(), 0.1) ** 4
-    return decomposition(grid) + _with_augmentation(grid.layout, iteration, efficiency)
+def spectral(table: RecordTable, iteration: float) -> float:
+    """The cost of a fit by the spectral sampler. Imputed cells and other terms' effects each slow its mixing."""
+    efficiency = 0.7 * table.shares.mean() ** (3 if table.unknowns else 8)
+    efficiency *= 0.3 if len(table.layout.model.random) > 1 else 1
+    efficiency *= max(1 - len(table.layout.centre) / table.observed.sum(), 0.1) ** 4
+    return decomposition(table) + _with_augmentation(table.layout, iteration, efficiency)
 
 
 def noncentred_gradient(layout: Layout) -> float:
@@ -138,7 +143,10 @@ def noncentred_gradient(layout: Layout) -> float:
 
 
 def noncentred(layout: Layout) -> float:
-    """The more the records say of the effects, the more steps it takes to move a variance with them held."""
+    """The cost of a fit by the non-centred sampler.
+
+    The more the records say of the effects, the more steps it takes to move a variance with the whitened effects held.
+    """
     random = layout.model.random_components
     gradients = 12 * (layout.design.shape[1] + sum(s.active * s.records.shape[1] for s in layout.shapes)) ** 0.25
     gradients *= 2 if any(not (component.independent or component.dense) for component in random) else 1
@@ -158,12 +166,12 @@ def _with_augmentation(layout: Layout, iteration: float, efficiency: float) -> f
 
 
 def _there_and_back(traits: int) -> float:
-    """Two products of so many rows with a dense matrix, for each of its elements."""
+    """The cost of two products of `traits` rows with a dense matrix, for each element of that matrix."""
     return min(0.45 + 0.15 * traits, 1 + 0.1 * traits)
 
 
 def _trajectory(layout: Layout) -> float:
-    """Gradients in a Hamiltonian trajectory of φ alone."""
+    """The expected number of gradients in a Hamiltonian trajectory of φ alone."""
     turned = any(component.prior.recentres for component in layout.model.components)
     return (2 + Parameterisation.of(layout).dimension ** 0.25) * (1 + turned)
 
@@ -179,12 +187,12 @@ def _observed_share(layout: Layout) -> float:
 
 
 def _replication(layout: Layout, component: Component) -> float:
-    """Records for each effect."""
+    """The mean number of records for each of a component's effects."""
     touched = (np.diff(component.design.indptr) > 0) & (layout.model.responses.kind != Kind.MISSING)
     return max(int(touched.sum()), 1) / component.design.shape[1]
 
 
 def _reliability(layout: Layout, component: Component) -> float:
-    """Of an effect from its own records, if its variance is a quarter of the residual one."""
+    """The reliability of an effect from its own records, if its variance is a quarter of the residual variance."""
     records = _replication(layout, component)
     return records / (records + 4)

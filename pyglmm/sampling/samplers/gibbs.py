@@ -78,7 +78,7 @@ class Gibbs:
 
 
 class Hybrid(Gibbs):
-    """One location effect at a time, and all in a block in every 50th iteration."""
+    """Gibbs sampling of one location effect at a time, and of all of them in a block in every 50th iteration."""
 
     name = "hybrid"
 

@@ -56,12 +56,15 @@ class Tuning:
 @dataclass(frozen=True, eq=False)
 class GradientPilot:
     tunings: list[Tuning]
-    values: np.ndarray  # the last of its chain
+    values: np.ndarray  # the last values of the pilot's chain
 
     @property
     def sound(self) -> bool:
-        """A step size that has collapsed shows a density that is noisy or cut off, as near a residual variance of 0."""
-        return bool(np.isfinite(self.values).all()) and all(own.step_size > _LEAST_STEP_SIZE for own in self.tunings)
+        """Whether the pilot ended at finite values, with usable step sizes.
+
+        A step size that has collapsed shows a density that is noisy or cut off, as near a residual variance of 0.
+        """
+        return bool(np.isfinite(self.values).all()) and all(each.step_size > _LEAST_STEP_SIZE for each in self.tunings)
 
 
 class GradientSampler(ABC):
@@ -91,7 +94,7 @@ class GradientSampler(ABC):
         self.coupled = coupled = coupled or bool(layout.model.contributions)
         self.burnin = 150 if layout.gaussian else 200 + 400 * coupled  # latent variables that are drawn settle slowly
         self.burnin = max(self.burnin, gibbs_burnin(layout) * bool(layout.model.contributions))
-        self.held_back = coupled  # whether those steps, and not the length of a trajectory, limit the mixing
+        self.held_back = coupled  # whether the other steps, and not the length of a trajectory, limit the mixing
 
     @cached_property
     def contributions(self) -> Contributions:
@@ -113,7 +116,7 @@ class GradientSampler(ABC):
         state = self.first_state(Random.seeded(0))
         tunings = [Tuning(parameters, parameters.start(Start())) for parameters in self.parameters]
         length = int(min(self.pilot_iterations, _PILOT_WORK / self.iteration_cost))
-        for _ in range(1 + any(prior.recentres for own in self.parameters for prior in own.priors.values())):
+        for _ in range(1 + any(prior.recentres for each in self.parameters for prior in each.priors.values())):
             tunings = [_recentred(tuning) for tuning in tunings]
             tunings = self._climb(state, tunings) if self.climbs else self._tune(state, tunings, length)
         return GradientPilot(self._tune(state, tunings, length) if self.climbs else tunings, state.values)
@@ -231,7 +234,7 @@ def _laplace_metric(mode: np.ndarray, curvature: np.ndarray) -> Metric:
 
 
 def _first_metric(stored: Stored, dimension: int) -> Metric:
-    """For a target with no useful mode, whose coordinates after φ are near standard normal by construction."""
+    """Guess a metric for a target with no useful mode, whose coordinates after φ are nearly standard normal."""
     metric = Metric.identity(len(stored.position), dimension if dimension <= _MOST_DENSE else 0)
     metric.centre[:dimension] = stored.position[:dimension]
     metric.set_root(0.1 * metric.root)
@@ -248,6 +251,6 @@ def _dispersed(tuning: Tuning, start: Start, rng: Random) -> Tuning:
     unwhiten(tuning.metric, DISPERSION * jitter, moved)
     position += moved - tuning.metric.centre
     given = tuning.parameters.start(start)
-    for component, own in tuning.parameters.places.items():
-        position[own] = given[own] if component in start.matrices else position[own]
+    for component, place in tuning.parameters.places.items():
+        position[place] = given[place] if component in start.matrices else position[place]
     return replace(tuning, parameters=tuning.parameters.copy(), position=position)

@@ -52,7 +52,7 @@ def find_mode(density: Density, x: np.ndarray, tolerance: float, gradient: Gradi
 
 
 def curvature_from_values(density: Density, x: np.ndarray) -> np.ndarray:
-    """Minus the Hessian, by second differences."""
+    """Give minus the Hessian of the log density at x, by second differences."""
     h = 2e-3
     steps, value = h * np.eye(len(x)), density(x)
     up, down = (np.array([density(x + sign * step) for step in steps]) for sign in (1, -1))
@@ -65,7 +65,7 @@ def curvature_from_values(density: Density, x: np.ndarray) -> np.ndarray:
 
 
 def curvature_from_gradients(gradient: Gradient, x: np.ndarray) -> np.ndarray:
-    """Minus the Hessian, by differences of the gradient."""
+    """Give minus the Hessian of the log density at x, by differences of the gradient."""
     h, slope = 1e-4, gradient(x)
     rows = np.array([slope - gradient(x + step) for step in h * np.eye(len(x))]).reshape(len(x), len(x)) / h
     return (rows + rows.T) / 2

@@ -17,7 +17,7 @@ class Unsuitable(Exception):
 
     def __init__(self, reason: str, remedy: str) -> None:
         super().__init__(reason)
-        self.remedy = remedy  # if no other sampler suits either
+        self.remedy = remedy  # what to advise if no other sampler suits either
 
     @classmethod
     def unless_factored(cls, gaussian: LatentGaussian) -> LatentGaussian:
@@ -51,11 +51,11 @@ class Scheme:
 
 
 class Sampler(Protocol):
-    """What chains share."""
+    """A way of sampling one model. All chains share it, and `bind` makes the steps of one chain."""
 
     name: str  # by which `choose` gives the same kind of sampler again
     description: str  # for people to read. No decision may rest on it
     factors_equations: bool  # whether its iterations factor the equations of all the effects together
-    burnin: int  # that usually suffices
+    burnin: int  # the number of iterations that usually suffices
 
     def bind(self, state: State, start: Start, burnin: int) -> Scheme: ...

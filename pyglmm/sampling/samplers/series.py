@@ -1,8 +1,8 @@
 """A Gaussian model with fields and many (co)variances, such as a series of trials, moved one trial at a time.
 
-The matrices that trials share move with all the effects integrated out. Each trial's own then move given the shared
-effects, such as the varieties', with the trial's effects integrated out. Those equations are small and banded, so
-slice sampling can follow the curved ridge between a field and its nugget, on which Hamiltonian steps stall.
+The matrices that trials share move with all the effects integrated out. Each trial's own matrices then move given the
+shared effects, such as the varieties', with the trial's effects integrated out. A trial's equations are small and
+banded, so slice sampling can follow the curved ridge between a field and its nugget, on which Hamiltonian steps stall.
 """
 
 from typing import NamedTuple
@@ -35,7 +35,7 @@ class Trial(NamedTuple):
 
 
 def find_trials(layout: Layout) -> list[Trial]:
-    """A trial is the records of a component that has parameters of its own, unless that has all the records."""
+    """Find the trials. Each is the records of a component that has parameters of its own and lacks some records."""
     model, trials = layout.model, list[Trial]()
     served = {c: np.diff(c.design.indptr) > 0 for c in model.components}
     for leader in sorted((c for c in model.components if c.parameters), key=lambda c: -served[c].sum()):
@@ -63,15 +63,12 @@ class SeriesSampler(GradientSampler):
         self.burnin = self.burnin if layout.model.contributions else 100
 
     def assemble(self, state: State, parameters: list[Parameterisation], mover: Mover, burnin: int) -> Scheme:
-        """The first block has all the effects, and each of the others is a trial's."""
+        """Make a chain's steps. The first block has all the effects, and each of the others is a trial's."""
         steps, sweep, contributions = [], [], self.contributions.bind(state)
         for number, block in enumerate(self.blocks):
             collapsed = Collapsed.of(state, parameters[number], block, gradients=True)
-            stored, hold, draw = (
-                collapsed.target(),
-                Step(collapsed.conditioning()),
-                Step(collapsed.drawing(not self.coupled)),
-            )
+            stored = collapsed.target()
+            hold, draw = Step(collapsed.conditioning()), Step(collapsed.drawing(not self.coupled))
             steps += [hold, *mover(number, stored), draw]
             if not number:
                 redraw = [hold, Step(stored.target.begin), draw]

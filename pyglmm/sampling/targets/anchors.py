@@ -23,41 +23,47 @@ MEAN, SD, WEIGHT, CAVITY, PULL = range(5)
 _MOST_MOVES = 4
 _NEAR = 0.03  # the mean square of a move that is not worth making, in the sites' own sds
 _LEAST_SHARE = 1e-3  # of the fitted weight
-_MOST_SHARE = 1e8  # likewise. A far sharper site would turn the rounding of its latent variable into likelihood
+_MOST_SHARE = 1e8  # of the fitted weight. A far sharper site would turn its latent variable's rounding into likelihood
 _MOST_SQUARE = 1e4  # of a pseudo-observation's distance from its anchor, in its own sds
 
 
 class Following(Struct):
     group: Group
-    fitted: PseudoData  # which a chain's factorisations share
-    moved: PseudoData  # out: the sites at this factorisation's φ
+    fitted: PseudoData  # the sites from burn-in, which all of a chain's values of φ share
+    moved: PseudoData  # out: the sites at one value of φ
 
 
 @kernel
-def follow(f: Following) -> None:
-    copy(view(f.fitted.centre, 0, (f.moved.centre.size,)), view(f.moved.centre, 0, (f.moved.centre.size,)))
-    copy(view(f.fitted.variance, 0, (f.moved.variance.size,)), view(f.moved.variance, 0, (f.moved.variance.size,)))
-    for outcome in f.group.outcomes:
+def follow(following: Following) -> None:
+    copy(
+        view(following.fitted.centre, 0, (following.moved.centre.size,)),
+        view(following.moved.centre, 0, (following.moved.centre.size,)),
+    )
+    copy(
+        view(following.fitted.variance, 0, (following.moved.variance.size,)),
+        view(following.moved.variance, 0, (following.moved.variance.size,)),
+    )
+    for outcome in following.group.outcomes:
         if len(outcome.data.dispersion):
-            _follow_outcome(f, outcome)
+            _follow_outcome(following, outcome)
 
 
 @kernel
-def _follow_outcome(f: Following, outcome: Outcome) -> None:
-    """The dispersion bears on the first latent variable, so it is that one's weight that changes."""
-    anchors, first, (count, blocks) = f.fitted.anchors, outcome.slot, outcome.data.latent.shape
-    centre, variance, unit = f.moved.centre, f.moved.variance, anchor_unit(outcome)
+def _follow_outcome(following: Following, outcome: Outcome) -> None:
+    """Match an outcome's sites anew. The dispersion bears on the first latent variable, so only its weight changes."""
+    anchors, first, (count, blocks) = following.fitted.anchors, outcome.slot, outcome.data.latent.shape
+    centre, variance, unit = following.moved.centre, following.moved.variance, anchor_unit(outcome)
     slope, sd, weight = scratch((count, blocks)), scratch((blocks,)), scratch((blocks,))
     for b in range(blocks):
         sd[b] = unit * anchors[SD, first, b]
     for j in range(first, first + count):
         for b in range(blocks):
             centre[j, b] = unit * anchors[MEAN, j, b]
-    _match(f, outcome, sd, slope, weight)
+    _match(following, outcome, sd, slope, weight)
     for _ in range(_MOST_MOVES):
-        if not _move_anchors(f, outcome, sd, slope[0], weight):
+        if not _move_anchors(following, outcome, sd, slope[0], weight):
             break
-        _match(f, outcome, sd, slope, weight)
+        _match(following, outcome, sd, slope, weight)
     stretch = sd
     for b in range(blocks):
         stretch[b] = math.sqrt(anchors[WEIGHT, first, b] / weight[b])
@@ -73,13 +79,13 @@ def _follow_outcome(f: Following, outcome: Outcome) -> None:
 
 
 @kernel
-def _match(f: Following, outcome: Outcome, sd: Vector, slope: Matrix, weight: Vector) -> None:
+def _match(following: Following, outcome: Outcome, sd: Vector, slope: Matrix, weight: Vector) -> None:
     """Find the likelihood's mean slope and curvature, between one sd on either side of the sites' present centres."""
-    data, fitted = outcome.data, f.fitted.anchors[WEIGHT, outcome.slot]
+    data, fitted = outcome.data, following.fitted.anchors[WEIGHT, outcome.slot]
     slope[:], weight[:] = 0.0, 0.0
     for sign in (1.0, -1.0):
         for j in range(len(slope)):
-            copy(f.moved.centre[outcome.slot + j], data.latent[j])
+            copy(following.moved.centre[outcome.slot + j], data.latent[j])
         add_scaled(sign, sd, data.latent[0])
         run(outcome.density)
         for j in range(len(slope)):
@@ -91,10 +97,18 @@ def _match(f: Following, outcome: Outcome, sd: Vector, slope: Matrix, weight: Ve
 
 
 @kernel
-def _move_anchors(f: Following, outcome: Outcome, sd: Vector, slope: Vector, weight: Vector) -> bool:
-    """Go to the mean and sd of each cavity times its matched site, unless those are near. Returns whether they went."""
-    anchors, first, unit = f.fitted.anchors, outcome.slot, anchor_unit(outcome)
-    centre, shift, spread, change = f.moved.centre[first], scratch(sd.shape), scratch(sd.shape), scratch(sd.shape)
+def _move_anchors(following: Following, outcome: Outcome, sd: Vector, slope: Vector, weight: Vector) -> bool:
+    """Move the anchors to the mean and sd of each cavity times its matched site.
+
+    If they are near those already, leave them and return False.
+    """
+    anchors, first, unit = following.fitted.anchors, outcome.slot, anchor_unit(outcome)
+    centre, shift, spread, change = (
+        following.moved.centre[first],
+        scratch(sd.shape),
+        scratch(sd.shape),
+        scratch(sd.shape),
+    )
     for b in range(len(sd)):
         cavity = anchors[CAVITY, first, b] / unit**2
         pull = anchors[PULL, first, b] / unit + cavity * (centre[b] - unit * anchors[MEAN, first, b])

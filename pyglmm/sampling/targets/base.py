@@ -16,7 +16,7 @@ class Point(Struct):
     position: Vector
     gradient: Vector  # of the log density
     log_density: float = 0.0  # up to a constant. It is NaN where it cannot be computed
-    log_prior: float = 0.0  # the prior's part of it, where a proposal has a use for that
+    log_prior: float = 0.0  # the prior's part of the log density, for proposals that use it
     accepted: int = 0
     stale: int = 1  # for a `Stored` target: whether it has to be evaluated again where the chain is
 
@@ -72,7 +72,7 @@ class Stored:
     """A target that the chain knows only by its position, from which all else is computed afresh when it is stale."""
 
     target: Target
-    position: Vector  # the chain's
+    position: Vector  # where the chain is
 
     @classmethod
     def of(cls, argument: Any, evaluate: Callable[[Any], None], differentiate: Callable[[Any], None]) -> "Stored":

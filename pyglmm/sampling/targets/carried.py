@@ -1,6 +1,6 @@
 """The target of one covariance matrix Σ = L Lᵀ when its effects are carried along: u → (L' L⁻¹ ⊗ I) u.
 
-That holds the whitened effects, so the density has only the likelihood and Σ's prior.
+This holds the whitened effects fixed, so the density has only the likelihood and Σ's prior.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ from pyglmm.sampling.targets.likelihood import Score, remember, rescore, restore
 class _Carried(Struct):
     point: Point
     score: Score
-    position: Vector  # the chain's
+    position: Vector  # where the chain is
     chart: Chart
     transform: Call
     effects: Matrix
@@ -25,7 +25,7 @@ class _Carried(Struct):
 
 
 def carried_target(score: Score, layout: Layout, component: Component, position: Vector) -> Target:
-    """`position` holds the matrix's coordinates from one iteration to the next. The matrix is set from it now."""
+    """Make the target, and set the matrix from `position`, which holds its coordinates between iterations."""
     state, point = score.state, Point.of(len(position))
     point.position[:] = position
     chart = Chart.over(point.position, layout.matrix_of(component, state.covariances))

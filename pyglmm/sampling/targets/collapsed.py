@@ -35,7 +35,7 @@ class Collapsed(Struct):
         return Call.of(_condition, self)
 
     def drawing(self, alone: bool) -> Call:
-        """Make the call that draws the block's effects, after the target has been evaluated. It leaves the predictor.
+        """Make the call that draws the block's effects once the target is evaluated. The predictor is left stale.
 
         Rounding may defeat the density at matrices for which the equations can still be factored. Another step can move
         away from those. If this target is `alone`, nothing can, so the effects are then NaN and the chain stops.

@@ -50,8 +50,8 @@ class Coordinates(Struct):
     covariances: Vector  # out
     cutpoints: Vector  # out
     by_covariances: Vector  # in: the gradient of the log likelihood, by each element of each symmetric matrix
-    by_cutpoints: Vector  # in
-    gradient: Vector  # out: that of the log posterior by φ
+    by_cutpoints: Vector  # in: the gradient of the log likelihood by the cutpoints
+    gradient: Vector  # out: the gradient of the log posterior by φ
     charts: list[Chart]
     transforms: list[Call]
     pullbacks: list[Call]
@@ -60,7 +60,7 @@ class Coordinates(Struct):
 
 @dataclass(frozen=True, eq=False)
 class Parameterisation:
-    """Which matrices are in φ, and in which chart. Any cutpoints follow them."""
+    """Which matrices are in φ, and in which chart. The coordinates of any cutpoints come last."""
 
     layout: Layout
     priors: dict[Covariance, CovariancePrior]
@@ -68,7 +68,7 @@ class Parameterisation:
 
     @classmethod
     def of(cls, layout: Layout, components: Iterable[Covariance] | None = None) -> "Parameterisation":
-        """Take these matrices alone, each with any parameters of its own, or else all of them and the cutpoints."""
+        """Choose these components with their own parameters, or by default all the matrices and the cutpoints."""
         chosen = layout.model.matrices if components is None else list(components)
         parameters = [parameter for c in chosen if isinstance(c, Component) for parameter in c.parameters]
         priors = {matrix: matrix.prior for matrix in (*chosen, *parameters)}
@@ -100,7 +100,7 @@ class Parameterisation:
         return self.start(Start({c: self.layout.matrix_of(c, covariances) for c in self.priors}))
 
     def copy(self) -> "Parameterisation":
-        """A chain's own, whose `memory` it may overwrite."""
+        """Copy the parameterisation for one chain, which may then overwrite its `memory`."""
         return replace(self, priors={c: deepcopy(prior) if prior.memory else prior for c, prior in self.priors.items()})
 
     @property
@@ -108,19 +108,19 @@ class Parameterisation:
         return tuple(array for prior in self.priors.values() for array in prior.memory)
 
     def recentred(self, phi: np.ndarray) -> tuple["Parameterisation", np.ndarray]:
-        """The same in charts that suit the neighbourhood of this φ, and the same point in those charts."""
+        """Give a parameterisation whose charts suit the neighbourhood of this φ, and the same point in those charts."""
         priors, moved = {}, phi.copy()
-        for component, own in self.places.items():
-            priors[component], moved[own] = self.priors[component].recentred(phi[own], component.scale)
+        for component, place in self.places.items():
+            priors[component], moved[place] = self.priors[component].recentred(phi[place], component.scale)
         return replace(self, priors=priors), moved
 
     def coordinates(self, covariances: Vector, cutpoints: Vector, gradients: bool = False) -> Coordinates:
         """Bind the charts to these arrays. The matrices that are wholly fixed are written now, once and for all."""
         layout, (phi, gradient), by_covariances = self.layout, np.zeros((2, self.dimension)), np.zeros_like(covariances)
         charts, transforms, pullbacks = [], [], []
-        for component, own in self.places.items():
+        for component, place in self.places.items():
             matrix, by_matrix = (layout.matrix_of(component, values) for values in (covariances, by_covariances))
-            chart = Chart(position=phi[own], matrix=matrix, by_matrix=by_matrix, gradient=gradient[own])
+            chart = Chart(position=phi[place], matrix=matrix, by_matrix=by_matrix, gradient=gradient[place])
             call = self.priors[component].bind(chart, component.scale)
             call()
             if len(chart.position):
@@ -149,28 +149,28 @@ class Parameterisation:
 
 
 @kernel
-def transform(c: Coordinates) -> float:
+def transform(coordinates: Coordinates) -> float:
     """Set the matrices and cutpoints from φ. Returns the log density of the prior at φ."""
     log_prior = 0.0
-    for j in range(len(c.charts)):
-        run(c.transforms[j])
-        log_prior += c.charts[j].log_density
-    for gaps in c.gaps:
+    for j in range(len(coordinates.charts)):
+        run(coordinates.transforms[j])
+        log_prior += coordinates.charts[j].log_density
+    for gaps in coordinates.gaps:
         cutpoint = 0.0
         for j in range(gaps.count):
-            cutpoint += math.exp(c.phi[gaps.first + j])
-            c.cutpoints[gaps.cell + j] = cutpoint
-            log_prior += c.phi[gaps.first + j]
+            cutpoint += math.exp(coordinates.phi[gaps.first + j])
+            coordinates.cutpoints[gaps.cell + j] = cutpoint
+            log_prior += coordinates.phi[gaps.first + j]
     return log_prior
 
 
 @kernel
-def pull_back(c: Coordinates) -> None:
+def pull_back(coordinates: Coordinates) -> None:
     """After `transform`, set `gradient` by the chain rule, and add the prior's."""
-    for pullback in c.pullbacks:
+    for pullback in coordinates.pullbacks:
         run(pullback)
-    for gaps in c.gaps:
+    for gaps in coordinates.gaps:
         later = 0.0
         for j in range(gaps.count - 1, -1, -1):
-            later += c.by_cutpoints[gaps.cell + j]
-            c.gradient[gaps.first + j] = 1 + later * math.exp(c.phi[gaps.first + j])
+            later += coordinates.by_cutpoints[gaps.cell + j]
+            coordinates.gradient[gaps.first + j] = 1 + later * math.exp(coordinates.phi[gaps.first + j])

@@ -18,14 +18,14 @@ _STEP = 1e-7  # relative to the dispersion
 class _Probe(Struct):
     data: Likelihood
     moved: Likelihood  # the same records and latent variables, with dispersions and outputs of its own
-    density: Call  # of those
+    density: Call  # the family's density of `moved`
     gradient: Vector  # out
 
 
 def dispersion_gradients(state: State, layout: Layout, coordinates: Coordinates) -> list[Call]:
     """Make the calls that add to `coordinates.by_covariances`, once every outcome has been evaluated."""
     calls = []
-    for outcome in (own for group in state.groups for own in group.outcomes if len(own.data.dispersion)):
+    for outcome in (each for group in state.groups for each in group.outcomes if len(each.data.dispersion)):
         data, response = outcome.data, layout.model.responses.each[outcome.response]
         moved = Likelihood(
             y=data.y,

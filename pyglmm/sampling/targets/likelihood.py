@@ -12,7 +12,7 @@ from pyglmm.linalg.dense import copy, total
 
 class Score(Struct):
     state: State
-    slope: Vector  # by each record's predictor
+    slope: Vector  # the slope of the log likelihood by each record's predictor
     value: float = 0.0
     remembered: Vector  # θ, the predictor and the slope, from before a proposal
     remembered_value: float = 0.0
@@ -25,7 +25,7 @@ class Score(Struct):
 
 @kernel
 def rescore(score: Score) -> float:
-    """Follow a change of θ."""
+    """Recompute the predictor, the slope and the log likelihood after a change of θ, and return the last."""
     state = score.state
     predict(state)
     copy(state.predictor, state.latent)
@@ -52,7 +52,7 @@ def remember(score: Score) -> None:
 
 @kernel
 def restore(score: Score) -> None:
-    """Return to what was remembered."""
+    """Put back the effects, predictor, slope and log likelihood that `remember` kept."""
     state, effects = score.state, len(score.state.effects)
     copy(score.remembered, state.effects)
     copy(score.remembered[effects:], state.predictor)

@@ -49,7 +49,7 @@ class Whitened(Struct):
     gaussian: Factorisation
     approximated: list[_Approximated]
     observed: Vector  # z less the offset, for the approximated groups
-    records: Vector  # Ω times that, or the slope of r by the predictor
+    records: Vector  # Ω times `observed`, or the slope of r by the predictor
     noise: Vector  # ε, for θ and then for each approximated group
     gradient: Vector  # of Σr by ε
     log_prior: float = 0.0
@@ -79,7 +79,7 @@ def new_noise(gaussian: LatentGaussian) -> Vector:
 def new_whitened(
     parameters: Parameterisation, gaussian: LatentGaussian, chain: State, pseudo: list[PseudoData], noise: Vector
 ) -> Whitened:
-    """The result has a state of its own, which shares the generator, the offset and the design of the `chain`."""
+    """Make a `Whitened` with a state of its own, which shares the generator, offset and design of the `chain`."""
     layout, state = gaussian.layout, new_state(gaussian.layout, chain.rng, held=chain)
     here, groups = gaussian.factorisation(state), dict(zip(layout.shapes, state.groups, strict=True))
     observed, records, gradient = state.latent - state.offset, np.zeros(len(state.latent)), np.zeros(len(noise))
@@ -175,11 +175,11 @@ def differentiate_remainder(here: Whitened) -> None:
 
 
 class Pair(Struct):
-    """The chain's factorisation, and a spare one for proposals. They share ε."""
+    """The `Whitened` at the chain's φ, and a spare one for proposals. The two share ε."""
 
     state: State  # the chain's own, in the model's terms
     both: list[Whitened]
-    which: Vector  # of the two is the chain's, as a number that can be remembered
+    which: Vector  # one number, the index in `both` of the chain's. It is an array so that it can be remembered
 
     @classmethod
     def of(
@@ -210,7 +210,7 @@ def spare(pair: Pair) -> Whitened:
 
 @kernel
 def with_effects(pair: Pair) -> Whitened:
-    """Return the chain's factorisation, with its effects brought up to date if a rejection has left them stale."""
+    """Return the chain's `Whitened`, with its effects brought up to date if a rejection has left them stale."""
     if not current(pair).effects_set:
         set_effects(current(pair))
     return current(pair)
@@ -234,7 +234,7 @@ def write_state(pair: Pair) -> None:
 class _Parameters(Struct):
     point: Point
     pair: Pair
-    trial: int = 0  # whether the spare factorisation is the one last evaluated
+    trial: int = 0  # whether the spare `Whitened` is the one last evaluated
 
 
 def marginal_target(pair: Pair) -> Target:

@@ -16,7 +16,7 @@ class _Noise(Struct):
 
 
 def noise_target(pair: Pair) -> Target:
-    """The position is the chain's own ε, so a step moves it in place."""
+    """Make the target of ε. Its position is the chain's own ε, so a step moves that in place."""
     shared = pair.both[0]
     point = Point(position=shared.noise, gradient=np.zeros(len(shared.noise)))
     noise = _Noise(point=point, pair=pair, origin=np.zeros(len(shared.noise)))

@@ -31,13 +31,13 @@ from pyglmm.sampling.targets.sequential import (
     differentiate_sequence,
     evaluate_sequence,
     locate_sequence,
-    noisy_slots,
+    noise_rows,
     quadratic_sites,
 )
 
 
 class NonCentredDesign:
-    """What chains share."""
+    """The matrices of the non-centred target that do not change, which all chains share."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout, fixed = layout, len(layout.centre)
@@ -50,13 +50,13 @@ class NonCentredDesign:
 
 
 def _factor(component: Component, variant: int) -> Triangular | np.ndarray:
-    """F as a dense matrix, or its sparse inverse."""
+    """Give the factor F of A = F Fᵀ as a dense matrix, or else its sparse inverse."""
     if component.dense and component.relationship is not None:
         return component.relationship.dense_factor
     return Triangular.of(component.root(variant))
 
 
-class _Product(Struct):
+class _FactorProduct(Struct):
     """The arguments of a product with F, for each row. The transposed product goes the other way, and may overwrite."""
 
     source: Matrix
@@ -66,12 +66,12 @@ class _Product(Struct):
 
 
 class _SparseFactor(Struct):
-    product: _Product
+    product: _FactorProduct
     root: Triangular
 
 
 class _DenseFactor(Struct):
-    product: _Product
+    product: _FactorProduct
     factor: Matrix
 
 
@@ -81,7 +81,7 @@ class _Term(Struct):
     root: Matrix  # L
     z: Matrix
     by_z: Matrix
-    product: _Product
+    product: _FactorProduct
     correlate: list[Call]  # with F and with Fᵀ, or nothing if A is the identity
 
 
@@ -113,7 +113,7 @@ def noncentred_target(
     """Make the target, and a maker of the call that keeps the latent variables in place when the offset moves."""
     layout, model = design.layout, design.layout.model
     noise = slices(
-        [noisy_slots(s) * s.records.shape[1] for s in design.shapes], parameters.dimension + len(state.effects)
+        [noise_rows(s) * s.records.shape[1] for s in design.shapes], parameters.dimension + len(state.effects)
     )
     point, coordinates = (
         Point.of(noise[-1].stop),
@@ -129,7 +129,7 @@ def noncentred_target(
         )
         z, by_z, out, by_out = (v[model.effect_slices[component]].reshape(component.size, -1) for v in vectors)
         source, by_source = (out, by_out) if component.independent else np.zeros((2, *z.shape))
-        product = _Product(source=source, out=out, by_source=by_source, by_out=by_out)
+        product = _FactorProduct(source=source, out=out, by_source=by_source, by_out=by_out)
         matrix, by_matrix = (layout.matrix_of(component, v) for v in (state.covariances, coordinates.by_covariances))
         correlate = _correlating_calls(product, design.factors.get(component))
         terms.append(
@@ -143,18 +143,18 @@ def noncentred_target(
                 correlate=correlate,
             )
         )
-    for shape, (curvature, shift), own in zip(design.shapes, design.sites, noise, strict=True):
+    for shape, (curvature, shift), place in zip(design.shapes, design.sites, noise, strict=True):
         size = shape.seen, shape.records.shape[1]
         group = state.groups[layout.shapes.index(shape)]
         sequence = Sequence(
             group=group,
             coordinates=coordinates,
             cutpoint_starts=np.array([float(at.start) for at in layout.cutpoint_slices]),
-            two_sided=any(np.isfinite(own.data.y).all(axis=0).any() for own in group.outcomes[: group.intervals]),
+            two_sided=any(np.isfinite(each.data.y).all(axis=0).any() for each in group.outcomes[: group.intervals]),
             moves=any(c.prior.dimension for c in model.residual_components),
             noisy=1.0 * shape.noisy,
-            noise=point.position[own].reshape(-1, size[1]),
-            by_noise=point.gradient[own].reshape(-1, size[1]),
+            noise=point.position[place].reshape(-1, size[1]),
+            by_noise=point.gradient[place].reshape(-1, size[1]),
             curvature=curvature,
             shift=shift,
             root=np.zeros((shape.seen, shape.seen)),
@@ -186,7 +186,7 @@ def noncentred_target(
 
 class _Relocation(Struct):
     target: NonCentred
-    position: Vector  # the chain's
+    position: Vector  # where the chain is
 
 
 @kernel
@@ -197,10 +197,10 @@ def _relocate(step: _Relocation) -> None:
     step.target.point.stale = True
 
 
-def _correlating_calls(product: _Product, factor: Triangular | np.ndarray | None) -> list[Call]:
+def _correlating_calls(product: _FactorProduct, factor: Triangular | np.ndarray | None) -> list[Call]:
     if isinstance(factor, Triangular):
-        own = _SparseFactor(product=product, root=factor)
-        return [Call.of(_pass_down, own), Call.of(_pass_up, own)]
+        sparse_factor = _SparseFactor(product=product, root=factor)
+        return [Call.of(_pass_down, sparse_factor), Call.of(_pass_up, sparse_factor)]
     if factor is None:
         return []
     dense = _DenseFactor(product=product, factor=factor)
@@ -208,35 +208,38 @@ def _correlating_calls(product: _Product, factor: Triangular | np.ndarray | None
 
 
 @kernel
-def _pass_down(f: _SparseFactor) -> None:
-    for i in range(len(f.product.out)):
-        solve(f.root, f.product.source[i], f.product.out[i])
+def _pass_down(call: _SparseFactor) -> None:
+    for i in range(len(call.product.out)):
+        solve(call.root, call.product.source[i], call.product.out[i])
 
 
 @kernel
-def _pass_up(f: _SparseFactor) -> None:
-    for i in range(len(f.product.out)):
-        solve_transposed(f.root, f.product.by_out[i], f.product.by_source[i])
+def _pass_up(call: _SparseFactor) -> None:
+    for i in range(len(call.product.out)):
+        solve_transposed(call.root, call.product.by_out[i], call.product.by_source[i])
 
 
 @kernel
-def _multiply_dense(f: _DenseFactor) -> None:
-    shape = f.product.out.size // len(f.factor), len(f.factor)  # columns that share a variance each have a copy of A
-    thin_product(view(f.product.source, 0, shape), f.factor, True, view(f.product.out, 0, shape))
+def _multiply_dense(call: _DenseFactor) -> None:
+    shape = (
+        call.product.out.size // len(call.factor),
+        len(call.factor),
+    )  # columns that share a variance each have a copy of A
+    thin_product(view(call.product.source, 0, shape), call.factor, True, view(call.product.out, 0, shape))
 
 
 @kernel
-def _multiply_dense_transposed(f: _DenseFactor) -> None:
-    shape = f.product.out.size // len(f.factor), len(f.factor)
-    thin_product(view(f.product.by_out, 0, shape), f.factor, False, view(f.product.by_source, 0, shape))
+def _multiply_dense_transposed(call: _DenseFactor) -> None:
+    shape = call.product.out.size // len(call.factor), len(call.factor)
+    thin_product(view(call.product.by_out, 0, shape), call.factor, False, view(call.product.by_source, 0, shape))
 
 
 @kernel
-def _evaluate(t: NonCentred) -> None:
-    state, position, fixed = t.state, t.point.position, len(t.prior_shift)
-    copy(position, t.coordinates.phi)
-    value = transform(t.coordinates)
-    for term in t.terms:
+def _evaluate(target: NonCentred) -> None:
+    state, position, fixed = target.state, target.point.position, len(target.prior_shift)
+    copy(position, target.coordinates.phi)
+    value = transform(target.coordinates)
+    for term in target.terms:
         z = view(term.z, 0, (term.z.size,))
         value -= 0.5 * dot(z, z)
         cholesky(term.matrix, term.root)
@@ -246,44 +249,44 @@ def _evaluate(t: NonCentred) -> None:
     if fixed:
         fit, white, beta = scratch((fixed,)), scratch((fixed,)), state.effects[:fixed]
         fit[:] = 0.0
-        add_transposed_product(t.overlap, state.effects[fixed:], fit)
-        solve_transposed(t.information_root, fit, white)
+        add_transposed_product(target.overlap, state.effects[fixed:], fit)
+        solve_transposed(target.information_root, fit, white)
         for j in range(fixed):
-            white[j] = position[len(t.coordinates.phi) + j] - white[j]
-        solve(t.information_root, white, beta)
-        t.standard[:] = 0.0
-        add_product(t.fixed_root, beta, t.standard)
-        value += dot(t.prior_shift, beta) - 0.5 * dot(t.standard, t.standard)
+            white[j] = position[len(target.coordinates.phi) + j] - white[j]
+        solve(target.information_root, white, beta)
+        target.standard[:] = 0.0
+        add_product(target.fixed_root, beta, target.standard)
+        value += dot(target.prior_shift, beta) - 0.5 * dot(target.standard, target.standard)
     predict(state)
-    for own in t.residuals:
-        run(own.evaluate)
-        value += own.sequence.log_density
-    t.point.log_density = value if finite(value) else math.nan
+    for residuals in target.residuals:
+        run(residuals.evaluate)
+        value += residuals.sequence.log_density
+    target.point.log_density = value if finite(value) else math.nan
 
 
 @kernel
-def _differentiate(t: NonCentred) -> None:
-    coordinates, gradient, fixed = t.coordinates, t.point.gradient, len(t.prior_shift)
+def _differentiate(target: NonCentred) -> None:
+    coordinates, gradient, fixed = target.coordinates, target.point.gradient, len(target.prior_shift)
     coordinates.by_covariances[:] = 0.0
     coordinates.by_cutpoints[:] = 0.0
-    for own in t.residuals:
-        run(own.differentiate)
-    for call in t.by_dispersions:
+    for residuals in target.residuals:
+        run(residuals.differentiate)
+    for call in target.by_dispersions:
         run(call)
-    t.by_effects[:] = 0.0
-    add_transposed_product(t.state.design, t.by_records, t.by_effects)
+    target.by_effects[:] = 0.0
+    add_transposed_product(target.state.design, target.by_records, target.by_effects)
     if fixed:
-        by_beta, by_white, work = t.by_effects[:fixed], gradient[len(coordinates.phi) :], scratch((fixed,))
+        by_beta, by_white, work = target.by_effects[:fixed], gradient[len(coordinates.phi) :], scratch((fixed,))
         work[:] = 0.0
-        add_transposed_product(t.fixed_root, t.standard, work)
+        add_transposed_product(target.fixed_root, target.standard, work)
         for j in range(fixed):
-            by_beta[j] += t.prior_shift[j] - work[j]
-        solve_transposed(t.information_root, by_beta, by_white)
-        solve(t.information_root, by_white, work)
+            by_beta[j] += target.prior_shift[j] - work[j]
+        solve_transposed(target.information_root, by_beta, by_white)
+        solve(target.information_root, by_white, work)
         for j in range(fixed):
             work[j] = -work[j]
-        add_product(t.overlap, work, t.by_effects[fixed:])
-    for term in t.terms:
+        add_product(target.overlap, work, target.by_effects[fixed:])
+    for term in target.terms:
         if len(term.correlate):
             run(term.correlate[1])
         multiply(term.root.T, term.product.by_source, term.by_z)

@@ -42,69 +42,69 @@ class Sequence(Struct):
     means: Matrix  # c
     innovations: Matrix  # t
     kept: Cube  # two values for each active slot, that the gradient reuses
-    by_means: Matrix  # out: which is the gradient by η too
+    by_means: Matrix  # out: the gradient by c, which is the gradient by η too
     log_density: float = 0.0
 
 
-def noisy_slots(shape: Shape) -> int:
+def noise_rows(shape: Shape) -> int:
     return 0 if shape.residual_free else shape.active - (shape.intervals > 0)
 
 
 def quadratic_sites(layout: Layout, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     """Return w and b: each log likelihood's expansion at its mode, under a prior as wide as the trait itself."""
     responses, (curvature, shift) = layout.model.responses, np.zeros((2, shape.active, shape.records.shape[1]))
-    for source in shape.sources[shape.intervals :] if noisy_slots(shape) else ():
+    for source in shape.sources[shape.intervals :] if noise_rows(shape) else ():
         response = responses.each[source.response]
         data = Likelihood.of(response.data.y[:, source.rows], len(response.records), response.data.dispersion)
         density = response.family.density(response.data)
-        own = slice(source.slot, source.slot + len(response.records))
-        latent, precision = responses.start[shape.records[own]], responses.scale[shape.records[own]] ** -2
+        slots = slice(source.slot, source.slot + len(response.records))
+        latent, precision = responses.start[shape.records[slots]], responses.scale[shape.records[slots]] ** -2
         mean = latent.mean(axis=1, keepdims=True)
         for _ in range(8):  # Newton's method, on each latent variable alone
             for j, step in enumerate(1e-4 * precision**-0.5):
                 data.latent[:] = latent
                 data.latent[j] += step
                 density(data)
-                curvature[own][j] = -data.slope[j] / step
+                curvature[slots][j] = -data.slope[j] / step
                 data.latent[j] = latent[j]
                 density(data)
-                curvature[own][j] = np.nan_to_num(curvature[own][j] + data.slope[j] / step, posinf=0).clip(0)
+                curvature[slots][j] = np.nan_to_num(curvature[slots][j] + data.slope[j] / step, posinf=0).clip(0)
             slope = np.nan_to_num(data.slope, posinf=0, neginf=0)
-            shift[own] = curvature[own] * latent + slope
-            change = (slope - precision * (latent - mean)) / (curvature[own] + precision)
+            shift[slots] = curvature[slots] * latent + slope
+            change = (slope - precision * (latent - mean)) / (curvature[slots] + precision)
             latent = latent + change.clip(-(precision**-0.5), precision**-0.5)
     return curvature, shift
 
 
 @kernel
-def evaluate_sequence(s: Sequence) -> None:
+def evaluate_sequence(sequence: Sequence) -> None:
     """From the predictor and ε, set the latent variables and the log density of ε and the records."""
-    group, last, value = s.group, s.group.seen - 1, 0.0
+    group, last, value = sequence.group, sequence.group.seen - 1, 0.0
     for outcome in group.outcomes:
         if len(outcome.cutpoints):
             set_bounds(outcome)
     for i in range(last + 1):
         for j in range(i + 1):
-            s.root[i, j] = group.covariances[group.cells[(last - i) * len(group.latent) + last - j]]
-    make_invertible(s.root)
-    cholesky(s.root, s.root)
+            sequence.root[i, j] = group.covariances[group.cells[(last - i) * len(group.latent) + last - j]]
+    make_invertible(sequence.root)
+    cholesky(sequence.root, sequence.root)
     for j in range(last, -1, -1):
-        mean, t, sd = s.means[j], s.innovations[j], s.root[last - j, last - j] * s.noisy[j]
+        mean, t, sd = sequence.means[j], sequence.innovations[j], sequence.root[last - j, last - j] * sequence.noisy[j]
         copy(group.predictor[j], mean)
         if group.residual_free:
             copy(mean, group.latent[j])
             continue
         for m in range(j + 1, last + 1):
-            add_scaled(s.root[last - j, last - m], s.innovations[m], mean)
+            add_scaled(sequence.root[last - j, last - m], sequence.innovations[m], mean)
         if j >= group.active:
             observed, reciprocal = group.latent[j], 1 / sd
             for b in range(len(t)):
                 t[b] = (observed[b] - mean[b]) * reciprocal
             value -= len(t) * math.log(sd)
         elif j >= group.intervals:
-            value += _set_latent(s, j, sd)
+            value += _set_latent(sequence, j, sd)
         elif j:
-            value += _set_liability(s, j, sd)
+            value += _set_liability(sequence, j, sd)
         else:
             data = group.outcomes[0].data
             copy(mean, data.latent[0])
@@ -116,14 +116,19 @@ def evaluate_sequence(s: Sequence) -> None:
     for outcome in group.outcomes[group.intervals :]:
         evaluate(group, outcome)
         value += total(outcome.data.log_density)
-    s.log_density = value
+    sequence.log_density = value
 
 
 @kernel
-def _set_latent(s: Sequence, j: int, sd: float) -> float:
-    """Returns the log Jacobian, as does the next."""
-    mean, t, noise, latent = s.means[j], s.innovations[j], s.noise[j - (s.group.intervals > 0)], s.group.latent[j]
-    curvature, shift, spread = s.curvature[j], s.shift[j], s.kept[j, 0]
+def _set_latent(sequence: Sequence, j: int, sd: float) -> float:
+    """Set the innovations and latent variables of a slot that has a likelihood, and return the log Jacobian."""
+    mean, t, noise, latent = (
+        sequence.means[j],
+        sequence.innovations[j],
+        sequence.noise[j - (sequence.group.intervals > 0)],
+        sequence.group.latent[j],
+    )
+    curvature, shift, spread = sequence.curvature[j], sequence.shift[j], sequence.kept[j, 0]
     for b in range(len(t)):
         spread[b] = 1 / math.sqrt(1 + sd * sd * curvature[b])
     for b in range(len(t)):
@@ -134,98 +139,114 @@ def _set_latent(s: Sequence, j: int, sd: float) -> float:
 
 
 @kernel
-def _set_liability(s: Sequence, j: int, sd: float) -> float:
-    mean, t, noise, data = s.means[j], s.innovations[j], s.noise[j - 1], s.group.outcomes[j].data
+def _set_liability(sequence: Sequence, j: int, sd: float) -> float:
+    mean, t, noise, data = (
+        sequence.means[j],
+        sequence.innovations[j],
+        sequence.noise[j - 1],
+        sequence.group.outcomes[j].data,
+    )
     value, reciprocal, push = 0.0, 1 / sd, data.log_density
     copy(noise, t)
     for side in range(2):
-        sign, bound, share = 1.0 - 2 * side, data.y[side], s.kept[j, side]
+        sign, bound, share = 1.0 - 2 * side, data.y[side], sequence.kept[j, side]
         for b in range(len(t)):
             push[b], share[b] = softplus(sign * ((bound[b] - mean[b]) * reciprocal - noise[b]))
         add_scaled(sign, push, t)
         value -= total(push)
     push[:] = 0.0
-    for b in range(len(t) if s.two_sided else 0):
+    for b in range(len(t) if sequence.two_sided else 0):
         push[b] = log(-expm1((data.y[0, b] - data.y[1, b]) * reciprocal))
-    copy(mean, s.group.latent[j])
-    add_scaled(sd, t, s.group.latent[j])
+    copy(mean, sequence.group.latent[j])
+    add_scaled(sd, t, sequence.group.latent[j])
     return value + total(push)
 
 
 @kernel
-def locate_sequence(s: Sequence) -> None:
+def locate_sequence(sequence: Sequence) -> None:
     """After `evaluate_sequence` and a change of the predictor, set the ε that gives the same latent variables."""
-    group, last, first = s.group, s.group.seen - 1, int(s.group.intervals > 0)
-    for j in range(last, first - 1 if len(s.noise) else last, -1):
-        mean, t, sd = s.means[j], s.innovations[j], s.root[last - j, last - j] * s.noisy[j]
+    group, last, first = sequence.group, sequence.group.seen - 1, int(sequence.group.intervals > 0)
+    for j in range(last, first - 1 if len(sequence.noise) else last, -1):
+        mean, t, sd = sequence.means[j], sequence.innovations[j], sequence.root[last - j, last - j] * sequence.noisy[j]
         copy(group.predictor[j], mean)
         for m in range(j + 1, last + 1):
-            add_scaled(s.root[last - j, last - m], s.innovations[m], mean)
+            add_scaled(sequence.root[last - j, last - m], sequence.innovations[m], mean)
         for b in range(len(t) if sd else 0):
             t[b] = (group.latent[j, b] - mean[b]) / sd
             if j < group.intervals:
                 y = group.outcomes[j].data.y
                 below, above = (y[0, b] - group.latent[j, b]) / sd, (group.latent[j, b] - y[1, b]) / sd
-                s.noise[j - first, b] = t[b] + math.log(math.expm1(below) / math.expm1(above))
+                sequence.noise[j - first, b] = t[b] + math.log(math.expm1(below) / math.expm1(above))
             elif j < group.active:
-                spread = s.kept[j, 0, b]
-                s.noise[j - first, b] = t[b] / spread - sd * (s.shift[j, b] - s.curvature[j, b] * mean[b]) * spread
+                spread = sequence.kept[j, 0, b]
+                sequence.noise[j - first, b] = (
+                    t[b] / spread - sd * (sequence.shift[j, b] - sequence.curvature[j, b] * mean[b]) * spread
+                )
 
 
 @kernel
-def differentiate_sequence(s: Sequence) -> None:
+def differentiate_sequence(sequence: Sequence) -> None:
     """After `evaluate_sequence`, set the gradients by η and ε, and add those by R and the cutpoints."""
-    group, last, blocks = s.group, s.group.seen - 1, s.means.shape[1]
-    by_root, by_t, by_bounds = scratch(s.root.shape), scratch((blocks,)), scratch((2, blocks))
+    group, last, blocks = sequence.group, sequence.group.seen - 1, sequence.means.shape[1]
+    by_root, by_t, by_bounds = scratch(sequence.root.shape), scratch((blocks,)), scratch((2, blocks))
     for outcome in group.outcomes[group.intervals :]:
         for j in range(len(outcome.data.slope)):
-            copy(outcome.data.slope[j], s.by_means[outcome.slot + j])
+            copy(outcome.data.slope[j], sequence.by_means[outcome.slot + j])
         if len(outcome.cutpoints):
             _differentiate_probit(outcome, by_bounds)
-            _add_by_bounds(s, outcome, outcome.data.latent[0], 1.0, by_bounds)
+            _add_by_bounds(sequence, outcome, outcome.data.latent[0], 1.0, by_bounds)
     if group.residual_free:
         return
     by_root[:] = 0.0
     for j in range(last + 1):
-        t, by_mean, sd = s.innovations[j], s.by_means[j], s.root[last - j, last - j] * s.noisy[j]
+        t, by_mean, sd = (
+            sequence.innovations[j],
+            sequence.by_means[j],
+            sequence.root[last - j, last - j] * sequence.noisy[j],
+        )
         for b in range(blocks):
             by_t[b] = -t[b]
         for m in range(j):
-            add_scaled(s.root[last - m, last - j], s.by_means[m], by_t)
+            add_scaled(sequence.root[last - m, last - j], sequence.by_means[m], by_t)
         by_sd, reciprocal = 0.0, 1 / sd
         if j >= group.active:
             for b in range(blocks):
                 by_mean[b] = -by_t[b] * reciprocal
             by_sd = dot(by_mean, t) - blocks * reciprocal
         elif j >= group.intervals:
-            by_sd = _differentiate_latent(s, j, sd, by_t)
+            by_sd = _differentiate_latent(sequence, j, sd, by_t)
         elif j:
-            _differentiate_liability(s, j, sd, by_t, by_bounds)
-            by_sd = _add_by_bounds(s, group.outcomes[j], s.means[j], sd, by_bounds)
+            _differentiate_liability(sequence, j, sd, by_t, by_bounds)
+            by_sd = _add_by_bounds(sequence, group.outcomes[j], sequence.means[j], sd, by_bounds)
         else:
             copy(group.outcomes[0].data.slope[0], by_mean)
-            if s.moves or len(group.outcomes[0].cutpoints):
+            if sequence.moves or len(group.outcomes[0].cutpoints):
                 _differentiate_probit(group.outcomes[0], by_bounds)
-                by_sd = _add_by_bounds(s, group.outcomes[0], s.means[0], sd, by_bounds)
-        by_root[last - j, last - j] = by_sd if s.noisy[j] else 0.0
+                by_sd = _add_by_bounds(sequence, group.outcomes[0], sequence.means[0], sd, by_bounds)
+        by_root[last - j, last - j] = by_sd if sequence.noisy[j] else 0.0
         for m in range(j + 1, last + 1):
-            by_root[last - j, last - m] = dot(by_mean, s.innovations[m])
-    pull_back_cholesky(s.root, by_root)
+            by_root[last - j, last - m] = dot(by_mean, sequence.innovations[m])
+    pull_back_cholesky(sequence.root, by_root)
     for i in range(last + 1):
         for j in range(last + 1):
-            s.coordinates.by_covariances[group.cells[i * len(group.latent) + j]] += by_root[last - i, last - j]
+            sequence.coordinates.by_covariances[group.cells[i * len(group.latent) + j]] += by_root[last - i, last - j]
 
 
 @kernel
-def _differentiate_latent(s: Sequence, j: int, sd: float, by_t: Vector) -> float:
-    """`by_means` holds the likelihood's slope on entry. Returns the gradient by s."""
-    row = j - (s.group.intervals > 0)
-    t, noise, by_noise, by_mean = s.innovations[j], s.noise[row], s.by_noise[row], s.by_means[j]
-    curvature, spread, terms, by_sd = s.curvature[j], s.kept[j, 0], scratch(by_t.shape), dot(by_mean, t)
+def _differentiate_latent(sequence: Sequence, j: int, sd: float, by_t: Vector) -> float:
+    """Set a latent slot's gradients by c and ε, and return that by s. `by_means` enters with the likelihood's slope."""
+    row = j - (sequence.group.intervals > 0)
+    t, noise, by_noise, by_mean = (
+        sequence.innovations[j],
+        sequence.noise[row],
+        sequence.by_noise[row],
+        sequence.by_means[j],
+    )
+    curvature, spread, terms, by_sd = sequence.curvature[j], sequence.kept[j, 0], scratch(by_t.shape), dot(by_mean, t)
     add_scaled(sd, by_mean, by_t)
     for b in range(len(t)):
-        shrinkage, own = sd * curvature[b] * spread[b] ** 2, noise[b] * spread[b]
-        terms[b] = by_t[b] * ((t[b] - own) * (1 / sd - 2 * shrinkage) - own * shrinkage) - shrinkage
+        shrinkage, from_noise = sd * curvature[b] * spread[b] ** 2, noise[b] * spread[b]
+        terms[b] = by_t[b] * ((t[b] - from_noise) * (1 / sd - 2 * shrinkage) - from_noise * shrinkage) - shrinkage
     for b in range(len(t)):
         by_noise[b] = by_t[b] * spread[b]
         by_mean[b] -= by_t[b] * sd * curvature[b] * spread[b] ** 2
@@ -233,11 +254,11 @@ def _differentiate_latent(s: Sequence, j: int, sd: float, by_t: Vector) -> float
 
 
 @kernel
-def _differentiate_liability(s: Sequence, j: int, sd: float, by_t: Vector, by_bounds: Matrix) -> None:
-    y, below, above, reciprocal = s.group.outcomes[j].data.y, s.kept[j, 0], s.kept[j, 1], 1 / sd
-    by_noise, by_mean, by_low, by_high = s.by_noise[j - 1], s.by_means[j], by_bounds[0], by_bounds[1]
+def _differentiate_liability(sequence: Sequence, j: int, sd: float, by_t: Vector, by_bounds: Matrix) -> None:
+    y, below, above, reciprocal = sequence.group.outcomes[j].data.y, sequence.kept[j, 0], sequence.kept[j, 1], 1 / sd
+    by_noise, by_mean, by_low, by_high = sequence.by_noise[j - 1], sequence.by_means[j], by_bounds[0], by_bounds[1]
     by_high[:] = 0.0
-    for b in range(len(by_t) if s.two_sided else 0):
+    for b in range(len(by_t) if sequence.two_sided else 0):
         by_high[b] = 1 / expm1((y[1, b] - y[0, b]) * reciprocal)
     for b in range(len(by_t)):
         by_low[b] = (by_t[b] - 1) * below[b] - by_high[b]
@@ -259,20 +280,19 @@ def _differentiate_probit(outcome: Outcome, by_bounds: Matrix) -> None:
 
 
 @kernel
-def _add_by_bounds(s: Sequence, outcome: Outcome, mean: Vector, sd: float, by_bounds: Matrix) -> float:
-    """From the gradient by the standardised bounds, add that by the cutpoints, and return that by s."""
+def _add_by_bounds(sequence: Sequence, outcome: Outcome, mean: Vector, sd: float, by_bounds: Matrix) -> float:
+    """From the gradient by the standardised bounds, add to the gradient by the cutpoints, and return that by s."""
     free, terms = len(outcome.cutpoints), scratch(mean.shape)
     for b in range(len(mean)):
-        terms[b] = by_bounds[0, b] * _gap(outcome.data.y[0, b], mean[b]) + by_bounds[1, b] * _gap(
-            outcome.data.y[1, b], mean[b]
-        )
+        low, high = _gap(outcome.data.y[0, b], mean[b]), _gap(outcome.data.y[1, b], mean[b])
+        terms[b] = by_bounds[0, b] * low + by_bounds[1, b] * high
     by_edges = scratch((free + 3,))
     by_edges[:] = 0.0
     for b in range(len(outcome.category)):
         by_edges[outcome.category[b]] += by_bounds[0, b]
         by_edges[outcome.category[b] + 1] += by_bounds[1, b]
-    first = int(s.cutpoint_starts[outcome.response])
-    add_scaled(1 / sd, by_edges[2:], s.coordinates.by_cutpoints[first : first + free])
+    first = int(sequence.cutpoint_starts[outcome.response])
+    add_scaled(1 / sd, by_edges[2:], sequence.coordinates.by_cutpoints[first : first + free])
     return -total(terms) / sd**2
 
 

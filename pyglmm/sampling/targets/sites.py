@@ -51,17 +51,17 @@ class Sites(Struct):
     pseudo: PseudoData
     offset: Matrix
     observed: Matrix  # z, or y, less the offset
-    precision: Cube  # Ω, of `observed` about η
+    precision: Cube  # Ω, the precision of `observed` about η
     weight: Cube  # D⁻¹
     gain: Cube
     spread: Cube
     work: Cube
     noise: Matrix  # ε
     records: Matrix  # this group's part of the vector that is next multiplied by Wᵀ
-    slope: Matrix  # of r by l
+    slope: Matrix  # the slope of r by l
     gradient: Matrix  # the slope of r by ε
     remainder: Vector  # r, without its determinant
-    log_det: float = 0.0  # of Ω⁻¹, less that of D
+    log_det: float = 0.0  # log|Ω⁻¹| - log|D|
 
 
 def noisy_slots(shape: Shape) -> int:
@@ -145,7 +145,7 @@ def _set_block_precisions(sites: Sites, covariance: Matrix, delta: Matrix) -> No
 
 @kernel
 def _set_spread(sites: Sites, covariance: Matrix) -> None:
-    """A slot with no residual, beside others that have one, is its predictor. Its ε then moves nothing."""
+    """Set `spread`. A slot that has no residual, beside others that have, is its predictor: its ε moves nothing."""
     active, precision = len(sites.spread), scratch(covariance.shape)
     copy(view(covariance, 0, (covariance.size,)), view(precision, 0, (covariance.size,)))
     make_invertible(precision)
@@ -182,9 +182,9 @@ def _set_latents(sites: Sites) -> None:
         evaluate(group, outcome)
         add_scaled(1.0, outcome.data.log_density, remainder)
         for j in range(len(outcome.data.slope)):
-            slope, own_gap = sites.slope[outcome.slot + j], gap[outcome.slot + j]
+            slope, slot_gap = sites.slope[outcome.slot + j], gap[outcome.slot + j]
             for b in range(blocks):
-                remainder[b] += 0.5 * own_gap[b] * slope[b]
+                remainder[b] += 0.5 * slot_gap[b] * slope[b]
             add_scaled(1.0, outcome.data.slope[j], slope)
 
 
@@ -202,17 +202,25 @@ def _differentiate(sites: Sites) -> None:
 @kernel
 def _set_single_precisions(sites: Sites) -> None:
     group, outcome = sites.group, sites.group.outcomes[0]
-    own, precision, variance = sites.pseudo.variance[0, 0], sites.precision[0, 0], group.covariances[group.cells[0]]
+    site_variance, precision, variance = (
+        sites.pseudo.variance[0, 0],
+        sites.precision[0, 0],
+        group.covariances[group.cells[0]],
+    )
     _set_pseudo_observations(sites, outcome)
     if group.intervals:
         outcome.data.scale = math.sqrt(variance)
-    for b in range(len(own)):
-        precision[b] = 1 / (own[b] + variance)
+    for b in range(len(site_variance)):
+        precision[b] = 1 / (site_variance[b] + variance)
         sites.records[0, b] = precision[b] * sites.observed[0, b]
     if len(sites.noise):
         weight, gain, spread, ratio = sites.weight[0, 0], sites.gain[0, 0], sites.spread[0, 0], sites.work[0, 0]
-        for b in range(len(own)):
-            weight[b], gain[b], ratio[b] = 1 / own[b], variance * precision[b], own[b] * precision[b]
+        for b in range(len(site_variance)):
+            weight[b], gain[b], ratio[b] = (
+                1 / site_variance[b],
+                variance * precision[b],
+                site_variance[b] * precision[b],
+            )
             spread[b] = math.sqrt(variance * ratio[b])
         sites.log_det = -total_log(ratio)
 

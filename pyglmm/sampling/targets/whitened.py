@@ -17,8 +17,8 @@ from pyglmm.sampling.targets.base import Point, Target
 from pyglmm.sampling.targets.likelihood import Score, remember, rescore, restore
 
 
-class _Whitened(Struct):
-    """Rows × levels of θ. Their log prior is `prior_shift` · u - |(L⁻¹ ⊗ prior_root) u|² / 2."""
+class _WhitenedEffects(Struct):
+    """Some effects u, as rows × levels, whose log prior is `prior_shift` · u - |(L⁻¹ ⊗ prior_root) u|² / 2."""
 
     point: Point
     score: Score
@@ -35,29 +35,31 @@ class _Whitened(Struct):
 
 
 def random_effects_target(score: Score, layout: Layout, component: Component) -> Target:
-    root, own = component.root(layout.variant), layout.model.effect_slices[component]
-    return _target(score, layout, own, layout.matrix_of(component, score.state.covariances), root, root, np.zeros(0))
+    root, place = component.root(layout.variant), layout.model.effect_slices[component]
+    return _target(score, layout, place, layout.matrix_of(component, score.state.covariances), root, root, np.zeros(0))
 
 
 def fixed_effects_target(score: Score, layout: Layout) -> Target:
-    own = slice(0, len(layout.centre))
-    return _target(score, layout, own, np.ones((1, 1)), layout.information_root, layout.fixed_root, layout.prior_shift)
+    place = slice(0, len(layout.centre))
+    return _target(
+        score, layout, place, np.ones((1, 1)), layout.information_root, layout.fixed_root, layout.prior_shift
+    )
 
 
 def _target(
     score: Score,
     layout: Layout,
-    own: slice,
+    place: slice,
     covariance: Matrix,
     whitener: sparse.csr_array,
     prior_root: sparse.csr_array,
     prior_shift: Vector,
 ) -> Target:
-    target = _Whitened(
-        point=Point.of(own.stop - own.start),
+    target = _WhitenedEffects(
+        point=Point.of(place.stop - place.start),
         score=score,
-        design=Sparse.of(layout.design[:, own]),
-        first=own.start,
+        design=Sparse.of(layout.design[:, place]),
+        first=place.start,
         covariance=covariance,
         whitener=Triangular.of(whitener),
         prior_root=Sparse.of(prior_root),
@@ -69,7 +71,7 @@ def _target(
 
 
 @kernel
-def _begin(target: _Whitened) -> None:
+def _begin(target: _WhitenedEffects) -> None:
     cholesky(target.covariance, target.root)
     invert_lower(target.root, target.inverse_root)
     remember(target.score)
@@ -78,7 +80,7 @@ def _begin(target: _Whitened) -> None:
 
 
 @kernel
-def _evaluate(target: _Whitened) -> None:
+def _evaluate(target: _WhitenedEffects) -> None:
     shape = target.work.shape
     change, effects = view(target.point.position, 0, shape), view(target.score.state.effects, target.first, shape)
     for i in range(len(change)):
@@ -89,7 +91,7 @@ def _evaluate(target: _Whitened) -> None:
 
 
 @kernel
-def _log_prior(target: _Whitened) -> float:
+def _log_prior(target: _WhitenedEffects) -> float:
     effects = view(target.score.state.effects, target.first, target.work.shape)
     target.work[:] = 0.0
     for i in range(len(effects)):
@@ -100,7 +102,7 @@ def _log_prior(target: _Whitened) -> float:
 
 
 @kernel
-def _differentiate(target: _Whitened) -> None:
+def _differentiate(target: _WhitenedEffects) -> None:
     work, gradient = target.work, target.point.gradient
     by_effect = view(gradient, 0, work.shape)
     gradient[:] = 0.0
@@ -116,6 +118,6 @@ def _differentiate(target: _Whitened) -> None:
 
 
 @kernel
-def _end(target: _Whitened) -> None:
+def _end(target: _WhitenedEffects) -> None:
     if not target.point.accepted:
         restore(target.score)

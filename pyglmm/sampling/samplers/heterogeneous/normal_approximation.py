@@ -1,8 +1,9 @@
 """Proposals from a normal approximation, for the effects on the mean and for those on the log variance in turn.
 
-The first are normal given the second, so theirs is a Gibbs draw. For the second, the likelihood is expanded one Newton
-step from an anchor that burn-in leaves near the mode. The approximation then does not depend on the effects that it
-moves, and no determinant is needed. Where fresh draws from it are seldom accepted, burn-in shortens the move.
+The effects on the mean are normal given those on the log variance, so their proposal is a Gibbs draw. For the effects
+on the log variance, the likelihood is expanded one Newton step from an anchor that burn-in leaves near the mode. The
+approximation then does not depend on the effects that it moves, and no determinant is needed. Where fresh draws from it
+are seldom accepted, burn-in shortens the move.
 """
 
 import math
@@ -42,9 +43,9 @@ def _is_log_variance(layout: Layout) -> np.ndarray:
 
 
 def split(layout: Layout, solver: str) -> list[PredictorPart]:
-    """The effects on the mean, and then those on the log variance, or on both, component by component."""
+    """Split θ into the effects on the mean alone, and each component's effects that bear on the log variance."""
     on_variance, parts = abs(layout.design).T @ _is_log_variance(layout) > 0, []
-    starts = [own.start for own in layout.model.effect_slices.values()][1:]  # the fixed effects go with the first
+    starts = [place.start for place in layout.model.effect_slices.values()][1:]  # the fixed effects go with the first
     block = on_variance * (1 + np.searchsorted(starts, np.arange(len(on_variance)), side="right"))
     each_record = [GivenPart(np.arange(len(layout.records))[None])]
     for number in np.unique(block):
@@ -63,8 +64,8 @@ class _Approximation(Struct):
     log_variances: Indices
     anchor: Vector
     tuner: Tuner  # of the step size, which is 1 for a fresh draw
-    centre: Vector  # the predictor where the likelihood was expanded,
-    slope: Vector  # and its slope there
+    centre: Vector  # the predictor where the likelihood was expanded
+    slope: Vector  # the likelihood's slope at `centre`
     gradient: Vector
     innovations: Vector
 
@@ -140,7 +141,7 @@ def _approach_mode(step: _Approximation) -> None:
 
 @kernel
 def _expand(step: _Approximation) -> None:
-    """About the chain's θ: factor the curvature C = L Lᵀ, and set `white` to L⁻¹ times the gradient."""
+    """Expand the posterior about θ: factor the curvature C = L Lᵀ, and set `white` to L⁻¹ times the gradient."""
     score, state, system = step.score, step.score.state, step.here.equations.solver.system
     copy(state.predictor, step.centre)
     copy(score.slope, step.slope)
@@ -173,7 +174,7 @@ def _weigh_innovations(step: _Approximation, cell: int, first: int, size: int, l
 
 @kernel
 def _quadratic(step: _Approximation, predictor: Vector) -> float:
-    """The expansion of the log likelihood, but for its constant. The prior needs none."""
+    """Give the expansion of the log likelihood at a predictor, less its constant. The prior is quadratic already."""
     value = 0.0
     for i in range(len(step.centre)):
         gap = predictor[i] - step.centre[i]

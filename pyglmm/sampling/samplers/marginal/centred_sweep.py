@@ -1,6 +1,6 @@
 """A Gibbs sweep of the inverse-Wishart matrices, for Gaussian models in which the moves of φ make little headway.
 
-That happens when φ has many coordinates, or a narrow curved ridge. Gibbs draws mind neither.
+Those moves stall when φ has many coordinates, or a narrow curved ridge. Neither slows Gibbs draws.
 """
 
 from pyglmm.compiled import Call, Matrix, Struct, Vector, finite, kernel, run
@@ -27,7 +27,7 @@ class _CentredSweep(Struct):
 
 
 def centred_sweep(pair: Pair, layout: Layout, fill_state: list[Step]) -> Call:
-    """`fill_state` draws the effects and missing records into the chain's state."""
+    """Make the sweep. The steps of `fill_state` draw the effects and missing records into the chain's state."""
     components, drawn = layout.model.components, {}
     for component, place in zip(components, slices([c.prior.dimension for c in components]), strict=True):
         if isinstance(prior := component.prior, Wishart):

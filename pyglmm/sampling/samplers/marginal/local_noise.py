@@ -26,7 +26,7 @@ def local_noise(pair: Pair) -> Step:
 
 @kernel
 def _move(step: _Local) -> None:
-    """The proposal is autoregressive and keeps N(0, I), so each block's ratio is that of its remainder."""
+    """Move each block's ε. The autoregressive proposal keeps N(0, I), so a block's ratio is that of its remainder."""
     state = step.pair.state
     if state.iteration % _EVERY:
         return

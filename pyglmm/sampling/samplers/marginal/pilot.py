@@ -34,13 +34,13 @@ class Pilot:
     pseudo: list[PseudoData]
 
     def pseudo_data(self) -> list[PseudoData]:
-        """A chain's own copy."""
+        """Copy the pseudo-observations for one chain, which will go on refitting them."""
         return [data.copy() for data in self.pseudo]
 
 
 @stage("Pilot run")
 def run_pilot(gaussian: LatentGaussian) -> Pilot:
-    """The sampler is unsuitable if the marginal likelihood cannot be computed accurately near its mode."""
+    """Run the pilot. Raise `Unsuitable` if the marginal likelihood cannot be computed accurately near its mode."""
     layout = gaussian.layout
     parameters = Parameterisation.of(layout)
     pseudo = [_first_sites(layout, shape) for shape in approximated_shapes(layout)]
@@ -51,7 +51,7 @@ def run_pilot(gaussian: LatentGaussian) -> Pilot:
     fill_normal(here.state.rng, draw)
 
     def log_density(at: np.ndarray) -> float:
-        """With ε at a fixed antithetic pair of draws, which stands for its whole distribution."""
+        """The log posterior of φ, with a fixed antithetic pair of draws standing for the whole distribution of ε."""
         here.coordinates.phi[:] = at
         value = factorise(here)
         for sign in (1, -1) if pseudo and np.isfinite(value) else ():
@@ -80,7 +80,7 @@ def run_pilot(gaussian: LatentGaussian) -> Pilot:
 
 
 def _first_sites(layout: Layout, shape: Shape) -> PseudoData:
-    """These say next to nothing, and serve only until the likelihood has been seen at the starting values."""
+    """Make sites that say next to nothing, to serve until the likelihood has been seen at the starting values."""
     model, scale = layout.model, layout.model.responses.weighted_scale[shape.records[: shape.active]]
     anchored = any(model.responses.each[source.response].family.dispersions for source in shape.sources)
     return PseudoData.of(

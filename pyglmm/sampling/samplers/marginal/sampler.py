@@ -53,7 +53,7 @@ class MarginalSampler:
         self.burnin = max(self._burnin(), gibbs_burnin(layout) * bool(layout.model.contributions))
 
     def _burnin(self) -> int:
-        """Most of it goes on refining the proposals, which does not repay its cost if iterations are slow."""
+        """Choose the burn-in. Most of it refines the proposals, which does not pay if iterations are slow."""
         dimension = len(self.pilot.mode)
         if self.in_blocks:
             return 400 if self.layout.gaussian else 800
@@ -63,9 +63,8 @@ class MarginalSampler:
         return whole if self.iteration_cost < _SLOW else whole // (3 if dimension <= FEW_COORDINATES else 2)
 
     def bind(self, state: State, start: Start, burnin: int) -> Scheme:
-        return _MarginalChain(self, state, window_ends(burnin, _FIRST_WINDOW, settling=max(burnin // 20, 10))).scheme(
-            start
-        )
+        windows = window_ends(burnin, _FIRST_WINDOW, settling=max(burnin // 20, 10))
+        return _MarginalChain(self, state, windows).scheme(start)
 
 
 class _MarginalChain:
@@ -88,7 +87,7 @@ class _MarginalChain:
         self.blockwise = self.new_blockwise() if layout.model.field_parameters else None
 
     def new_blockwise(self) -> Blockwise:
-        """If φ has few coordinates, each is a block."""
+        """Make the proposal that moves φ block by block. If φ has few coordinates, each is a block."""
         parameters, pilot = self.parameters, self.pilot
         alone = list(np.arange(len(pilot.mode))[:, None])
         blocks = find_blocks(parameters, pilot.covariance) if self.in_blocks else alone
@@ -147,7 +146,7 @@ class _MarginalChain:
 
     @cached_property
     def sweep(self) -> Call:
-        """It is compiled only for a chain that turns out to need it."""
+        """The centred Gibbs sweep, which is compiled only for a chain that turns out to need it."""
         fill_state = [Step(Call.of(write_state, self.pair)), *latents.missing(self.state)]
         return centred_sweep(self.pair, self.layout, fill_state)
 

@@ -19,7 +19,7 @@ from pyglmm.sampling.targets.coordinates import Parameterisation
 class _Interweaving(Struct):
     point: Point
     phi: Vector  # the component's part of the chain's position
-    z: Matrix  # likewise
+    z: Matrix  # the component's whitened effects, in the chain's position
     matrix: Matrix
     scale: Vector
     free: int
@@ -28,7 +28,10 @@ class _Interweaving(Struct):
 
 
 def centred_draws(state: State, parameters: Parameterisation, stored: Stored) -> list[Step]:
-    """For the random components with inverse-Wishart priors. The target must be evaluated before, and is afterwards."""
+    """Make a centred draw for each random component that has an inverse-Wishart prior.
+
+    The target must have been evaluated before these steps, and they leave it evaluated.
+    """
     layout, effects, steps = parameters.layout, stored.position[parameters.dimension :], []
     for component in layout.model.random_components:
         if isinstance(prior := component.prior, Wishart) and prior.free:

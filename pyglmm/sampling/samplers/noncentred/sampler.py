@@ -46,7 +46,7 @@ class NonCentredSampler(GradientSampler):
 
 @kernel
 def _draw_first_liabilities(state: State) -> None:
-    """The target integrates out one liability of each block, and leaves its conditional mean and sd in its outcome."""
+    """Draw the liability of each block that the target integrates out, from the mean and sd left in its outcome."""
     for group in state.groups:
         if group.intervals:
             draw_between(state, group.outcomes[0], group.latent[0])

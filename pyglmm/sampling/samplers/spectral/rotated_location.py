@@ -18,22 +18,22 @@ from pyglmm.sampling.targets.spectral import Spectral
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """The fixed effects' design on a grid. Traits usually have the same covariates, which are then kept once."""
+    """The fixed effects' design on a table. Traits usually have the same covariates, which are then kept once."""
 
     distinct: sparse.csr_array  # covariates × rows
-    effect: np.ndarray  # each use of a covariate is by this fixed effect,
-    trait: np.ndarray  # in this column of the grid,
-    covariate: np.ndarray  # and of this one
+    effect: np.ndarray  # for each use of a covariate, the fixed effect that uses it
+    trait: np.ndarray  # for each use, the column of the table
+    covariate: np.ndarray  # for each use, the row of `distinct`
 
     @classmethod
-    def of(cls, grid: RecordTable) -> "Covariates":
-        (traits, rows), fixed = grid.records.shape, len(grid.layout.centre)
-        design = grid.of_records(grid.layout.design[:, :fixed])
+    def of(cls, table: RecordTable) -> "Covariates":
+        (traits, rows), fixed = table.records.shape, len(table.layout.centre)
+        design = table.of_records(table.layout.design[:, :fixed])
         uses = sparse.csr_array(design.T.reshape((fixed * traits, rows)))
         uses.sort_indices()
         used, known = np.flatnonzero(np.diff(uses.indptr)), dict[bytes, int]()
         parts = (slice(*uses.indptr[j : j + 2]) for j in used)
-        codes = [known.setdefault(uses.indices[own].tobytes() + uses.data[own].tobytes(), len(known)) for own in parts]
+        codes = [known.setdefault(uses.indices[at].tobytes() + uses.data[at].tobytes(), len(known)) for at in parts]
         first = np.unique(codes, return_index=True)[1]
         return cls(uses[used[first]], *np.divmod(used, traits), np.array(codes, int))
 
@@ -49,13 +49,13 @@ class RotatedLocation(Struct):
     prior_precision: Matrix  # of β
     prior_shift: Vector
     beta: Vector
-    levels: int  # the first rotated rows, which have effects
+    levels: int  # the number of rotated rows that have effects. They come first
 
     @classmethod
     def of(
-        cls, rng: Random, spectral: Spectral, grid: RecordTable, covariates: Covariates, rotated: Matrix
+        cls, rng: Random, spectral: Spectral, table: RecordTable, covariates: Covariates, rotated: Matrix
     ) -> "RotatedLocation":
-        layout = grid.layout
+        layout = table.layout
         return cls(
             rng=rng,
             spectral=spectral,
@@ -65,7 +65,7 @@ class RotatedLocation(Struct):
             prior_precision=np.ascontiguousarray((layout.fixed_root.T @ layout.fixed_root).toarray()),
             prior_shift=layout.prior_shift,
             beta=np.zeros(len(layout.centre)),
-            levels=len(grid.levels),
+            levels=len(table.levels),
         )
 
     def refresh(self) -> Call:
@@ -88,18 +88,18 @@ def set_residuals(step: RotatedLocation) -> None:
 @kernel
 def draw_fixed_effects(step: RotatedLocation) -> None:
     """Draw β with the term's effects integrated out. The target must have been evaluated where the chain is."""
-    s, covariates, count = step.spectral, step.covariates, len(step.beta)
-    size, distinct = len(s.canonical), len(covariates)
+    spectral, covariates, count = step.spectral, step.covariates, len(step.beta)
+    size, distinct = len(spectral.canonical), len(covariates)
     precision, change = scratch((count, count)), scratch((count,))
     weighted, products = scratch(covariates.shape), scratch((size, distinct * distinct))
     scores, by_trait = scratch((size, distinct)), scratch((size, distinct))
     for a in range(size):
         for j in range(distinct):
             for i in range(covariates.shape[1]):
-                weighted[j, i] = covariates[j, i] * s.weights[a, i]
+                weighted[j, i] = covariates[j, i] * spectral.weights[a, i]
         gemm(weighted, False, covariates, True, 0.0, view(products, a * distinct * distinct, (distinct, distinct)))
-    gemm(s.weighted, False, covariates, True, 0.0, scores)
-    gemm(s.canonical, True, scores, False, 0.0, by_trait)
+    gemm(spectral.weighted, False, covariates, True, 0.0, scores)
+    gemm(spectral.canonical, True, scores, False, 0.0, by_trait)
     for j in range(count):
         copy(step.prior_precision[j], precision[j])
         change[j] = step.prior_shift[j] - dot(precision[j], step.beta)
@@ -107,10 +107,10 @@ def draw_fixed_effects(step: RotatedLocation) -> None:
         effect, trait, covariate = step.effect[use], step.trait[use], step.covariate[use]
         change[effect] += by_trait[trait, covariate]
         for a in range(size):
-            own, row = s.canonical[a, trait], view(products[a], covariate * distinct, (distinct,))
+            loading, row = spectral.canonical[a, trait], view(products[a], covariate * distinct, (distinct,))
             for other in range(len(step.effect)):
                 precision[effect, step.effect[other]] += (
-                    own * s.canonical[a, step.trait[other]] * row[step.covariate[other]]
+                    loading * spectral.canonical[a, step.trait[other]] * row[step.covariate[other]]
                 )
     _draw_normal(step.rng, precision, change)
     add_scaled(1.0, change, step.beta)
@@ -134,21 +134,23 @@ def _draw_normal(rng: Random, precision: Matrix, x: Vector) -> None:
 @kernel
 def draw_rotated_effects(step: RotatedLocation, effects: Matrix, innovations: Matrix) -> None:
     """Draw v given β, and the ξ of `Spectrum` from its prior. Each has a row for each trait."""
-    s, shape = step.spectral, step.spectral.canonical.shape
+    spectral, shape = step.spectral, step.spectral.canonical.shape
     inverse, residual, noise = scratch(shape), scratch(shape), scratch((max(effects.size, innovations.size),))
-    gather_cells(s.coordinates.covariances, s.residual_cells, residual)
-    gemm(residual, False, s.canonical, True, 0.0, inverse)  # T⁻¹ = R Tᵀ
-    gemm(s.canonical, False, s.residuals, False, 0.0, s.work)
+    gather_cells(spectral.coordinates.covariances, spectral.residual_cells, residual)
+    gemm(residual, False, spectral.canonical, True, 0.0, inverse)  # T⁻¹ = R Tᵀ
+    gemm(spectral.canonical, False, spectral.residuals, False, 0.0, spectral.work)
     canonical = view(noise, 0, effects.shape)
     for a in range(len(effects)):
         fill_normal(step.rng, canonical[a])
         for i in range(step.levels):
-            shrinkage = s.ratios[a] * s.eigenvalues[i] * s.weights[a, i]  # which is the conditional variance too
-            canonical[a, i] = shrinkage * s.work[a, i] + math.sqrt(shrinkage) * canonical[a, i]
+            shrinkage = (
+                spectral.ratios[a] * spectral.eigenvalues[i] * spectral.weights[a, i]
+            )  # which is the conditional variance too
+            canonical[a, i] = shrinkage * spectral.work[a, i] + math.sqrt(shrinkage) * canonical[a, i]
     gemm(inverse, False, canonical, False, 0.0, effects)
     canonical = view(noise, 0, innovations.shape)
     for a in range(len(effects)):
         fill_normal(step.rng, canonical[a])
         for i in range(innovations.shape[1]):
-            canonical[a, i] *= math.sqrt(s.ratios[a])
+            canonical[a, i] *= math.sqrt(spectral.ratios[a])
     gemm(inverse, False, canonical, False, 0.0, innovations)

@@ -23,7 +23,7 @@ from pyglmm.sampling.steps.base import Step
 
 
 class _EmptyCells(Struct):
-    """Consecutive rows of the grid that lack the same cells."""
+    """Consecutive rows of the table that lack the same cells."""
 
     first: int
     count: int
@@ -40,13 +40,13 @@ class _Forward(Struct):
     shares: Matrix  # of the cells, or nothing if none is partly observed
     summation: Sparse
     vectors: Matrix  # U, or nothing if K is diagonal
-    table: Matrix
+    values: Matrix  # of the cells
     sums: Matrix
 
 
-def rotate_forward(state: State, location: RotatedLocation, grid: RecordTable, spectrum: Spectrum) -> Step:
-    """Impute the grid's empty cells, and rotate it. The state's predictor must be up to date."""
-    observed, rows = grid.observed, len(grid.owners)
+def rotate_forward(state: State, location: RotatedLocation, table: RecordTable, spectrum: Spectrum) -> Step:
+    """Make the step that imputes the table's empty cells and rotates it. The state's predictor must be up to date."""
+    observed, rows = table.observed, len(table.owners)
     starts = np.flatnonzero(np.append(True, (observed[:, 1:] != observed[:, :-1]).any(axis=0))).tolist()
     gaps = [
         _EmptyCells(
@@ -58,22 +58,22 @@ def rotate_forward(state: State, location: RotatedLocation, grid: RecordTable, s
     step = _Forward(
         state=state,
         location=location,
-        records=Sparse.of(indicators(np.where(observed, grid.records, -1).ravel(), len(state.latent))),
-        design=Sparse.of(grid.design()),
+        records=Sparse.of(indicators(np.where(observed, table.records, -1).ravel(), len(state.latent))),
+        design=Sparse.of(table.design()),
         gaps=gaps,
-        shares=np.ascontiguousarray(grid.shares[: len(observed) if location.spectral.replicates.any() else 0]),
+        shares=np.ascontiguousarray(table.shares[: len(observed) if location.spectral.replicates.any() else 0]),
         summation=Sparse.of(spectrum.summation),
-        vectors=spectrum.basis[: len(grid.levels)],
-        table=np.zeros(observed.shape),
-        sums=np.zeros((len(observed), len(grid.levels))),
+        vectors=spectrum.basis[: len(table.levels)],
+        values=np.zeros(observed.shape),
+        sums=np.zeros((len(observed), len(table.levels))),
     )
     return Step(Call.of(_forward, step))
 
 
 @kernel
 def _forward(step: _Forward) -> None:
-    state, location, table, sums = step.state, step.location, step.table, step.sums
-    cells, residuals = view(table, 0, (table.size,)), scratch(state.latent.shape)
+    state, location, values, sums = step.state, step.location, step.values, step.sums
+    cells, residuals = view(values, 0, (values.size,)), scratch(state.latent.shape)
     copy(state.latent, residuals)
     add_scaled(-1.0, state.predictor, residuals)
     cells[:] = 0.0
@@ -85,29 +85,32 @@ def _forward(step: _Forward) -> None:
     copy(state.effects, location.beta)
     add_product(step.design, state.effects, cells)
     sums[:] = 0.0
-    for a in range(len(table)):
-        add_product(step.summation, table[a], sums[a])
+    for a in range(len(values)):
+        add_product(step.summation, values[a], sums[a])
     rotated = scratch(sums.shape)
     thin_product(sums, step.vectors, False, rotated[: len(sums) if len(step.vectors) else 0])
-    for a in range(len(table)):
+    for a in range(len(values)):
         copy(rotated[a] if len(step.vectors) else sums[a], location.responses[a][: sums.shape[1]])
         deviations = location.responses[a][sums.shape[1] :]
         if len(deviations):
             deviations[:] = 0.0
             add_transposed_product(step.summation, sums[a], deviations)
             for i in range(len(deviations)):
-                deviations[i] = table[a, i] - deviations[i]
+                deviations[i] = values[a, i] - deviations[i]
     set_residuals(location)
 
 
 @kernel
 def _impute(step: _Forward, gaps: _EmptyCells) -> None:
-    """With R = L Lᵀ in the gaps' order, the residuals are L times innovations, of which the observed fix the first."""
+    """Impute some rows' empty cells.
+
+    With R = L Lᵀ in the gaps' order, the residuals are L times innovations. The observed cells fix the first of those.
+    """
     size, seen, spectral = len(gaps.order), gaps.seen, step.location.spectral
     root, inverse = scratch((size, size)), scratch((seen, seen))
     residuals, innovations = scratch((size, gaps.count)), scratch((size, gaps.count))
     for i in range(size):
-        copy(step.table[gaps.order[i]][gaps.first :], residuals[i])
+        copy(step.values[gaps.order[i]][gaps.first :], residuals[i])
         for j in range(i + 1):
             root[i, j] = step.state.covariances[spectral.residual_cells[gaps.order[i] * size + gaps.order[j]]]
     cholesky(root, root)
@@ -116,17 +119,17 @@ def _impute(step: _Forward, gaps: _EmptyCells) -> None:
     fill_normal(step.state.rng, view(innovations, seen * gaps.count, ((size - seen) * gaps.count,)))
     multiply(root[seen:], innovations, residuals[seen:])
     for i in range(seen, size):
-        copy(residuals[i], step.table[gaps.order[i]][gaps.first : gaps.first + gaps.count])
+        copy(residuals[i], step.values[gaps.order[i]][gaps.first : gaps.first + gaps.count])
 
 
 @kernel
 def _fill_up(step: _Forward, column: int) -> None:
-    """Draw the replicate that each partly observed cell lacks. The cell gets their pooled residual.
+    """Draw the replicate that each partly observed cell lacks, and give the cell the pooled residual of the two.
 
-    Their contrast is free of the effects, but it has the column's residual variance, so the target is told of it.
+    The contrast of the two is free of the effects, but has the column's residual variance, so the target is told of it.
     """
-    spectral, residuals, noise = step.location.spectral, step.table[column], scratch((step.table.shape[1],))
-    sd, squares = math.sqrt(step.state.covariances[spectral.residual_cells[column * (len(step.table) + 1)]]), 0.0
+    spectral, residuals, noise = step.location.spectral, step.values[column], scratch((step.values.shape[1],))
+    sd, squares = math.sqrt(step.state.covariances[spectral.residual_cells[column * (len(step.values) + 1)]]), 0.0
     fill_normal(step.state.rng, noise)
     for i in range(len(residuals)):
         share = step.shares[column, i]
@@ -146,7 +149,7 @@ class _Backward(Struct):
     basis: Matrix
     conditional_root: Matrix
     scatter: Sparse  # to the term's part of θ, from one iteration's rows of `unrotated`
-    first: int  # of that part
+    first: int  # where the term's part of θ starts
     count: int
     turn: Vector  # one number: which iteration of the batch is next
     covariances: Matrix  # a row for each iteration of a batch
@@ -157,26 +160,26 @@ class _Backward(Struct):
 def rotate_back(
     state: State,
     location: RotatedLocation,
-    grid: RecordTable,
+    table: RecordTable,
     spectrum: Spectrum,
     steps: list[Step],
     burnin: int,
     batch: int,
 ) -> Step:
     """Run `steps`, draw the effects and put them into the state. A `batch` of 0 is one iteration with feedback."""
-    places, traits, size = grid.effect_places(), len(grid.records), max(batch, 1)
+    places, traits, size = table.effect_places(), len(table.records), max(batch, 1)
     first = places[places >= 0].min()
     to_effects = indicators(np.where(places >= 0, places - first, -1).ravel(), places.max() + 1 - first).T
     step = _Backward(
         state=state,
         location=location,
-        steps=[own.call for own in steps],
+        steps=[inner.call for inner in steps],
         burnin=burnin,
         feedback=not batch,
         basis=spectrum.basis,
         conditional_root=spectrum.conditional_root,
         scatter=Sparse.of(
-            to_effects @ sparse.block_diag([spectrum.scatter / (root * grid.copies) for root in grid.column_roots])
+            to_effects @ sparse.block_diag([spectrum.scatter / (root * table.copies) for root in table.column_roots])
         ),
         first=first,
         count=to_effects.shape[0],
@@ -185,8 +188,8 @@ def rotate_back(
         betas=np.zeros((size, len(location.beta))),
         unrotated=np.zeros((size * traits, spectrum.scatter.shape[1])),
     )
-    own = location.beta, step.turn, step.covariances, step.betas, step.unrotated
-    return Step(Call.of(_backward, step), (*own, *(array for inner in steps for array in inner.memory)))
+    memory = location.beta, step.turn, step.covariances, step.betas, step.unrotated
+    return Step(Call.of(_backward, step), (*memory, *(array for inner in steps for array in inner.memory)))
 
 
 @kernel
@@ -200,11 +203,11 @@ def _backward(step: _Backward) -> None:
     step.turn[0] = (turn + 1) % len(step.betas)
     if not turn:
         _run_batch(step)
-    effects, own = state.effects[step.first : step.first + step.count], step.unrotated[turn * traits :]
+    effects, unrotated = state.effects[step.first : step.first + step.count], step.unrotated[turn * traits :]
     copy(step.covariances[turn], state.covariances)
     copy(step.betas[turn], state.effects[: step.betas.shape[1]])
     effects[:] = 0.0
-    add_product(step.scatter, view(own, 0, (traits * own.shape[1],)), effects)
+    add_product(step.scatter, view(unrotated, 0, (traits * unrotated.shape[1],)), effects)
     predict(state)
 
 

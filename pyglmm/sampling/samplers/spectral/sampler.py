@@ -1,6 +1,6 @@
 """The spectral sampler, for traits with a term whose relationship matrix is decomposed once.
 
-An iteration imputes the empty cells of the grid given the effects and rotates it, moves G and R with that term's
+An iteration imputes the empty cells of the table given the effects and rotates it, moves G and R with that term's
 effects integrated out, and draws β and those effects. Each further dense term then takes the same turn, in a rotation
 of its own. The remaining terms, as blocks of `EffectBlocks`, and any latent variables are updated last.
 """
@@ -34,17 +34,17 @@ _FEW_GAPS = 0.9  # the share of observed cells above which imputation hardly slo
 
 @dataclass(frozen=True, eq=False)
 class Rotation:
-    """One term's grid, and its decomposition, which waits until it is needed."""
+    """One term's table of records, and its decomposition, which waits until it is needed."""
 
-    grid: RecordTable
+    table: RecordTable
 
     @cached_property
     def covariates(self) -> Covariates:
-        return Covariates.of(self.grid)
+        return Covariates.of(self.table)
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        return Spectrum(self.grid, self.grid.layout.variant)
+        return Spectrum(self.table, self.table.layout.variant)
 
     @cached_property
     def rotated_covariates(self) -> np.ndarray:
@@ -52,21 +52,21 @@ class Rotation:
 
     def iteration_cost(self, coupled: bool) -> float:
         covariates = self.covariates
-        return costs.spectral_iteration(self.grid, coupled, covariates.distinct.shape[0], len(covariates.effect))
+        return costs.spectral_iteration(self.table, coupled, covariates.distinct.shape[0], len(covariates.effect))
 
     def location(self, state: State, parameters: Parameterisation) -> RotatedLocation:
-        spectral = Spectral.of(state, parameters, self.grid, self.spectrum)
-        return RotatedLocation.of(state.rng, spectral, self.grid, self.covariates, self.rotated_covariates)
+        spectral = Spectral.of(state, parameters, self.table, self.spectrum)
+        return RotatedLocation.of(state.rng, spectral, self.table, self.covariates, self.rotated_covariates)
 
 
 class SpectralSampler(GradientSampler):
     name = "spectral"
 
-    def __init__(self, grid: RecordTable) -> None:
-        layout, model = grid.layout, grid.layout.model
-        dense = [term for term in model.random if term is not grid.term and _is_dense(term)]
-        grids = [grid, *filter(None, (find_grid(layout, term) for term in dense))]
-        self.rotations, terms = [Rotation(own) for own in grids], [own.term for own in grids]
+    def __init__(self, table: RecordTable) -> None:
+        layout, model = table.layout, table.layout.model
+        dense = [term for term in model.random if term is not table.term and _is_dense(term)]
+        tables = [table, *filter(None, (find_grid(layout, term) for term in dense))]
+        self.rotations, terms = [Rotation(each) for each in tables], [each.term for each in tables]
         self.others = EffectBlocks.by_term(
             layout, [term for term in model.random if term not in terms], AUTO_WITHOUT_CHOLMOD
         )
@@ -74,12 +74,12 @@ class SpectralSampler(GradientSampler):
         # R moves with every rotated term, as the last coordinates of its φ, unless each would give R its own chart.
         residual = model.residual_components
         shared = [] if any(c.prior.recentres for c in residual) else residual
-        moved = [[*term.components, *(residual if term is grid.term else shared)] for term in terms]
+        moved = [[*term.components, *(residual if term is table.term else shared)] for term in terms]
         self.shared_coordinates = sum(c.prior.dimension for c in shared if c.prior.charted)
         parameters = list(self.others.parameters)
-        parameters += [Parameterisation.of(layout, (c for c in own if c.prior.charted)) for own in moved]
+        parameters += [Parameterisation.of(layout, (c for c in components if c.prior.charted)) for components in moved]
 
-        alone, observed = len(model.random) == 1, min(own.shares.mean() for own in grids)
+        alone, observed = len(model.random) == 1, min(each.shares.mean() for each in tables)
         coupled = not (alone and observed == 1 and layout.gaussian and all(c.prior.charted for c in moved[0]))
         self.description = f"spectral in {' and '.join(term.label for term in terms)}"
         self.description += ", imputing gaps" * int(observed < 1) + ", drawing latent variables" * (not layout.gaussian)
@@ -89,7 +89,7 @@ class SpectralSampler(GradientSampler):
 
     @property
     def expected_cost(self) -> float:
-        first, *further = (rotation.grid for rotation in self.rotations)
+        first, *further = (rotation.table for rotation in self.rotations)
         return costs.spectral(first, self.iteration_cost) + sum(map(costs.decomposition, further))
 
     def assemble(self, state: State, parameters: list[Parameterisation], mover: Mover, burnin: int) -> Scheme:
@@ -99,13 +99,13 @@ class SpectralSampler(GradientSampler):
         targets = [location.spectral.target() for location in locations]
         steps = []
         for turn, (rotation, location) in enumerate(zip(self.rotations, locations, strict=True)):
-            grid, spectrum = rotation.grid, rotation.spectrum
+            table, spectrum = rotation.table, rotation.spectrum
             if len(targets) > 1:
                 steps.append(_carry_over(targets[turn - 1].position, targets[turn].position, self.shared_coordinates))
             inner = [*mover(first + turn, targets[turn]), Step(Call.of(draw_fixed_effects, location))]
-            batch = 0 if self.coupled else max(_BATCH_ROWS // len(grid.records), 1)
-            steps.append(rotate_forward(state, location, grid, spectrum))
-            steps.append(rotate_back(state, location, grid, spectrum, inner, burnin, batch))
+            batch = 0 if self.coupled else max(_BATCH_ROWS // len(table.records), 1)
+            steps.append(rotate_forward(state, location, table, spectrum))
+            steps.append(rotate_back(state, location, table, spectrum, inner, burnin, batch))
         if not self.coupled:
             forward, backward = steps
             forward.call()
