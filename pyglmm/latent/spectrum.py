@@ -9,7 +9,7 @@ weights, these numbers, sums and means are weighted.
 import numpy as np
 from scipy import sparse
 
-from pyglmm.latent.grid import RecordTable
+from pyglmm.latent.record_table import RecordTable
 from pyglmm.limits import check_memory
 from pyglmm.linalg.factors import pivoted_cholesky
 from pyglmm.linalg.sparse import indicators

@@ -23,8 +23,8 @@ from support.oracles import (
 from support.seeds import monte_carlo_rng
 
 import pyglmm
-from pyglmm.latent.grid import find_grid
 from pyglmm.latent.layout import Layout
+from pyglmm.latent.record_table import find_table
 from pyglmm.model.build import build_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data cannot identify")
@@ -170,7 +170,7 @@ def test_every_breeding_value_with_known_variances(name, force, means_of_draws):
 )
 def test_what_is_not_a_grid(formula, random, rcov):
     layout = Layout(build_model(formula, DATA, random=random, rcov=rcov))
-    assert find_grid(layout, layout.model.random[0]) is None
+    assert find_table(layout, layout.model.random[0]) is None
 
 
 def test_a_residual_variance_for_each_column_is_a_grid(force):

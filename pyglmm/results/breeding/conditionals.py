@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from pyglmm.errors import PyglmmError
-from pyglmm.latent.grid import RecordTable, find_grid
 from pyglmm.latent.layout import Layout
+from pyglmm.latent.record_table import RecordTable, find_table
 from pyglmm.latent.spectrum import Spectrum
 from pyglmm.linalg.equations import AUTO_WITHOUT_CHOLMOD
 from pyglmm.model.model import Model, Term
@@ -56,8 +56,8 @@ def conditional_of(posterior: Posterior, term: Term, combinations: sparse.csr_ar
     layout = Layout(posterior.model, tree, posterior.job.basis) if tree else posterior.layout
     exact = known_variances(posterior.model)
     try:
-        if grid := _complete_grid(layout, term):
-            return FromSpectrum(grid, _spectrum(posterior, grid), combinations)
+        if table := _complete_table(layout, term):
+            return FromSpectrum(table, _spectrum(posterior, table), combinations)
         if exact:
             return FromEquations(layout, term, combinations, "builtin")
         least = _SET_UP * costs.least_factor_cost(layout) + 4 * FEWEST_DRAWS * costs.dense_factor_cost(layout)
@@ -75,9 +75,9 @@ def budget(posterior: Posterior, conditional: Conditional | None) -> float:
     if isinstance(conditional, FromEquations) and _factored(posterior):
         iteration = 2 * conditional.factor_cost
     elif posterior.run.chains[0].sampler == SpectralSampler.name:
-        for grid in filter(None, (find_grid(layout, term) for term in layout.model.random)):
-            own = costs.spectral_iteration(grid, coupled=len(layout.model.random) > 1 or not grid.complete)
-            iteration, set_up = min(iteration, own), costs.decomposition(grid)
+        for table in filter(None, (find_table(layout, term) for term in layout.model.random)):
+            own = costs.spectral_iteration(table, coupled=len(layout.model.random) > 1 or not table.complete)
+            iteration, set_up = min(iteration, own), costs.decomposition(table)
     iterations = sum(chain.iteration for chain in posterior.run.chains)
     return max(set_up + _SHARE * iterations * (iteration + 15 * len(layout.records)), _LEAST_BUDGET)
 
@@ -87,23 +87,23 @@ def _factored(posterior: Posterior) -> bool:
     return posterior.run.chains[0].factors_equations
 
 
-def _complete_grid(layout: Layout, term: Term) -> RecordTable | None:
-    """Find the grid of a model that the decomposition solves, if that is cheaper than its dense equations."""
+def _complete_table(layout: Layout, term: Term) -> RecordTable | None:
+    """Find the table of a model that the decomposition solves, if that is cheaper than its dense equations."""
     if layout.model.random != (term,) or not (term.relationship and term.relationship.dense):
         return None
-    if term.relationship.is_group.any() or (grid := find_grid(layout, term)) is None:
+    if term.relationship.is_group.any() or (table := find_table(layout, term)) is None:
         return None
-    if not grid.complete or grid.copies > 1 or (grid.column_roots != 1).any():
+    if not table.complete or table.copies > 1 or (table.column_roots != 1).any():
         return None
     equations = costs.dense_factor_cost(layout) + costs.least_factor_cost(layout) + len(layout.centre) ** 3 / 72
-    return grid if spectral_cost(grid) < 300_000 + 4 * equations else None
+    return table if spectral_cost(table) < 300_000 + 4 * equations else None
 
 
-def _spectrum(posterior: Posterior, grid: RecordTable) -> Spectrum:
+def _spectrum(posterior: Posterior, table: RecordTable) -> Spectrum:
     """The sampler of a new fit still has the decomposition."""
     chain = posterior.run.chains[0]
-    same = chain.sampler == SpectralSampler.name and chain.current and not grid.layout.variant
+    same = chain.sampler == SpectralSampler.name and chain.current and not table.layout.variant
     sampler = posterior.job.sampler(chain) if same else None
     return (
-        sampler.rotations[0].spectrum if isinstance(sampler, SpectralSampler) else Spectrum(grid, grid.layout.variant)
+        sampler.rotations[0].spectrum if isinstance(sampler, SpectralSampler) else Spectrum(table, table.layout.variant)
     )

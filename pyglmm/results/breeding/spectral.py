@@ -9,39 +9,43 @@ import numpy as np
 import scipy
 from scipy import sparse
 
-from pyglmm.latent.grid import RecordTable
+from pyglmm.latent.record_table import RecordTable
 from pyglmm.latent.spectrum import Spectrum
 
 
-def spectral_cost(grid: RecordTable) -> float:
+def spectral_cost(table: RecordTable) -> float:
     """Of the moments of every effect at one draw, in about nanoseconds."""
-    (traits, rows), fixed, cells = grid.records.shape, len(grid.layout.centre), len(grid.term.levels) * len(grid.levels)
+    (traits, rows), fixed, cells = (
+        table.records.shape,
+        len(table.layout.centre),
+        len(table.term.levels) * len(table.levels),
+    )
     return 300_000 + cells * (2 + 0.06 * traits * fixed) + traits * rows * (5 + fixed) * (5 + traits + fixed / 10)
 
 
 class FromSpectrum:
     """Each row of `combinations` weighs the term's columns, and gives one sum for each of its levels."""
 
-    def __init__(self, grid: RecordTable, spectrum: Spectrum, combinations: sparse.csr_array) -> None:
-        layout, related, (traits, rows) = grid.layout, grid.term.relationship, grid.records.shape
+    def __init__(self, table: RecordTable, spectrum: Spectrum, combinations: sparse.csr_array) -> None:
+        layout, related, (traits, rows) = table.layout, table.term.relationship, table.records.shape
         assert related is not None
-        self.grid, self.eigenvalues, self.combinations = grid, spectrum.eigenvalues, combinations.toarray()
-        self.rotated, fixed = len(grid.levels), len(layout.centre)  # the first rows, which have effects
+        self.table, self.eigenvalues, self.combinations = table, spectrum.eigenvalues, combinations.toarray()
+        self.rotated, fixed = len(table.levels), len(layout.centre)  # the first rows, which have effects
         scatter = spectrum.scatter if related.loadings is None else related.loadings @ spectrum.scatter
         scatter = scatter if related.loadings is None else scatter.toarray()
         self.basis = scatter @ spectrum.basis  # levels × rotated effects
         self.squares = self.basis**2
         self.unseen = scatter[:, self.rotated :] @ spectrum.conditional_root  # for what the rows cannot tell
         self.unseen_variances = (self.unseen**2).sum(axis=1)
-        self.responses = spectrum.rotate((layout.weigh(layout.model.responses.start) - layout.offset)[grid.records])
-        design = grid.of_records(layout.design[:, :fixed]).T.toarray().reshape(fixed * traits, rows)
+        self.responses = spectrum.rotate((layout.weigh(layout.model.responses.start) - layout.offset)[table.records])
+        design = table.of_records(layout.design[:, :fixed]).T.toarray().reshape(fixed * traits, rows)
         self.design = spectrum.rotate(design).reshape(fixed, traits, len(self.eigenvalues))
         self.prior_precision = (layout.fixed_root.T @ layout.fixed_root).toarray()
-        self.cost, self.draw_cost = spectral_cost(grid), 0.3 * (self.basis.size + self.unseen.size) + 30 * rows
+        self.cost, self.draw_cost = spectral_cost(table), 0.3 * (self.basis.size + self.unseen.size) + 30 * rows
 
     def condition(self, covariances: np.ndarray) -> None:
-        layout, own = self.grid.layout, slice(self.rotated)
-        genetic, residual = covariances[layout.model.cells(self.grid.term)], covariances[self.grid.residual_cells]
+        layout, own = self.table.layout, slice(self.rotated)
+        genetic, residual = covariances[layout.model.cells(self.table.term)], covariances[self.table.residual_cells]
         ratios, vectors = scipy.linalg.eigh(genetic, residual)
         weights = 1 / (1 + np.outer(ratios.clip(0), self.eigenvalues))
         responses, design = vectors.T @ self.responses, vectors.T @ self.design

@@ -7,8 +7,8 @@ from functools import cache, cached_property, partial
 
 from pyglmm.errors import PyglmmError, listing
 from pyglmm.latent.gaussian import LatentGaussian
-from pyglmm.latent.grid import find_grid
 from pyglmm.latent.layout import Layout
+from pyglmm.latent.record_table import find_table
 from pyglmm.latent.terms.given import stored_products
 from pyglmm.linalg.equations import AUTO_WITHOUT_CHOLMOD
 from pyglmm.model.support import sampler_obstacles
@@ -152,9 +152,9 @@ class _Schemes:
                     bound = 0.0 if alone else costs.collapsed(layout, blocks)
                     yield _lazily(bound, partial(CollapsedSampler.by_term, layout, with_inverse))
             case "spectral":
-                for grid in filter(None, (find_grid(layout, term) for term in terms)):
-                    iteration = costs.spectral_iteration(grid, len(terms) > 1 or not grid.complete)
-                    yield _lazily(costs.spectral(grid, iteration), partial(SpectralSampler, grid))
+                for table in filter(None, (find_table(layout, term) for term in terms)):
+                    iteration = costs.spectral_iteration(table, len(terms) > 1 or not table.complete)
+                    yield _lazily(costs.spectral(table, iteration), partial(SpectralSampler, table))
             case _:
                 published = {kind.name: kind for kind in (Gibbs, Hybrid, Adaptive, Langevin, Normal, Alternating)}
                 yield _Option(0.0, partial(published[name], layout, self.solver, self.slice_binary))

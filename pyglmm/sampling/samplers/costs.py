@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from pyglmm.latent.grid import RecordTable
 from pyglmm.latent.layout import Layout
+from pyglmm.latent.record_table import RecordTable
 from pyglmm.linalg.ordering import DENSE_SPEEDUP
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Component

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from pyglmm.compiled import Indices, Matrix, Struct, Vector, finite, kernel, scratch, view
-from pyglmm.latent.grid import RecordTable
+from pyglmm.latent.record_table import RecordTable
 from pyglmm.latent.spectrum import Spectrum
 from pyglmm.latent.state import State, gather_cells
 from pyglmm.linalg.blas import eigen, gemm

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, kernel, scratch, view
 from pyglmm.compiled.random import Random, fill_normal
-from pyglmm.latent.grid import RecordTable
+from pyglmm.latent.record_table import RecordTable
 from pyglmm.latent.state import gather_cells
 from pyglmm.linalg.blas import factor_upper, gemm
 from pyglmm.linalg.dense import add_scaled, copy, dot

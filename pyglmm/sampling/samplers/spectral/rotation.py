@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, kernel, run, scratch, view
 from pyglmm.compiled.random import fill_normal
-from pyglmm.latent.grid import RecordTable
+from pyglmm.latent.record_table import RecordTable
 from pyglmm.latent.spectrum import Spectrum
 from pyglmm.latent.state import State, predict
 from pyglmm.linalg.dense import add_scaled, cholesky, copy, invert_lower, multiply

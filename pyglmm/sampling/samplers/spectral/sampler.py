@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from pyglmm.compiled import Call, Struct, Vector, kernel
-from pyglmm.latent.grid import RecordTable, find_grid
+from pyglmm.latent.record_table import RecordTable, find_table
 from pyglmm.latent.spectrum import Spectrum
 from pyglmm.latent.state import State
 from pyglmm.linalg.dense import copy
@@ -65,7 +65,7 @@ class SpectralSampler(GradientSampler):
     def __init__(self, table: RecordTable) -> None:
         layout, model = table.layout, table.layout.model
         dense = [term for term in model.random if term is not table.term and _is_dense(term)]
-        tables = [table, *filter(None, (find_grid(layout, term) for term in dense))]
+        tables = [table, *filter(None, (find_table(layout, term) for term in dense))]
         self.rotations, terms = [Rotation(each) for each in tables], [each.term for each in tables]
         self.others = EffectBlocks.by_term(
             layout, [term for term in model.random if term not in terms], AUTO_WITHOUT_CHOLMOD

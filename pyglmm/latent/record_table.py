@@ -102,7 +102,7 @@ class RecordTable:
         return np.tile(places, (self.copies, 1))
 
 
-def find_grid(layout: Layout, term: Term) -> RecordTable | None:
+def find_table(layout: Layout, term: Term) -> RecordTable | None:
     """Arrange the records as a table for this term, or return None if they do not form one."""
     model, design = layout.model, term.design
     present = model.responses.kind != Kind.MISSING
