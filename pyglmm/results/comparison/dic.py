@@ -45,7 +45,10 @@ _DIFFERENCE_STEP = 1e-4
 
 @remembered
 def conditional_dic(posterior: Posterior) -> DIC:
-    """The error of a plain average is taken as twice that of the mean deviance. The other term varies less."""
+    """Give the DIC whose deviance is conditional on the effects.
+
+    The error of a plain average is taken as twice that of the mean deviance, since the other term varies less.
+    """
     layout, mean = posterior.layout, posterior.means[0]
     at_means = deviance_at(layout, plug_in(layout, posterior.means, posterior.draws))
     error = 2 * error_of_mean(posterior.draws[:, :, 0])
@@ -66,9 +69,8 @@ def deviance_at(layout: Layout, values: np.ndarray) -> float:
 
 def _can_integrate(posterior: Posterior) -> bool:
     allowed = posterior.model.conventions.integrates([chain.revision for chain in posterior.run.chains])
-    return (
-        allowed and posterior.draws[:, :, 0].size >= _LEAST_DRAWS and can_integrate(posterior.layout, _MOST_COORDINATES)
-    )
+    enough = posterior.draws[:, :, 0].size >= _LEAST_DRAWS
+    return allowed and enough and can_integrate(posterior.layout, _MOST_COORDINATES)
 
 
 @stage("Averaging the deviance")
@@ -77,7 +79,7 @@ def _by_integration(posterior: Posterior, at_means: float) -> tuple[float, float
     layout, draws = posterior.layout, posterior.draws[:, :, : posterior.job.parameters]
     check_integrable(posterior.model, "integrated DIC")
     rest = draws[:, :, 0] - log_determinants(layout, np.concatenate(draws)).reshape(draws.shape[:2])
-    factored = posterior.run.chains[0].sampler.startswith("marginal")  # then each iteration did as much as a likelihood
+    factored = posterior.run.chains[0].factors_equations  # then each iteration did as much as a likelihood
     if not rest.std() < draws[:, :, 0].std() / 1.5 or not (factored or quick_to_set_up(layout)):
         raise Intractable("Integration would gain too little for its cost.")
     likelihood = MarginalLikelihood(IntegratedEffects.all(layout), residual_blocks(layout))
@@ -98,7 +100,7 @@ def _slopes_at_means(posterior: Posterior, at_means: float) -> tuple[np.ndarray,
     """
     layout, samples = posterior.layout, np.concatenate(thinned(posterior.samples, _MOST_SAMPLES))
     places = np.arange(layout.size)[layout.covariances]
-    cells = np.concatenate([places[own] for own in layout.model.matrix_slices.values()])
+    cells = np.concatenate([places[place] for place in layout.model.matrix_slices.values()])
     cells = cells[samples[:, cells].std(axis=0) > 1e-9 * np.abs(samples[:, cells]).max(axis=0)]
     centred, spread = samples - samples.mean(axis=0), samples[:, cells].std(axis=0)
     scores, lengths, axes = np.linalg.svd(centred[:, cells] / spread, full_matrices=False)
