@@ -14,9 +14,9 @@ from pyglmm.model.covariances.variances import VarianceChart, Variances, transfo
 
 @dataclass(frozen=True, eq=False)
 class Antedependent(CovariancePrior):
-    """The coefficients are N(mean, covariance). `innovations` has a variance for each row, or one for all."""
+    """A prior whose coefficients are N(mean, covariance). `innovations` has a variance for each row, or just one."""
 
-    coefficient: np.ndarray  # rows × lags: which one each is, or -1
+    coefficient: np.ndarray  # rows × lags: the number of each coefficient, or -1
     mean: np.ndarray
     covariance: np.ndarray
     innovations: Variances
@@ -64,7 +64,7 @@ class Antedependent(CovariancePrior):
 
 
 def coefficient_table(size: int, order: int, constant: bool) -> np.ndarray:
-    """All coefficients of lag 1 come first, then those of lag 2. If `constant`, each lag has one."""
+    """Number the coefficients, as rows × lags: those of lag 1 first, and so on. If `constant`, each lag has one."""
     exists = np.arange(size)[:, None] > np.arange(order)
     number = np.arange(order) if constant else np.cumsum(exists.T).reshape(order, size).T - 1
     return np.where(exists, number, -1)
@@ -87,18 +87,18 @@ class _Regressions(Struct):
 
 
 @kernel
-def _transform(c: _Regressions) -> None:
-    chart, size, count, variances = c.chart, len(c.chart.matrix), len(c.mean), c.innovations.values
-    root, gap, order = scratch((size, size)), scratch((count,)), len(c.coefficient) // size
-    chart.log_density = transform_variances(c.innovations, chart.position)
+def _transform(prior: _Regressions) -> None:
+    chart, size, count, variances = prior.chart, len(prior.chart.matrix), len(prior.mean), prior.innovations.values
+    root, gap, order = scratch((size, size)), scratch((count,)), len(prior.coefficient) // size
+    chart.log_density = transform_variances(prior.innovations, chart.position)
     for j in range(count):
-        gap[j] = chart.position[j] * c.units[j] - c.mean[j]
+        gap[j] = chart.position[j] * prior.units[j] - prior.mean[j]
     for j in range(count):
-        chart.log_density -= 0.5 * gap[j] * dot(c.precision[j], gap)
+        chart.log_density -= 0.5 * gap[j] * dot(prior.precision[j], gap)
     root[:] = 0.0
     for i in range(size):
         for lag in range(min(order, i)):
-            j = c.coefficient[i * order + lag]
-            add_scaled(gap[j] + c.mean[j], root[i - lag - 1], root[i])
+            j = prior.coefficient[i * order + lag]
+            add_scaled(gap[j] + prior.mean[j], root[i - lag - 1], root[i])
         root[i, i] = math.sqrt(variances[i % len(variances)])
     outer(root, chart.matrix)

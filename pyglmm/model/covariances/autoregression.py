@@ -12,7 +12,7 @@ from pyglmm.model.covariances.variances import VarianceChart, Variances, transfo
 
 @dataclass(frozen=True, eq=False)
 class Autoregressive(CovariancePrior):
-    """ρ is uniform. It may be negative only if every distance is a whole number of steps."""
+    """An autoregressive matrix with a uniform ρ, which may be negative only if every distance is a whole step count."""
 
     times: np.ndarray  # in units of the shortest step
     variance: Variances
@@ -55,13 +55,13 @@ class _Series(Struct):
 
 
 @kernel
-def _transform(c: _Series) -> None:
-    chart = c.chart
+def _transform(series: _Series) -> None:
+    chart = series.chart
     share = 1 / (1 + math.exp(-chart.position[0]))
-    rho = c.least + (1 - c.least) * share
-    chart.log_density = transform_variances(c.variance, chart.position) + math.log(share * (1 - share))
-    for i in range(len(c.times)):
-        chart.matrix[i, i] = c.variance.values[0]
-        step = rho ** (c.times[i] - c.times[i - 1]) if i else 0.0
+    rho = series.least + (1 - series.least) * share
+    chart.log_density = transform_variances(series.variance, chart.position) + math.log(share * (1 - share))
+    for i in range(len(series.times)):
+        chart.matrix[i, i] = series.variance.values[0]
+        step = rho ** (series.times[i] - series.times[i - 1]) if i else 0.0
         for j in range(i):
             chart.matrix[i, j] = chart.matrix[j, i] = chart.matrix[i - 1, j] * step

@@ -17,7 +17,7 @@ class Chart(Struct):
     matrix: Matrix  # out
     log_density: float = 0.0  # out: of the prior at `position`, with the Jacobian, up to a constant
     by_matrix: Matrix  # in: the symmetric gradient of a log likelihood, by the matrix's elements
-    gradient: Vector  # out: that of the log likelihood and `log_density` together, by the position
+    gradient: Vector  # out: the gradient of the log likelihood and `log_density` together, by the position
 
     @classmethod
     def of(cls, prior: "CovariancePrior") -> "Chart":
@@ -38,12 +38,12 @@ class CovariancePrior(ABC):
     @property
     @abstractmethod
     def size(self) -> int:
-        """Rows of the matrix."""
+        """The number of rows of the matrix."""
 
     @property
     @abstractmethod
     def dimension(self) -> int:
-        """Coordinates in the chart."""
+        """The number of coordinates in the chart."""
 
     @property
     @abstractmethod
@@ -52,17 +52,17 @@ class CovariancePrior(ABC):
 
     @abstractmethod
     def locate(self, matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """Coordinates of a matrix in the set that is near this one. `scale` is a typical sd for each row."""
+        """Give the coordinates of a matrix in the set that is near this one. `scale` is a typical sd for each row."""
 
     @abstractmethod
     def bind(self, chart: Chart, scale: np.ndarray) -> Call:
-        """The call that fills in the chart from its position."""
+        """Make the call that fills in the chart from its position."""
 
     def bind_gradient(self, chart: Chart, scale: np.ndarray) -> Call:
-        """The call that sets the chart's gradient, once its matrix is up to date.
+        """Make the call that sets the chart's gradient, once its matrix is up to date.
 
-        This one takes differences, which is quick enough for a few coordinates. Their error cannot bias a Hamiltonian
-        step, whose acceptance uses the density itself.
+        By default it takes differences, which is quick enough for a few coordinates. Their error cannot bias a
+        Hamiltonian step, whose acceptance uses the density itself.
         """
         return Call.of(_by_differences, _Differences(chart=chart, transform=self.bind(chart, scale)))
 
@@ -93,21 +93,21 @@ class _Differences(Struct):
 
 
 @kernel
-def _by_differences(own: _Differences) -> None:
-    chart, shape = own.chart, (own.chart.matrix.size,)
+def _by_differences(differences: _Differences) -> None:
+    chart, shape = differences.chart, (differences.chart.matrix.size,)
     for j in range(len(chart.position)):
         origin, chart.gradient[j] = chart.position[j], 0.0
         for step in (1e-5, -1e-5):
             chart.position[j] = origin + step
-            run(own.transform)
+            run(differences.transform)
             value = chart.log_density + dot(view(chart.matrix, 0, shape), view(chart.by_matrix, 0, shape))
             chart.gradient[j] += value / (2 * step)
         chart.position[j] = origin
-    run(own.transform)
+    run(differences.transform)
 
 
 def show(values: np.ndarray | float) -> str:
-    """A number, vector or matrix, briefly."""
+    """Write a number, vector or matrix briefly, for the description of a prior."""
     values = np.asarray(values, float)
     if values.size == 1:
         return f"{values.item():.4g}"

@@ -14,7 +14,7 @@ from pyglmm.model.covariances.wishart import Wishart, gradient_by_root, pull_bac
 
 @dataclass(frozen=True, eq=False)
 class Correlated(CovariancePrior):
-    """The correlations are those of an inverse-Wishart matrix with a diagonal scale: each uniform if nu = size + 1."""
+    """A prior with the correlations of an inverse-Wishart matrix of diagonal scale, each uniform if nu = size + 1."""
 
     variances: Variances
     nu: float
@@ -46,7 +46,7 @@ class Correlated(CovariancePrior):
 
 @dataclass(frozen=True, eq=False)
 class PartlyCorrelated(CovariancePrior):
-    """The last rows are a correlation matrix C, as in `Correlated`. Given C, the rest is inverse-Wishart.
+    """A prior whose last rows are a correlation matrix C, as in `Correlated`. Given C, the rest is inverse-Wishart.
 
     That is, the first rows regress on the last with slopes H and leave a matrix S, and neither depends on C.
     """
@@ -68,21 +68,21 @@ class PartlyCorrelated(CovariancePrior):
         return self.size * (self.size + 1) // 2 - (self.size - self.free)
 
     @property
-    def _left(self) -> Wishart:
-        """The prior of S."""
+    def left(self) -> Wishart:
+        """The prior of S, which is what the regression on the last rows leaves."""
         slopes = self.scale[: self.free, self.free :]
         return Wishart((self.scale[: self.free, : self.free] - slopes @ slopes.T) / self.nu, self.nu, self.free)
 
     def locate(self, matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        own, rest = slice(self.free), slice(self.free, None)
-        slopes = np.linalg.solve(matrix[rest, rest], matrix[rest, own]).T
-        left = self._left.locate(matrix[own, own] - slopes @ matrix[rest, own], scale[own])
-        slopes *= np.sqrt(np.diag(matrix)[rest]) / scale[own, None]
+        free, rest = slice(self.free), slice(self.free, None)
+        slopes = np.linalg.solve(matrix[rest, rest], matrix[rest, free]).T
+        left = self.left.locate(matrix[free, free] - slopes @ matrix[rest, free], scale[free])
+        slopes *= np.sqrt(np.diag(matrix)[rest]) / scale[free, None]
         return np.concatenate([correlation_position(matrix[rest, rest]), slopes.ravel(), left])
 
     def bind(self, chart: Chart, scale: np.ndarray) -> Call:
-        left = Chart.over(chart.position[self.dimension - self._left.dimension :], np.zeros((self.free,) * 2))
-        transform, mean = self._left.bind(left, scale[: self.free]), self.scale[: self.free, self.free :].copy()
+        left = Chart.over(chart.position[self.dimension - self.left.dimension :], np.zeros((self.free,) * 2))
+        transform, mean = self.left.bind(left, scale[: self.free]), self.scale[: self.free, self.free :].copy()
         return Call.of(
             _transform_partly,
             _Partly(chart=chart, left=left, transform_left=transform, mean=mean, scale=scale, nu=self.nu),
@@ -101,7 +101,10 @@ def correlation_position(matrix: np.ndarray) -> np.ndarray:
 
 @kernel
 def correlations(position: Vector, nu: float, out: Matrix) -> float:
-    """Row i of the Cholesky factor is (sinh x₁, ..., sinh xᵢ, 1), normalised. Returns the log density of the x."""
+    """Set `out` to the correlations at a position x, and return the log density of x.
+
+    Row i of the Cholesky factor is (sinh x₁, ..., sinh xᵢ, 1), normalised.
+    """
     size = len(out)
     root, precision = scratch(out.shape), scratch(out.shape)
     root[:] = 0.0
@@ -131,39 +134,35 @@ class _Scaled(Struct):
 
 
 @kernel
-def _transform(c: _Scaled) -> None:
-    chart, variances = c.chart, c.variances.values
-    chart.log_density = correlations(chart.position, c.nu, chart.matrix) + transform_variances(
-        c.variances, chart.position
-    )
+def _transform(scaled: _Scaled) -> None:
+    chart, variances = scaled.chart, scaled.variances.values
+    chart.log_density = correlations(chart.position, scaled.nu, chart.matrix)
+    chart.log_density += transform_variances(scaled.variances, chart.position)
     for i in range(len(variances)):
         for j in range(len(variances)):
             chart.matrix[i, j] *= math.sqrt(variances[i] * variances[j])
 
 
 @kernel
-def _pull_back(c: _Scaled) -> None:
-    chart, size, shape = c.chart, len(c.chart.matrix), c.chart.matrix.shape
+def _pull_back(scaled: _Scaled) -> None:
+    chart, size, shape = scaled.chart, len(scaled.chart.matrix), scaled.chart.matrix.shape
     root, precision, weight, by_root = scratch(shape), scratch(shape), scratch(shape), scratch(shape)
     by_correlation, by_log_sd = scratch(shape), scratch((size,))
     for i in range(size):
         by_log_sd[i] = 2 * dot(chart.by_matrix[i], chart.matrix[i])
         for j in range(size):
             units = math.sqrt(chart.matrix[i, i] * chart.matrix[j, j])
-            root[i, j], by_correlation[i, j], weight[i, j] = (
-                chart.matrix[i, j] / units,
-                chart.by_matrix[i, j] * units,
-                0,
-            )
+            root[i, j], by_correlation[i, j] = chart.matrix[i, j] / units, chart.by_matrix[i, j] * units
+            weight[i, j] = 0
     invert(root, precision)
     cholesky(root, root)
     for j in range(size):
-        weight[j, j] = 0.5 * c.nu / precision[j, j]
-    gradient_by_root(by_correlation, precision, weight, c.nu + size + 1, root, by_root)
+        weight[j, j] = 0.5 * scaled.nu / precision[j, j]
+    gradient_by_root(by_correlation, precision, weight, scaled.nu + size + 1, root, by_root)
     for i in range(1, size):
         by_log_length = dot(root[i], by_root[i]) + size + 1
         pull_back_direction(root[i][:i], root[i, i], by_root[i], by_log_length, chart.gradient[i * (i - 1) // 2 :])
-    pull_back_variances(c.variances, chart.position, by_log_sd, chart.gradient)
+    pull_back_variances(scaled.variances, chart.position, by_log_sd, chart.gradient)
 
 
 class _Partly(Struct):
@@ -176,22 +175,22 @@ class _Partly(Struct):
 
 
 @kernel
-def _transform_partly(c: _Partly) -> None:
-    chart, (free, rest) = c.chart, c.mean.shape
+def _transform_partly(partly: _Partly) -> None:
+    chart, (free, rest) = partly.chart, partly.mean.shape
     correlation, precision = scratch((rest, rest)), scratch((free, free))
     slopes, gap, across = scratch((free, rest)), scratch((free, rest)), scratch((free, rest))
-    run(c.transform_left)
-    chart.log_density = correlations(chart.position, c.nu, correlation) + c.left.log_density
-    chart.log_density -= 0.5 * rest * invert(c.left.matrix, precision)
+    run(partly.transform_left)
+    chart.log_density = correlations(chart.position, partly.nu, correlation) + partly.left.log_density
+    chart.log_density -= 0.5 * rest * invert(partly.left.matrix, precision)
     for i in range(free):
         for j in range(rest):
-            slopes[i, j] = c.scale[i] * chart.position[rest * (rest - 1) // 2 + i * rest + j]
-            gap[i, j] = slopes[i, j] - c.mean[i, j]
+            slopes[i, j] = partly.scale[i] * chart.position[rest * (rest - 1) // 2 + i * rest + j]
+            gap[i, j] = slopes[i, j] - partly.mean[i, j]
     multiply(slopes, correlation, across)
     for i in range(free):
         for j in range(i + 1):
             chart.log_density -= (0.5 if i == j else 1.0) * precision[i, j] * dot(gap[i], gap[j])
-            chart.matrix[i, j] = chart.matrix[j, i] = c.left.matrix[i, j] + dot(across[i], slopes[j])
+            chart.matrix[i, j] = chart.matrix[j, i] = partly.left.matrix[i, j] + dot(across[i], slopes[j])
         for j in range(rest):
             chart.matrix[i, free + j] = chart.matrix[free + j, i] = across[i, j]
     for i in range(rest):

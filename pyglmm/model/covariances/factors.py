@@ -13,7 +13,7 @@ from pyglmm.model.covariances.variances import VarianceChart, Variances, pull_ba
 
 @dataclass(frozen=True, eq=False)
 class Factored(CovariancePrior):
-    """The loadings are independent normals, so the order of the rows does not matter.
+    """A prior whose loadings are independent normals, so that the order of the rows does not matter.
 
     The chart rotates Λ to be lower triangular, which leaves chi distributions on its diagonal (Leung and Drton 2016).
     """
@@ -105,46 +105,46 @@ class _Loadings(Struct):
 
 
 @kernel
-def _set_loadings(c: _Loadings) -> float:
+def _set_loadings(loadings: _Loadings) -> float:
     """Set T, Λ and ψ from the position. Returns their log density."""
-    (factors, size), position, at = c.triangle.shape, c.chart.position, 0
-    log_density = transform_variances(c.specific, position)
+    (factors, size), position, at = loadings.triangle.shape, loadings.chart.position, 0
+    log_density = transform_variances(loadings.specific, position)
     for i in range(size):
         for j in range(min(i + 1, factors)):
-            c.triangle[j, i] = position[at]
+            loadings.triangle[j, i] = position[at]
             log_density -= 0.5 * position[at] ** 2
             at += 1
     for j in range(factors):
         if j < factors - 1:
-            log_density += (factors - 1 - j) * math.log(abs(c.triangle[j, j]))
+            log_density += (factors - 1 - j) * math.log(abs(loadings.triangle[j, j]))
         for i in range(size):
-            c.columns[j, i] = c.sd[i] * dot(c.frame[i], c.triangle[j])
+            loadings.columns[j, i] = loadings.sd[i] * dot(loadings.frame[i], loadings.triangle[j])
     return log_density
 
 
 @kernel
-def _transform(c: _Loadings) -> None:
-    c.chart.log_density = _set_loadings(c)
-    multiply(c.columns.T, c.columns, c.chart.matrix)
-    for i in range(len(c.sd)):
-        c.chart.matrix[i, i] += c.specific.values[i]
+def _transform(loadings: _Loadings) -> None:
+    loadings.chart.log_density = _set_loadings(loadings)
+    multiply(loadings.columns.T, loadings.columns, loadings.chart.matrix)
+    for i in range(len(loadings.sd)):
+        loadings.chart.matrix[i, i] += loadings.specific.values[i]
 
 
 @kernel
-def _pull_back(c: _Loadings) -> None:
-    chart, (factors, size), at = c.chart, c.triangle.shape, 0
+def _pull_back(loadings: _Loadings) -> None:
+    chart, (factors, size), at = loadings.chart, loadings.triangle.shape, 0
     by_columns, by_triangle, by_log_sd = scratch((factors, size)), scratch((factors, size)), scratch((size,))
-    _set_loadings(c)
-    multiply(c.columns, chart.by_matrix, by_columns)
+    _set_loadings(loadings)
+    multiply(loadings.columns, chart.by_matrix, by_columns)
     for j in range(factors):
         for i in range(size):
-            by_columns[j, i] *= c.sd[i]
-    multiply(by_columns, c.frame, by_triangle)
+            by_columns[j, i] *= loadings.sd[i]
+    multiply(by_columns, loadings.frame, by_triangle)
     for i in range(size):
-        by_log_sd[i] = 2 * chart.by_matrix[i, i] * c.specific.values[i]
+        by_log_sd[i] = 2 * chart.by_matrix[i, i] * loadings.specific.values[i]
         for j in range(min(i + 1, factors)):
-            chart.gradient[at] = 2 * by_triangle[j, i] - c.triangle[j, i]
+            chart.gradient[at] = 2 * by_triangle[j, i] - loadings.triangle[j, i]
             if i == j < factors - 1:
-                chart.gradient[at] += (factors - 1 - j) / c.triangle[j, j]
+                chart.gradient[at] += (factors - 1 - j) / loadings.triangle[j, j]
             at += 1
-    pull_back_variances(c.specific, chart.position, by_log_sd, chart.gradient)
+    pull_back_variances(loadings.specific, chart.position, by_log_sd, chart.gradient)

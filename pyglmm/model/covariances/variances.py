@@ -11,7 +11,10 @@ from pyglmm.model.covariances.base import show
 
 @dataclass(frozen=True, eq=False)
 class Variances:
-    """Each is `scale` if it is held. Otherwise it is IG(nu/2, nu scale/2), or with `half_t` it is scale × F(1, nu)."""
+    """The priors of some variances.
+
+    A variance is `scale` if it is held. Otherwise it is IG(nu/2, nu scale/2), or with `half_t` it is scale × F(1, nu).
+    """
 
     scale: np.ndarray
     nu: float  # may be infinite, for half-normal standard deviations
@@ -52,30 +55,32 @@ class VarianceChart(Struct):
 
 
 @kernel
-def transform_variances(v: VarianceChart, position: Vector) -> float:
-    """From the last coordinates of `position`, which are logs of standard deviations. Returns their log density."""
+def transform_variances(chart: VarianceChart, position: Vector) -> float:
+    """Set the variances from the last coordinates of `position`, which are logs of sds. Return their log density."""
     at, log_density = len(position), 0.0
-    for j in range(len(v.scale) - 1, -1, -1):
-        if v.free[j]:
+    for j in range(len(chart.scale) - 1, -1, -1):
+        if chart.free[j]:
             at -= 1
             ratio = math.exp(2 * position[at])
-            v.values[j] = v.scale[j] * ratio
-            if not v.half_t:
-                log_density -= v.nu * (position[at] + 0.5 / ratio)
+            chart.values[j] = chart.scale[j] * ratio
+            if not chart.half_t:
+                log_density -= chart.nu * (position[at] + 0.5 / ratio)
+            elif chart.nu == math.inf:
+                log_density += position[at] - 0.5 * ratio
             else:
-                log_density += position[at] - 0.5 * (
-                    ratio if v.nu == math.inf else (v.nu + 1) * math.log1p(ratio / v.nu)
-                )
+                log_density += position[at] - 0.5 * ((chart.nu + 1) * math.log1p(ratio / chart.nu))
     return log_density
 
 
 @kernel
-def pull_back_variances(v: VarianceChart, position: Vector, by_log_sd: Vector, gradient: Vector) -> None:
+def pull_back_variances(chart: VarianceChart, position: Vector, by_log_sd: Vector, gradient: Vector) -> None:
     """Set the last coordinates of `gradient`, from a log likelihood's gradient by the log of each sd."""
     at = len(position)
-    for j in range(len(v.scale) - 1, -1, -1):
-        if v.free[j]:
+    for j in range(len(chart.scale) - 1, -1, -1):
+        if chart.free[j]:
             at -= 1
             ratio = math.exp(2 * position[at])
-            prior = 1 - ratio * (1 + 1 / v.nu) / (1 + ratio / v.nu) if v.half_t else v.nu * (1 / ratio - 1)
+            prior = (
+                1 - ratio * (1 + 1 / chart.nu) / (1 + ratio / chart.nu) if chart.half_t else chart.nu * (1 / ratio - 1)
+            )
             gradient[at] = by_log_sd[j] + prior

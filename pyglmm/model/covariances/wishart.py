@@ -70,8 +70,8 @@ class Wishart(CovariancePrior):
 
     def _root(self, matrix: np.ndarray) -> np.ndarray:
         """The upper triangular U with U Uᵀ = matrix, but with the fixed rows of V's."""
-        own, fixed = (np.linalg.cholesky(m[::-1, ::-1])[::-1, ::-1] for m in (matrix, self.V))
-        return np.vstack([own[: self.free], fixed[self.free :]])
+        given, fixed = (np.linalg.cholesky(m[::-1, ::-1])[::-1, ::-1] for m in (matrix, self.V))
+        return np.vstack([given[: self.free], fixed[self.free :]])
 
     def locate(self, matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
         position = np.zeros(self.dimension)
@@ -119,7 +119,7 @@ class Parameters(Struct):
 
 @kernel
 def log_density(prior: Parameters, matrix: Matrix) -> float:
-    """Of the matrix's free elements, up to a constant."""
+    """Give the log density of the matrix's free elements, up to a constant."""
     precision = scratch(matrix.shape)
     value = -0.5 * (prior.nu + len(matrix) + 1) * invert(matrix, precision)
     for j in range(len(matrix)):
@@ -132,8 +132,11 @@ def log_density(prior: Parameters, matrix: Matrix) -> float:
 
 
 class _Cholesky(Struct):
-    """Each free row of U is its sd times (1, sinh x₁, sinh x₂, ...), normalised. Its coordinates are log(sd / scale)
-    and the x. With U's own elements, the density would have a funnel where a variance goes to zero."""
+    """The chart of Σ = U Uᵀ.
+
+    Each free row of U is its sd times (1, sinh x₁, sinh x₂, ...), normalised. Its coordinates are log(sd / scale) and
+    the x. With U's own elements, the density would have a funnel where a variance goes to zero.
+    """
 
     chart: Chart
     prior: Parameters
@@ -142,40 +145,40 @@ class _Cholesky(Struct):
 
 
 @kernel
-def _set_root(c: _Cholesky) -> float:
+def _set_root(factor: _Cholesky) -> float:
     """Set U from the position. Returns the log Jacobian of the map to the matrix."""
-    chart, size = c.chart, len(c.root)
+    chart, size = factor.chart, len(factor.root)
     at, log_jacobian = 0, 0.0
-    for i in range(c.prior.free):
+    for i in range(factor.prior.free):
         log_sd, square, stretch = chart.position[at], 1.0, 1.0
-        c.root[i, i] = 1.0
+        factor.root[i, i] = 1.0
         for j in range(i + 1, size):
             growth = math.exp(chart.position[at + j - i])
-            c.root[i, j] = (growth - 1 / growth) / 2
-            square, stretch = square + c.root[i, j] ** 2, stretch * (growth + 1 / growth) / 2
-        diagonal = c.scale[i] * math.exp(log_sd) / math.sqrt(square)
+            factor.root[i, j] = (growth - 1 / growth) / 2
+            square, stretch = square + factor.root[i, j] ** 2, stretch * (growth + 1 / growth) / 2
+        diagonal = factor.scale[i] * math.exp(log_sd) / math.sqrt(square)
         for j in range(i, size):
-            c.root[i, j] *= diagonal
+            factor.root[i, j] *= diagonal
         log_jacobian += (size + 1) * math.log(diagonal) + math.log(stretch)
         at += size - i
     return log_jacobian
 
 
 @kernel
-def _transform(c: _Cholesky) -> None:
-    chart, size, log_jacobian = c.chart, len(c.root), _set_root(c)
-    outer(c.root, chart.matrix)
-    for i in range(c.prior.free, size):
-        for j in range(c.prior.free, size):
-            chart.matrix[i, j] = c.prior.V[i, j]
-    chart.log_density = log_density(c.prior, chart.matrix) + log_jacobian
+def _transform(factor: _Cholesky) -> None:
+    chart, size, log_jacobian = factor.chart, len(factor.root), _set_root(factor)
+    outer(factor.root, chart.matrix)
+    for i in range(factor.prior.free, size):
+        for j in range(factor.prior.free, size):
+            chart.matrix[i, j] = factor.prior.V[i, j]
+    chart.log_density = log_density(factor.prior, chart.matrix) + log_jacobian
 
 
 @kernel
-def _pull_back(c: _Cholesky) -> None:
-    chart, prior, size = c.chart, c.prior, len(c.root)
+def _pull_back(factor: _Cholesky) -> None:
+    chart, prior, size = factor.chart, factor.prior, len(factor.root)
     precision, weight, by_root = scratch((size, size)), scratch((size, size)), scratch((size, size))
-    _set_root(c)
+    _set_root(factor)
     invert(chart.matrix, precision)
     for j in range(size):
         share = 0.5
@@ -183,10 +186,10 @@ def _pull_back(c: _Cholesky) -> None:
             share *= (prior.nu + 1) / (prior.nu * dot(prior.V[j], precision[j]) + prior.alpha_precision[j])
         for i in range(size):
             weight[j, i] = share * prior.nu * prior.V[j, i]
-    gradient_by_root(chart.by_matrix, precision, weight, prior.nu + size + 1, c.root, by_root)
+    gradient_by_root(chart.by_matrix, precision, weight, prior.nu + size + 1, factor.root, by_root)
     at = 0
     for i in range(prior.free):
-        row, gradient = c.root[i][i:], chart.gradient[at : at + size - i]
+        row, gradient = factor.root[i][i:], chart.gradient[at : at + size - i]
         gradient[0] = dot(row, by_root[i][i:]) + size + 1
         pull_back_direction(row[1:], row[0], by_root[i][i + 1 :], gradient[0], gradient[1:])
         at += size - i
@@ -221,7 +224,7 @@ def pull_back_direction(row: Vector, diagonal: float, by_row: Vector, by_log_len
 
 @kernel
 def locate(matrix: Matrix, scale: Vector, free: int, position: Vector) -> None:
-    """The inverse of `_transform`."""
+    """Set `position` to the coordinates of a matrix, which is the inverse of `_transform`."""
     size, root = len(matrix), scratch(matrix.shape)
     last, at = size - 1, 0
     for i in range(size):

@@ -37,7 +37,7 @@ def read_weights(weights: Any, parts: list[IndexPart]) -> dict[str, float]:
 
 
 def read_candidates(among: Any, parts: list[IndexPart]) -> pd.Index:
-    """Find them among the individuals that every term has. An id that is given twice counts once."""
+    """Find the candidates among the individuals that every term has. An id that is given twice counts once."""
     known = parts[0].ids[parts[0].individual]
     for part in parts[1:]:
         known = known.intersection(part.ids[part.individual], sort=False)

@@ -22,19 +22,22 @@ from pyglmm.results.breeding.conditionals import (
 )
 from pyglmm.results.posterior import Posterior, evenly
 
-_MOST_DRAWS = 200  # or, with many (co)variances,
+_MOST_DRAWS = 200  # of the (co)variances to average over, unless they have many dimensions
 _DRAWS_PER_DIMENSION = 10
 _PROBES = 300  # effects on which the Monte Carlo error is judged
 
 
 @dataclass(frozen=True, eq=False)
 class EffectMoments:
-    """Of a term's columns × levels. An independent effect that no record has is not estimated, and is NaN."""
+    """The posterior means and variances of a term's effects, as columns × levels.
+
+    An independent effect that no record has is not estimated, and is NaN.
+    """
 
     means: np.ndarray
     variances: np.ndarray
     method: str  # "exact", "conditional" or "draws"
-    draws: Balanced | None = None  # on which they are conditioned, for each tree
+    draws: Balanced | None = None  # the draws of the (co)variances on which the moments are conditioned, in each tree
 
 
 class NormalMixture:
@@ -56,7 +59,7 @@ _found: WeakKeyDictionary[Posterior, dict[Term, EffectMoments]] = WeakKeyDiction
 
 
 def moments_of(posterior: Posterior, term: Term) -> EffectMoments:
-    """Find them once for each fit."""
+    """Give the moments of a term's effects, which are found once for each fit and then kept."""
     found = _found.setdefault(posterior, {})
     if term not in found:
         plain = from_draws(posterior, term)
@@ -67,7 +70,7 @@ def moments_of(posterior: Posterior, term: Term) -> EffectMoments:
 
 
 def from_draws(posterior: Posterior, term: Term) -> EffectMoments:
-    """Take them from the sums that the chains kept, over every iteration."""
+    """Take the moments of a term's effects from the sums that the chains kept over every iteration."""
     places, stored = posterior.model.reported(term)
     means, sds = np.full((2, len(term.columns), len(term.levels)), np.nan)
     means.flat[places] = posterior.means[posterior.layout.effects.start + stored]
@@ -96,7 +99,7 @@ def _conditioned(posterior: Posterior, term: Term) -> EffectMoments | None:
 
 
 def _exact(posterior: Posterior, term: Term, columns: sparse.csr_array) -> EffectMoments | None:
-    """Several trees count equally, as their chains do."""
+    """Give the exact moments, under known (co)variances. Several trees count equally, as their chains do."""
     mixture, draws, trees = NormalMixture(), Balanced.of(posterior, 1), posterior.model.variants
     for tree in range(trees):
         if (conditional := conditional_of(posterior, term, columns, tree)) is None:
@@ -107,11 +110,14 @@ def _exact(posterior: Posterior, term: Term, columns: sparse.csr_array) -> Effec
 
 
 def _averaged(posterior: Posterior, term: Term, columns: sparse.csr_array) -> EffectMoments | None:
-    """Give None if the result would be noisier than the means of the draws, even were those independent."""
+    """Average the conditional moments over some draws of the (co)variances.
+
+    Give None if the result would be noisier than the means of the draws, even if those were independent.
+    """
     if (conditional := conditional_of(posterior, term, columns, 0)) is None:
         return None
     stored = len(posterior.stored(posterior.layout.covariances))
-    dimension = sum(own.prior.dimension for own in posterior.model.matrices)
+    dimension = sum(matrix.prior.dimension for matrix in posterior.model.matrices)
     wanted = max(_MOST_DRAWS, _DRAWS_PER_DIMENSION * dimension)
     count = min(int(budget(posterior, conditional) / conditional.cost), wanted, stored)
     if count < min(FEWEST_DRAWS, stored):
@@ -120,8 +126,10 @@ def _averaged(posterior: Posterior, term: Term, columns: sparse.csr_array) -> Ef
     for weight in at_each(conditional, draws):
         means, variances = interruptible(conditional.moments)
         mixture.add(weight, means, variances)
-        probes.append([own.flat[evenly(own.size, _PROBES)] for own in (means, variances)])
-    error = max(draws.error(own, stored, posterior.iterations) for own in _standardised(*np.swapaxes(probes, 0, 1)))
+        probes.append([moment.flat[evenly(moment.size, _PROBES)] for moment in (means, variances)])
+    error = max(
+        draws.error(moment, stored, posterior.iterations) for moment in _standardised(*np.swapaxes(probes, 0, 1))
+    )
     return EffectMoments(*mixture.moments(), "conditional", draws) if error < 1 / posterior.iterations else None
 
 

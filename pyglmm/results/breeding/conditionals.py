@@ -27,13 +27,16 @@ _SET_UP = 100  # the cost of analysing the equations, for each of their entries
 
 
 class Conditional(Protocol):
-    """Weighted sums of a term's columns, as combinations × levels. They are jointly normal given the (co)variances."""
+    """The joint normal distribution, given the (co)variances, of weighted sums of a term's columns.
+
+    The sums are arranged as combinations × levels.
+    """
 
     cost: float  # of `condition` and `moments`
     draw_cost: float
 
     def condition(self, covariances: np.ndarray) -> None:
-        """Take one draw's matrices. It raises LinAlgError if rounding defeats it."""
+        """Condition on one draw's matrices. Raise LinAlgError if rounding defeats that."""
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Give the means and the variances."""
@@ -48,11 +51,14 @@ def conditionally_normal(layout: Layout) -> bool:
 
 
 def known_variances(model: Model) -> bool:
-    return all(own.prior.charted and not own.prior.dimension for own in model.matrices)
+    return all(matrix.prior.charted and not matrix.prior.dimension for matrix in model.matrices)
 
 
 def conditional_of(posterior: Posterior, term: Term, combinations: sparse.csr_array, tree: int) -> Conditional | None:
-    """Give None if it is too large for the memory, or too costly. Exact values may cost more than the fit did."""
+    """Make the distribution of a term's effects given the (co)variances, or None if it is too large or too costly.
+
+    Exact values are allowed to cost more than the fit did.
+    """
     layout = Layout(posterior.model, tree, posterior.job.basis) if tree else posterior.layout
     exact = known_variances(posterior.model)
     try:
@@ -76,8 +82,8 @@ def budget(posterior: Posterior, conditional: Conditional | None) -> float:
         iteration = 2 * conditional.factor_cost
     elif posterior.run.chains[0].sampler == SpectralSampler.name:
         for table in filter(None, (find_table(layout, term) for term in layout.model.random)):
-            own = costs.spectral_iteration(table, coupled=len(layout.model.random) > 1 or not table.complete)
-            iteration, set_up = min(iteration, own), costs.decomposition(table)
+            cost = costs.spectral_iteration(table, coupled=len(layout.model.random) > 1 or not table.complete)
+            iteration, set_up = min(iteration, cost), costs.decomposition(table)
     iterations = sum(chain.iteration for chain in posterior.run.chains)
     return max(set_up + _SHARE * iterations * (iteration + 15 * len(layout.records)), _LEAST_BUDGET)
 
@@ -100,10 +106,10 @@ def _complete_table(layout: Layout, term: Term) -> RecordTable | None:
 
 
 def _spectrum(posterior: Posterior, table: RecordTable) -> Spectrum:
-    """The sampler of a new fit still has the decomposition."""
+    """Give the table's decomposition, which the sampler of a new fit still has."""
     chain = posterior.run.chains[0]
     same = chain.sampler == SpectralSampler.name and chain.current and not table.layout.variant
     sampler = posterior.job.sampler(chain) if same else None
-    return (
-        sampler.rotations[0].spectrum if isinstance(sampler, SpectralSampler) else Spectrum(table, table.layout.variant)
-    )
+    if isinstance(sampler, SpectralSampler):
+        return sampler.rotations[0].spectrum
+    return Spectrum(table, table.layout.variant)

@@ -22,9 +22,9 @@ _BYTES_PER_ENTRY = 120  # of the inverse relationship matrices, while the equati
 
 
 class FromEquations:
-    """Each row of `combinations` weighs the term's columns, and gives one sum for each of its levels.
+    """A `Conditional` that factors the equations, and raises a PyglmmError if they are too large for that.
 
-    Equations that are too large to be factored raise a PyglmmError.
+    Each row of `combinations` weighs the term's columns, and gives one sum for each of its levels.
     """
 
     def __init__(self, layout: Layout, term: Term, combinations: sparse.csr_array, solver: str) -> None:
@@ -67,8 +67,8 @@ def _effects_from_unknowns(layout: Layout, term: Term, order: int) -> sparse.csr
     count = len(term.columns) * len(term.levels)
     matrix = sparse.csr_array((count, order))
     for component in term.components:
-        if own := layout.model.effect_slices.get(component):
-            effects = indicators(np.arange(own.start, own.stop), order)
+        if place := layout.model.effect_slices.get(component):
+            effects = indicators(np.arange(place.start, place.stop), order)
             effects = effects if component.loadings is None else component.loadings @ effects
             matrix += indicators(component.effects[: effects.shape[0]], count).T @ effects
     return matrix
@@ -98,13 +98,13 @@ class _Variances:
 
     def needed(self) -> list[Share]:
         """Give shares of no weight, which put those elements in the pattern of C."""
-        return [Share(*own, np.zeros(len(own[0])), np.zeros(len(own[0]), np.uint32)) for own in self._elements()]
+        return [Share(*pair, np.zeros(len(pair[0])), np.zeros(len(pair[0]), np.uint32)) for pair in self._elements()]
 
     def locate(self, analysis: Analysis) -> None:
         order = analysis.pattern.order
         keys = analysis.pattern.columns.astype(np.int64) * order + analysis.pattern.rows
         wanted = (np.minimum(*pair).astype(np.int64) * order + np.maximum(*pair) for pair in self._elements())
-        short, block = (analysis.method.positions[np.searchsorted(keys, own)] for own in wanted)
+        short, block = (analysis.method.positions[np.searchsorted(keys, key)] for key in wanted)
         self.places, self.block_places = short, block.reshape(len(self.block), len(self.block))
         self.sums = sparse.csr_array(
             (self.pairs.data, np.arange(len(short)), self.pairs.indptr), (len(self.long), len(short))

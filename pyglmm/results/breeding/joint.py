@@ -32,10 +32,10 @@ def _further_draws(posterior: Posterior, count: int, whole: int) -> Iterator[np.
         return
     spacing = max(posterior.iterations // whole, 1)
 
-    def advance(own: Chain) -> np.ndarray:
-        for _ in own.advance(own.state.iteration - own.extra_burnin + spacing, run.thin):
+    def advance(running: Chain) -> np.ndarray:
+        for _ in running.advance(running.state.iteration - running.extra_burnin + spacing, run.thin):
             pass
-        return own.state.values[: posterior.layout.reported.stop].copy()
+        return running.state.values[: posterior.layout.reported.stop].copy()
 
     with one_blas_thread():
         chains = [job.chain(number, run.burnin, snapshot) for number, snapshot in enumerate(run.chains)]
@@ -43,6 +43,6 @@ def _further_draws(posterior: Posterior, count: int, whole: int) -> Iterator[np.
         for _ in range(math.ceil(count / len(chains))):
             with one_blas_thread():
                 draws = list(threads.map(advance, chains))
-            if any(own.failed for own in chains):
+            if any(each.failed for each in chains):
                 return
             yield from draws

@@ -41,19 +41,21 @@ def part_of(posterior: Posterior, term: AnyTerm, genotypes: Any) -> IndexPart:
 
 def _of_effects(posterior: Posterior, term: Term) -> IndexPart:
     labels, ids = effect_labels(posterior.model, term), pd.Index(term.levels)
-    moments, own, (places, stored) = moments_of(posterior, term), slice(len(labels)), posterior.model.reported(term)
+    moments, located, (places, stored) = moments_of(posterior, term), slice(len(labels)), posterior.model.reported(term)
 
     def read(rows: np.ndarray) -> np.ndarray:
         effects = np.zeros((len(rows), len(labels) * len(ids)))
         effects[:, places] = rows[:, posterior.layout.effects.start + stored]
         return effects.reshape(len(rows), len(labels), len(ids))
 
-    covariance, scale = mean_covariance(posterior, term)[own, own], self_relationships(term)
-    return IndexPart(term, labels, ids, moments.means[own], moments.variances[own], covariance, scale, scale > 0, read)
+    covariance, scale = mean_covariance(posterior, term)[located, located], self_relationships(term)
+    return IndexPart(
+        term, labels, ids, moments.means[located], moments.variances[located], covariance, scale, scale > 0, read
+    )
 
 
 def _of_markers(posterior: Posterior, term: MarkerTerm, new: Genotypes | None) -> IndexPart:
-    """The prior is that of marker effects which are drawn afresh, as for their reliabilities."""
+    """Describe a term of markers. The prior is that of marker effects drawn afresh, as for their reliabilities."""
     labels = column_labels(posterior.model, term)
     places, fitted, table = posterior.layout.markers[term], term.genotypes, genomic_values(posterior, term, new)
     means, sds, _ = table.to_numpy().reshape(len(table), len(labels), -1).T
@@ -63,16 +65,22 @@ def _of_markers(posterior: Posterior, term: MarkerTerm, new: Genotypes | None) -
         values = rows[:, places.values] if new is None else values_for(term, new, effects)[1]
         return values.reshape(len(rows), len(labels), -1)
 
-    centred = map(fitted.centred, fitted.chunks()) if new is None else (own for _, own in recentred(new, fitted))
-    scale, everyone = sum(((own**2).sum(axis=0) for own in centred), np.zeros(len(table))), np.ones(len(table), bool)
+    centred = map(fitted.centred, fitted.chunks()) if new is None else (chunk for _, chunk in recentred(new, fitted))
+    scale, everyone = (
+        sum(((chunk**2).sum(axis=0) for chunk in centred), np.zeros(len(table))),
+        np.ones(len(table), bool),
+    )
     return IndexPart(term, labels, table.index, means, sds**2, _mean_products(posterior, term), scale, everyone, read)
 
 
 def _mean_products(posterior: Posterior, term: MarkerTerm) -> np.ndarray:
-    """Of a marker's effects on the traits. The squares are from every iteration, and the correlations from samples."""
-    own, shape = posterior.layout.markers[term].effects, (len(term.traits), len(term.genotypes.markers))
-    squares = (posterior.means[own] ** 2 + posterior.deviations[own] ** 2).reshape(shape).mean(axis=1)
-    samples = posterior.samples[:, :, own].reshape(-1, *shape)
+    """Give the mean products of a marker's effects on the traits.
+
+    The squares are from every iteration, and the correlations are from the stored samples.
+    """
+    place, shape = posterior.layout.markers[term].effects, (len(term.traits), len(term.genotypes.markers))
+    squares = (posterior.means[place] ** 2 + posterior.deviations[place] ** 2).reshape(shape).mean(axis=1)
+    samples = posterior.samples[:, :, place].reshape(-1, *shape)
     products = np.einsum("sam,sbm->ab", samples, samples) + 1e-300 * np.eye(len(squares))
     factors = np.sqrt(squares) / np.sqrt(products.diagonal())
     return products * factors * factors[:, None]

@@ -21,8 +21,8 @@ from pyglmm.results.genetics.populations import Names
 from pyglmm.results.posterior import Posterior
 
 _LEAST_DRAWS = 1000
-_MOST_DRAWS = 10_000  # by default, where they cost no more than
-_DRAWS_BUDGET = 1e9
+_MOST_DRAWS = 10_000  # by default, where they cost no more than the budget
+_DRAWS_BUDGET = 1e9  # in about nanoseconds
 _TIED = 1e-9  # of the largest value: a smaller gap, as between clones, is rounding
 
 
@@ -54,7 +54,7 @@ class _Tally:
 
     def __init__(self, top: int, summands: list[_Summand], rng: np.random.Generator) -> None:
         self.top, self.rng, self.draws, self.wins = top, rng, 0, np.zeros(len(summands[0].places))
-        self.unestimated = sum((own.unestimated for own in summands), np.zeros(len(self.wins)))
+        self.unestimated = sum((summand.unestimated for summand in summands), np.zeros(len(self.wins)))
 
     def add(self, values: np.ndarray) -> None:
         if self.unestimated.any():
@@ -85,9 +85,9 @@ def selection(
         variances, method = _from_chains(posterior, summands, tally, draws or _LEAST_DRAWS), "draws"
     variances = variances + tally.unestimated
     table = {
-        "mean": sum(own.weights @ own.means for own in summands),
+        "mean": sum(summand.weights @ summand.means for summand in summands),
         "sd": np.sqrt(variances),
-        "reliability": reliability(variances, np.sum([own.prior_variances for own in summands], axis=0)),
+        "reliability": reliability(variances, np.sum([summand.prior_variances for summand in summands], axis=0)),
         "probability": tally.wins / tally.draws,
     }
     frame = pd.DataFrame(table, ids.rename("id")).sort_values("mean", ascending=False, kind="stable")
@@ -119,16 +119,19 @@ def _from_conditionals(posterior: Posterior, summand: _Summand, tally: _Tally, c
 def _from_chains(posterior: Posterior, summands: list[_Summand], tally: _Tally, count: int) -> np.ndarray:
     """Tally the chains' draws, and give the index's variances.
 
-    The draws supply only the factor by which covariances change those. The effects' own variances are known better.
+    The draws supply only the factor by which covariances change those variances. The effects' own are known better.
     """
     together, apart = np.zeros((2, len(tally.wins)))
-    weights, means = np.concatenate([own.weights for own in summands]), np.vstack([own.means for own in summands])
+    weights, means = (
+        np.concatenate([summand.weights for summand in summands]),
+        np.vstack([summand.means for summand in summands]),
+    )
     for rows in joint_draws(posterior, count):
-        effects = np.hstack([own.part.read(rows)[:, :, own.places] for own in summands])
+        effects = np.hstack([summand.part.read(rows)[:, :, summand.places] for summand in summands])
         tally.add(weights @ effects)
         together += ((weights @ (effects - means)) ** 2).sum(axis=0)
         apart += weights**2 @ ((effects - means) ** 2).sum(axis=0)
-    variances = np.nan_to_num(np.vstack([own.part.variances[:, own.places] for own in summands]))
+    variances = np.nan_to_num(np.vstack([summand.part.variances[:, summand.places] for summand in summands]))
     return weights**2 @ variances * together / np.where(apart > 0, apart, np.inf)
 
 

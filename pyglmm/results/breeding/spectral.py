@@ -1,6 +1,6 @@
 """The distribution of a term's effects given the (co)variances, from the decomposition of its relationship matrix.
 
-It serves a `RecordTable` with no gaps, in a model with no other random term. Rotated row j has covariance dⱼ G + R.
+This serves a `RecordTable` with no gaps, in a model with no other random term. Rotated row j has covariance dⱼ G + R.
 Canonical traits, for which R is the identity and G is diag(λ), are independent given β, and the effect of one in row j
 has variance s = λ dⱼ / (1 + λ dⱼ) about s times its residual.
 """
@@ -14,17 +14,17 @@ from pyglmm.latent.spectrum import Spectrum
 
 
 def spectral_cost(table: RecordTable) -> float:
-    """Of the moments of every effect at one draw, in about nanoseconds."""
-    (traits, rows), fixed, cells = (
-        table.records.shape,
-        len(table.layout.centre),
-        len(table.term.levels) * len(table.levels),
-    )
+    """The cost of the moments of every effect at one draw, in about nanoseconds."""
+    (traits, rows), fixed = table.records.shape, len(table.layout.centre)
+    cells = len(table.term.levels) * len(table.levels)
     return 300_000 + cells * (2 + 0.06 * traits * fixed) + traits * rows * (5 + fixed) * (5 + traits + fixed / 10)
 
 
 class FromSpectrum:
-    """Each row of `combinations` weighs the term's columns, and gives one sum for each of its levels."""
+    """A `Conditional` that works in the rotated space of a `Spectrum`.
+
+    Each row of `combinations` weighs the term's columns, and gives one sum for each of its levels.
+    """
 
     def __init__(self, table: RecordTable, spectrum: Spectrum, combinations: sparse.csr_array) -> None:
         layout, related, (traits, rows) = table.layout, table.term.relationship, table.records.shape
@@ -44,7 +44,7 @@ class FromSpectrum:
         self.cost, self.draw_cost = spectral_cost(table), 0.3 * (self.basis.size + self.unseen.size) + 30 * rows
 
     def condition(self, covariances: np.ndarray) -> None:
-        layout, own = self.table.layout, slice(self.rotated)
+        layout, with_effects = self.table.layout, slice(self.rotated)
         genetic, residual = covariances[layout.model.cells(self.table.term)], covariances[self.table.residual_cells]
         ratios, vectors = scipy.linalg.eigh(genetic, residual)
         weights = 1 / (1 + np.outer(ratios.clip(0), self.eigenvalues))
@@ -53,11 +53,13 @@ class FromSpectrum:
         precision = self.prior_precision + np.tensordot(weighted, design, ((1, 2), (1, 2)))
         root = np.linalg.inv(np.linalg.cholesky(precision))  # the covariance matrix of β is rootᵀ root
         beta = root.T @ root @ (layout.prior_shift + np.tensordot(weighted, responses, 2))
-        shares = (np.outer(ratios.clip(0), self.eigenvalues) * weights)[:, own]
+        shares = (np.outer(ratios.clip(0), self.eigenvalues) * weights)[:, with_effects]
         back = self.combinations @ residual @ vectors  # from the canonical traits
-        self.means = back @ (shares * (responses - np.tensordot(beta, design, 1))[:, own])
+        self.means = back @ (shares * (responses - np.tensordot(beta, design, 1))[:, with_effects])
         self.variances = back**2 @ shares
-        self.by_fixed = np.tensordot(root, back @ (shares * design[:, :, own]), 1)  # for each independent error of β
+        self.by_fixed = np.tensordot(
+            root, back @ (shares * design[:, :, with_effects]), 1
+        )  # for each independent error of β
         self.prior_variances = ((self.combinations @ genetic) * self.combinations).sum(axis=1, keepdims=True)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:

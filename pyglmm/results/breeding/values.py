@@ -13,26 +13,29 @@ from pyglmm.results.posterior import Posterior
 
 
 def breeding_values(posterior: Posterior, term: Term, name: str | None) -> pd.DataFrame:
-    """`name` is that by which the user asked for the term."""
-    own, labels = _named_columns(posterior.model, term, name)
+    """Make the table for a term. `name` is the name by which the user asked for the term."""
+    chosen, labels = _named_columns(posterior.model, term, name)
     moments, names = moments_of(posterior, term), ["mean", "sd", "reliability"]
     prior = np.outer(mean_covariance(posterior, term).diagonal(), self_relationships(term))
     table = np.stack([moments.means, np.sqrt(moments.variances), reliability(moments.variances, prior)], axis=2)
     columns = pd.MultiIndex.from_product([labels, names]) if len(labels) > 1 else names
-    frame = pd.DataFrame(np.hstack(list(table[own])), pd.Index(term.levels, name="id"), columns)
+    frame = pd.DataFrame(np.hstack(list(table[chosen])), pd.Index(term.levels, name="id"), columns)
     frame.attrs["method"] = moments.method
     return frame
 
 
 def _named_columns(model: Model, term: Term, name: str | None) -> tuple[slice, list[str]]:
-    """Of direct and social effects, a factor's name picks its own columns. Any other `str` is reported whole."""
+    """Choose and label the columns to report.
+
+    With direct and social effects, a factor's name picks its own columns. Any other `str` term is reported whole.
+    """
     labels, members = effect_labels(model, term), term.written.members() if term.written and term.members else []
     social = any(len(member.columns) > 1 for member in members)
     if not (term.written and social) or (first := term.written.find_member(name)) is None:
         return slice(len(labels)), labels
-    own = slice(first, len(labels), len(members))
-    inner = [label.removeprefix(f"{members[first].name}:") for label in labels[own]]
-    return own, column_labels(model, replace(term, columns=inner))
+    chosen = slice(first, len(labels), len(members))
+    inner = [label.removeprefix(f"{members[first].name}:") for label in labels[chosen]]
+    return chosen, column_labels(model, replace(term, columns=inner))
 
 
 def effect_labels(model: Model, term: Term) -> list[str]:

@@ -48,8 +48,8 @@ class ResponseBlocks:
 def residual_blocks(layout: Layout) -> list[ResponseBlocks]:
     """Give the blocks of records whose residuals covary, or on which one response depends."""
     found = []
-    for shape, own in layout.record_slices.items():
-        places = np.arange(own.start, own.stop).reshape(shape.records.shape)[: shape.seen].T
+    for shape in layout.shapes:
+        places = layout.seen_records(shape).T
         kinds = np.searchsorted([shape.intervals, shape.active, shape.observed], np.arange(shape.seen), side="right")
         if shape.seen:
             found.append(ResponseBlocks(places, shape.cells[: shape.seen, : shape.seen], kinds, shape.sources))
@@ -68,8 +68,8 @@ def units(layout: Layout) -> np.ndarray:
     row = layout.model.responses.row
     ends = np.hstack(
         [
-            (own[own >= 0], np.broadcast_to(own.max(axis=0), own.shape)[own >= 0])
-            for own in (shape.records for shape in layout.shapes)
+            (records[records >= 0], np.broadcast_to(records.max(axis=0), records.shape)[records >= 0])
+            for records in (shape.records for shape in layout.shapes)
         ]
         + [pairs for contribution in layout.model.contributions for pairs in tied_records(contribution)]
     )
@@ -86,8 +86,8 @@ def unit_blocks(layout: Layout) -> list[ResponseBlocks]:
     """Give one block for each unit. It joins the traits of a row even if their residuals are independent."""
     parts, unit = residual_blocks(layout), units(layout)
     table = pd.concat(
-        pd.DataFrame({"unit": unit[own.rows(layout)], "part": part, "block": range(len(own))})
-        for part, own in enumerate(parts)
+        pd.DataFrame({"unit": unit[blocks.rows(layout)], "part": part, "block": range(len(blocks))})
+        for part, blocks in enumerate(parts)
     )
     table["turn"] = table.groupby("unit").cumcount()
     part, block = (
@@ -95,21 +95,24 @@ def unit_blocks(layout: Layout) -> list[ResponseBlocks]:
     )
     patterns, pattern = np.unique(part, axis=0, return_inverse=True)
     return [
-        _joined([parts[j][block[pattern == k, turn]] for turn, j in enumerate(own[own >= 0])], layout.model.zero_cell)
-        for k, own in enumerate(patterns)
+        _joined(
+            [parts[j][block[pattern == k, turn]] for turn, j in enumerate(members[members >= 0])],
+            layout.model.zero_cell,
+        )
+        for k, members in enumerate(patterns)
     ]
 
 
 def _joined(parts: list[ResponseBlocks], zero_cell: int) -> ResponseBlocks:
     """Join the first block of each part, and the second of each, and so on."""
-    kinds, firsts = np.concatenate([own.kinds for own in parts]), np.cumsum([0, *(len(own.kinds) for own in parts)])
+    kinds, firsts = np.concatenate([part.kinds for part in parts]), np.cumsum([0, *(len(part.kinds) for part in parts)])
     order = np.argsort(kinds, kind="stable")
-    cells = zero_cell + scipy.linalg.block_diag(*(own.cells - zero_cell for own in parts))
+    cells = zero_cell + scipy.linalg.block_diag(*(part.cells - zero_cell for part in parts))
     sources = tuple(
         replace(source, slot=int(np.argsort(order)[first + source.slot]))
-        for own, first in zip(parts, firsts, strict=False)
-        for source in own.sources
+        for part, first in zip(parts, firsts, strict=False)
+        for source in part.sources
     )
     return ResponseBlocks(
-        np.hstack([own.places for own in parts])[:, order], cells[np.ix_(order, order)], kinds[order], sources
+        np.hstack([part.places for part in parts])[:, order], cells[np.ix_(order, order)], kinds[order], sources
     )

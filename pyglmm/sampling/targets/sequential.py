@@ -60,7 +60,7 @@ def quadratic_sites(layout: Layout, shape: Shape) -> tuple[np.ndarray, np.ndarra
         slots = slice(source.slot, source.slot + len(response.records))
         latent, precision = responses.start[shape.records[slots]], responses.scale[shape.records[slots]] ** -2
         mean = latent.mean(axis=1, keepdims=True)
-        for _ in range(8):  # Newton's method, on each latent variable alone
+        for _ in range(8):  # Newton's method, on each latent variable alone and for all the records at once
             for j, step in enumerate(1e-4 * precision**-0.5):
                 data.latent[:] = latent
                 data.latent[j] += step

@@ -21,15 +21,15 @@ from pyglmm.sampling.targets.coordinates import Parameterisation
 _MOST_DRAWS = 600  # to which the first round is fitted
 _FITTED_PER_TERM = 4  # exact values
 _CHECKED = 200  # exact values
-_MULTIPLES = (-1.0, 3.0)  # the range of their logs
+_MULTIPLES = (-1.0, 3.0)  # the range of the logs of the random components' multiples in each V
 _ABSENT = 0.4  # the share of the V in which a component with independent levels has no part
 _ROUNDS = (300, 700, 3500)  # points for each coordinate. The last round gives the result
 # Each band of quantiles gets an equal share of the points, from a t with so many degrees of freedom.
 _BANDS = ((0, 0.004, 5), (0, 0.05, 6), (0.03, 0.3, 12), (0.2, 1, 20), (0, 1, 8))
-_MOST_MISFIT = 0.3  # of the log likelihood
-_MOST_UNCORRECTED = 0.1  # likewise
+_MOST_MISFIT = 0.3  # of the log likelihood, where exact values correct it
+_MOST_UNCORRECTED = 0.1  # the most misfit of the log likelihood where nothing corrects it
 _LEAST_EFFECTIVE = 500  # points
-_POINTS_PER_EXACT = 150  # value, where the sum cannot be trusted
+_POINTS_PER_EXACT = 150  # points that each exact value stands for, where the sum cannot be trusted
 _AT_ONCE = 2000  # points
 
 
@@ -64,7 +64,7 @@ def log_determinants(layout: Layout, values: np.ndarray) -> np.ndarray:
 class WeightedSample:
     """Many weighted points from the posterior of the matrices, as `values` like a draw's.
 
-    They are densest where a residual matrix is nearly singular, which a chain visits too seldom.
+    The points are densest where a residual matrix is nearly singular, which a chain visits too seldom.
     """
 
     def __init__(self, likelihood: MarginalLikelihood, posterior: Posterior) -> None:
@@ -75,14 +75,14 @@ class WeightedSample:
         size, surrogate = points.shape[1], None
         for each in _ROUNDS:
             references = _fit_bands(points, key, weights)
-            points = np.vstack([own.draw(each * size // len(references), self.rng) for own in references])
+            points = np.vstack([band.draw(each * size // len(references), self.rng) for band in references])
             values, log_weights = space.at(points)
-            log_weights -= scipy.special.logsumexp([own.log_density(points) for own in references], axis=0)
+            log_weights -= scipy.special.logsumexp([band.log_density(points) for band in references], axis=0)
             surrogate = surrogate or _Surrogate(likelihood, size, self.rng.permutation(values), self.rng)
             fitted, key = surrogate(values), log_determinants(layout, values)
             if len(far := self.rng.permutation(np.flatnonzero(np.isnan(fitted)))):  # some of these stand for them all
                 some = far[: len(points) // _POINTS_PER_EXACT]
-                fitted[some] = [likelihood(own) for own in values[some]]
+                fitted[some] = [likelihood(row) for row in values[some]]
                 log_weights[some] += math.log(len(far) / len(some))
             sound = np.flatnonzero(np.isfinite(log_weights + fitted + key))
             sound = sound[np.argsort(key[sound])]
@@ -92,7 +92,7 @@ class WeightedSample:
     def _check(self, chances: np.ndarray, misfit_allowed: float) -> tuple[np.ndarray, np.ndarray]:
         """Choose some points, and give the ratio of the exact likelihood to the fitted one at each, up to a factor."""
         checked = self.rng.choice(len(chances), _CHECKED, p=chances)
-        misfit = np.array([self.likelihood(own) for own in self.values[checked]]) - self._fitted[checked]
+        misfit = np.array([self.likelihood(row) for row in self.values[checked]]) - self._fitted[checked]
         ratios = np.nan_to_num(np.exp(misfit - np.nanmedian(misfit)), nan=1)
         if not (np.median(np.abs(ratios - 1)) < misfit_allowed and self.weights @ self.weights < 1 / _LEAST_EFFECTIVE):
             raise Intractable("The fitted likelihood is too far from the exact one.")
@@ -124,24 +124,26 @@ def _fit_bands(points: np.ndarray, key: np.ndarray, weights: np.ndarray) -> list
     reached = np.cumsum(weights[order])
     for *band, df in _BANDS:
         first, stop = np.searchsorted(reached, band)
-        own = order[min(first, len(order) - least) : max(stop, first + least)]
-        references.append(Reference(points[own], df, np.minimum(weights[own], np.sort(weights[own])[-least // 2])))
+        inside = order[min(first, len(order) - least) : max(stop, first + least)]
+        references.append(
+            Reference(points[inside], df, np.minimum(weights[inside], np.sort(weights[inside])[-least // 2]))
+        )
     return references
 
 
 class _Surrogate:
-    """The fitted sum. It is called with rows of values, and gives NaN for those that are too far from any it saw."""
+    """The sum that is fitted to the log likelihood. Called with rows of values, it gives NaN far from those it saw."""
 
     def __init__(self, likelihood: MarginalLikelihood, size: int, values: np.ndarray, rng: np.random.Generator) -> None:
         self.layout, self.maps, terms = likelihood.layout, [], 0
         shapes = unit_blocks(self.layout)
-        chances = np.array([own.places.size for own in shapes]) / sum(own.places.size for own in shapes)
+        chances = np.array([shape.places.size for shape in shapes]) / sum(shape.places.size for shape in shapes)
         while terms < _terms_needed(size):
             blocks = shapes[rng.choice(len(shapes), p=chances)]
             self.maps.append(_mixture(self.layout, blocks.places[rng.integers(len(blocks))], blocks.cells, rng))
             terms += 1 + math.comb(len(blocks.cells) + 1, 2)
         chosen = values[: exact_values_needed(size) - _CHECKED]
-        exact = np.array([likelihood(own) for own in chosen])
+        exact = np.array([likelihood(row) for row in chosen])
         chosen, exact = chosen[np.isfinite(exact)], exact[np.isfinite(exact)]
         if not len(exact):
             raise Intractable("The likelihood cannot be computed near the draws.")
@@ -165,8 +167,8 @@ class _Surrogate:
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         found = []
-        for own in np.array_split(values, 1 + len(values) // _AT_ONCE):
-            terms = self.whitener @ self._terms(own)
+        for batch in np.array_split(values, 1 + len(values) // _AT_ONCE):
+            terms = self.whitener @ self._terms(batch)
             error = self.noise * np.sqrt(np.einsum("ij,ij->j", terms, terms))
             found.append(np.where(error < _MOST_MISFIT, self.coefficients @ terms, np.nan))
         return self.highest + np.concatenate(found)

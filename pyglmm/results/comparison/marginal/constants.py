@@ -47,7 +47,7 @@ def _of_wishart(prior: Wishart, scale: np.ndarray) -> float:
 
 
 def _log_wishart_integral(nu: float, size: int, log_det: float) -> float:
-    """That of the inverse-Wishart kernel, whose scale matrix has this log determinant."""
+    """Give the log integral of the inverse-Wishart kernel whose scale matrix has this log determinant."""
     return float(nu * (size * _LOG_2 - log_det) / 2 + scipy.special.multigammaln(nu / 2, size))
 
 
@@ -76,10 +76,8 @@ def _of_correlated(prior: Correlated, scale: np.ndarray) -> float:
 @log_integral.register
 def _of_partly_correlated(prior: PartlyCorrelated, scale: np.ndarray) -> float:
     free, rest = prior.free, prior.size - prior.free
-    slopes = prior.scale[:free, free:]
-    left = Wishart((prior.scale[:free, :free] - slopes @ slopes.T) / prior.nu, prior.nu, free)
     normal = rest * float((LOG_2PI / 2 - np.log(scale[:free])).sum())
-    return _of_correlations(prior.nu, rest) + log_integral(left, scale[:free]) + normal
+    return _of_correlations(prior.nu, rest) + log_integral(prior.left, scale[:free]) + normal
 
 
 @log_integral.register
@@ -100,7 +98,7 @@ def _of_scalar(prior: ScalarPrior, scale: np.ndarray) -> float:
 
 @log_integral.register
 def _of_factored(prior: Factored, scale: np.ndarray) -> float:
-    """The integral is over the triangles that have a positive diagonal, which reach every matrix."""
+    """Integrate over the triangles of loadings that have a positive diagonal, which reach every matrix."""
     normal = (prior.dimension - prior.specific.dimension - prior.factors) * LOG_2PI / 2
     chi = sum((df / 2 - 1) * _LOG_2 + math.lgamma(df / 2) for df in range(1, prior.factors + 1))
     return normal + chi + _of_variances(prior.specific)
@@ -124,7 +122,10 @@ def log_expanded_density(prior: Wishart, matrices: np.ndarray) -> np.ndarray:
 
 
 def _log_orthant_integral(power: float, curvature: np.ndarray, slope: np.ndarray) -> np.ndarray:
-    """Integrate ∏α^power exp(slopeᵀα - αᵀ curvature α / 2) over log α, for many curvatures, about each one's mode."""
+    """Integrate ∏α^power exp(slopeᵀα - αᵀ curvature α / 2) over log α, for many curvatures, about each one's mode.
+
+    The modes are found together, one coordinate at a time, since each coordinate's has a closed form.
+    """
     size, diagonal = len(slope), np.diagonal(curvature, axis1=1, axis2=2)
     mode = np.sqrt(power / diagonal)
     for j in list(range(size)) * _SWEEPS:

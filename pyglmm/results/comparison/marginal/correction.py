@@ -14,7 +14,7 @@ from pyglmm.progress import stage
 from pyglmm.results.comparison.marginal.likelihood import MarginalLikelihood
 from pyglmm.results.posterior import evenly
 
-_PLACES = 12  # draws of the parameters
+_PLACES = 12  # draws of the parameters at which the correction is found
 _BUDGET = 3e9  # for them all, in about nanoseconds
 _LEAST_DRAWS, _MOST_DRAWS = 40, 1000  # of the effects, at each place
 _AT_ONCE = 30_000  # records × draws
@@ -46,8 +46,8 @@ def _log_ratios(likelihood: MarginalLikelihood, pairs: int, rng: np.random.Gener
     """Give draws × blocks of the log of a likelihood over its site. The draws come in opposite pairs."""
     values, rows = likelihood.values, []
     covariances = values[likelihood.layout.covariances]
-    for own in np.array_split(range(pairs), min(1 + 2 * pairs * len(likelihood.offset) // _AT_ONCE, pairs)):
-        drawn = np.array([likelihood.predictor(rng.standard_normal(len(likelihood.here.mean))) for _ in own])
+    for batch in np.array_split(range(pairs), min(1 + 2 * pairs * len(likelihood.offset) // _AT_ONCE, pairs)):
+        drawn = np.array([likelihood.predictor(rng.standard_normal(len(likelihood.here.mean))) for _ in batch])
         drawn = np.vstack([drawn, 2 * likelihood.predictor() - drawn])
         each = [part.log_ratios(values, covariances, drawn[:, part.blocks.places]) for part in likelihood.approximated]
         rows.append(np.hstack(each))

@@ -29,7 +29,7 @@ _ROUGH_LIMIT = 1e9  # for the least number of draws
 @remembered
 @stage("Marginal DIC")
 def marginal_dic(posterior: Posterior) -> DIC:
-    """With several trees, it is the mean of theirs."""
+    """Give the marginal DIC of a fit. With several trees, it is the mean of the trees' DICs."""
     rng, each = np.random.default_rng(posterior.job.settings.seed), []
     for likelihood, draws, means in _trees(posterior):
         at_means = likelihood.centre_on(means)
@@ -43,7 +43,7 @@ def marginal_dic(posterior: Posterior) -> DIC:
 
 @remembered
 def rough_marginal_dic(posterior: Posterior) -> Estimate:
-    """Take few draws, and leave any approximation uncorrected. Refuse a model for which even that would be slow."""
+    """Give a quick marginal DIC, from few draws and with no correction. Refuse a model for which even that is slow."""
     if posterior.model.variants == 1 and quick_to_set_up(posterior.layout):
         likelihood, draws, means = next(_trees(posterior))
         if _ROUGH_LEAST * likelihood.cost < _ROUGH_LIMIT:
@@ -64,7 +64,7 @@ def _trees(posterior: Posterior) -> Iterator[tuple[MarginalLikelihood, np.ndarra
 
 
 def _of_tree(likelihood: MarginalLikelihood, draws: np.ndarray, at_means: float) -> DIC:
-    """`at_means` is the log likelihood at the posterior means."""
+    """Give one tree's marginal DIC. `at_means` is the log likelihood at the posterior means."""
     deviance = -2 * likelihood.at_each(draws)
     pD = float(deviance.mean() + 2 * at_means)
     return DIC(Estimate(2 * (pD - at_means - likelihood.constant), 2 * error_of_mean(deviance)), pD)

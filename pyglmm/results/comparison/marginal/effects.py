@@ -23,14 +23,14 @@ class IntegratedEffects:
 
     @classmethod
     def random(cls, layout: Layout) -> "IntegratedEffects":
-        """The fixed effects are given. So are the means of genetic groups, which are fixed effects too."""
+        """Integrate out the random effects. The fixed effects are given, and so are the means of genetic groups."""
         model, fixed = layout.model, len(layout.centre)
         given, designs = [np.arange(fixed)], [layout.design[:, :fixed]]
         for component in with_groups(model):
-            own = model.effect_slices[component]
+            place = model.effect_slices[component]
             groups, shares = _group_shares(component, layout.variant)
-            given.append(own.start + (component.levels * np.arange(component.size)[:, None] + groups).ravel())
-            designs.append(layout.design[:, own] @ sparse.block_diag([shares] * component.size))
+            given.append(place.start + (component.levels * np.arange(component.size)[:, None] + groups).ravel())
+            designs.append(layout.design[:, place] @ sparse.block_diag([shares] * component.size))
         free = ~np.isin(np.arange(layout.design.shape[1]), places := np.concatenate(given))
         return cls(layout, free, places, sparse.hstack(designs, format="csr"))
 

@@ -39,7 +39,7 @@ _VAGUE = 100.0  # a prior sd of a fixed effect, in multiples of its trait's sd
 @remembered
 @stage("Evidence")
 def log_evidence(posterior: Posterior) -> Estimate:
-    """With several trees, each is as likely as any other beforehand."""
+    """Give the log evidence of a fit. With several trees, each is as likely as any other beforehand."""
     check_integrable(posterior.model, "evidence")
     _check_proper(posterior.model)
     rng = np.random.default_rng(posterior.job.settings.seed)
@@ -60,7 +60,7 @@ def vague_effects(model: Model) -> dict[str, float]:
         return {}
     sd = np.asarray(fixed.root.power(2).sum(axis=0)) ** -0.5
     reach = abs(fixed.design.multiply(1 / model.responses.scale[:, None])).max(axis=0).toarray().ravel()
-    return {name: own for name, own, wide in zip(fixed.names, sd, sd * reach > _VAGUE, strict=True) if wide}
+    return {name: value for name, value, wide in zip(fixed.names, sd, sd * reach > _VAGUE, strict=True) if wide}
 
 
 def _check_proper(model: Model) -> None:
@@ -99,7 +99,10 @@ def _of_tree(layout: Layout, draws: np.ndarray, means: np.ndarray, rng: np.rando
 def _integrate(
     likelihood: MarginalLikelihood, space: Space, draws: np.ndarray, rng: np.random.Generator
 ) -> tuple[float, float]:
-    """Half of the draws fit a distribution, and the other half are one side of the bridge to it."""
+    """Give the log evidence of the matrices, and its error.
+
+    Half of the draws fit a distribution, and the other half are one side of the bridge to it.
+    """
 
     def log_posterior(points: np.ndarray) -> np.ndarray:
         values, density = space.at(points)
@@ -160,7 +163,8 @@ def _walk(log_posterior: Density, points: np.ndarray, rng: np.random.Generator) 
 def _bridge(at_posterior: np.ndarray, at_reference: np.ndarray) -> tuple[float, float]:
     """Give the log of the posterior's normalising constant, and its error (Frühwirth-Schnatter 2004).
 
-    The arguments are the log of its density over the reference's, at its own chains × draws and at the reference's.
+    Both arguments are logs of the posterior's density over the reference's: the first at chains × draws of the
+    posterior, and the second at draws of the reference.
     """
     value = float(np.median(at_posterior))
     for _ in range(200):

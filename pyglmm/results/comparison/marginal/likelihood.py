@@ -1,6 +1,6 @@
 """The likelihood of a draw's parameters, with the effects and the latent variables integrated out.
 
-It is exact for Gaussian records. The others are replaced by the Gaussian sites of `sites`.
+The likelihood is exact for Gaussian records. The others are replaced by the Gaussian sites of `sites`.
 """
 
 import math
@@ -80,12 +80,15 @@ def thinned(draws: np.ndarray, count: float) -> np.ndarray:
 
 
 class MarginalLikelihood:
-    """It is called with a draw's values. The other methods then describe the effects' posterior at that draw."""
+    """The log likelihood, as a function of a draw's values.
+
+    After a call, the other methods describe the effects' posterior at that draw.
+    """
 
     def __init__(self, effects: IntegratedEffects, blocks: list[ResponseBlocks], leaving_out: bool = False) -> None:
         """With `leaving_out`, the equations have room for what `left_out` needs."""
         self.effects, self.layout = effects, effects.layout
-        self.parts = [MatchedSites(self.layout, own) for own in blocks]
+        self.parts = [MatchedSites(self.layout, part) for part in blocks]
         self.approximated = [part for part in self.parts if part.active]
         given = [GivenPart(part.places.T, by_block=leaving_out or part.active > 0) for part in blocks]
         self.gaussian, self._inverts = _integrating(effects, given), any(part.by_block for part in given)
@@ -100,14 +103,14 @@ class MarginalLikelihood:
 
     @property
     def cost(self) -> float:
-        """Of a call, in about nanoseconds. `centre_on` learns how many sweeps over the sites one takes."""
+        """The cost of a call, in about nanoseconds. `centre_on` learns how many sweeps over the sites a call takes."""
         sites = sum(_SITES_COST + _NODE_COST * evaluations(part.blocks, tilted=True) for part in self.approximated)
         sweep = self.gaussian.cost * (3 if self._inverts else 1) + _PART_COST * (2 + len(self.parts)) + sites
         return self._usual_sweeps * sweep
 
     @property
     def density_cost(self) -> float:
-        """Likewise of the likelihood of every block that is not Gaussian, at one normal distribution for each."""
+        """The cost of the likelihoods of all the blocks that are not Gaussian, at one normal distribution for each."""
         return sum(_PART_COST + _NODE_COST * evaluations(part.blocks, tilted=False) for part in self.approximated)
 
     def centre_on(self, values: np.ndarray) -> float:
@@ -148,7 +151,7 @@ class MarginalLikelihood:
     def at_each(self, draws: np.ndarray, leaving_out: bool = False) -> np.ndarray:
         """Give the log likelihood at chains × draws of the posterior, or else what `left_out` gives at each.
 
-        Rounding defeats it at a rare draw with a nearly singular matrix. The result before that one is then repeated.
+        Rounding defeats the likelihood at a rare draw with a nearly singular matrix. The previous result then stands.
         """
         results: list[np.ndarray | float] = []
         flat, self.unsettled = np.concatenate(draws), 0

@@ -1,7 +1,7 @@
 """The density of each row given all the others, with every effect integrated out.
 
-That is exact for Gaussian records. Otherwise it comes from expectation propagation, whose sites were fitted with the
-row still in. `_optimism` corrects for that.
+The density is exact for Gaussian records. Otherwise it comes from expectation propagation, whose sites were fitted with
+the row still in. `_optimism` corrects for that.
 """
 
 from collections.abc import Iterator
@@ -36,7 +36,7 @@ _MOST_CORRECTED = 50_000  # records. The work grows as their square
 
 
 def left_out_densities(posterior: Posterior) -> Iterator[np.ndarray]:
-    """Give their logs for each tree, at chains × draws of the (co)variances × the units that have a response."""
+    """Give each tree's log densities, as chains × draws of the (co)variances × the units that have a response."""
     check_integrable(posterior.model, "leave-one-out density")
     for layout, draws in by_tree(posterior, posterior.draws):
         blocks = unit_blocks(layout)
@@ -44,10 +44,10 @@ def left_out_densities(posterior: Posterior) -> Iterator[np.ndarray]:
         at_means = likelihood.centre_on(posterior.means)
         count = np.clip(_BUDGET / (likelihood.cost + likelihood.density_cost), _LEAST, _MOST) / layout.model.variants
         count = max(count, _LEAST_FOR_A_TREE)
-        order = np.argsort(units(layout)[np.concatenate([own.rows(layout) for own in blocks])])
+        order = np.argsort(units(layout)[np.concatenate([part.rows(layout) for part in blocks])])
         what = f"The density of {len(order):,} rows at {count:,.0f} draws"
         check_memory(32 * count * len(order), what, "Use marginal_DIC.")
-        jacobians = np.concatenate([layout.log_jacobians[own.places].sum(axis=1) for own in blocks])
+        jacobians = np.concatenate([layout.log_jacobians[part.places].sum(axis=1) for part in blocks])
         added = jacobians - _optimism(likelihood, at_means)
         chosen = thinned(draws, count)
         if count == _MOST and can_integrate(layout, _MOST_COORDINATES):  # a small model's result rests on the tails
@@ -81,18 +81,21 @@ def _optimism(likelihood: MarginalLikelihood, whole: float) -> np.ndarray | floa
 
 
 def _first_estimate(likelihood: MarginalLikelihood) -> np.ndarray:
-    """Without a block its neighbours have other cavities, so their sites need other factors to stand for them."""
+    """Estimate each block's optimism from its nearest neighbours alone.
+
+    Without the block its neighbours have other cavities, so their sites need other factors to stand for them.
+    """
     information = {part: (q, g) for part, q, g in likelihood.information()}
     optimism = np.zeros(sum(len(part.blocks) for part in likelihood.parts))
     found: dict[int, list[tuple[np.ndarray, ...]]] = {}
     with stage("Correcting the approximation", len(optimism)) as progress:
         for number, (columns, gap) in enumerate(_without_each(likelihood)):
             for k, part in enumerate(likelihood.approximated):
-                (q, g), own = information[part], columns[part.blocks.places]
-                ties = ((own**2).sum(axis=2) / np.diagonal(q, axis1=1, axis2=2))[:, : part.active].max(axis=1)
+                (q, g), change = information[part], columns[part.blocks.places]
+                ties = ((change**2).sum(axis=2) / np.diagonal(q, axis1=1, axis2=2))[:, : part.active].max(axis=1)
                 near = np.flatnonzero(ties > _LEAST_TIE)
                 near = near[np.argsort(-ties[near])[:_NEIGHBOURS]]
-                changed = q[near] - own[near] @ own[near].mT, g[near] - own[near] @ gap
+                changed = q[near] - change[near] @ change[near].mT, g[near] - change[near] @ gap
                 found.setdefault(k, []).append((np.full(len(near), number), near, *changed))
             progress.update()
         for k, part in enumerate(likelihood.approximated):
@@ -109,8 +112,8 @@ def _without_each(likelihood: MarginalLikelihood) -> Iterator[tuple[np.ndarray, 
     equations, weighted = likelihood.here, likelihood.weighted_design()
     for part, q, g in likelihood.information():
         roots = part.inverse_root(q)
-        for places, root, own in zip(part.blocks.places, roots, g, strict=True):
+        for places, root, block_g in zip(part.blocks.places, roots, g, strict=True):
             solved = [equations.backward(equations.forward(row)) for row in weighted[places].toarray()]
             columns = -(weighted @ np.transpose(solved)) @ root
             columns[places] = 0
-            yield columns, own @ root
+            yield columns, block_g @ root

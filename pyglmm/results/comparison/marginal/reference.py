@@ -21,7 +21,7 @@ class Reference:
         return self.point_of(rng.standard_normal((count, self.size)) / self._shrinkage(self.df, count, rng))
 
     def step(self, points: np.ndarray, size: float, rng: np.random.Generator) -> np.ndarray:
-        """Move each point in a way that is reversible for this distribution. A `size` of 1 all but forgets it."""
+        """Move each point reversibly for this distribution. A `size` of 1 all but forgets where the point was."""
         x = self._standardised(points)[0]
         spread = np.sqrt((self.df + (x**2).sum(axis=1, keepdims=True)) / (self.df + self.size))
         noise = spread * rng.standard_normal(x.shape) / self._shrinkage(self.df + self.size, len(x), rng)
@@ -33,17 +33,17 @@ class Reference:
 
     def point_of(self, x: np.ndarray) -> np.ndarray:
         """Give the points at which the standard t has these values."""
-        own = self.shape
-        y, flat = (own.mean + x @ own.root.T) / own.width + own.skew, 1 - own.skew**2
-        return own.pivot + own.width * (y - own.skew * np.sqrt(y**2 + flat)) / flat
+        shape = self.shape
+        y, flat = (shape.mean + x @ shape.root.T) / shape.width + shape.skew, 1 - shape.skew**2
+        return shape.pivot + shape.width * (y - shape.skew * np.sqrt(y**2 + flat)) / flat
 
     def _standardised(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the standard t's values, and the log Jacobian."""
-        own = self.shape
-        u = (points - own.pivot) / own.width
+        shape = self.shape
+        u = (points - shape.pivot) / shape.width
         radius = np.sqrt(1 + u**2)
-        x = (own.width * (u + own.skew * (radius - 1)) - own.mean) @ own.whitener.T
-        return x, np.log1p(own.skew * u / radius).sum(axis=1) - np.log(own.root.diagonal()).sum()
+        x = (shape.width * (u + shape.skew * (radius - 1)) - shape.mean) @ shape.whitener.T
+        return x, np.log1p(shape.skew * u / radius).sum(axis=1) - np.log(shape.root.diagonal()).sum()
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         (x, log_jacobian), power = self._standardised(points), (self.df + self.size) / 2

@@ -24,7 +24,7 @@ _MOST_CANCELLED = 1e6  # Ω over Q. The relative error of Q is about the square 
 
 
 class MatchedSites:
-    """Those of some blocks of one shape, a block to a row. A Gaussian record is its own z, with D = 0."""
+    """The sites of some blocks of one shape, a block to a row. A Gaussian record is its own z, with D = 0."""
 
     def __init__(self, layout: Layout, blocks: ResponseBlocks) -> None:
         self.layout, self.blocks, self.active = layout, blocks, blocks.active
@@ -40,7 +40,8 @@ class MatchedSites:
     def drift(self, values: np.ndarray) -> np.ndarray:
         """How far a draw's dispersions take the latent variables from their starting values.
 
-        A Weibull's is a log time over its dispersion. In a small unit of time, any change of that moves it a long way.
+        A Weibull's latent variable is a log time over its dispersion. In a small unit of time, any change of the
+        dispersion moves it a long way.
         """
         model, drift = self.layout.model, np.zeros_like(self.observed)
         for source in self.blocks.sources:
@@ -106,12 +107,12 @@ class MatchedSites:
     def match(self, values: np.ndarray, q: np.ndarray, g: np.ndarray) -> float:
         """Find the sites that have the same effect on each cavity's moments as its likelihood has.
 
-        `move` puts them in place. This sets `log_factors` for the present ones, and gives their sum.
+        `move` puts the new sites in place. This sets `log_factors` for the present sites, and returns their sum.
         """
-        own = slice(self.active)
-        z, variance = self.observed[:, own], self.variance[:, own, own]
+        active = slice(self.active)
+        z, variance = self.observed[:, active], self.variance[:, active, active]
         mean, spread = self._given_others(q, g, self.active)
-        root, whitener = _root(spread - variance, self.scale[:, own])
+        root, whitener = _root(spread - variance, self.scale[:, active])
         precision, log_det = np.linalg.inv(spread), np.linalg.slogdet(spread)[1]
         cavity, weighted = root @ root.mT, times(precision, z - mean)
         tilted = self.likelihood.tilted(values[None], mean[None], cavity[None], mean + times(cavity, weighted))
@@ -128,12 +129,12 @@ class MatchedSites:
 
     def move(self, step: float) -> None:
         """Go this share of the way to the matched sites, in their natural parameters."""
-        own, (z, variance) = slice(self.active), self._matched
+        active, (z, variance) = slice(self.active), self._matched
         if step < 1:
-            old, new = (1 - step) * np.linalg.inv(self.variance[:, own, own]), step * np.linalg.inv(variance)
+            old, new = (1 - step) * np.linalg.inv(self.variance[:, active, active]), step * np.linalg.inv(variance)
             variance = np.linalg.inv(old + new)
-            z = self.observed[:, own] + times(variance @ new, z - self.observed[:, own])
-        self.observed[:, own], self.variance[:, own, own] = z, variance
+            z = self.observed[:, active] + times(variance @ new, z - self.observed[:, active])
+        self.observed[:, active], self.variance[:, active, active] = z, variance
 
     def log_ratios(self, values: np.ndarray, covariances: np.ndarray, predictors: np.ndarray) -> np.ndarray:
         """Give the log of each block's likelihood over its site, at draws × blocks × slots of the linear predictor."""
@@ -145,9 +146,9 @@ class MatchedSites:
 
 
 def _eigen(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return (
-        (matrices[:, 0], np.ones_like(matrices)) if matrices.shape[1] == 1 else np.linalg.eigh(np.nan_to_num(matrices))
-    )
+    if matrices.shape[1] == 1:
+        return matrices[:, 0], np.ones_like(matrices)
+    return np.linalg.eigh(np.nan_to_num(matrices))
 
 
 def _root(matrices: np.ndarray, scale: np.ndarray, power: int = 1) -> tuple[np.ndarray, np.ndarray]:

@@ -17,36 +17,36 @@ _DIFFERENCE_STEP = 1e-6
 
 
 class Space:
-    """It takes draws to points φ, and points to values like a draw's, with the prior's density there."""
+    """The maps from draws to points φ, and from points to values like a draw's with the prior's density there."""
 
     def __init__(self, layout: Layout, means: np.ndarray) -> None:
-        """`means` are the posterior's. They choose the charts, and fill the places of values that are not in φ."""
+        """The posterior `means` choose the charts, and fill the places of values that are not in φ."""
         self.layout, self.means = layout, means[: layout.effects.start]
-        own = Parameterisation.of(layout)
+        charted = Parameterisation.of(layout)
         # A prior that has no chart borrows that of a power of the determinant, and `at` adds the rest of its density.
         self.expanded = {
-            c: prior for c, prior in own.priors.items() if isinstance(prior, Wishart) and not prior.charted
+            c: prior for c, prior in charted.priors.items() if isinstance(prior, Wishart) and not prior.charted
         }
         plain = {c: Wishart(1e-200 * np.eye(prior.size), prior.nu, prior.size) for c, prior in self.expanded.items()}
-        self.parameters = replace(own, priors=own.priors | plain)
+        self.parameters = replace(charted, priors=charted.priors | plain)
         self.parameters = self.parameters.recentred(self.locate(self.means[None])[0][0])[0]
 
     @property
     def log_integral(self) -> float:
-        """That of the density that `at` gives."""
+        """The log of the integral of the density that `at` gives."""
         return sum(log_integral(p, c.scale) for c, p in self.parameters.priors.items() if c not in self.expanded)
 
     def locate(self, draws: np.ndarray) -> tuple[np.ndarray, bool]:
         """Give the point of each row of values, and whether those are draws from the posterior of φ.
 
-        They are only near to being so if a structure has several points for one matrix, as `fa` may.
+        The points are only nearly such draws if a structure has several points for one matrix, as `fa` may.
         """
         points, exact = np.zeros((len(draws), self.parameters.dimension)), True
         for component, prior in self.parameters.priors.items():
             if prior.dimension:
                 cells = draws[:, self.layout.covariances][:, self.layout.model.matrix_slices[component]]
-                own, error = _locate(prior, component.scale, cells.reshape(-1, prior.size, prior.size))
-                points[:, self.parameters.places[component]] = own * _signs(prior, own)
+                located, error = _locate(prior, component.scale, cells.reshape(-1, prior.size, prior.size))
+                points[:, self.parameters.places[component]] = located * _signs(prior, located)
                 exact &= error < _CLOSE and not isinstance(prior, Factored)
         return points, exact
 
@@ -68,7 +68,11 @@ class Space:
 
 
 def _locate(prior: CovariancePrior, scale: np.ndarray, matrices: np.ndarray) -> tuple[np.ndarray, float]:
-    """Find the coordinates of each matrix, and the largest error. Gauss-Newton steps mend a prior's own guess."""
+    """Find the coordinates of each matrix, and the largest error.
+
+    Damped Gauss-Newton steps mend a prior's own guess. They solve for thousands of matrices side by side, where SciPy's
+    least squares would take one call for each.
+    """
     chart, lower = Chart.of(prior), np.tril_indices(prior.size)
     call, sds = prior.bind(chart, scale), np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
 
@@ -96,7 +100,7 @@ def _locate(prior: CovariancePrior, scale: np.ndarray, matrices: np.ndarray) -> 
 
 
 def _signs(prior: CovariancePrior, points: np.ndarray) -> np.ndarray:
-    """A factor's loadings may all change sign. Give the signs that make the first loading of each factor positive."""
+    """Give the signs that make each factor's first loading positive. Changing them leaves the matrix as it is."""
     signs = np.ones_like(points)
     if isinstance(prior, Factored):
         rows, columns = np.tril_indices(prior.size, 0, prior.factors)

@@ -13,7 +13,10 @@ from pyglmm.sampling.steps.gibbs.dispersion import dispersions
 def augmentation_steps(
     state: State, layout: Layout, slice_binary: bool = False, refresh: Sequence[Step] = ()
 ) -> list[Step]:
-    """Missing records must be imputed first. `refresh` follows each move of latent variables that may be causes."""
+    """Make the steps, before which missing records must be imputed.
+
+    The steps of `refresh` follow each move of latent variables that may be causes in a path.
+    """
     steps = [step for response in range(len(layout.cutpoint_slices)) for step in cutpoints(state, response)]
     refresh = refresh if layout.model.has_latent_causes else ()
     for group, shape in zip(state.groups, layout.shapes, strict=True):
@@ -30,6 +33,6 @@ def augmentation_steps(
 
 
 def restore_bounds(state: State) -> None:
-    """Follow cutpoints that were written into the state from outside."""
+    """Set every liability's bounds from cutpoints that were written into the state from outside."""
     for outcome in (outcome for group in state.groups for outcome in group.outcomes):
         set_bounds(outcome)

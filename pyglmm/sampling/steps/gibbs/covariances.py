@@ -24,7 +24,10 @@ class _Squares(Struct):
 
 
 def sums_of_squares(state: State, layout: Layout, components: list[Component], squares: Vector) -> Step:
-    """Uᵀ A⁻¹ U for these components and the residual ones. Blocks with no response at all are integrated out."""
+    """Make the step that sets `squares` to Uᵀ A⁻¹ U, for these components and the residual ones.
+
+    Blocks with no response at all are integrated out.
+    """
     step = _Squares(
         state=state, roots=layout.roots(components), innovations=np.zeros(len(state.effects)), squares=squares
     )
@@ -82,7 +85,9 @@ def covariance(rng: Random, component: Component, levels: int, squares: Matrix, 
 
 @kernel
 def _draw(step: _Conjugate) -> None:
-    """W is inverse-Wishart with scale T = nu V + diag(α)⁻¹ S diag(α)⁻¹, given its fixed rows.
+    """Draw Σ = diag(α) W diag(α) given the sums of squares S.
+
+    W is inverse-Wishart with scale T = nu V + diag(α)⁻¹ S diag(α)⁻¹, given its fixed rows.
 
     With the rows reversed so that those come first, and T = M Mᵀ, a draw is K Kᵀ with K = M Q⁻¹. The free rows of the
     triangular Q are Bartlett's, and the others make K's first rows the Cholesky factor of the fixed block.
@@ -117,7 +122,7 @@ def _draw(step: _Conjugate) -> None:
 
 @kernel
 def _slice(step: _Sliced) -> None:
-    """Each coordinate in turn, shrinking a bracket placed at random around it (Neal 2003)."""
+    """Slice-sample each coordinate in turn, shrinking a bracket placed at random around it (Neal 2003)."""
     position, rng = step.chart.position, step.rng
     density = _log_conditional(step)
     for j in range(len(position)):

@@ -34,8 +34,10 @@ class _Cowles(Struct):
 def cutpoints(state: State, response: int) -> list[Step]:
     members = []
     for group in state.groups:
-        own = [outcome for outcome in group.outcomes if outcome.response == response and len(outcome.cutpoints)]
-        members += [_Member(group=group, outcome=o, integrated=o is own[0] and o.slot < group.intervals) for o in own]
+        outcomes = [each for each in group.outcomes if each.response == response and len(each.cutpoints)]
+        for outcome in outcomes:
+            integrated = outcome is outcomes[0] and outcome.slot < group.intervals
+            members.append(_Member(group=group, outcome=outcome, integrated=integrated))
     if not members:
         return []
     records = sum(len(member.outcome.category) for member in members)
@@ -89,7 +91,7 @@ def _log_mass(low: float, mean: float, high: float, sd: float) -> float:
 
 @kernel
 def _log_likelihood(step: _Cowles, edges: Vector) -> float:
-    """Put these cutpoints in place."""
+    """Put these cutpoints in place, and give the log likelihood of the trait's records."""
     copy(edges[1:], step.cutpoints)
     value = 0.0
     for member in step.members:

@@ -24,12 +24,12 @@ class _Dispersions(Struct):
 
 
 def dispersions(state: State, layout: Layout) -> list[Step]:
-    """A random walk on the log of each."""
+    """Make a random walk on the log of each dispersion that is not fixed."""
     free = [dispersion for dispersion in layout.model.dispersions if dispersion.prior.free]
     if not free:
         return []
     covariances = state.covariances.copy()  # binding the charts overwrites them
-    own = _Dispersions(
+    argument = _Dispersions(
         point=Point.of(len(free)),
         state=state,
         coordinates=Parameterisation.of(layout, free).coordinates(state.covariances, np.zeros(0)),
@@ -37,31 +37,31 @@ def dispersions(state: State, layout: Layout) -> list[Step]:
         origin=np.zeros(len(free)),
     )
     state.covariances[:] = covariances
-    target = Target.of(own, begin=_begin, evaluate=_evaluate, end=_end)
+    target = Target.of(argument, begin=_begin, evaluate=_evaluate, end=_end)
     return [metropolis(target, coordinate_walk(state, target))]
 
 
 @kernel
-def _begin(own: _Dispersions) -> None:
-    for j in range(len(own.origin)):
-        own.origin[j] = math.log(math.sqrt(own.coordinates.charts[j].matrix[0, 0]) / own.scale[j])
-    copy(own.origin, own.point.position)
-    _evaluate(own)
+def _begin(target: _Dispersions) -> None:
+    for j in range(len(target.origin)):
+        target.origin[j] = math.log(math.sqrt(target.coordinates.charts[j].matrix[0, 0]) / target.scale[j])
+    copy(target.origin, target.point.position)
+    _evaluate(target)
 
 
 @kernel
-def _evaluate(own: _Dispersions) -> None:
-    copy(own.point.position, own.coordinates.phi)
-    own.point.log_density = transform(own.coordinates)
-    for group in own.state.groups:
+def _evaluate(target: _Dispersions) -> None:
+    copy(target.point.position, target.coordinates.phi)
+    target.point.log_density = transform(target.coordinates)
+    for group in target.state.groups:
         for outcome in group.outcomes:
             if len(outcome.data.dispersion):
                 evaluate(group, outcome)
-                own.point.log_density += total(outcome.data.log_density)
+                target.point.log_density += total(outcome.data.log_density)
 
 
 @kernel
-def _end(own: _Dispersions) -> None:
-    if not own.point.accepted:
-        copy(own.origin, own.coordinates.phi)
-        transform(own.coordinates)
+def _end(target: _Dispersions) -> None:
+    if not target.point.accepted:
+        copy(target.origin, target.coordinates.phi)
+        transform(target.coordinates)

@@ -15,7 +15,7 @@ from pyglmm.sampling.steps.generic.tuner import Tuner, random_walk_goal, tune
 
 
 def missing(state: State) -> list[Step]:
-    """Direct draws for the records that have no response."""
+    """Make the step that draws the latent variables of the records that have no response, if there are any."""
     return [Step(Call.of(_impute, state))] if any(group.seen < len(group.latent) for group in state.groups) else []
 
 
@@ -43,7 +43,7 @@ def _impute_group(state: State, group: Group) -> None:
 
 
 def intervals(state: State) -> list[Step]:
-    """Direct draws for threshold and censored Gaussian records."""
+    """Make the step that draws the liabilities of threshold and censored Gaussian records, if there are any."""
     return [Step(Call.of(_draw_intervals, state))] if any(group.intervals for group in state.groups) else []
 
 
@@ -57,7 +57,7 @@ def _draw_intervals(state: State) -> None:
 
 @kernel
 def draw_between(state: State, outcome: Outcome, out: Vector) -> None:
-    """A normal draw about each of the outcome's latent variables, with its scale, between its bounds."""
+    """Draw from a normal about each of the outcome's latent variables, with its scale, between its bounds."""
     data, scale, sharpness = outcome.data, outcome.data.scale, 1 / outcome.data.scale
     mean, low, high = data.latent[0], data.y[0], data.y[1]
     fill_uniform(state.rng, out)
@@ -73,7 +73,7 @@ class _BlockWalks(Struct):
     state: State
     group: Group
     shape: Matrix  # the proposal's covariance: the mean over blocks of their posterior covariances
-    tuner: Tuner  # of each block's multiple of it
+    tuner: Tuner  # of each block's multiple of `shape`
     mean: Matrix  # of each block's recent values
     jump: Matrix
     previous: Matrix
@@ -140,7 +140,7 @@ def _add_likelihood(walk: _BlockWalks, sign: float) -> None:
 
 @kernel
 def _learn_shape(walk: _BlockWalks, latent: Matrix) -> None:
-    """Running moments that forget the first iterations faster than a plain mean would (Haario et al. 2001)."""
+    """Update the running moments, which forget the first iterations faster than a plain mean (Haario et al. 2001)."""
     rate, count, blocks = 2 / (walk.state.iteration + 20), len(latent), latent.shape[1]
     squares = scratch((count, count))
     for j in range(count):

@@ -11,7 +11,7 @@ from pyglmm.sampling.steps.gibbs.covariances import covariance
 
 
 def covariance_draws(layout: Layout, count: int) -> np.ndarray:
-    """Rows laid out as a chain's covariances are. An improper inverse-Wishart prior gives NaN."""
+    """Draw rows that are laid out as a chain's covariances are. An improper inverse-Wishart prior gives NaN."""
     draws, stream, rng = np.zeros((count, layout.model.zero_cell + 1)), Random.seeded(0), np.random.default_rng(0)
     for component in layout.model.components:
         prior, matrix = component.prior, layout.matrix_of(component, draws[0].copy())
@@ -22,8 +22,8 @@ def covariance_draws(layout: Layout, count: int) -> np.ndarray:
             component = replace(component, prior=replace(prior, alpha_mu=None, alpha_V=None))  # α is now given
         alpha = alphas[0].copy()
         step = covariance(stream, component, 0, np.zeros_like(matrix), matrix, alpha)
-        for row, own in zip(columns, alphas, strict=True):
-            alpha[:] = own
+        for row, drawn in zip(columns, alphas, strict=True):
+            alpha[:] = drawn
             step.call()
             row[:] = matrix.ravel()
             if not np.isfinite(row).all():  # a very vague prior overflows

@@ -8,7 +8,7 @@ from pyglmm.linalg.dense import add_scaled, copy, multiply, outer, whitener
 
 
 class Regression(Struct):
-    """Missing records are integrated out, so they must be imputed afterwards."""
+    """The vectors of one regression. Missing records are integrated out, so they must be imputed afterwards."""
 
     shares: Matrix  # the caller fills each row but the last, which is for the residuals
     whitened: Matrix
@@ -18,7 +18,7 @@ class Regression(Struct):
         return cls(shares=np.zeros((rows + 1, len(state.latent))), whitened=np.zeros((rows + 1, len(state.latent))))
 
     def first(self, rows: int) -> "Regression":
-        """A smaller one in the same memory."""
+        """Give a regression on fewer vectors that uses the same memory."""
         return Regression(shares=self.shares[: rows + 1], whitened=self.whitened[: rows + 1])
 
 

@@ -36,13 +36,13 @@ class _Scaling(Struct):
 def scaling(
     state: State, layout: Layout, component: Component, matrix: Matrix, alpha: Vector, work: Regression
 ) -> Step:
-    prior, own = component.prior, layout.model.effect_slices[component]
+    prior, place = component.prior, layout.model.effect_slices[component]
     assert isinstance(prior, Wishart)
     precision = np.zeros((0, 0)) if prior.alpha_V is None else np.linalg.inv(prior.alpha_V)
     step = _Scaling(
         state=state,
-        designs=[Sparse.of(layout.design[:, at]) for at in slices([component.levels] * component.size, own.start)],
-        effects=state.effects[own].reshape(component.size, -1),
+        designs=[Sparse.of(layout.design[:, at]) for at in slices([component.levels] * component.size, place.start)],
+        effects=state.effects[place].reshape(component.size, -1),
         matrix=matrix,
         prior=prior.parameters(),
         alpha=alpha,

@@ -13,7 +13,7 @@ from pyglmm.sampling.steps.gibbs.scaling import scaling
 
 
 def covariance_steps(state: State, layout: Layout, components: list[Component], interweave: bool) -> list[Step]:
-    """Missing records must be imputed before these steps, and again after them."""
+    """Make the steps for these components. Missing records must be imputed before the steps, and again after them."""
     squares = np.zeros_like(state.covariances)
     rescaled = [component for component in components if _is_rescaled(component, layout, interweave)]
     work = Regression.of(state, max((component.size for component in rescaled), default=0))

@@ -16,14 +16,14 @@ class _Derived(Struct):
 def derived_effects(state: State, layout: Layout) -> list[Step]:
     model, reported = layout.model, state.values[layout.reported]
     steps = []
-    for component, own in model.effect_slices.items():
+    for component, place in model.effect_slices.items():
         if component.loadings is not None:
             effects = reported[model.reported_slices[component]]
-            step = _Derived(loadings=Sparse.of(component.loadings), unknowns=reported[own], effects=effects)
+            step = _Derived(loadings=Sparse.of(component.loadings), unknowns=reported[place], effects=effects)
             steps.append(Step(Call.of(_derive, step)))
-    for component, own in model.derived_matrix_slices.items():
+    for component, place in model.derived_matrix_slices.items():
         sampled, loadings = state.covariances[model.matrix_slices[component]], Sparse.of(component.matrix_loadings())
-        step = _Derived(loadings=loadings, unknowns=sampled, effects=state.covariances[own])
+        step = _Derived(loadings=loadings, unknowns=sampled, effects=state.covariances[place])
         steps.append(Step(Call.of(_derive, step)))
     return steps
 

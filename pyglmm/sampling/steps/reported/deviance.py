@@ -31,7 +31,10 @@ def deviance(state: State, layout: Layout) -> list[Step]:
 
 @kernel
 def _of_observed(step: _Deviance) -> None:
-    """Slots between bounds are integrated out here, and conditioned on these in their turn."""
+    """Set the deviance to that of the Gaussian records.
+
+    Slots between bounds are integrated out here, and `_add_outcomes` then conditions them on the Gaussian records.
+    """
     value = step.constant
     for group in step.state.groups:
         count = group.observed - group.active

@@ -31,7 +31,7 @@ class _MultiplierMoves:
 
 
 class ScaleMoves(_MultiplierMoves):
-    """`theta_scale` as a contribution."""
+    """The moves of `theta_scale`, as a contribution to the predictor."""
 
     def __init__(self, scaled: Scaled, layout: Layout) -> None:
         super().__init__(layout)
@@ -51,7 +51,7 @@ class ScaleMoves(_MultiplierMoves):
 
 
 class CategoryMoves(_MultiplierMoves):
-    """`me` as a contribution."""
+    """The moves of the true categories of `me`, as a contribution to the predictor."""
 
     def __init__(self, categories: Categories, layout: Layout) -> None:
         super().__init__(layout)
@@ -88,7 +88,7 @@ def _multiply_entries(entries: _DesignEntries) -> None:
 
 class _Scale(Struct):
     state: State
-    scaled: Sparse  # the entries of the design that it multiplies
+    scaled: Sparse  # the entries of the design that the scale multiplies
     values: Vector
     mean: float
     variance: float

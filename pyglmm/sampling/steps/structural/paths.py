@@ -19,7 +19,7 @@ _MOST_WIDENINGS = 20
 
 
 class PathMoves:
-    """The paths as a contribution."""
+    """The moves of the path coefficients, as a contribution to the predictor."""
 
     def __init__(self, paths: Paths, layout: Layout) -> None:
         self.paths, self.layout, self.matrices = paths, layout, [Sparse.of(matrix) for matrix in layout.paths]
@@ -108,7 +108,7 @@ def _move(line: _Line) -> None:
 
 @kernel
 def _slice(line: _Line, origin: float, mean: float, sd: float) -> float:
-    """From a normal density times the Jacobian, by stepping out and shrinking (Neal 2003)."""
+    """Draw λ from a normal density times the Jacobian, by stepping out and shrinking a slice (Neal 2003)."""
     rng, width = line.state.rng, 3 * sd
     level = _log_density(line, origin, mean, sd) + math.log(uniform(rng))
     if not finite(level):
