@@ -27,10 +27,8 @@ FUNNEL = {
 allowing_divergences = pytest.mark.filterwarnings("ignore:Trajectories diverged")
 
 
-@pytest.fixture
-def funnel(force):
-    force("non-centred")
-    return lambda **options: quick(**FUNNEL | {"nitt": 1100, "chains": 4} | options)
+def funnel(**options):
+    return quick(**FUNNEL | {"sampler": "non-centred", "nitt": 1100, "chains": 4} | options)
 
 
 def diverging(fit):
@@ -42,16 +40,15 @@ def assert_same_counts(first, second):
     np.testing.assert_array_equal(diverging(first), diverging(second), strict=True)
 
 
-def test_a_funnel_brings_a_warning_with_remedies_and_a_note(funnel):
-    with pytest.warns(PyglmmWarning, match="Trajectories diverged in .* more informative priors.* burnin than 100"):
+def test_a_funnel_brings_a_warning_with_remedies_and_a_note(monkeypatch):
+    with pytest.warns(PyglmmWarning, match='diverged in .*sampler="marginal" .*informative priors.* than 100'):
         fit = funnel(nitt=6000, chains=8, thin=10)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pyglmm.results.summary.report.doubts", lambda _: [])
-        assert "Trajectories diverged" in str(fit.summary())
+    monkeypatch.setattr("pyglmm.results.summary.report.doubts", lambda _: [])  # of two modes, by chance
+    assert "Trajectories diverged" in str(fit.summary())
 
 
 @allowing_divergences
-def test_arviz_is_told_of_each_divergence_at_the_next_stored_draw(funnel, monkeypatch):
+def test_arviz_is_told_of_each_divergence_at_the_next_stored_draw(monkeypatch):
     every = funnel()
     flags = diverging(every)
     assert flags.any()
@@ -68,7 +65,7 @@ def test_arviz_is_told_of_each_divergence_at_the_next_stored_draw(funnel, monkey
 
 
 @allowing_divergences
-def test_the_counts_survive_files_pickles_executors_and_extension(funnel, tmp_path):
+def test_the_counts_survive_files_pickles_executors_and_extension(tmp_path):
     import arviz
 
     whole = funnel()
