@@ -53,10 +53,6 @@ class Share:
         rows, columns = np.divmod(pairs.col, right.shape[1])
         return cls(rows, columns, pairs.data, source + pairs.row)
 
-    @classmethod
-    def joined(cls, shares: list["Share"]) -> "Share":
-        return cls(*map(np.concatenate, zip(*((s.rows, s.columns, s.weights, s.sources) for s in shares), strict=True)))
-
     def where(self, kept: np.ndarray) -> "Share":
         return Share(self.rows[kept], self.columns[kept], self.weights[kept], self.sources[kept])
 

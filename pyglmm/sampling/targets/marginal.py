@@ -234,7 +234,6 @@ def write_state(pair: Pair) -> None:
 class _Parameters(Struct):
     point: Point
     pair: Pair
-    trial: int = 0  # whether the spare `Whitened` is the one last evaluated
 
 
 def marginal_target(pair: Pair) -> Target:
@@ -248,7 +247,6 @@ def _begin(target: _Parameters) -> None:
     here, point = current(target.pair), target.point
     copy(here.coordinates.phi, point.position)
     point.log_density, point.log_prior = here.log_marginal + here.remainder + here.log_prior, here.log_prior
-    target.trial = False
     if not finite(here.log_marginal):  # the chain must stop, and not stand still
         here.gaussian.mean[:] = math.nan
 
@@ -260,7 +258,6 @@ def _evaluate(target: _Parameters) -> None:
     if finite(factorise(trial)) and len(trial.approximated):
         set_effects(trial)
     point.log_density, point.log_prior = trial.log_marginal + trial.remainder + trial.log_prior, trial.log_prior
-    target.trial = True
 
 
 @kernel
