@@ -215,9 +215,6 @@ def test_which_traits_have_a_residual(left, family, rcov, having):
     assert (~model.residual_free).sum() == len(DATA) * len(having)
 
 
-GENOTYPES = pd.DataFrame(RNG.integers(3, size=(5, 8))).add_prefix("m").assign(id=range(5))
-
-
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
@@ -228,7 +225,6 @@ GENOTYPES = pd.DataFrame(RNG.integers(3, size=(5, 8))).add_prefix("m").assign(id
         ("n ~ 1", {"prior": {"R": {"V": 1, "nu": 1}}, "family": "negbinomial"}, "has no residual term"),
         ("n ~ 1", {"sampler": "gibbs", "family": "negbinomial"}, "no residual. These can: 'auto'"),
         ("n ~ 1", {"solver": "pcg", "family": "negbinomial"}, 'no residual cannot be fitted with solver="pcg"'),
-        ("n ~ 1", {"markers": pyglmm.Ridge(GENOTYPES, "g"), "family": "negbinomial"}, "need a residual.*genomic_rel"),
     ],
 )
 def test_what_needs_a_residual_says_so(formula, options, message):

@@ -426,10 +426,6 @@ def test_the_map_shows_each_sites_residuals_at_their_plots(sites):
         ({"random": "line", "prior": {"R": {"V": np.eye(2), "nu": 3, "covu": True}}}, "covu cannot be used"),
         ({"formula": "w ~ 1", "family": "threshold"}, "residual only of Gaussian records"),
         ({"formula": "cbind(a, b) ~ 1", "rcov": "ar1(trait):ar1(row):col"}, "on different plots"),
-        (
-            {"markers": pyglmm.Ridge(pd.DataFrame(np.eye(9), PEDIGREE["id"]).add_prefix("m"), "animal")},
-            "with marker effects",
-        ),
         ({"sampler": "hybrid"}, 'sampler="hybrid" cannot fit a model with a field as the residual'),
         ({"solver": "pcg"}, 'solver="pcg"'),
     ],

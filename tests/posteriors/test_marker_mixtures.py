@@ -257,9 +257,3 @@ def test_a_list_of_one_trait_is_that_trait(trial):
 def test_bad_terms(trial, kind, options, message):
     with pytest.raises(PyglmmError, match=message):
         build_model("cbind(a, b) ~ trait", trial.gaps, markers=getattr(pyglmm, kind)(trial.genotypes, **options))
-
-
-def test_residuals_that_join_different_ids_are_refused(trial):
-    long = trial.complete.melt("id", TRAITS, "trait", "y").assign(plot=np.r_[:60, 59:-1:-1])
-    with pytest.raises(PyglmmError, match="records of different ids"):
-        quick("y ~ trait", long, rcov="us(trait):plot", markers=pyglmm.Ridge(trial.genotypes, trait=TRAITS))

@@ -36,24 +36,16 @@ def check_combinations(model: Model) -> None:
         raise PyglmmError("Marker effects and hetgaussian cannot be used with path(), sir(), theta_scale or me().")
     if model.responses.heteroscedastic:
         _check_log_variance(model)
-    if model.residual_free.any() and (model.markers or model.paths or model.variation):
-        feature = "Marker effects" if model.markers else "path() and sir()" if model.paths else "theta_scale and me()"
+    if model.residual_free.any() and (model.paths or model.variation):
+        feature = "path() and sir()" if model.paths else "theta_scale and me()"
         traits = model.responses.trait.take(model.residual_free).without_unused().levels
         remedy = 'Add one with rcov="units", or for several traits "idh(trait):units".'
-        if model.markers and model.dispersions:
-            remedy = (
-                "Fit the markers as a random term with ginverse={column: pyglmm.genomic_relationship(genotypes)}, or "
-                'use a family that has a residual, such as "poisson". Adding rcov="units" is possible, but the chains '
-                "then mix very slowly."
-            )
         raise PyglmmError(f"{feature} need a residual on every trait, and there is none on {listing(traits)}. {remedy}")
     if isinstance(model.variation, Categories):
         _check_blocks_within_groups(model, model.variation)
 
 
 def _check_log_variance(model: Model) -> None:
-    if model.markers:
-        raise PyglmmError("Marker effects cannot be used with hetgaussian. Use genomic_relationship as a ginverse.")
     for response in model.responses.heteroscedastic:
         mean, log_variance = (model.fixed.design[response.records_of(role)] for role in (Role.LOCATION, Role.SPREAD))
         if not model.fixed.names or not (mean != log_variance).nnz:

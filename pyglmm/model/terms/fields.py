@@ -125,8 +125,6 @@ def check_fields(model: Model) -> None:
     labels = [term.label for term in model.terms if term.is_field]
     if labels and (model.paths or model.variation) and model.in_residual_field.any():
         raise PyglmmError(f"{labels[-1]} cannot be used with path(), sir(), theta_scale or me().")
-    if model.markers and model.in_residual_field.any():
-        raise PyglmmError(f"{labels[-1]} cannot be used with marker effects. Use genomic_relationship as a ginverse.")
     responses = model.responses
     for term in (term for term in model.residual if term.is_field):
         if (latent := (np.diff(term.design.indptr) > 0) & (responses.kind == Kind.INTERVAL)).any():

@@ -12,15 +12,15 @@ import math
 
 import numpy as np
 
-from pyglmm.compiled import Cube, Indices, Matrix, Struct, Vector, inline, kernel, scratch
-from pyglmm.compiled.random import Random, normal, uniform
+from pyglmm.compiled import Call, Cube, Indices, Matrix, Struct, Vector, inline, kernel, run, scratch
+from pyglmm.compiled.random import Random, chi_square, normal, uniform
 from pyglmm.compiled.special import exp
 from pyglmm.latent.state import State
 from pyglmm.linalg.codes import add_row, aligned_zeros
 from pyglmm.linalg.dense import cholesky, copy, invert, total
 from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.sampling.steps.markers.design import MarkerDesign
-from pyglmm.sampling.steps.markers.records import Records, follow, new_records
+from pyglmm.sampling.steps.markers.records import Records, collect, follow
 
 _VISIT_RATIO = 2.5  # past this, visits cost more than they gain
 
@@ -28,6 +28,7 @@ _VISIT_RATIO = 2.5  # past this, visits cost more than they gain
 class MarkerMixture(Struct):
     state: State
     records: Records
+    likelihood: list[Call]  # unless the records are exact: one call takes in the state, and one scores their point
     ratios: Vector
     concentrations: Vector  # of the shares' Dirichlet prior
     first_free: int  # the first class whose share is estimated: 1 if π is given
@@ -35,6 +36,7 @@ class MarkerMixture(Struct):
     typical_scales: Vector  # the means of the scales' priors. It is empty if they are fixed
     scale_correlations: Matrix  # those of the scale matrix
     covariance: Matrix  # Σ
+    variances: Vector  # of each marker that is in the model. It is empty if they have one in common
     visit_ratio: Vector  # one number: a sweep's chance of visiting a marker with no effect, over its odds of having one
     genotype_variance: float  # summed over the markers, if the term is multi-trait GBLUP, and otherwise 0
     # Parts of the chain's values
@@ -48,6 +50,7 @@ class MarkerMixture(Struct):
     # What a pass over the markers has drawn, until it is kept
     drawn: Matrix
     classes: Indices
+    multiples: Vector  # like `variances`, over the scale
     # Work
     ordered: Matrix  # the genomic values, in the design's order
     ones: Vector
@@ -78,7 +81,7 @@ class MixturePrior(Struct):
         )
 
 
-def new_mixture(state: State, design: MarkerDesign) -> MarkerMixture:
+def new_mixture(state: State, design: MarkerDesign, records: Records, likelihood: list[Call]) -> MarkerMixture:
     """This gives the term's parameters their starting values."""
     term, given, size, count = design.term, design.term.given, len(design.term.traits), len(design.order)
     own = {name: state.values[place] for name, place in design.places._asdict().items()}
@@ -88,7 +91,8 @@ def new_mixture(state: State, design: MarkerDesign) -> MarkerMixture:
     with_effect, markers = len(given.classes) - 1, len(term.genotypes.markers)
     return MarkerMixture(
         state=state,
-        records=new_records(state, design),
+        records=records,
+        likelihood=likelihood,
         ratios=np.array(given.classes),
         concentrations=np.array([term.pi_prior[0], *[term.pi_prior[1] / with_effect] * with_effect]),
         first_free=term.pi is not None,
@@ -96,8 +100,10 @@ def new_mixture(state: State, design: MarkerDesign) -> MarkerMixture:
         typical_scales=np.atleast_1d(term.typical_scale if given.scale is None else []),
         scale_correlations=scale / np.sqrt(np.outer(scales, scales)),
         covariance=scale if given.common else scales.reshape(1, 1),
+        variances=np.full(0 if given.common else markers, scales[0]),
+        multiples=np.ones(0 if given.common else markers),
         visit_ratio=np.full(1, _VISIT_RATIO if given.skip else math.inf),
-        genotype_variance=0.0 if given.selects else term.genotypes.markers["variance"].sum(),
+        genotype_variance=0.0 if given.selects or given.scalar else term.genotypes.markers["variance"].sum(),
         genomic=genomic,
         pi=pi,
         scales=scales,
@@ -212,8 +218,35 @@ def draw_marker(mixture: MarkerMixture, prior: MixturePrior, j: int, mass: float
     follow(mixture.records, j, work)
 
 
+@inline
+def in_turn(markers: Indices, k: int, forwards: bool) -> tuple[int, int]:
+    """Give the kth of these markers from the front or from the back, and the one that follows it, if any does."""
+    last = len(markers) - 1
+    place, following = (k, min(k + 1, last)) if forwards else (last - k, max(last - k - 1, 0))
+    return int(markers[place]), int(markers[following])
+
+
+@inline
+def set_multiple(mixture: MarkerMixture, j: int) -> None:
+    """Find a marker's variance over the scale. If the marker is out of the model, that is drawn from its prior."""
+    if mixture.classes[j]:
+        mixture.multiples[j] = mixture.variances[j] / mixture.scales[0]
+    else:
+        mixture.multiples[j] = mixture.nu / chi_square(mixture.state.rng, mixture.nu)
+
+
+@kernel
+def rescore(mixture: MarkerMixture) -> None:
+    """Give the records the true log likelihood at their point, and its slopes as their residuals."""
+    run(mixture.likelihood[1])
+
+
 @kernel
 def begin_pass(mixture: MarkerMixture) -> None:
+    """Take the records, the effects and the classes from the chain's state."""
+    collect(mixture.records)
+    for call in mixture.likelihood:
+        run(call)
     for t in range(len(mixture.effects)):
         copy(mixture.effects[t], mixture.drawn[t])
     mixture.classes[:] = 0

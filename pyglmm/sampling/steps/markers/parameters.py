@@ -8,8 +8,10 @@ import math
 
 from pyglmm.compiled import Matrix, kernel, scratch
 from pyglmm.compiled.random import accepts, chi_square, normal
+from pyglmm.latent.tally import count_move
 from pyglmm.linalg.dense import add_scaled, cholesky, copy, dot, invert, invert_lower, multiply, outer, total
-from pyglmm.sampling.steps.markers.mixture import MarkerMixture, scale_matrix, store_values, write_shares
+from pyglmm.sampling.steps.generic.tuner import acceptance_probability
+from pyglmm.sampling.steps.markers.mixture import MarkerMixture, rescore, scale_matrix, store_values, write_shares
 
 
 @kernel
@@ -17,7 +19,10 @@ def draw_parameters(mixture: MarkerMixture) -> None:
     """This follows a pass that was kept, whose residuals and ordered values it uses."""
     size = len(mixture.scales)
     _draw_shares(mixture)
-    _draw_covariance(mixture)
+    if len(mixture.variances):
+        _draw_variances(mixture)
+    else:
+        _draw_covariance(mixture)
     for t in range(size):
         for u in range(size):
             _transform(mixture, t, u)
@@ -67,21 +72,47 @@ def _draw_covariance(mixture: MarkerMixture) -> None:
 
 
 @kernel
+def _draw_variances(mixture: MarkerMixture) -> None:
+    """Draw the variance of each marker that is in the model, and then a free scale with the others integrated out."""
+    rng, nu, count, reciprocals = mixture.state.rng, mixture.nu, 0, 0.0
+    for j, c in enumerate(mixture.classes):
+        mixture.variances[j] = 1.0
+        if c:
+            mixture.variances[j] = (nu * mixture.scales[0] + mixture.effects[0, j] ** 2) / chi_square(rng, nu + 1)
+            count, reciprocals = count + 1, reciprocals + 1 / mixture.variances[j]
+    for typical in mixture.typical_scales:
+        mixture.scales[0] = chi_square(rng, 1 + nu * count) / (1 / typical + nu * reciprocals)
+
+
+@kernel
 def _transform(mixture: MarkerMixture, t: int, u: int) -> None:
     """Add a multiple of trait u's effects to trait t's. It is proposed from the records' regression on it.
 
-    If t is u, that stretches the effects. A free scale is stretched with them, and the proposal is then exact.
+    If t is u, that stretches the effects. A free scale is stretched with them, and exact records then accept it.
     """
     records, rng, size = mixture.records, mixture.state.rng, len(mixture.scales)
     values, weighted = mixture.ordered[u, : records.recorded], scratch((records.recorded,))
     for i in range(len(values)):
         weighted[i] = records.weights[t, t, i] * values[i]
     carries_scale = t == u and len(mixture.typical_scales) > 0
+    if len(mixture.variances) and not carries_scale:
+        return
+    if not records.exact:
+        _score_transformed(mixture, t, u, 0.0)
     from_scale = mixture.scales[t] / mixture.typical_scales[t] if carries_scale else 0.0
     information, rhs = dot(weighted, values) + from_scale, dot(values, records.residuals[t]) - from_scale
     if not dot(mixture.effects[u], mixture.effects[u]) > 0 < information:
         return
     multiple = rhs / information + normal(rng) / math.sqrt(information)
+    if not records.exact:
+        # The proposal is a Newton step with noise, and the way back would be one from the slope at its end.
+        rise = -records.log_likelihood - from_scale * multiple * (1 + multiple / 2)
+        _score_transformed(mixture, t, u, multiple)
+        slope = dot(values, records.residuals[t]) - from_scale * (1 + multiple)
+        log_ratio = rise + records.log_likelihood - (rhs + slope) * (multiple + (slope - rhs) / (2 * information))
+        count_move(mixture.state.tally, acceptance_probability(log_ratio))
+        if not accepts(rng, log_ratio):
+            return
 
     moved = scratch((size, size))
     for row in range(size):
@@ -91,6 +122,8 @@ def _transform(mixture: MarkerMixture, t: int, u: int) -> None:
         moved[row, t] += multiple * moved[row, u]
     if carries_scale:
         mixture.scales[t] *= (1 + multiple) ** 2
+        for j in range(len(mixture.variances)):
+            mixture.variances[j] *= (1 + multiple) ** 2
     else:
         stretch = -(mixture.nu + size) * math.log(abs(1 + multiple)) if t == u else 0.0
         if not accepts(rng, stretch + prior_exponent(mixture, moved) - prior_exponent(mixture, mixture.covariance)):
@@ -101,6 +134,16 @@ def _transform(mixture: MarkerMixture, t: int, u: int) -> None:
             records.residuals[row, i] -= multiple * records.weights[row, t, i] * values[i]
     add_scaled(multiple, mixture.effects[u], mixture.effects[t])
     add_scaled(multiple, mixture.ordered[u], mixture.ordered[t])
+
+
+@kernel
+def _score_transformed(mixture: MarkerMixture, t: int, u: int, multiple: float) -> None:
+    """Evaluate the true likelihood with a multiple of trait u's genomic values added to trait t's."""
+    point, count = mixture.records.point, mixture.records.recorded
+    for row in range(len(point)):
+        copy(mixture.ordered[row, :count], point[row, :count])
+    add_scaled(multiple, mixture.ordered[u, :count], point[t, :count])
+    rescore(mixture)
 
 
 @kernel

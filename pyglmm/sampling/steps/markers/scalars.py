@@ -15,13 +15,14 @@ import numpy as np
 
 from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, inline, kernel, scratch
 from pyglmm.compiled.random import Random, accepts, chi_square, normal, uniform
-from pyglmm.latent.state import Group, State, gather
+from pyglmm.latent.state import Group, State
 from pyglmm.linalg.codes import Codes, add_row, aligned_zeros, row_times
-from pyglmm.linalg.dense import add_scaled, copy, dot, invert
+from pyglmm.linalg.dense import add_scaled, copy, dot
 from pyglmm.linalg.sparse import indices
 from pyglmm.model.terms.markers import UPDATES, mean_variance
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.markers.design import REBUILD_EVERY, MarkerDesign
+from pyglmm.sampling.steps.markers.records import residual_precision
 
 _JOINT, _SINGLE_SITE, _PSEUDO_PRIOR = range(3)
 _VARIANCE, _PI, _SCALE = range(3)
@@ -145,8 +146,7 @@ def _add_records(s: _ScalarSweep, own: _ScalarSlot) -> float:
     """Given the rest of their blocks. Returns their precision."""
     group = own.group
     precision = scratch((group.seen, group.seen))
-    gather(group, 0, precision)
-    invert(precision, precision)
+    residual_precision(group, precision)
     for j in range(group.seen):
         for b, i in enumerate(own.individuals):
             s.residuals[i] += own.roots[b] * precision[own.slot, j] * (group.latent[j, b] - group.predictor[j, b])

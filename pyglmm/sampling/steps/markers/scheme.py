@@ -1,15 +1,16 @@
 """The steps that a marker term needs."""
 
-import numpy as np
-
 from pyglmm.compiled import Call, Struct, Vector, kernel
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import State
 from pyglmm.linalg.sparse import Sparse, add_product
 from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.sampling.steps.base import Step
+from pyglmm.sampling.steps.markers.chunks import Chunks
 from pyglmm.sampling.steps.markers.design import MarkerDesign
+from pyglmm.sampling.steps.markers.likelihood import bind_likelihood
 from pyglmm.sampling.steps.markers.mixture import new_mixture
+from pyglmm.sampling.steps.markers.records import new_records
 from pyglmm.sampling.steps.markers.scalars import scalar_sweep
 from pyglmm.sampling.steps.markers.shares import share_move
 from pyglmm.sampling.steps.markers.vectors import vector_sweep
@@ -23,14 +24,16 @@ class MarkerMoves:
 
     def steps(self, state: State, effects_held: bool) -> list[Step]:
         """The sweep is last, since it reports the genomic variance."""
-        design, given, mixture = self.design, self.design.term.given, new_mixture(state, self.design)
-        each_variance = np.full(0 if given.common else len(design.term.genotypes.markers), mixture.scales[0])
-        if given.scalar:
-            variances = mixture.covariance[0] if given.common else each_variance
+        design, records = self.design, new_records(state, self.design)
+        likelihood, learnt = ([], ()) if design.exact else bind_likelihood(state, design, records)
+        mixture = new_mixture(state, design, records, likelihood)
+        chunks = Chunks.of(mixture)
+        if design.scalar:
+            variances = mixture.covariance[0] if design.term.given.common else mixture.variances
             sweep = scalar_sweep(state, design, variances, mixture.visit_ratio)
         else:
-            sweep = vector_sweep(mixture)
-        return [*share_move(mixture, each_variance), sweep]
+            sweep = vector_sweep(mixture, chunks).remembering(*learnt)
+        return [*share_move(mixture, chunks), sweep]
 
     def apply(self, state: State) -> Call:
         values = state.values[self.design.places.values]

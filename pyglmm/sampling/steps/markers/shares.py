@@ -5,7 +5,8 @@ Gibbs draws of it creep. This move proposes new shares, with Σ scaled so that t
 much as before. It then takes the markers to the new prior one at a time, and draws each given all the others. Each
 multiplies the ratio of acceptance by its likelihood under the new prior over that under the old one, with its class and
 effects integrated out. That is annealed importance sampling (Neal 2001) as a Metropolis-Hastings proposal. The way back
-takes the markers in the opposite order, so the order is chosen by a coin.
+takes the markers in the opposite order, so the order is chosen by a coin. Unless the records are exact,
+the markers are taken in chunks, and each chunk multiplies the ratio by the change in its remainder too.
 
 A pair of shares keeps moving one way until a move is refused (Gustafson 1998), so that it does not retrace its steps.
 """
@@ -15,25 +16,28 @@ from itertools import pairwise
 
 import numpy as np
 
-from pyglmm.compiled import Call, Constant, Struct, Vector, kernel, scratch
-from pyglmm.compiled.random import accepts, chi_square, uniform
+from pyglmm.compiled import Call, Constant, Indices, Struct, Vector, kernel, scratch
+from pyglmm.compiled.random import accepts, uniform
 from pyglmm.latent.tally import count_move
 from pyglmm.linalg.dense import copy, dot
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.generic.tuner import Tuner, acceptance_probability, tune
+from pyglmm.sampling.steps.markers.chunks import Chunks, close_chunk, open_chunk
 from pyglmm.sampling.steps.markers.mixture import (
     MarkerMixture,
     MixturePrior,
     begin_pass,
     draw_marker,
+    in_turn,
     keep_pass,
     read_shares,
     set_covariance,
+    set_multiple,
     weigh,
     write_shares,
 )
 from pyglmm.sampling.steps.markers.parameters import prior_exponent
-from pyglmm.sampling.steps.markers.records import collect, regress
+from pyglmm.sampling.steps.markers.records import regress
 
 _ACCEPTANCE = 0.45
 _LONGEST_STEP = 3.0  # in the log of the ratio of two shares
@@ -42,6 +46,7 @@ _LONGEST_STEP = 3.0  # in the log of the ratio of two shares
 _DENSE = 0.1
 _LONGEST_PERIOD = 50
 _FIRM_PRIOR = 50.0  # degrees of freedom, at which Σ follows the shares half of the way
+_SHORTER_CHUNKS = 4  # than the sweep's, since the remainders of all the chunks are accepted together
 
 
 class _SharePair(Struct):
@@ -58,14 +63,14 @@ class _Move(Struct):
     new: MixturePrior
     pairs: list[_SharePair]
     following: float  # the power to which Σ makes up for a change in the shares
-    variances: Vector  # of each marker that is in the model, unless they have one in common
-    multiples: Vector  # those over the scale
+    chunks: Chunks
+    markers: Indices  # all of them, in order
     usual_visit_ratio: float
     density: Vector  # one number: the share of the markers that had an effect, over burn-in
 
 
-def share_move(mixture: MarkerMixture, variances: Vector) -> list[Step]:
-    """There is no step if no share is estimated. `variances` is empty if the markers have one in common."""
+def share_move(mixture: MarkerMixture, chunks: Chunks) -> list[Step]:
+    """Make the step that moves the shares, or none if no share is estimated."""
     pairs = [
         _SharePair(
             first=first,
@@ -78,7 +83,7 @@ def share_move(mixture: MarkerMixture, variances: Vector) -> list[Step]:
     if not pairs:
         return []
     size = len(mixture.scales)
-    under_fixed_scale = 0.0 if len(variances) else 1 / (1 + size * (mixture.nu + size - 1) / _FIRM_PRIOR)
+    under_fixed_scale = 0.0 if len(mixture.variances) else 1 / (1 + size * (mixture.nu + size - 1) / _FIRM_PRIOR)
     step = _Move(
         size=size,
         mixture=mixture,
@@ -86,8 +91,8 @@ def share_move(mixture: MarkerMixture, variances: Vector) -> list[Step]:
         new=MixturePrior.of(mixture),
         pairs=pairs,
         following=1.0 if len(mixture.typical_scales) else under_fixed_scale,
-        variances=variances,
-        multiples=np.ones(len(variances)),
+        chunks=chunks,
+        markers=np.arange(len(mixture.classes), dtype=np.uint32),
         usual_visit_ratio=mixture.visit_ratio[0],
         density=np.full(1, _DENSE),
     )
@@ -110,18 +115,20 @@ def _move(s: _Move) -> None:
     stretch = (dot(s.old.shares, mixture.ratios) / dot(s.new.shares, mixture.ratios)) ** s.following
     set_covariance(s.old, mixture.covariance, 1.0)
     set_covariance(s.new, mixture.covariance, stretch)
-    log_ratio += _log_prior_ratio(mixture, stretch) + _anneal(s)
-    pair.tuner.acceptance[0] = acceptance_probability(log_ratio)
+    annealed, remainder = _anneal(s)
+    log_ratio += _log_prior_ratio(mixture, stretch) + annealed
+    pair.tuner.acceptance[0] = acceptance_probability(log_ratio)  # no shorter step would lessen the remainder
     tune(pair.tuner)
-    count_move(state.tally, pair.tuner.acceptance[0])
+    log_ratio += remainder
+    count_move(state.tally, acceptance_probability(log_ratio))
     if not accepts(state.rng, log_ratio):
         pair.direction[0] *= -1
         return
     keep_pass(mixture, False)
     write_shares(mixture, s.new.shares)
-    _stretch(mixture, stretch, len(s.variances) == 0)
-    for j in range(len(s.variances)):
-        s.variances[j] = s.multiples[j] * mixture.scales[0]
+    _stretch(mixture, stretch, len(mixture.variances) == 0)
+    for j in range(len(mixture.variances)):
+        mixture.variances[j] = mixture.multiples[j] * mixture.scales[0]
 
 
 @kernel
@@ -159,19 +166,34 @@ def _stretch(mixture: MarkerMixture, stretch: float, common: bool) -> None:
 
 
 @kernel
-def _anneal(s: _Move) -> float:
-    """Take each marker from the old prior to the new one. Returns the sum of their log likelihood ratios."""
-    mixture, rng, last = s.mixture, s.mixture.state.rng, len(s.mixture.classes) - 1
-    information, rhs = scratch((s.size, s.size)), scratch((s.size,))
-    collect(mixture.records)
+def _anneal(s: _Move) -> tuple[float, float]:
+    """Take all markers to the new prior. Return their log likelihood ratio, and the change in the remainders."""
+    mixture = s.mixture
     begin_pass(mixture)
-    for j in range(len(s.variances)):
-        held = mixture.classes[j] > 0
-        s.multiples[j] = s.variances[j] / mixture.scales[0] if held else mixture.nu / chi_square(rng, mixture.nu)
-    log_ratio, product, forwards = 0.0, 1.0, uniform(rng) < 0.5
-    for k in range(last + 1):
-        j, following = (k, min(k + 1, last)) if forwards else (last - k, max(last - k - 1, 0))
-        multiple = s.multiples[j] if len(s.multiples) else 1.0
+    for j in range(len(mixture.variances)):
+        set_multiple(mixture, j)
+    forwards = uniform(mixture.state.rng) < 0.5
+    if mixture.records.exact:
+        return _anneal_markers(s, s.markers, forwards), 0.0
+    length = math.ceil(len(s.markers) * s.chunks.tuner.step_sizes[0] / _SHORTER_CHUNKS)
+    log_ratio, remainder, count = 0.0, 0.0, math.ceil(len(s.markers) / length)
+    for k in range(count):
+        first = length * (k if forwards else count - 1 - k)
+        markers = s.markers[first : first + length]
+        open_chunk(s.chunks, markers)
+        log_ratio += _anneal_markers(s, markers, forwards)
+        remainder += close_chunk(s.chunks, markers)
+    return log_ratio, remainder
+
+
+@kernel
+def _anneal_markers(s: _Move, markers: Indices, forwards: bool) -> float:
+    """Take these markers from the old prior to the new one, and return the sum of their log likelihood ratios."""
+    mixture, log_ratio, product = s.mixture, 0.0, 1.0
+    information, rhs = scratch((s.size, s.size)), scratch((s.size,))
+    for k in range(len(markers)):
+        j, following = in_turn(markers, k, forwards)
+        multiple = mixture.multiples[j] if len(mixture.multiples) else 1.0
         regress(mixture.records, j, following, mixture.drawn, information, rhs)
         old_mass, old_offset = weigh(s.old, information, rhs, multiple, 1.0)
         mass, offset = weigh(s.new, information, rhs, multiple, 1.0)
