@@ -15,13 +15,14 @@ def check_combinations(model: Model) -> None:
         raise PyglmmError("The terms have different numbers of trees to pool over. Give each the same number, or one.")
     for term in model.random:
         grouped = any(component.rank < component.levels for component in term.components)
-        if (grouped or model.variation or model.residual_free.any()) and not all(
+        fielded = term.is_field or model.in_residual_field.any()
+        if (grouped or fielded or model.variation or model.residual_free.any()) and not all(
             component.prior.charted for component in term.components
         ):
             raise PyglmmError(
-                f"Beside genetic groups, hetgaussian or another trait with no residual, theta_scale or me(), "
-                f"{term.label} can be parameter-expanded only as a half-t: with alpha.mu = 0, diagonal V and alpha.V, "
-                "and no fix."
+                "As a field, or beside a residual field, genetic groups, hetgaussian or another trait with no "
+                f"residual, theta_scale or me(), {term.label} can be parameter-expanded only as a half-t: with "
+                "alpha.mu = 0, diagonal V and alpha.V, and no fix."
             )
         if grouped:
             _check_groups(model, term)
