@@ -64,7 +64,9 @@ def test_repeating_the_same_numbers_does_not_shrink_their_error(gap, fails):
 
 
 SUITE = """
+import warnings
 import pytest
+from pyglmm import PyglmmWarning
 from support.monte_carlo import assert_estimate
 from support.seeds import monte_carlo_rng
 
@@ -79,16 +81,25 @@ def test_chance(draw):
 
 def test_fault(draw):
     assert_estimate(100 + draw, 0, 1, "mean")
+
+def test_chance_warning(draw):
+    if draw == FIRST:
+        warnings.warn("by chance", PyglmmWarning)
+
+def test_steady_warning():
+    warnings.warn("every time", PyglmmWarning)
 """
 
 
 def test_pytest_repeats_a_doubtful_test_with_new_fixtures_and_reports_a_confirmed_one(tmp_path):
     (tmp_path / "test_planted.py").write_text(SUITE)
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "support.monte_carlo"]
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent), "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    command = [sys.executable, "-m", "pytest", "-q", "-W", "error::UserWarning", "-p", "support.monte_carlo"]
+    paths = os.pathsep.join(map(str, Path(__file__).parents[:2]))
+    environment = os.environ | {"PYTHONPATH": paths, "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
     environment.pop("PYTEST_ADDOPTS", None)
     output = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True).stdout
-    assert "FAILED test_planted.py::test_fault" in output and "1 failed, 1 passed" in output
+    assert "FAILED test_planted.py::test_fault" in output and "2 failed, 2 passed" in output
+    assert "FAILED test_planted.py::test_steady_warning" in output
     assert "repeated 4 times: test_planted.py::test_chance" in output
 
 

@@ -23,9 +23,10 @@ WIDE = pd.DataFrame(
         "y": RNG.normal(size=N),
         "count": RNG.negative_binomial(2, 0.4, N).astype(float),
         "time": RNG.weibull(2, N),
+        "events": RNG.poisson(3, N).astype(float),
     }
 )
-WIDE.loc[3, ["y", "count", "time"]] = np.nan
+WIDE.loc[3, ["y", "count", "time", "events"]] = np.nan
 LONG = WIDE.melt(["animal", "e", "w"], ["count", "y"], var_name="trait")
 
 
@@ -51,7 +52,7 @@ def long_format(y, latent, fit):
 LONG_OPTIONS = {"family": {"count": "negbinomial", "y": "gaussian"}, "weights": [None, "w"]}
 CASES = {
     "tree": ("time", "(1 | animal)", WIDE, {"family": "weibull"}, weibull),
-    "no residual": ("count", "(1 | animal)", WIDE, {"family": "poisson", "rcov": "0"}, poisson),
+    "no residual": ("events", "(1 | animal)", WIDE, {"family": "poisson", "rcov": "0"}, poisson),
     "long format": ("value", "trait - 1 + idh(trait):animal", LONG, LONG_OPTIONS, long_format),
 }
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support.monte_carlo import assert_estimate
+from support.monte_carlo import assert_estimate, require_of_draws
 from support.oracles import quick, random_pedigree
 from support.seeds import monte_carlo_rng
 
@@ -126,7 +126,7 @@ def test_effects_at_new_times_are_those_of_a_gaussian_process(related, marginal)
     weeks, animals = np.array([0, 4, 6, 8, 14, 14]), [0, 0, 0, 5, 5, 4]
     table = NewTable(fit._model, {"t": [f"wk {week}" for week in weeks], "animal": [ids[i] for i in animals]})
     latent = Latent(fit._posterior, table, fit._model.random if marginal else [])
-    assert fit.VCV["t.animal.rho"].min() < 0 < fit.VCV["t.animal.rho"].max()
+    require_of_draws(fit.VCV["t.animal.rho"].min() < 0 < fit.VCV["t.animal.rho"].max(), "correlations of both signs")
     for draw in range(len(fit.VCV)):
         (variance, rho, residual), effects = fit.VCV.iloc[draw], fit.Sol.iloc[draw]
         steps, who = np.append(weeks, np.repeat([2, 4, 10], 6)) // 2, np.append(animals, np.tile(range(6), 3))

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from support.integration import assert_weighted
+from support.monte_carlo import assert_above
 from support.oracles import (
     assert_same_mean,
     both_samplers,
@@ -60,7 +61,7 @@ def test_five_traits_mix_well(rng):
     values = rng.normal(size=(30, 5))[np.arange(300) % 30] / 2 + rng.normal(size=(300, 5))
     data = pd.DataFrame(values, columns=list("abcde")).assign(g=np.arange(300) % 30)
     fit = sample("cbind(a, b, c, d, e) ~ trait - 1 + us(trait):g", data, "auto", 6000, burnin=2000)
-    assert effective_size(fit.VCV.to_numpy()[None]).min() > 300
+    assert_above(effective_size(fit.VCV.to_numpy()[None]).min(), 300, "the effective sample size")
 
 
 @pytest.mark.parametrize("family", ["poisson", "threshold"])

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
-from support.monte_carlo import assert_within
+from support.monte_carlo import assert_above, assert_within
 from support.oracles import assert_mean, pinned, quick, random_pedigree
 from support.seeds import monte_carlo_rng
 
@@ -118,7 +118,7 @@ def test_the_default_sampler_crosses_a_bent_ridge():
     """Only the sum of the two variances is known, so under equal priors each is as likely to be the larger."""
     fit = quick("tarsus ~ 1", CHICKS.assign(chick=CHICKS["animal"]), random="chick", nitt=12_000, burnin=1000)
     assert_mean(fit.VCV["chick"] > fit.VCV["units"], 0.5, "the larger")
-    assert effective_size(fit.VCV.to_numpy()[None]).min() > 1000
+    assert_above(effective_size(fit.VCV.to_numpy()[None]).min(), 1000, "the effective sample size")
 
 
 def test_phylogenetic_signal():

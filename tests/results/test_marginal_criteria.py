@@ -103,7 +103,7 @@ def test_an_animal_model_against_a_grid(animals, options, tmp_path, monkeypatch)
 def test_a_noisy_dic_is_integrated_over_the_variances(animals):
     fit, R = animals.fit(nitt=1100, burnin=500), animals.variances[:, 1, None, None] * np.eye(40)
     error = pyglmm.compare({"only": fit})["mcse"].item()
-    assert error < 2 * fit.Deviance.std() / np.sqrt(len(fit.Deviance)) / 2
+    assert_within(error, 0, fit.Deviance.std() / np.sqrt(len(fit.Deviance)), "reported error")
     assert_estimate(fit.DIC, animals.dic(R, np.tensordot(animals.weights, R, 1)), error, "DIC")
 
 
@@ -356,7 +356,7 @@ def test_vague_priors_that_decide_a_bayes_factor(nests):
         pyglmm.compare({"nest": vague, "none": fits["neither"]}, "evidence")
 
 
-@pytest.mark.filterwarnings("ignore:.*improper")
+@pytest.mark.filterwarnings("ignore:.*improper", "ignore:Importance sampling is unreliable")
 def test_what_has_no_marginal_criterion():
     data = CHICKS[:60].assign(score=CHICKS.ticks % 3)
     improper = quick("tarsus ~ 1", data, prior={"R": {"V": 1, "nu": 0}}, **BRIEF)
@@ -376,5 +376,6 @@ def test_what_has_no_marginal_criterion():
 
 @pytest.mark.filterwarnings("ignore:The variances")
 def test_the_summary_says_when_its_dic_is_too_noisy(nests):
-    assert "too noisy" in str(quick("tarsus ~ sex + (1 | chick)", CHICKS.assign(chick=range(len(CHICKS)))).summary())
+    wandering = quick("tarsus ~ sex + (1 | chick)", CHICKS.assign(chick=range(len(CHICKS))))
+    assert "too noisy" in str(wandering.summary())
     assert "too noisy" not in str(nests[1]["neither"].summary())

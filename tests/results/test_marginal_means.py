@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from support.monte_carlo import assert_within
 from support.oracles import quick
 
 import pyglmm
@@ -131,7 +132,7 @@ def test_the_draws_of_a_prediction(counts):
     assert_allclose(draws.mean(), counts.predict(new)["fit"])
     responses, means = counts.predict(draws=True, interval="prediction"), counts.predict(draws=True)
     assert not (responses % 1).any(axis=None)
-    assert responses.mean(axis=None) == pytest.approx(means.mean(axis=None), rel=0.1)
+    assert_within(responses.mean(axis=None) / means.mean(axis=None), 1, 0.1, "the mean response")
 
 
 def test_the_designs_multiply_the_draws(two_traits):

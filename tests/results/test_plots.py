@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from scipy import stats
+from support.monte_carlo import assert_within
 from support.oracles import prior_draws, quick
 
 import pyglmm
@@ -78,7 +79,7 @@ def test_the_prior_of_a_covariance_is_drawn(fit, rng):
     entry = {"V": 0.8 * np.eye(2), "nu": 5, "alpha.V": 0.25 * np.eye(2)}
     draws, step = prior_draws(entry, 20_000, rng)[:, 0, 1], x[1] - x[0]
     expected = np.histogram(draws, np.append(x - step / 2, x[-1] + step / 2))[0] / len(draws) / step
-    np.testing.assert_allclose(height, expected, atol=0.05 * expected.max())
+    assert_within(height, expected, 0.05 * expected.max(), "density")
 
 
 def test_autocorrelation(fit):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import signal, special, stats
-from support.monte_carlo import assert_within
+from support.monte_carlo import assert_within, require_of_draws
 from support.oracles import normal_nodes, pinned, quick
 from support.seeds import monte_carlo_rng
 
@@ -201,7 +201,7 @@ def test_summary_marks_a_pmcmc_that_is_only_a_bound(two_traits):
     summary = two_traits.summary()
     lines = {line.split()[0]: line.split()[-1] for line in str(summary).splitlines() if line}
     crossed = ((two_traits.Sol > 0).nunique() > 1).to_numpy()
-    assert 0 < crossed.sum() < len(crossed)
+    require_of_draws(0 < crossed.sum() < len(crossed), "both signs for some effects, and one sign for others")
     assert [lines[name] != "<0.025" for name in two_traits.Sol] == crossed.tolist()
     assert summary.fixed["pMCMC"].min() == 0.025
     assert "&lt;0.025" in summary._repr_html_()

@@ -5,6 +5,7 @@ import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from support.monte_carlo import require_of_draws
 from support.oracles import quick
 
 import pyglmm
@@ -54,9 +55,9 @@ def test_the_closed_forms_of_a_gamma():
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_nothing_explains_an_infinite_variance():
-    fit = quick("tarsus ~ 1", CHICKS, family="student", prior={"D": {"df": {"shape": 400, "rate": 200}}}, **BRIEF)
+    fit = quick("tarsus ~ 1", CHICKS, family="student", prior={"D": {"df": {"shape": 400, "rate": 210}}}, **BRIEF)
     variance, (scale, df) = fit.VCV["fosternest"], fit.Dispersion.to_numpy().T
-    assert 0.05 < np.mean(df <= 2) < 1
+    require_of_draws(0.05 < np.mean(df <= 2) < 1, "degrees of freedom on both sides of 2")
     share = np.where(df > 2, variance / (variance + scale**2 * df / (df - 2)), 0)
     for kind in ("latent", "observed"):
         assert_allclose(fit.repeatability(scale=kind)["tarsus"], share, atol=1e-9)

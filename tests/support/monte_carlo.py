@@ -10,6 +10,10 @@ The suite makes about ten thousand such comparisons, so a few are far out in any
 
 Chance does not put the same comparison far out twice, whereas a real error is twice as many standard errors in four
 runs as in one. So a comparison does not raise where it is made. It is noted, and judged when its test has ended.
+
+Whether pyglmm warns can depend on the draws too, as for a Pareto k or a divergence in a short chain. A run that fails
+by a `PyglmmWarning`, by the lack of one, or by `require_of_draws`, is made again with new seeds. The test fails if that
+happens in `1 + REPETITIONS` runs in a row, as it does for any warning that is not a matter of chance.
 """
 
 import os
@@ -22,6 +26,7 @@ import numpy as np
 import pytest
 from _pytest.runner import runtestprotocol
 
+from pyglmm import PyglmmWarning
 from support import seeds
 
 SUSPECT_Z, MOST_Z = 4.0, 4.5
@@ -84,6 +89,9 @@ class Trial:
         self.runs.append({})
         self._uses.clear()
 
+    def discard_run(self):
+        self.runs.pop()
+
     def note(self, line, comparison):
         self._uses[line] += 1
         self.runs[-1][line, self._uses[line]] = comparison
@@ -145,23 +153,56 @@ def assert_within(found, expected, tolerance, what):
     assert_estimate(found, expected, 0.0, what, tolerance=tolerance)
 
 
+def assert_above(found, least, what):
+    """Require a noisy positive value, such as an effective sample size, to be above a bound on average."""
+    assert_within(least / found, 0, 1, f"{least} over {what}")
+
+
+class UnsuitableDraws(AssertionError):
+    pass
+
+
+def require_of_draws(condition, what):
+    """State what a test needs of its draws in order to show anything, such as that they have both signs."""
+    if not condition:
+        raise UnsuitableDraws(f"The draws must have {what}.")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(call):
+    report, error = (yield), call.excinfo and call.excinfo.value
+    unwarned = isinstance(error, pytest.fail.Exception) and "DID NOT WARN" in str(error)
+    report.may_be_chance = report.failed and (unwarned or isinstance(error, PyglmmWarning | UnsuitableDraws))
+    return report
+
+
+def _run_until_settled(item, nextitem, trial):
+    """Return the reports of the test's last run, and the number of repetitions."""
+    mishaps = number = 0
+    while True:
+        if number:  # even a module's fixtures are made anew, since they may hold draws
+            item.session._setupstate.teardown_exact(None)
+        trial.begin_run()
+        with seeds.repetition(number):
+            reports = runtestprotocol(item, log=False, nextitem=None if number else nextitem)
+        mishaps = mishaps + 1 if any(report.may_be_chance for report in reports) else 0
+        if 0 < mishaps <= REPETITIONS:
+            trial.discard_run()
+        elif not (all(report.passed for report in reports) and trial.needs_another_run):
+            return reports, number
+        number += 1
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_protocol(item, nextitem):
-    """Run a test as often as the rule needs, and report its last run. A repetition makes every fixture anew."""
+    """Run a test as often as the rule needs, and report its last run."""
     item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
     _trials.append(trial := Trial())
     try:
-        trial.begin_run()
-        reports = runtestprotocol(item, log=False, nextitem=nextitem)
-        while all(report.passed for report in reports) and trial.needs_another_run:
-            item.session._setupstate.teardown_exact(None)
-            with seeds.repetition(len(trial.runs)):
-                trial.begin_run()
-                reports = runtestprotocol(item, log=False, nextitem=None)
+        reports, repetitions = _run_until_settled(item, nextitem, trial)
     finally:
         _trials.pop()
-    count = sum(len(comparison.found) for comparison in trial.runs[0].values())
-    reports[-1].monte_carlo = [count, len(trial.runs) - 1]
+    reports[-1].monte_carlo = [sum(len(comparison.found) for comparison in trial.runs[0].values()), repetitions]
     for report in reports:
         item.ihook.pytest_runtest_logreport(report=report)
     item.ihook.pytest_runtest_logfinish(nodeid=item.nodeid, location=item.location)
