@@ -12,7 +12,7 @@ ROOT = Path(pyglmm.__file__).parent
 LAYERS = [
     *("__main__", "cli", "", "fitting", "comparing", "fitted", "datasets", "storage", "results", "sampling"),
     *("latent", "model", "relatedness", "formula", "io", "linalg", "compiled"),
-    *("progress", "limits", "errors", "version"),
+    *("support", "progress", "limits", "errors", "version"),
 ]
 SAMPLING = ["run", "samplers", "contributions", "steps", "targets"]
 FILES = {

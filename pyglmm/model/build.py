@@ -36,7 +36,7 @@ from pyglmm.model.specification import Specification
 from pyglmm.model.terms.centring import centre_covariates
 from pyglmm.model.terms.components import sampling_errors, with_prior
 from pyglmm.model.terms.effects import Effects, join, lay_out
-from pyglmm.model.terms.fields import as_field_if_long, check_fields
+from pyglmm.model.terms.fields import as_field_if_long
 from pyglmm.model.terms.fixed import fixed_effects
 from pyglmm.model.terms.markers import read_markers
 from pyglmm.model.terms.paths import read_paths
@@ -45,6 +45,7 @@ from pyglmm.model.terms.structures import STRUCTURES
 from pyglmm.model.terms.variation import find_misclassified, read_theta_scale
 from pyglmm.progress import stage
 from pyglmm.relatedness import Relationship
+from pyglmm.support import features, refusal
 
 
 class Assembly(NamedTuple):
@@ -78,7 +79,6 @@ class Builder:
 
     def finish(self, model: Model, formulas: Formulas, random: list[Effects], scope: Scope) -> Model:
         """Check the whole model, and settle the default priors that depend on all of it."""
-        check_fields(model)
         check_combinations(model)
         check_replication(model, scope)
         warn_of_shared_effects(formulas, scope, model.responses)
@@ -130,7 +130,7 @@ def assemble(given: Specification, builder: Builder) -> Assembly:
     variation = read_theta_scale(given.theta_scale, priors.get("S"), scope, fixed, random_terms)
     if misclassified:
         if variation:
-            raise PyglmmError("me() and theta_scale cannot be used in one model.")
+            raise PyglmmError(refusal(features.ME, features.THETA_SCALE))
         fixed, variation = misclassified.complete(formulas.fixed, scope, fixed)
     model = Model(
         given.formula,

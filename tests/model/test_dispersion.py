@@ -224,7 +224,7 @@ def test_which_traits_have_a_residual(left, family, rcov, having):
         ("n ~ 1", {"rcov": "idh(at.level(factor(yes), 1)):units", "family": "poisson"}, "no residual to 'n' in rows"),
         ("n ~ 1", {"prior": {"R": {"V": 1, "nu": 1}}, "family": "negbinomial"}, "has no residual term"),
         ("n ~ 1", {"sampler": "gibbs", "family": "negbinomial"}, "no residual. These can: 'auto'"),
-        ("n ~ 1", {"solver": "pcg", "family": "negbinomial"}, 'no residual cannot be fitted with solver="pcg"'),
+        ("n ~ 1", {"solver": "pcg", "family": "negbinomial"}, 'no residual and solver="pcg". Leave solver out'),
     ],
 )
 def test_what_needs_a_residual_says_so(formula, options, message):

@@ -397,7 +397,7 @@ def test_a_saved_fit_goes_on_as_if_it_had_not_stopped(sites, tmp_path):
 def test_rows_are_left_out_only_where_their_residuals_are_independent(sites, nugget):
     assert nugget.log_likelihood().shape[1] == TRIAL.a.count()
     for method in (sites.log_likelihood, sites.loo, sites.kfold):
-        with pytest.raises(PyglmmError, match="no row has a likelihood of its own"):
+        with pytest.raises(PyglmmError, match="No row then has a likelihood of its own"):
             method()
 
 
@@ -419,12 +419,12 @@ def test_the_map_shows_each_sites_residuals_at_their_plots(sites):
         ({"data": ONE[ONE.col == 1]}, "col does not vary"),
         ({"data": pd.DataFrame(RNG.random((300, 3)), columns=["a", "col", "row"])}, "positions that lie on a grid"),
         ({"rcov": "ar1(col + row):ar1(row)"}, "takes one column"),
-        ({"rcov": f"idv(site):{FIELD}"}, "idv.. cannot go with ar1"),
+        ({"rcov": f"idv(site):{FIELD}"}, "field of ar1.. with idv"),
         ({"rcov": f"idh(site):at.level(site, 1):{FIELD}"}, "inside idh"),
-        ({"rcov": None, "random": f"{FIELD}:animal", "pedigree": PEDIGREE}, "cannot have a relationship"),
+        ({"rcov": None, "random": f"{FIELD}:animal", "pedigree": PEDIGREE}, "field of ar1.. with a relationship"),
         ({"random": "col:row"}, "in the model twice"),
-        ({"random": "line", "prior": {"R": {"V": np.eye(2), "nu": 3, "covu": True}}}, "covu cannot be used"),
-        ({"formula": "w ~ 1", "family": "threshold"}, "residual only of Gaussian records"),
+        ({"random": "line", "prior": {"R": {"V": np.eye(2), "nu": 3, "covu": True}}}, "covu with a field"),
+        ({"formula": "w ~ 1", "family": "threshold"}, "residual with a threshold .* 'w'"),
         ({"formula": "cbind(a, b) ~ 1", "rcov": "ar1(trait):ar1(row):col"}, "on different plots"),
         ({"sampler": "hybrid"}, 'sampler="hybrid" cannot fit a model with a field as the residual'),
         ({"solver": "pcg"}, 'solver="pcg"'),

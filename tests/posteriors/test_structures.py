@@ -196,7 +196,7 @@ def test_linked_factors_share_a_relationship(term):
         ("fa(t, 3):id", None, "number of factors"),
         ("us(t, 2):id", None, "takes one formula"),
         ("ar1(time + t):id", None, "takes one column"),
-        ("idv(t):str(id + time)", None, "cannot go with idv"),
+        ("idv(t):str(id + time)", None, "str.. with idv"),
     ],
 )
 def test_bad_structures(term, entry, message, rng):

@@ -155,7 +155,7 @@ def test_a_weight_of_zero_leaves_its_record_out():
         ("b ~ 1", {"weights": [1.0, 2.0]}, "has 2 values, and needs 20"),
         ("b ~ 1", {"weights": ["v", "w"]}, "has 2 entries"),
         ("n ~ 1", {"weights": "v", "family": "poisson"}, "'n' is poisson.*offset"),
-        ("cbind(b, x) ~ trait + path(1, 2, 2)", {"weights": "v", "rcov": "idh(trait):units"}, "weights cannot be used"),
+        ("cbind(b, x) ~ trait + path(1, 2, 2)", {"weights": "v", "rcov": "idh(trait):units"}, "path.* with weights"),
     ],
 )
 def test_bad_weights(formula, options, message):

@@ -363,13 +363,13 @@ def test_what_has_no_marginal_criterion():
     with pytest.raises(PyglmmError, match=r"In the model 'flat': .* the prior of units is improper"):
         pyglmm.compare({"flat": improper}, "evidence")
     assert np.isfinite(improper.marginal_DIC)
-    with pytest.raises(PyglmmError, match="cutpoints of 'score' have a flat prior"):
+    with pytest.raises(PyglmmError, match="cutpoints to estimate, as in 'score'.* prior is flat"):
         quick("score ~ 1", data, family="threshold", **BRIEF).log_evidence()
     with pytest.raises(PyglmmError, match=r"at least 100 draws, and there are 20\. extend"):
         quick("tarsus ~ 1", data, nitt=120).log_evidence()
     genotypes = pd.DataFrame(np.random.default_rng(0).binomial(2, 0.5, (60, 5)), data["animal"])
     markers = quick("tarsus ~ 1", data, markers=pyglmm.Ridge(genotypes, id="animal"))
-    with pytest.raises(PyglmmError, match="marginal DIC of a model with marker effects"):
+    with pytest.raises(PyglmmError, match="marker effects does not support marginal_DIC"):
         markers.marginal_DIC  # noqa: B018
     assert "given the effects" in repr(markers.loo())
 

@@ -17,7 +17,7 @@ from pyglmm.linalg.sparse import Sparse, add_product, indices
 _DENSE = 0.05  # the share of a design's cells, from which its cross-products are quicker by BLAS
 
 
-class Entries(Struct):
+class ShareEntries(Struct):
     """A `Share` as kernels read it."""
 
     rows: Indices
@@ -26,7 +26,7 @@ class Entries(Struct):
     weights: Vector
 
     @classmethod
-    def of(cls, share: Share) -> "Entries":
+    def of(cls, share: Share) -> "ShareEntries":
         places = {name: indices(getattr(share, name)) for name in ("rows", "columns", "sources")}
         return cls(weights=np.ascontiguousarray(share.weights, float), **places)
 
@@ -36,7 +36,7 @@ class RowData(Struct):
     known: Vector
     offsets: Sparse  # from the state's offset to its part of z
     held: Sparse  # from θ to the held effects' part of z
-    precision: Entries
+    precision: ShareEntries
     shifts: Sparse
     z: Vector  # out
     weights: Vector  # out
@@ -76,7 +76,7 @@ class SparseRows(PrecisionTerm):
         extra: sparse.csr_array,
         unknowns: Unknowns,
     ) -> None:
-        self.known, self.rows, self.records, self.precision = known, len(known), records, Entries.of(precision)
+        self.known, self.rows, self.records, self.precision = known, len(known), records, ShareEntries.of(precision)
         self.design, self._held = unknowns.columns(design) + extra, Sparse.of(-unknowns.held_columns(design))
         # WᵀΩ has a row for each pair of a coefficient and an unknown that meet.
         entries = self.design[precision.rows].tocoo()

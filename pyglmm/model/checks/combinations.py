@@ -1,10 +1,11 @@
-"""Features that cannot be fitted together, refused by name."""
+"""Features that cannot be fitted together, or that the records cannot tell apart."""
 
 import numpy as np
 from scipy import sparse
 
 from pyglmm.errors import PyglmmError, listing
 from pyglmm.model.checks.collinearity import collinearity
+from pyglmm.model.checks.support import check_features
 from pyglmm.model.families.base import Kind
 from pyglmm.model.families.parameters import Role
 from pyglmm.model.model import Categories, Model, Term
@@ -13,35 +14,11 @@ from pyglmm.model.model import Categories, Model, Term
 def check_combinations(model: Model) -> None:
     if len({component.variants for component in model.components} - {1}) > 1:
         raise PyglmmError("The terms have different numbers of trees to pool over. Give each the same number, or one.")
+    check_features(model)
     for term in model.random:
-        grouped = any(component.rank < component.levels for component in term.components)
-        fielded = term.is_field or model.in_residual_field.any()
-        if (grouped or fielded or model.variation or model.residual_free.any()) and not all(
-            component.prior.charted for component in term.components
-        ):
-            raise PyglmmError(
-                "As a field, or beside a residual field, genetic groups, hetgaussian or another trait with no "
-                f"residual, theta_scale or me(), {term.label} can be parameter-expanded only as a half-t: with "
-                "alpha.mu = 0, diagonal V and alpha.V, and no fix."
-            )
-        if grouped:
+        if any(component.rank < component.levels for component in term.components):
             _check_groups(model, term)
-    covu = any(component.located for component in model.residual_components)
-    if covu and model.variation:
-        raise PyglmmError("covu cannot be used with theta_scale or me().")
-    if model.responses.weights is not None and model.paths:
-        raise PyglmmError("weights cannot be used with path() or sir().")
-    if model.paths and model.variation:
-        raise PyglmmError("path() and sir() cannot be used with theta_scale or me().")
-    if (model.markers or model.responses.heteroscedastic) and (model.paths or model.variation):
-        raise PyglmmError("Marker effects and hetgaussian cannot be used with path(), sir(), theta_scale or me().")
-    if model.responses.heteroscedastic:
-        _check_log_variance(model)
-    if model.residual_free.any() and (model.paths or model.variation):
-        feature = "path() and sir()" if model.paths else "theta_scale and me()"
-        traits = model.responses.trait.take(model.residual_free).without_unused().levels
-        remedy = 'Add one with rcov="units", or for several traits "idh(trait):units".'
-        raise PyglmmError(f"{feature} need a residual on every trait, and there is none on {listing(traits)}. {remedy}")
+    _check_log_variance(model)
     if isinstance(model.variation, Categories):
         _check_blocks_within_groups(model, model.variation)
 

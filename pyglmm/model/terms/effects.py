@@ -17,13 +17,13 @@ from pyglmm.formula.variance import VarianceTerm
 from pyglmm.io.ids import as_ids, locate, loosely, spelt_oddly
 from pyglmm.limits import check_memory
 from pyglmm.linalg.sparse import indicators, row_kronecker
-from pyglmm.model.covariances.base import MOST_ROWS
 from pyglmm.model.covariances.ornstein_uhlenbeck import TreeField, with_stationary_root
 from pyglmm.model.data.parents import without_unknown
 from pyglmm.model.terms.fields import FieldLevels, find_plots
 from pyglmm.model.terms.structures import Structure, structure_of
 from pyglmm.relatedness import Relationship
 from pyglmm.relatedness.forms import SparseRelationship
+from pyglmm.support import features, refusal
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +94,7 @@ def lay_out(written: VarianceTerm, scope: Scope, relationships: Mapping[str, Rel
         design = row_kronecker(inner.matrix, incidences[0])
         return Effects(written, structure, inner, prefixes, levels, design, relationship, fields=fields)
     if structure.pooled:
-        raise written.node.error("str() gives its factors a covariance matrix, so it cannot go with idv(). Use idh().")
+        raise written.node.error(refusal(features.STR, features.IDV))
     _warn_of_own_mates(members, each, scope)
     names = [member.name for member in members]
     # The root of a record's summed squared weights is what multiplies the sd of a member's effects.
@@ -122,16 +122,14 @@ def _on_tree(
 
 
 def _check_field(written: VarianceTerm, structure: Structure, relationship: Relationship | None) -> None:
-    if relationship is not None or written.link:
-        raise written.node.error(
-            f"{written.label} cannot have a relationship matrix, mm() or str(). Those can go only with one ar1() of up "
-            f"to {MOST_ROWS} times, and no other variance function."
-        )
-    if structure.pooled or written.structure == "sub":
-        raise written.node.error(
-            f"{written.structure}() cannot go with ar1(). For independent fields with the same parameters write "
-            "site:ar1(col):ar1(row), and otherwise use idh() or us()."
-        )
+    present = {
+        features.RELATED: relationship is not None,
+        features.LINK: written.link,
+        features.IDV: structure.pooled,
+        features.SUB: written.structure == "sub",
+    }
+    for feature in filter(present.__getitem__, present):
+        raise written.node.error(refusal(features.GRID, feature))
 
 
 def _groups(
@@ -190,11 +188,7 @@ def _relationship(written: VarianceTerm, relationships: Mapping[str, Relationshi
     first = relationships[related[0]]
     if not written.link and len(written.factors) > 1:
         others = ":".join(node.text for node in written.factors if related[0] not in (node.value, node.text))
-        raise written.node.error(
-            f"{related[0]} has a relationship matrix, so it cannot be part of an interaction. "
-            f"Write idv({others}):{related[0]} for related effects, or factor({related[0]}):{others} for "
-            "independent ones."
-        )
+        raise written.node.error(refusal(features.RELATED, features.INTERACTION, related=related[0], others=others))
     if not all(first.same_as(relationships[column]) for column in related[1:]):
         raise written.node.error(f"{listing(related)} have different relationship matrices. Give them the same one.")
     return first
@@ -231,13 +225,13 @@ def join(random: Effects, residual: Effects) -> Effects:
     """For `covu`: one term whose first columns are the random term's, and whose structure is the residual one's."""
     node: Node = residual.written.node
     if random.fields or residual.fields:
-        raise node.error(f"covu cannot be used with {(random if random.fields else residual).written.label}.")
+        raise node.error(refusal(features.COVU, features.FIELD, (random if random.fields else residual).written.label))
     if random.relationship is not None:
-        raise node.error(f"covu cannot join {random.written.label}, which has a relationship matrix, to a residual.")
+        raise node.error(refusal(features.COVU, features.RELATED, random.written.label))
     if len(residual.prefixes) == 1 and residual.structure.separate:
         residual = replace(residual, structure=Structure(residual.written))
     if residual.structure.separate or not residual.structure.wishart:
-        raise node.error("With covu the first residual term must be plain, us(), corg(), corgh() or cors().")
+        raise node.error(refusal(features.COVU, features.BLOCKED_RESIDUAL))
     if random.written.group != residual.written.group and set(random.levels) != set(residual.levels):
         raise node.error(f"covu joins {random.written.label} to this term, so the two must have the same levels.")
     levels = sorted_levels([random.levels, residual.levels])

@@ -1,4 +1,4 @@
-"""From a term such as `ar1(col):ar1(row)` to its plots, and what such a term cannot be combined with."""
+"""From a term such as `ar1(col):ar1(row)` to its plots."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyglmm.errors import PyglmmError, listing
 from pyglmm.formula.design import Design
 from pyglmm.formula.scope import Scope
 from pyglmm.formula.syntax import Node
@@ -16,8 +15,6 @@ from pyglmm.model.covariances.base import MOST_ROWS
 from pyglmm.model.covariances.fields import Field
 from pyglmm.model.covariances.grids import Axis, Grid, GridField
 from pyglmm.model.data.timelines import ordered_times
-from pyglmm.model.families.base import Kind
-from pyglmm.model.model import Model
 
 # A grid may have so many plots, or else so many for each one that is in the data.
 _SMALL_GRID = 50_000
@@ -119,16 +116,3 @@ def _field(written: VarianceTerm, grid: Grid, groups: list[str], where: str) -> 
         least = -1.0 if (gaps == gaps.round()).all() else 0.0
         axes.append(Axis(name, step, least, start=-math.expm1(math.log(0.5) / np.median(gaps))))
     return GridField(grid, tuple(axes), groups)
-
-
-def check_fields(model: Model) -> None:
-    labels = [term.label for term in model.terms if term.is_field]
-    if labels and (model.paths or model.variation) and model.in_residual_field.any():
-        raise PyglmmError(f"{labels[-1]} cannot be used with path(), sir(), theta_scale or me().")
-    responses = model.responses
-    for term in (term for term in model.residual if term.is_field):
-        if (latent := (np.diff(term.design.indptr) > 0) & (responses.kind == Kind.INTERVAL)).any():
-            raise PyglmmError(
-                f"{term.label} can be the residual only of Gaussian records, which those of "
-                f"{listing(responses.trait.take(latent).without_unused().levels)} are not. Give it in random instead."
-            )

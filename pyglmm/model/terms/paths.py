@@ -16,6 +16,7 @@ from pyglmm.model.data.responses import Responses
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Model, Paths, Term
 from pyglmm.model.priors.written import Entries
+from pyglmm.support import features, refusal
 
 MOST_IN_A_LOOP = 1000  # records that all act on each other; their determinant is computed at every iteration
 _SIR_PARAMETERS = "formula1", "formula2", "diag0"
@@ -30,8 +31,8 @@ def read_paths(
         if entries.given:
             raise entries.error("is for path() and sir(), and the formula has neither.")
         return None
-    if not residual:
-        raise nodes[0].error("path() and sir() cannot be used with hetgaussian.")
+    if sum(term.design.nnz for term in residual) < len(responses.row):
+        raise nodes[0].error(refusal(features.PATHS, features.NO_RESIDUAL))
     matrices = [_sir(node, scope) if node.is_call("sir") else _path(node, scope, residual) for node in nodes]
     kind = responses.kind
     for node, matrix in zip(nodes, matrices, strict=True):
@@ -39,9 +40,9 @@ def read_paths(
         if not causes.any():
             raise node.error("No record acts on another through this term.")
         if (bad := causes & (kind == Kind.INTERVAL)).any():
-            raise node.error(f"A threshold or censored Gaussian record cannot be a cause, as in {scope.rows(bad)}.")
+            raise node.error(refusal(features.PATHS, features.LIABILITY_CAUSE, scope.rows(bad)))
         if (bad := causes & (kind != Kind.OBSERVED)).any() and any(other.is_call("sir") for other in nodes):
-            raise node.error(f"With sir(), a cause must be an observed Gaussian record, unlike {scope.rows(bad)}.")
+            raise node.error(refusal(features.SIR, features.LATENT_CAUSE, scope.rows(bad)))
     precision = np.linalg.inv(entries.covariance("V", names)) if "V" in entries else np.zeros((len(names),) * 2)
     return Paths(names, matrices, entries.vector("mu", names), precision, _loops(matrices, nodes[0]))
 

@@ -23,6 +23,7 @@ from pyglmm.model.covariances.wishart import Wishart
 from pyglmm.model.data.timelines import time_design, timeline
 from pyglmm.model.priors.keys import degrees, expansion, free_rows, independent_variances, split_at_fix
 from pyglmm.model.priors.written import Entries
+from pyglmm.support import features, refusal
 
 DEFAULT_DF = 3.0
 MOST_COLUMNS = 5000  # of a variance function
@@ -309,7 +310,7 @@ class Autoregression(Structure):
         if inner.intercept or [len(term) for term in inner.terms] != [1]:
             raise self.written.node.error("ar1() takes one column, of times or positions: ar1(week):id.")
         if self.written.link == "str":
-            raise self.written.node.error("ar1() cannot go with str(). Give each factor an ar1() term of its own.")
+            raise self.written.node.error(refusal(features.STR, features.AR1))
         design, times = time_design(inner.terms[0][0], scope, spaced=True)
         self.time = dict(zip(design.names, times.tolist(), strict=True))
         return design

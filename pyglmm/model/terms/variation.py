@@ -16,6 +16,7 @@ from pyglmm.formula.values import Factor, Numbers, as_factor, from_series
 from pyglmm.io.ids import label
 from pyglmm.model.model import Categories, Component, FixedEffects, Scaled, Term
 from pyglmm.model.priors.written import Entries
+from pyglmm.support import features, refusal
 
 _PARAMETERS = "formula", "error", "group", "type"  # of me()
 
@@ -141,5 +142,5 @@ def group_of(node: Node) -> list[Node]:
 def find_misclassified(terms: Terms, scope: Scope) -> Misclassified | None:
     nodes = list({node.text: node for term in terms.terms for node in term if node.is_call("me")}.values())
     if len(nodes) > 1:
-        raise PyglmmError(f"A model can have one me() term, and this has {listing(node.text for node in nodes)}.")
+        raise PyglmmError(refusal(features.ME, features.SECOND_ME, nodes[1].text))
     return Misclassified(nodes[0], scope) if nodes else None

@@ -7,11 +7,12 @@ import pandas as pd
 import scipy
 from scipy import sparse
 
-from pyglmm.errors import PyglmmError
 from pyglmm.latent.blocks import Source
 from pyglmm.latent.layout import Layout
+from pyglmm.model.checks.support import require
 from pyglmm.model.families.base import Kind
 from pyglmm.results.prediction.contributions import tied_records
+from pyglmm.support import features
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +61,7 @@ def units(layout: Layout) -> np.ndarray:
     """Give each row of the data the first of the rows that its residuals are correlated with, which is its unit."""
     from scipy.sparse.csgraph import connected_components
 
-    if fields := [term.label for term in layout.model.residual if term.is_field]:
-        raise PyglmmError(
-            f"Under the residual {fields[0]}, no row has a likelihood of its own or can be left out alone. Use "
-            'marginal_DIC, or give that term in random with rcov="units".'
-        )
+    require(layout.model, features.BY_ROW)
     row = layout.model.responses.row
     ends = np.hstack(
         [

@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 
 from pyglmm.errors import PyglmmError, listing
+from pyglmm.model.checks.support import result_obstacle
 from pyglmm.model.covariances.wishart import Wishart
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Model, Term
-from pyglmm.model.terms.paths import has_sir
 from pyglmm.results.comparison.blocks import units
 from pyglmm.results.comparison.dic import NOISY
 from pyglmm.results.comparison.marginal.dic import rough_marginal_dic
 from pyglmm.results.comparison.marginal.evidence import vague_effects
 from pyglmm.results.comparison.marginal.likelihood import Intractable
 from pyglmm.results.posterior import Posterior
+from pyglmm.support import features
 
 Fits = Mapping[str, Posterior]
 
@@ -86,13 +87,15 @@ def within_error(fits: Fits, table: pd.DataFrame, criterion: str) -> list[str]:
 def _other_criteria(fits: Fits) -> str:
     """Name the criteria that can stand in for the DIC of all these fits, if there are any."""
     models = [fit.model for fit in fits.values()]
-    integrable = not any(model.contributions for model in models)
-    residual = [term for model in models for term in model.residual]
-    by_row = not any(term.is_field for term in residual)
+
+    def supported(*results: str) -> bool:
+        return not any(result_obstacle(model, *results) for model in models)
+
+    joined = any(term.joined for model in models for term in model.residual)
     usable = {
-        "marginal_DIC": integrable,
-        "loo": integrable and by_row and not any(term.joined for term in residual),
-        "kfold": by_row and not any(map(has_sir, models)),
+        "marginal_DIC": supported(features.MARGINAL_DIC),
+        "loo": supported(features.MARGINAL_DIC, features.BY_ROW) and not joined,  # then it integrates the effects out
+        "kfold": supported(features.BY_ROW, features.KFOLD),
     }
     names = [f'"{name}"' for name in usable if usable[name]]
     return f"criterion={', '.join(names[:-1])}{' or ' * (len(names) > 1)}{names[-1]}" if names else ""

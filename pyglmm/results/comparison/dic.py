@@ -77,7 +77,7 @@ def _can_integrate(posterior: Posterior) -> bool:
 def _by_integration(posterior: Posterior, at_means: float) -> tuple[float, float, float]:
     """Give the mean deviance, the deviance at the means, and the error of the DIC."""
     layout, draws = posterior.layout, posterior.draws[:, :, : posterior.job.parameters]
-    check_integrable(posterior.model, "integrated DIC")
+    check_integrable(posterior.model)
     rest = draws[:, :, 0] - log_determinants(layout, np.concatenate(draws)).reshape(draws.shape[:2])
     factored = posterior.run.chains[0].factors_equations  # then each iteration did as much as a likelihood
     if not rest.std() < draws[:, :, 0].std() / 1.5 or not (factored or quick_to_set_up(layout)):

@@ -13,8 +13,8 @@ from pyglmm.io.ids import as_ids
 from pyglmm.latent.basis import choose_basis
 from pyglmm.latent.start import Start
 from pyglmm.model.build import withhold
+from pyglmm.model.checks.support import require
 from pyglmm.model.newdata import Table
-from pyglmm.model.terms.paths import has_sir
 from pyglmm.progress import stage
 from pyglmm.results.comparison import pointwise
 from pyglmm.results.comparison.blocks import observed_units, units
@@ -26,6 +26,7 @@ from pyglmm.results.summary import arviz
 from pyglmm.sampling.run.diagnostics import effective_size
 from pyglmm.sampling.run.driver import naming, sample_all
 from pyglmm.sampling.run.job import Job
+from pyglmm.support import features
 
 _MOST_DRAWS = 4000
 _LEAST_DRAWS = 100
@@ -202,8 +203,7 @@ def _folds(posterior: Posterior, folds: int, group: str | None, seed: Any) -> np
 
 def _without(posterior: Posterior, rows: np.ndarray) -> Job:
     """Make the job that does not see the responses in these rows. It runs as long as the fit, if that was set."""
-    if has_sir(posterior.model):
-        raise PyglmmError("With sir(), no cause can be missing, so no fold can be left out. Use loo() or the DIC.")
+    require(posterior.model, features.KFOLD)
     smaller, settings = withhold(posterior.model, rows), posterior.job.settings
     nitt = settings.nitt and max(settings.nitt, posterior.run.nitt)
     return Job(smaller, replace(settings, nitt=nitt, pl=False), Start(), choose_basis(smaller))

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from pyglmm.errors import PyglmmError, listing, suggestion, warn
+from pyglmm.model.checks.support import require
 from pyglmm.model.families.continuous import Gaussian
 from pyglmm.model.model import Model
-from pyglmm.results.genetics.observed import check_no_groups, over_draws, warn_unless_centred
+from pyglmm.results.genetics.observed import over_draws, warn_unless_centred
 from pyglmm.results.genetics.populations import At, Names, Population, across, formulas_of
 from pyglmm.results.genetics.shares import chosen_parts
-from pyglmm.results.genetics.variances import VariancePart, check_additive, covariance_matrices
+from pyglmm.results.genetics.variances import VariancePart, covariance_matrices
 from pyglmm.results.posterior import Posterior
+from pyglmm.support import features
 
 Gradient: TypeAlias = Mapping[str, float] | Sequence[float] | pd.Series | np.ndarray
 
@@ -65,7 +67,7 @@ def _genetic_matrices(
     posterior: Posterior, parts: list[VariancePart], population: Population, standardise: bool
 ) -> tuple[list[str], np.ndarray]:
     """Give the traits and draws of G: on the latent scale, or on that of the data and divided by their means."""
-    check_additive(posterior.model, "evolvability")
+    require(posterior.model, features.EVOLVABILITY)
     responses, G = posterior.model.responses, covariance_matrices(posterior, parts, population)
     if not standardise:
         return list(responses.trait.levels), G
@@ -87,7 +89,7 @@ def _genetic_matrices(
 
 def _check_means(model: Model) -> None:
     """Warn of traits that have no true zero, since it makes no sense to divide those by their means."""
-    check_no_groups(model, "mean-standardised evolvability")
+    require(model, features.STANDARDISED)
     warn_unless_centred(model)
     measured = [response for response in model.responses.each if response.family.measured]
     if signed := [response.data.traits[0] for response in measured if np.nanmin(response.data.start[0]) < 0]:

@@ -5,18 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from pyglmm.model.checks.support import require
 from pyglmm.model.model import Model
 from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.results.genetics.marker_effects import genomic_matrices
 from pyglmm.results.genetics.populations import At, Names, Population, across, labelled
 from pyglmm.results.genetics.variances import (
     VariancePart,
-    check_additive,
     covariance_matrices,
     family_variances,
     sources,
 )
 from pyglmm.results.posterior import AnyTerm, Posterior
+from pyglmm.support import features
 
 
 def column_labels(model: Model, term: AnyTerm) -> list[str]:
@@ -42,7 +43,7 @@ def correlation(posterior: Posterior, term: AnyTerm) -> pd.DataFrame:
 def phenotypic(posterior: Posterior, by: Names, at: At, scaled: bool) -> pd.DataFrame:
     """Give the draws of the sum of all the terms' covariances between traits, or if `scaled` of their correlations."""
     model = posterior.model
-    check_additive(model, "phenotypic covariances")
+    require(model, features.PHENOTYPIC)
     traits, parts = model.responses.trait.levels, [VariancePart(term) for term in sources(model)]
 
     def within(population: Population) -> pd.DataFrame:

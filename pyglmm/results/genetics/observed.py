@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from pyglmm.errors import PyglmmError, warn
+from pyglmm.model.checks.support import require
 from pyglmm.model.families.base import Family, Given
 from pyglmm.model.families.quadrature import normal_nodes, roots
 from pyglmm.model.model import Model, Term
@@ -22,6 +23,7 @@ from pyglmm.results.genetics.populations import Population, without_repeated_war
 from pyglmm.results.genetics.variances import VariancePart, sources
 from pyglmm.results.posterior import Posterior, is_additive
 from pyglmm.results.prediction.latent import Latent
+from pyglmm.support import features
 
 _DIFFERENCE_STEP = 1e-3  # of a latent standard deviation
 _UNCENTRED = 0.1  # of a relationship's variance, if that much is common to all its ids
@@ -109,7 +111,7 @@ def over_draws(
     With `same_exposure`, every row has the mean offset and the median number of trials, so that those explain nothing.
     """
     model, chosen = posterior.model, posterior.model.responses.each[response]
-    check_no_groups(model, "results on the observed scale")
+    require(model, features.OBSERVED_SCALE)
     warn_unless_centred(model)
     with without_repeated_warnings():
         latent = Latent(posterior, population.table, [*model.random, *model.markers])
@@ -150,12 +152,6 @@ def _weights_of(parts: Collection[VariancePart], latent: Latent, records: np.nda
             counted = np.isin(np.arange(total.shape[1]), cells)
             total += latent.weights(records, [term]) @ sparse.diags_array(1.0 * counted)
     return total
-
-
-def check_no_groups(model: Model, what: str) -> None:
-    """Refuse a model with genetic groups, whose means are neither fixed effects nor part of a variance."""
-    if any(component.rank < component.levels for component in model.components):
-        raise PyglmmError(f"A model with genetic groups has no {what}. Fit the groups' shares as fixed effects.")
 
 
 def warn_unless_centred(model: Model) -> None:

@@ -14,23 +14,24 @@ import pandas as pd
 import scipy
 
 from pyglmm.errors import one_of
+from pyglmm.model.checks.support import require
 from pyglmm.model.families.base import integrate
 from pyglmm.model.families.parameters import NOISE_VARIANCE
 from pyglmm.model.families.quadrature import normal_nodes, roots
 from pyglmm.model.families.zeros import Inflated
 from pyglmm.progress import stage
-from pyglmm.results.genetics.observed import ObservedMoments, check_no_groups, over_draws
+from pyglmm.results.genetics.observed import ObservedMoments, over_draws
 from pyglmm.results.genetics.populations import Names, Population, across, labelled
 from pyglmm.results.genetics.shares import SCALES
 from pyglmm.results.genetics.variances import (
     VariancePart,
-    check_additive,
     family_variances,
     random_parts,
     sources,
     variances,
 )
 from pyglmm.results.posterior import Posterior
+from pyglmm.support import features
 
 _HIGHEST_DEGREE, _MOST_POLYNOMIALS = 15, 150  # in the expansion of an expected response
 _SINGULAR = 1e-7  # of the largest latent standard deviation
@@ -39,8 +40,7 @@ _KINDS = "marginal", "conditional"
 
 def r_squared(posterior: Posterior, scale: str, by: Names) -> pd.DataFrame:
     one_of(scale, "scale", SCALES)
-    check_additive(posterior.model, "R²")
-    check_no_groups(posterior.model, "R²")
+    require(posterior.model, features.R_SQUARED)
 
     def within(population: Population) -> pd.DataFrame:
         found = (_latent if scale == "latent" else _observed)(posterior, population)

@@ -4,18 +4,20 @@ import numpy as np
 import pandas as pd
 
 from pyglmm.errors import PyglmmError, listing
+from pyglmm.model.checks.support import require
 from pyglmm.model.model import Term
 from pyglmm.results.genetics.matrices import term_matrices
 from pyglmm.results.genetics.populations import Names, Population, across, labelled
-from pyglmm.results.genetics.variances import VariancePart, check_additive, family_variances, sources, variances
+from pyglmm.results.genetics.variances import VariancePart, family_variances, sources, variances
 from pyglmm.results.posterior import Posterior
+from pyglmm.support import features
 
 _MEASURES = ("variance", "T2")
 
 
 def total_heritability(posterior: Posterior, name: str | None, by: Names) -> pd.DataFrame:
     model, term = posterior.model, _linked_term(posterior, name)
-    check_additive(model, "total heritability")
+    require(model, features.TOTAL_HERITABILITY)
     traits, matrices = model.responses.trait.levels, term_matrices(posterior, term)
     keys = labelled([(trait, measure) for trait in traits for measure in _MEASURES], ["trait", "measure"])
 

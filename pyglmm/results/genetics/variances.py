@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyglmm.errors import PyglmmError
 from pyglmm.linalg.sparse import row_kronecker
 from pyglmm.model.families.parameters import Role
 from pyglmm.model.model import Model, Term
@@ -63,12 +62,6 @@ def random_part(model: Model, term: AnyTerm) -> VariancePart:
     if isinstance(term, Term) and term in model.residual and (places := model.reported(term)[0]).size:
         return VariancePart(term, tuple(np.unique(places // len(term.levels)).tolist()))
     return VariancePart(term)
-
-
-def check_additive(model: Model, what: str) -> None:
-    """Refuse a model in which a trait's variance is not the sum of those of its terms."""
-    if model.paths or model.variation:
-        raise PyglmmError(f"A model with path(), sir(), theta_scale or me() has no {what}. Work from its draws.")
 
 
 def variances(posterior: Posterior, part: VariancePart, population: Population) -> np.ndarray:

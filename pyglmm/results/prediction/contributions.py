@@ -55,7 +55,7 @@ class Contribution:
         return records, lambda covariance, values: covariance
 
 
-class _GenomicValues(Contribution):
+class _MarkerValues(Contribution):
     """Marker effects that are kept add each individual's genomic value."""
 
     needs_effects = True
@@ -212,7 +212,7 @@ def contributions_to(
     def of_markers(term: MarkerTerm) -> Contribution:
         if term in marginal:
             return _GenomicNoise(term, posterior, table)
-        return _GenomicValues(term, posterior, table, genotypes)
+        return _MarkerValues(term, posterior, table, genotypes)
 
     makers: dict[type, Callable[[Any], Contribution]] = {
         MarkerTerm: of_markers,

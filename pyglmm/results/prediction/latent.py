@@ -21,6 +21,7 @@ from pyglmm.results.prediction.contributions import Combination, contributions_t
 from pyglmm.results.prediction.kriging import FieldEffects, Kriging
 from pyglmm.results.prediction.noise import Noise
 from pyglmm.results.prediction.regressions import JoinedResiduals, NewTimes, RegressedEffects
+from pyglmm.support import features, refusal
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,10 +192,7 @@ class Latent:
     def mean(self, draw: int) -> np.ndarray:
         """Give each record's mean, for a result that needs the latent variables to be normal."""
         if len(means := self.means(draw)) > 1:
-            raise PyglmmError(
-                "With me() the latent variables are a mixture, whose variance is not divided up on the observed scale. "
-                'Use scale="latent", or work from simulate().'
-            )
+            raise PyglmmError(refusal(features.OBSERVED_SCALE, features.ME))
         return means[0]
 
     def _mean_parts(self, draw: int) -> np.ndarray:

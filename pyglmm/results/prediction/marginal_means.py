@@ -11,9 +11,9 @@ from scipy import sparse
 from pyglmm.errors import PyglmmError, listing, one_of, suggestion, warn
 from pyglmm.io.ids import label
 from pyglmm.limits import check_memory
+from pyglmm.model.checks.support import require
 from pyglmm.model.families.continuous import Gaussian
 from pyglmm.model.model import Model
-from pyglmm.model.terms.paths import acts_between_rows
 from pyglmm.results.genetics.populations import (
     At,
     Names,
@@ -24,6 +24,7 @@ from pyglmm.results.genetics.populations import (
 from pyglmm.results.posterior import Posterior
 from pyglmm.results.prediction.predictions import Outputs
 from pyglmm.results.prediction.reference_grid import WEIGHT, predictors_of_mean, reference_grid
+from pyglmm.support import features
 
 Method = str | Mapping[str, Mapping[Any, float] | Sequence[float]]
 
@@ -31,11 +32,7 @@ Method = str | Mapping[str, Mapping[Any, float] | Sequence[float]]
 def marginal_means(posterior: Posterior, factors: Names, by: Names, at: At, type: str, weights: str) -> pd.DataFrame:
     """Give draws of the means. Their columns are under the trait if there are several, then `by`, then `factors`."""
     model = posterior.model
-    if acts_between_rows(model):
-        raise PyglmmError(
-            "With sir(), or a path() between rows, a row's mean depends on the rows that act on it, so there are no "
-            "marginal means. Use predict(), on rows that hold whole groups."
-        )
+    require(model, features.MARGINAL_MEANS)
     compared, groups = _predictors(model, factors, "factors"), _predictors(model, by, "by")
     if both := [name for name in compared if name in groups]:
         raise PyglmmError(f"{both[0]!r} is in both factors and by. Name it once.")

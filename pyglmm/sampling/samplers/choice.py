@@ -11,8 +11,7 @@ from pyglmm.latent.layout import Layout
 from pyglmm.latent.record_table import find_table
 from pyglmm.latent.terms.given import stored_products
 from pyglmm.linalg.equations import AUTO_WITHOUT_CHOLMOD
-from pyglmm.model.support import sampler_obstacles
-from pyglmm.model.support.table import SAMPLER_LIMITS
+from pyglmm.model.checks.support import sampler_obstacles
 from pyglmm.sampling.samplers import costs
 from pyglmm.sampling.samplers.adaptive import Adaptive
 from pyglmm.sampling.samplers.collapsed import CollapsedSampler, large_terms
@@ -26,6 +25,7 @@ from pyglmm.sampling.samplers.series import SeriesSampler
 from pyglmm.sampling.samplers.spectral.sampler import SpectralSampler
 from pyglmm.sampling.targets.coordinates import Parameterisation
 from pyglmm.sampling.targets.marginal import approximated_parts, with_sites
+from pyglmm.support.table import SAMPLER_LIMITS
 
 SAMPLERS = ("auto", *SAMPLER_LIMITS)
 

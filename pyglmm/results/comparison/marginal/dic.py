@@ -56,7 +56,7 @@ def rough_marginal_dic(posterior: Posterior) -> Estimate:
 def _trees(posterior: Posterior) -> Iterator[tuple[MarginalLikelihood, np.ndarray, np.ndarray]]:
     """Give each tree's likelihood, with its chains' draws and their means."""
     model = posterior.model
-    check_integrable(model, "marginal DIC")
+    check_integrable(model)
     for layout, draws in by_tree(posterior, posterior.samples if with_groups(model) else posterior.draws):
         means = posterior.means if model.variants == 1 else draws.mean(axis=(0, 1))
         likelihood = MarginalLikelihood(IntegratedEffects.random(layout), residual_blocks(layout))

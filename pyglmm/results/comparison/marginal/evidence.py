@@ -18,12 +18,13 @@ from pyglmm.progress import stage
 from pyglmm.results.comparison.blocks import residual_blocks
 from pyglmm.results.comparison.marginal.constants import log_integral
 from pyglmm.results.comparison.marginal.correction import correction, described
-from pyglmm.results.comparison.marginal.effects import IntegratedEffects, with_groups
+from pyglmm.results.comparison.marginal.effects import IntegratedEffects
 from pyglmm.results.comparison.marginal.likelihood import MarginalLikelihood, by_tree, check_integrable, thinned
 from pyglmm.results.comparison.marginal.reference import Reference
 from pyglmm.results.comparison.marginal.space import Space
 from pyglmm.results.estimate import Estimate, error_of_mean, remembered
 from pyglmm.results.posterior import Posterior
+from pyglmm.support import features
 
 Density = Callable[[np.ndarray], np.ndarray]
 
@@ -40,7 +41,7 @@ _VAGUE = 100.0  # a prior sd of a fixed effect, in multiples of its trait's sd
 @stage("Evidence")
 def log_evidence(posterior: Posterior) -> Estimate:
     """Give the log evidence of a fit. With several trees, each is as likely as any other beforehand."""
-    check_integrable(posterior.model, "evidence")
+    check_integrable(posterior.model, features.EVIDENCE)
     _check_proper(posterior.model)
     rng = np.random.default_rng(posterior.job.settings.seed)
     each = [_of_tree(layout, draws, posterior.means, rng) for layout, draws in by_tree(posterior, posterior.draws)]
@@ -64,25 +65,19 @@ def vague_effects(model: Model) -> dict[str, float]:
 
 
 def _check_proper(model: Model) -> None:
-    def refuse(fault: str, remedy: str) -> None:
-        raise PyglmmError(f"This fit has no evidence, because {fault}. {remedy}")
-
-    otherwise = "Use marginal_DIC or loo()."
-    for response in model.responses.each:
-        if len(response.data.cutpoints) > 3:
-            refuse(f"the cutpoints of {response.data.traits[0]!r} have a flat prior, which is improper", otherwise)
     for term in model.terms:
         for component in term.components:
             prior = component.prior
-            if component in with_groups(model):
-                refuse(f"the genetic groups of {term.label} have a flat prior, which is improper", otherwise)
             if log_integral(prior, component.scale) == math.inf:
-                remedy = "Raise nu above the number of its rows less 1, or leave that prior out to get the default."
-                refuse(f"the prior of {term.label} is improper ({prior.describe()})", remedy)
+                raise PyglmmError(
+                    f"This fit has no evidence, because the prior of {term.label} is improper ({prior.describe()}). "
+                    "Raise nu above the number of its rows less 1, or leave that prior out to get the default."
+                )
             if isinstance(prior, Wishart) and not prior.charted and not prior.free == prior.size <= _MOST_EXPANDED_ROWS:
                 raise PyglmmError(
                     f"The evidence cannot be computed under the expanded prior of {term.label}. It needs a prior "
-                    f"without fix, and past {_MOST_EXPANDED_ROWS} rows a half-t, such as the default. {otherwise}"
+                    f"without fix, and past {_MOST_EXPANDED_ROWS} rows a half-t, such as the default. "
+                    "Use marginal_DIC or loo()."
                 )
 
 

@@ -19,6 +19,7 @@ from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import new_state
 from pyglmm.latent.terms.given import GivenPart
 from pyglmm.linalg.equations import AUTO_WITHOUT_CHOLMOD
+from pyglmm.model.checks.support import result_obstacle
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Model
 from pyglmm.progress import stage
@@ -27,6 +28,7 @@ from pyglmm.results.comparison.integrals import evaluations
 from pyglmm.results.comparison.marginal.effects import IntegratedEffects
 from pyglmm.results.comparison.marginal.sites import MatchedSites
 from pyglmm.results.posterior import Posterior, evenly
+from pyglmm.support import features
 
 _TOLERANCE = 0.01  # the change of the log likelihood in one sweep, below which the sites are fitted
 _MOST_SWEEPS = 100
@@ -48,16 +50,10 @@ class Intractable(PyglmmError):
     """The effects of this model cannot be integrated out, or not in the time allowed."""
 
 
-def check_integrable(model: Model, criterion: str) -> None:
-    """Refuse a model that is more than a linear predictor with Gaussian effects."""
-    features = {
-        "marker effects": (model.markers, "Use kfold(), or fit a genomic relationship in their place."),
-        "path() or sir()": (model.paths, "Use the DIC."),
-        "theta_scale or me()": (model.variation, "Use the DIC."),
-    }
-    for name, (present, remedy) in features.items():
-        if present:
-            raise Intractable(f"The {criterion} of a model with {name} cannot be computed. {remedy}")
+def check_integrable(model: Model, result: str = features.MARGINAL_DIC) -> None:
+    """Refuse a model that does not support a result which needs its effects to be integrated out."""
+    if obstacle := result_obstacle(model, result):
+        raise Intractable(obstacle)
 
 
 def quick_to_set_up(layout: Layout) -> bool:

@@ -37,7 +37,7 @@ _MOST_CORRECTED = 50_000  # records. The work grows as their square
 
 def left_out_densities(posterior: Posterior) -> Iterator[np.ndarray]:
     """Give each tree's log densities, as chains × draws of the (co)variances × the units that have a response."""
-    check_integrable(posterior.model, "leave-one-out density")
+    check_integrable(posterior.model)
     for layout, draws in by_tree(posterior, posterior.draws):
         blocks = unit_blocks(layout)
         likelihood = MarginalLikelihood(IntegratedEffects.all(layout), blocks, leaving_out=True)
