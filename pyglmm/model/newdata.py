@@ -27,7 +27,7 @@ from pyglmm.model.covariances.grids import GridField
 from pyglmm.model.data.offsets import offset
 from pyglmm.model.data.records import named_columns, residual_scope, sampling_variances, stack, yield_to_columns
 from pyglmm.model.data.weights import weights_of_new_rows
-from pyglmm.model.families.base import Kind
+from pyglmm.model.families.base import RESIDUAL_VARIANCE, Kind
 from pyglmm.model.model import Categories, Component, Model, Paths, Scaled, Term
 from pyglmm.model.terms.effects import Effects, lay_out
 from pyglmm.model.terms.new_levels import STRANGER, check_same_reach, designs_by_level, new_levels_error, new_times
@@ -68,8 +68,17 @@ class Table:
         self._removed = model.fixed.removed.matrix if model.fixed.removed else None
 
     @cached_property
+    def weights(self) -> list[np.ndarray]:
+        """For each response, the weight of each of its rows."""
+        return [self.model.responses.weights_of(response) for response in self.model.responses.each]
+
+    @cached_property
     def root_weights(self) -> np.ndarray:
-        return self.model.responses.root_weights
+        """The root of each weight that divides a residual variance, and 1 for every other record."""
+        roots = np.ones(len(self.row))
+        for response, records, weights in zip(self.model.responses.each, self.records, self.weights, strict=True):
+            roots[records] = np.sqrt(weights) if response.family.weighted == RESIDUAL_VARIANCE else 1
+        return roots
 
     @cached_property
     def contributions(self) -> tuple[Any, ...]:
@@ -146,12 +155,9 @@ class NewTable(Table):
             raise new_levels_error(listing(np.array(model.fixed.names)[changed]))
 
     @cached_property
-    def root_weights(self) -> np.ndarray:
-        weights, given = np.ones(len(self.row)), self.model.specification.weights
-        each = weights_of_new_rows(given, self.model.responses, self.frame) if given else []
-        for records, of_rows in zip(self.records, each, strict=False):
-            weights[records] = of_rows[self.row[records]]
-        return np.sqrt(weights)
+    def weights(self) -> list[np.ndarray]:
+        each = weights_of_new_rows(self.model.specification.weights, self.model.responses, self.frame)
+        return [of_rows[self.row[records[0]]] for records, of_rows in zip(self.records, each, strict=True)]
 
     @cached_property
     def _fixed_scope(self) -> Scope:

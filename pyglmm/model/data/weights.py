@@ -17,7 +17,7 @@ from pyglmm.formula.values import Factor, from_series, stray_text
 from pyglmm.model.checks.keywords import absent_column
 from pyglmm.model.data.responses import Response, Responses
 from pyglmm.model.families import FAMILIES
-from pyglmm.model.families.base import RESIDUAL_VARIANCE, Family, Given, Kind, Observations
+from pyglmm.model.families.base import Family, Given, Kind, Observations
 from pyglmm.model.terms.effects import Effects
 
 # For each response, or one for all: the name of a column, a number for each row, or None.
@@ -116,18 +116,14 @@ def _numbers(entry: str | np.ndarray | None, frame: pd.DataFrame) -> np.ndarray:
     return value.values[:, 0]
 
 
-def _takes_weights(family: Family) -> bool:
-    return family.weighted == RESIDUAL_VARIANCE  # predictions do not yet hand a family its weights
-
-
 def _check_family(responses: Responses, response: Response, weights: np.ndarray) -> None:
-    if _takes_weights(response.family) or (weights == 1).all():
+    if response.family.weighted or (weights == 1).all():
         return
     name, remedy = response.data.traits[0], response.family.instead_of_weights
-    if any(_takes_weights(other.family) for other in responses.each):
+    if any(other.family.weighted for other in responses.each):
         how = "give its rows a weight of 1" if responses.long else f"pass a list with None for {name!r}"
         remedy += f" To weight only the other responses, {how}."
-    able = [able for able, family in FAMILIES.items() if _takes_weights(family) and able != "normal"]
+    able = [able for able, family in FAMILIES.items() if family.weighted and able != "normal"]
     raise PyglmmError(
         f"The response {name!r} is {response.family_name}, and cannot have weights. A weight is a record's relative "
         f"precision, and not a multiplier of its log likelihood, so it is for {listing(able, 20)}. {remedy}"
@@ -156,10 +152,10 @@ def at_typical_weight(effects: Effects, responses: Responses) -> Effects:
     return replace(effects, inner=Design(shrink @ effects.inner.matrix, effects.inner.names))
 
 
-def weights_of_new_rows(given: Weights, responses: Responses, frame: pd.DataFrame) -> list[np.ndarray]:
+def weights_of_new_rows(given: Weights | None, responses: Responses, frame: pd.DataFrame) -> list[np.ndarray]:
     """Give each response a weight for each row: that in its column if it is there, and otherwise its mean weight."""
     found = []
-    for response, entry in zip(responses.each, _for_each(given, responses), strict=True):
+    for response, entry in zip(responses.each, _for_each(given or [None], responses), strict=True):
         values = _numbers(entry, frame) if isinstance(entry, str) and entry in frame else np.full(len(frame), np.nan)
         if (bad := (values < 0) | np.isinf(values)).any():
             raise PyglmmError(

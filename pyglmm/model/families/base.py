@@ -179,8 +179,6 @@ class Family(ABC):
         """The parameters that are each one number with a prior, in the order of `Likelihood.dispersion`."""
         return [parameter for parameter in self.named_parameters if not parameter.has_predictor]
 
-    parameters = dispersions
-
     @property
     def further_predictors(self) -> list[Parameter]:
         """The parameters, other than the location, that have a predictor. Each has one trait, after the location's."""

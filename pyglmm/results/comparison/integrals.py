@@ -33,7 +33,7 @@ class _Density:
         self.slots = slice(source.slot, source.slot + len(response.records))
         self.y, category = layout.observations(source), response.data.category
         self.category = None if category is None else category[source.rows]
-        self.dispersion = np.zeros(len(response.family.parameters))
+        self.dispersion = np.zeros(len(response.family.dispersions))
         self.dispersion_cells = layout.model.dispersion_cells(source.response)
         self.arguments: dict[int, Likelihood] = {}  # by the number of points in each block
 

@@ -261,4 +261,7 @@ class Latent:
         values, layout = self.values[draw], self.layout
         cutpoints = np.concatenate([[-np.inf, 0], values[layout.cutpoints][layout.cutpoint_slices[response]], [np.inf]])
         dispersion = values[layout.covariances][self.model.dispersion_cells(response)]
-        return Given(latent[self.table.records[response]], self.table.conditions[response], cutpoints, dispersion)
+        given = Given(latent[self.table.records[response]], self.table.conditions[response], cutpoints, dispersion)
+        if not self._weighted or self.model.responses.weights is None:
+            return given
+        return self.model.responses.each[response].family.at_weights(given, self.table.weights[response])
