@@ -26,6 +26,7 @@ from pyglmm.model.covariances.fields import Field
 from pyglmm.model.covariances.grids import GridField
 from pyglmm.model.data.offsets import offset
 from pyglmm.model.data.records import named_columns, residual_scope, sampling_variances, stack, yield_to_columns
+from pyglmm.model.data.responses import stack_long
 from pyglmm.model.data.weights import weights_of_new_rows
 from pyglmm.model.families.base import RESIDUAL_VARIANCE, Kind
 from pyglmm.model.model import Categories, Component, Model, Paths, Scaled, Term
@@ -113,14 +114,13 @@ class Table:
     def conditions(self) -> list[np.ndarray]:
         """For each response, what its family must be told of each row, such as the number of trials."""
         scope, found = Scope(self.frame, np.arange(len(self.frame))), []
-        nodes = split_matrices(self.formulas.responses, self.model.specification.data)
-        for response, records in zip(self.model.responses.each, self.records, strict=True):
+        nodes = self.model.responses.split(split_matrices(self.formulas.responses, self.model.specification.data))
+        for response, records, columns in zip(self.model.responses.each, self.records, nodes, strict=True):
             family, values = response.family, np.full((response.family.columns, records.shape[1]), np.nan)
-            columns, nodes = nodes[: family.columns], nodes[family.columns :]
             for j, node in enumerate(columns if family.columns > 1 else []):
                 if j >= family.columns - family.auxiliary or not self._absent([node]):
                     value = scope.variable(node.arguments[1] if node.is_operator("=") else node)
-                    values[j] = value.values[:, 0] if isinstance(value, Numbers) else np.nan
+                    values[j] = value.values[self.row[records[0]], 0] if isinstance(value, Numbers) else np.nan
             found.append(family.conditions(values))
         return found
 
@@ -219,12 +219,13 @@ class NewTable(Table):
             )
             self.records = [responses.trait.codes[fitted[:, :1]] * count + np.arange(count) for fitted in self.records]
             return
+        traits = [response.data.traits[0] for response in responses.each]
         if "trait" not in self.frame:
             raise PyglmmError(f"newdata needs a column 'trait', with values from {listing(traits, 20)}.")
-        self.row, self.trait = np.arange(count), as_factor(from_series(self.frame["trait"])).with_levels(traits)
-        if self.trait.missing.any():
-            raise PyglmmError(f"In {rows(self.trait.missing)} of newdata, trait is not one of {listing(traits, 20)}.")
-        self.records = [np.flatnonzero(self.trait.codes == code)[None] for code in range(len(traits))]
+        named = as_factor(from_series(self.frame["trait"])).with_levels(traits)
+        if named.missing.any():
+            raise PyglmmError(f"In {rows(named.missing)} of newdata, trait is not one of {listing(traits, 20)}.")
+        self.row, self.trait, self.records = stack_long(named.codes, [each.data.traits for each in responses.each])
 
     def _scope(self, nodes: list[Node], optional: list[str]) -> tuple[Scope, Scope]:
         """Make the scope in which most terms evaluate these expressions, and the one in which residual terms do.

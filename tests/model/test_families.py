@@ -223,8 +223,6 @@ def test_long_format():
         ]
     with pytest.raises(PyglmmError, match="Pass family=None"):
         build_model("y ~ trait - 1", data)
-    with pytest.raises(PyglmmError, match="unlike zipoisson for the trait 's'"):
-        build_model("y ~ 1", data, family={"w": "gaussian", "s": "zipoisson"})
 
 
 @pytest.mark.parametrize("family", ["categorical", "threshold", "poisson"])

@@ -61,7 +61,7 @@ class Responses:
     each: tuple[Response, ...]
     row: np.ndarray  # the row of the data that each record is from
     trait: Factor
-    long: bool = False  # whether the data came with a row for each record
+    long: bool = False  # whether each row of the data has only one of the responses
     weights: np.ndarray | None = None  # all positive. Each family declares what they act on
 
     @cached_property
@@ -87,6 +87,12 @@ class Responses:
     def role(self) -> np.ndarray:
         """For each record, the role of the parameter that it stands for."""
         return self.spread([response.roles for response in self.each])
+
+    def split(self, nodes: Sequence[Node]) -> list[Sequence[Node]]:
+        """Give each response its columns of the left of the formula. In long format they all start at the first."""
+        widths = [response.family.columns for response in self.each]
+        starts = [0 if self.long else sum(widths[:j]) for j in range(len(widths))]
+        return [nodes[start : start + width] for start, width in zip(starts, widths, strict=True)]
 
     def without(self, rows: np.ndarray) -> "Responses":
         """Make a copy with the responses in these rows of the data missing. Their categories stay as they are."""
@@ -151,8 +157,7 @@ def read_responses(nodes: Sequence[Node], frame: pd.DataFrame, family: FamilyArg
         records = len(frame) * (len(traits) + np.arange(len(data.traits)))[:, None] + np.arange(len(frame))
         each.append(Response(name, chosen, data, records))
         traits += data.traits
-    if repeated := [name for name in dict.fromkeys(traits) if traits.count(name) > 1]:
-        raise PyglmmError(f"More than one response is called {listing(repeated)}. Copy it into a column of its own.")
+    _check_distinct(traits)
     trait = Factor(np.repeat(np.arange(len(traits)), len(frame)), traits)
     return Responses(tuple(each), np.tile(np.arange(len(frame)), len(traits)), trait)
 
@@ -192,10 +197,11 @@ def _read(name: str, family: Family, columns: Sequence[Column]) -> Observations:
 
 
 def _long(columns: Sequence[Column], frame: pd.DataFrame, family: Mapping[str, str] | None) -> Responses:
-    if len(columns) > 1 or "trait" not in frame or (family is None and "family" not in frame):
+    """Read data in which each row has one response, which the column `trait` names."""
+    if "trait" not in frame or (family is None and "family" not in frame):
         raise PyglmmError(
-            "Long-format data have one response column and a column 'trait', with either a column 'family' and "
-            "family=None, or family={trait: name}. Otherwise give family as a name or a list."
+            "Long-format data have a column 'trait', with either a column 'family' and family=None, or "
+            "family={trait: name}. Otherwise give family as a name or a list."
         )
     trait = as_factor(from_series(frame["trait"])).without_unused()
     if trait.missing.any():
@@ -203,23 +209,76 @@ def _long(columns: Sequence[Column], frame: pd.DataFrame, family: Mapping[str, s
     for key in family or ():
         if key not in trait.levels:
             raise PyglmmError(f"family names the trait {key!r}, which the data lack. {suggestion(key, trait.levels)}")
-    each = []
+    read = []
     for code, level in enumerate(trait.levels):
         row = np.flatnonzero(trait.codes == code)
         names: list[Any] = frame["family"].iloc[row].unique().tolist() if family is None else [family.get(level)]
         if len(names) > 1 or pd.isna(names[0]):
             raise PyglmmError(f"The trait {level!r} needs exactly one family, and has {listing(names)}.")
-        chosen = families.by_name(names[0]) or families.SIZED[names[0].strip().lower()](1)
-        value = columns[0].value.take(row)
-        column = Column(level, value.without_unused() if isinstance(value, Factor) else value, row, "")
-        data = _read(names[0], chosen, [column]) if chosen and chosen.columns == 1 else None
-        if chosen is None or data is None or len(data.traits) > 1:
+        read.append((names[0], *_read_in_rows(names[0], level, columns, row)))
+    row, stacked, records = stack_long(trait.codes, [data.traits for _, _, data in read])
+    _check_distinct(stacked.levels)
+    each = (Response(*parts, places) for parts, places in zip(read, records, strict=True))
+    return Responses(tuple(each), row, stacked, long=True)
+
+
+def _read_in_rows(name: str, level: str, columns: Sequence[Column], row: np.ndarray) -> tuple[Family, Observations]:
+    """Read one response of long-format data. Its family takes as many of the columns as it needs, from the left."""
+    values = [column.value.take(row) for column in columns]
+    columns = [
+        Column(label, value.without_unused() if isinstance(value, Factor) else value, row, name)
+        for label, value in zip([level, *(column.name for column in columns[1:])], values, strict=True)
+    ]
+    filled = 1 + sum(_adds_to(values[0], value).any() for value in values[1:])
+    family = families.by_name(name) or families.SIZED[name.strip().lower()](int(filled))
+    if family is None or family.columns > len(columns):
+        raise PyglmmError(
+            f"The family {name} of the trait {level!r} lacks a column, or has too many. List its columns in cbind(), "
+            "and leave them missing in the rows of the families that take fewer."
+        )
+    for spare in columns[family.columns :]:
+        if (bad := _adds_to(values[0], spare.value)).any():
             raise PyglmmError(
-                f"In long format a family has one column and one latent variable, unlike {names[0]} for the trait "
-                f"{level!r}. Give the data a column for each response, and use cbind()."
+                f"The {name} trait {level!r} has no use for the column {spare.name!r}, which has a value in "
+                f"{rows(np.bincount(row[bad]))}. Make it missing there, or choose a family that takes that column."
             )
-        each.append(Response(names[0], chosen, replace(data, traits=(level,)), row[None]))
-    return Responses(tuple(each), np.arange(len(frame)), trait, long=True)
+    data, traits = _read(name, family, columns[: family.columns]), family.trait_names(level)
+    if len(data.traits) > len(traits):
+        raise PyglmmError(
+            f"The {name} trait {level!r} has a latent variable for each of several categories, which long format "
+            "cannot hold. Give the data a column for each response, and use cbind()."
+        )
+    return family, replace(data, traits=traits)
+
+
+def _adds_to(first: Numbers | Factor, other: Numbers | Factor) -> np.ndarray:
+    """Find the rows in which a further column says something: it is not missing, nor a copy of the first column."""
+    if isinstance(first, Numbers) and isinstance(other, Numbers):
+        return ~other.missing & (other.values[:, 0] != first.values[:, 0])
+    return ~other.missing
+
+
+def stack_long(response: np.ndarray, traits: Sequence[Sequence[str]]) -> tuple[np.ndarray, Factor, list[np.ndarray]]:
+    """Lay out the records of long-format data, given the number of each row's response and each response's traits.
+
+    The first records are the rows themselves. Those of any zero part or log variance follow. This gives each record's
+    row and trait, and each response's `records`.
+    """
+    count = sum(len(traits[j]) for j in response.tolist())
+    (row, codes), records, end = np.empty((2, count), int), [], len(response)
+    levels: list[str] = []
+    for j, names in enumerate(traits):
+        first = np.flatnonzero(response == j)
+        further = end + len(first) * np.arange(len(names) - 1)[:, None] + np.arange(len(first))
+        records.append(places := np.vstack([first, further]))
+        row[places], codes[places] = first, len(levels) + np.arange(len(names))[:, None]
+        levels, end = [*levels, *names], end + further.size
+    return row, Factor(codes, levels), records
+
+
+def _check_distinct(traits: Sequence[str]) -> None:
+    if repeated := [name for name in dict.fromkeys(traits) if traits.count(name) > 1]:
+        raise PyglmmError(f"More than one response is called {listing(repeated)}. Copy it into a column of its own.")
 
 
 def _refuse_unmarked_long(frame: pd.DataFrame, family: str | Sequence[str]) -> None:

@@ -93,8 +93,5 @@ def _typical(column: pd.Series) -> Any:
 
 def _auxiliary_nodes(model: Model) -> list[Node]:
     """Find the responses' columns that are known quantities, such as the scale of `msst`."""
-    nodes, found = list(formulas_of(model).responses), []
-    for family in (response.family for response in model.responses.each):
-        found += nodes[family.columns - family.auxiliary : family.columns]
-        nodes = nodes[family.columns :]
-    return found
+    each = zip(model.responses.each, model.responses.split(formulas_of(model).responses), strict=True)
+    return [node for response, nodes in each for node in nodes[response.family.columns - response.family.auxiliary :]]
