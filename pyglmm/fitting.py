@@ -104,8 +104,10 @@ def fit(
     mev
         The known sampling variances of a meta-analysis, as an array or as the name of a column.
     weights
-        The name of a column, or an array. A Gaussian record's residual variance is then σ²/w. With several responses,
-        give one for all, or a list with one for each, in which None stands for no weights.
+        The name of a column, or an array. A weight is a precision, and does not multiply the log likelihood. It divides
+        the variance of a Gaussian or hetgaussian record and the squared scale of a student one, and multiplies a
+        gamma's shape and a beta's precision. With several responses, give one for all, or a list with one for each, in
+        which None stands for no weights.
     markers
         A term of marker effects, such as `BayesB(genotypes, id="id")`, or a list of them.
     theta_scale
@@ -132,9 +134,10 @@ def fit(
     seed
         A number that makes the fit repeatable. It gives the same draws whatever the number of cores or workers.
     sampler
-        The default, `"auto"`, takes the fastest exact scheme for the model. The published ones are `"gibbs"` (Hadfield
-        2010); `"hybrid"` and `"adaptive"` (Mathew et al. 2012); and, for the hetgaussian family, `"lh"`, `"nx"` and
-        `"nxlh"` (Waagepetersen et al. 2008).
+        The default, `"auto"`, takes the fastest exact scheme for the model. Its schemes can also be named:
+        `"marginal"`, `"marginal-hamiltonian"`, `"marginal-series"`, `"collapsed"`, `"spectral"`, `"non-centred"` and
+        `"interweaving"`. The published samplers are `"gibbs"` (Hadfield 2010); `"hybrid"` and `"adaptive"` (Mathew et
+        al. 2012); and, for the hetgaussian family, `"lh"`, `"nx"` and `"nxlh"` (Waagepetersen et al. 2008).
     solver
         How the mixed model equations are solved: `"auto"`, `"builtin"`, `"cholmod"` or `"pcg"`.
     executor

@@ -1,6 +1,5 @@
 """A fit's draws, with their summary and plots."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +12,6 @@ from pyglmm.results.posterior import Posterior
 from pyglmm.results.summary.arviz import to_arviz
 from pyglmm.results.summary.chains import chain_diagnostics
 from pyglmm.results.summary.report import Summary, summarise
-from pyglmm.sampling.run.divergences import divergence_doubt
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -296,8 +294,7 @@ class Draws:
         animal           0.72      0.48      0.97    815.28    1.0
         fosternest       0.06      0.02      0.11   1505.80    1.0
         """
-        summary, doubt = summarise(self._posterior, level), divergence_doubt(self._posterior.job, self._posterior.run)
-        return replace(summary, _notes=[*summary._notes, doubt]) if doubt else summary
+        return summarise(self._posterior, level)
 
     def to_arviz(self, log_likelihood: bool = False) -> Any:
         """Hand the draws to ArviZ, for its diagnostics and plots.

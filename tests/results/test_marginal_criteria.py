@@ -363,7 +363,7 @@ def test_what_has_no_marginal_criterion():
     with pytest.raises(PyglmmError, match=r"In the model 'flat': .* the prior of units is improper"):
         pyglmm.compare({"flat": improper}, "evidence")
     assert np.isfinite(improper.marginal_DIC)
-    with pytest.raises(PyglmmError, match="cutpoints to estimate, as in 'score'.* prior is flat"):
+    with pytest.raises(PyglmmError, match=r"cutpoints to estimate, as in 'score'.* prior is flat"):
         quick("score ~ 1", data, family="threshold", **BRIEF).log_evidence()
     with pytest.raises(PyglmmError, match=r"at least 100 draws, and there are 20\. extend"):
         quick("tarsus ~ 1", data, nitt=120).log_evidence()

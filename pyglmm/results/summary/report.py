@@ -18,6 +18,7 @@ from pyglmm.results.posterior import Posterior, by_chain, highest_density
 from pyglmm.results.summary.description import check_level
 from pyglmm.results.summary.identifiability import doubts, free_variances
 from pyglmm.sampling.run.diagnostics import effective_size, r_hat, within
+from pyglmm.sampling.run.divergences import divergence_doubt
 from pyglmm.sampling.run.driver import R_HAT_LIMIT
 
 _FEW_DRAWS = 100
@@ -122,6 +123,7 @@ def summarise(posterior: Posterior, level: float) -> Summary:
         "cutpoints": "Cutpoints:",
     }
     notes = _notes(pd.concat([variances, markers, dispersion, fixed, cutpoints]), posterior.run.complete)
+    notes += filter(None, [divergence_doubt(posterior.job, posterior.run)])
     for doubt in doubts(free_variances(model, posterior.table("VCV"))):
         warn(doubt)
         notes.append(doubt)

@@ -6,8 +6,8 @@ divergences, or one short spell of them, only slow it down. But where they are c
 that they seldom enter and are slow to leave, and a run of any usual length may give it the wrong weight.
 """
 
+from pyglmm.model.checks.support import sampler_obstacles
 from pyglmm.sampling.run.job import Job, Run
-from pyglmm.sampling.samplers.choice import SAMPLERS
 
 _COMMON = 0.05  # the share of all the chains' iterations with a divergence, from which there is doubt
 _STUCK = 0.2  # the same for any one chain
@@ -43,13 +43,9 @@ def divergence_warning(job: Job, run: Run) -> str | None:
 
 def _remedies(job: Job, run: Run, scheme: str) -> str:
     """Offer the schemes that suit the model and move its variances without trajectories, and other remedies."""
-    model = job.model
-    suitable = ["marginal"]
-    if not job.layout.fields and all(response.heteroscedastic for response in model.responses.each):
-        suitable.append("nx")
-    elif not job.layout.fields and not model.residual_free.any():
-        suitable.append("interweaving")
-    others = " or ".join(f'"{name}"' for name in suitable if name != scheme and name in SAMPLERS)
+    without_trajectories = (name for name in ("marginal", "interweaving", "nx") if name != scheme)
+    able = [name for name in without_trajectories if not sampler_obstacles(name, job.model, job.settings.solver)]
+    others = " or ".join(f'"{name}"' for name in able)
     remedies = [f"sampler={others}"] * bool(others)
     remedies += ["more informative priors for the variances", f"a longer burnin than {run.burnin:,}"]
     return f"Try {', '.join(remedies[:-1])}, or {remedies[-1]}."

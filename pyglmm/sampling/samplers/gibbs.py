@@ -84,6 +84,7 @@ class Hybrid(Gibbs):
 
     def __init__(self, layout: Layout, solver: str, slice_binary: bool = False) -> None:
         super().__init__(layout, solver, slice_binary)
+        self.factors_equations = False  # but for one iteration in many
         self.sweeps, self.description = LatentGaussian(layout, SingleSite.name), f"hybrid {self.description}"
 
     def _location(self, state: State) -> Step:
