@@ -122,7 +122,7 @@ def test_the_posterior_is_that_of_weighted_draws_from_the_prior(name, sampler):
 
 @pytest.mark.parametrize("terms", [{"random": FIELD, "rcov": "units"}, {"random": "g", "rcov": FIELD}])
 def test_an_expansion_that_no_step_would_move_is_refused(terms):
-    with pytest.raises(PyglmmError, match="can be parameter-expanded only as a half-t"):
+    with pytest.raises(PyglmmError, match="expansion that is not a half-t with a field"):
         fit_of("residual", prior={"G": ONE | {"alpha.mu": 3, "alpha.V": 1}}, **terms)
 
 
