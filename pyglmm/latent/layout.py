@@ -133,7 +133,7 @@ class Layout:
     @cached_property
     def information_root(self) -> sparse.csr_array:
         """The upper triangular root of the fixed effects' information, under `record_weights`."""
-        design = self.design[:, : len(self.centre)]
+        design = self.typical_design[:, : len(self.centre)]
         information = design.T @ self.record_weights @ design + self.fixed_root.T @ self.fixed_root
         return sparse.csr_array(np.linalg.cholesky(information.toarray()).T)
 
@@ -154,6 +154,12 @@ class Layout:
     @cached_property
     def varying(self) -> VaryingDesign | None:
         return VaryingDesign(self.design, self.records, self.model.variation) if self.model.variation else None
+
+    @property
+    def typical_design(self) -> sparse.csr_array:
+        """The design, with any multipliers at their starting values."""
+        varying = self.varying
+        return varying.like_design(self.design.data * varying.start[varying.owners]) if varying else self.design
 
     def effects_of(self, components: Iterable[Component], fixed: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Mark the elements of θ that are these components' effects, or these of the fixed effects."""

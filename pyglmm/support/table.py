@@ -120,7 +120,6 @@ SAMPLER_LIMITS: dict[str, tuple[str | tuple[str, ...], ...]] = {
         features.GROUPS,
         features.FIELD,
         features.LATENT_CAUSE,
-        features.ME,
         features.MANY_FIXED,
     ),
     "interweaving": (features.NO_RESIDUAL, (features.FIELD, features.PCG)),

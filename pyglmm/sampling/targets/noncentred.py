@@ -44,7 +44,8 @@ class NonCentredDesign:
         self.shapes = [shape for shape in layout.shapes if shape.seen]
         self.sites = [quadratic_sites(layout, shape) for shape in self.shapes]
         self.information_root = Triangular.of(layout.information_root) if fixed else Triangular.of(sparse.eye_array(1))
-        self.overlap = Sparse.of(layout.design[:, fixed:].T @ layout.record_weights @ layout.design[:, :fixed])
+        design = layout.typical_design
+        self.overlap = Sparse.of(design[:, fixed:].T @ layout.record_weights @ design[:, :fixed])
         self.fixed_root = Sparse.of(layout.fixed_root)
         self.factors = {c: _factor(c, layout.variant) for c in layout.model.random_components if not c.independent}
 
