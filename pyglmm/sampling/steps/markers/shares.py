@@ -46,7 +46,7 @@ _LONGEST_STEP = 3.0  # in the log of the ratio of two shares
 _DENSE = 0.1
 _LONGEST_PERIOD = 50
 _FIRM_PRIOR = 50.0  # degrees of freedom, at which Σ follows the shares half of the way
-_SHORTER_CHUNKS = 4  # than the sweep's, since the remainders of all the chunks are accepted together
+_SHORTER_CHUNKS = 2  # than the sweep's, since the remainders of all the chunks are accepted together
 
 
 class _SharePair(Struct):
