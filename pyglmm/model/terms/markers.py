@@ -248,7 +248,7 @@ class BayesR(BayesC):
 
 @dataclass(frozen=True, eq=False)
 class MarkerTerm:
-    """Its effects, and its genomic values, are stored one trait after another."""
+    """A marker term as a model holds it. Its effects, and its genomic values, are stored one trait after another."""
 
     given: BayesB
     individual: np.ndarray  # each record's place among the genotyped ids, or -1 for a record of another trait
@@ -281,7 +281,7 @@ class MarkerTerm:
 
     @property
     def parameter_names(self) -> list[str]:
-        """The upper triangle of the genomic covariance matrix comes first, and then π, the scales and the shares."""
+        """Name the upper triangle of the genomic covariance matrix, and then π, the scales and the shares."""
         traits = self.given.several_traits
         genomic = [
             f"variance.{a}" if a == b else f"covariance.{a}:{b}" for i, a in enumerate(traits) for b in traits[i:]
@@ -309,8 +309,8 @@ class MarkerTerm:
     def incidence(self, traits: np.ndarray, individual: np.ndarray, count: int) -> sparse.csr_array:
         """Take the genomic values of `count` individuals to records of these traits and individuals."""
         places = self.places(traits)
-        own = (places >= 0) & (individual >= 0)
-        return indicators(np.where(own, places * count + individual, -1), len(self.traits) * count)
+        reached = (places >= 0) & (individual >= 0)
+        return indicators(np.where(reached, places * count + individual, -1), len(self.traits) * count)
 
     def describe(self) -> str:
         given = self.given
@@ -369,12 +369,12 @@ def _find_traits(given: BayesB, known: list[str]) -> tuple[int, ...]:
 
 
 def mean_variance(nu: float) -> float:
-    """Of nu / chi2(nu), or for heavy tails a typical value."""
+    """Give the mean of nu / chi2(nu), or a typical value if its tails are heavy."""
     return nu / (nu - 2) if nu > 3 else 3.0
 
 
-def find_individuals(column: str, known: pd.Index, scope: Scope, own: np.ndarray) -> np.ndarray:
-    """For the records that are `own`, their places among the genotyped ids, and otherwise -1."""
+def find_individuals(column: str, known: pd.Index, scope: Scope, wanted: np.ndarray) -> np.ndarray:
+    """Find the place of each `wanted` record among the genotyped ids. The other records get -1."""
     if column not in scope.frame:
         raise PyglmmError(
             f"The markers are matched to records by the column {column!r}, which the data lack. Name it with id=, or "
@@ -382,10 +382,10 @@ def find_individuals(column: str, known: pd.Index, scope: Scope, own: np.ndarray
         )
     codes, ids = pd.factorize(as_ids(scope.frame[column])[scope.row])
     found = np.append(locate(ids, known), -1)[codes]
-    if (absent := own & (found < 0)).any():
+    if (absent := wanted & (found < 0)).any():
         names = listing(np.append(ids, "a missing id")[np.unique(codes[absent])])
         raise PyglmmError(
             f"Ids in the column {column!r} have no genotypes: {names} ({scope.rows(absent)}). The genotyped ids are "
             f"{listing(known, 3)}. Respell them, or remove those records. A table of genotypes needs a row for each id."
         )
-    return np.where(own, found, -1)
+    return np.where(wanted, found, -1)

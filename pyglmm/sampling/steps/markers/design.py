@@ -24,9 +24,9 @@ class MarkedBlocks(NamedTuple):
     """How a term reaches the records of one group that have a residual. Each array is seen slots × blocks."""
 
     group: int
-    traits: np.ndarray  # among the term's
-    individuals: np.ndarray  # in the design's order
-    roots: np.ndarray  # of the records' weights. All three arrays are 0 for a record that is not reached
+    traits: np.ndarray  # each record's place among the term's traits
+    individuals: np.ndarray  # each record's individual, in the design's order
+    roots: np.ndarray  # of the records' weights. All three arrays are 0 for a record that the term does not reach
 
     @property
     def joins_individuals(self) -> bool:
@@ -43,11 +43,13 @@ class SlotPair(NamedTuple):
 
 
 class MarkerDesign:
-    """What chains share. Individuals with records come first, and products with the residuals stop after them.
+    """A marker term's genotypes and records, as all chains share them.
+
+    Individuals with records come first, and products with the residuals stop after them.
 
     A pattern is the weight that each individual has in a `SlotPair`: without weights, its number of records there.
-    Complete data have one pattern. `squares` is patterns × markers, of the genotypes' sums of squares under those
-    weights.
+    Complete data have one pattern. `squares` holds the genotypes' sums of squares under those weights, as patterns ×
+    markers.
 
     The design is `exact` if the likelihood of the genomic values is Gaussian, and independent between individuals. It
     has `curved` records if the term reaches any that have no residual, or whose residual is a field.

@@ -22,10 +22,12 @@ from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.sampling.steps.markers.design import MarkerDesign
 from pyglmm.sampling.steps.markers.records import Records, collect, follow
 
-_VISIT_RATIO = 2.5  # past this, visits cost more than they gain
+_VISIT_RATIO = 2.5  # past this ratio, visits cost more than they gain
 
 
 class MarkerMixture(Struct):
+    """One chain's marker term: its prior, its parameters and effects, and what the records say of them."""
+
     state: State
     records: Records
     likelihood: list[Call]  # unless the records are exact: one call takes in the state, and one scores their point
@@ -34,7 +36,7 @@ class MarkerMixture(Struct):
     first_free: int  # the first class whose share is estimated: 1 if π is given
     nu: float
     typical_scales: Vector  # the means of the scales' priors. It is empty if they are fixed
-    scale_correlations: Matrix  # those of the scale matrix
+    scale_correlations: Matrix  # of the scale matrix
     covariance: Matrix  # Σ
     variances: Vector  # of each marker that is in the model. It is empty if they have one in common
     visit_ratio: Vector  # one number: a sweep's chance of visiting a marker with no effect, over its odds of having one
@@ -50,7 +52,7 @@ class MarkerMixture(Struct):
     # What a pass over the markers has drawn, until it is kept
     drawn: Matrix
     classes: Indices
-    multiples: Vector  # like `variances`, over the scale
+    multiples: Vector  # each marker's variance over the scale. It is empty if `variances` is
     # Work
     ordered: Matrix  # the genomic values, in the design's order
     ones: Vector
@@ -82,10 +84,10 @@ class MixturePrior(Struct):
 
 
 def new_mixture(state: State, design: MarkerDesign, records: Records, likelihood: list[Call]) -> MarkerMixture:
-    """This gives the term's parameters their starting values."""
+    """Bind a term's mixture to a chain, and give its parameters their starting values."""
     term, given, size, count = design.term, design.term.given, len(design.term.traits), len(design.order)
-    own = {name: state.values[place] for name, place in design.places._asdict().items()}
-    genomic, pi, scales, shares = np.split(own["parameters"], term.cells.max() + 1 + np.array([0, 1, 1 + size]))
+    parts = {name: state.values[place] for name, place in design.places._asdict().items()}
+    genomic, pi, scales, shares = np.split(parts["parameters"], term.cells.max() + 1 + np.array([0, 1, 1 + size]))
     first_shares, scale = _start(term, state.rng)
     pi[:], shares[:], scales[:] = first_shares[0], first_shares[1 : 1 + len(shares)], scale.diagonal()
     with_effect, markers = len(given.classes) - 1, len(term.genotypes.markers)
@@ -108,9 +110,9 @@ def new_mixture(state: State, design: MarkerDesign, records: Records, likelihood
         pi=pi,
         scales=scales,
         shares=shares if len(shares) else np.ones(1),
-        effects=own["effects"].reshape(size, markers),
-        values=own["values"].reshape(size, count),
-        included=own["included"].reshape(with_effect, markers),
+        effects=parts["effects"].reshape(size, markers),
+        values=parts["values"].reshape(size, count),
+        included=parts["included"].reshape(with_effect, markers),
         drawn=np.zeros((size, markers)),
         classes=np.zeros(markers, np.uint32),
         ordered=aligned_zeros(size * (padded := -(-count // 8) * 8)).reshape(size, padded),
@@ -119,7 +121,7 @@ def new_mixture(state: State, design: MarkerDesign, records: Records, likelihood
 
 
 def _start(term: MarkerTerm, rng: Random) -> tuple[np.ndarray, np.ndarray]:
-    """The shares and the scale matrix. BayesR starts sparse, with as much of the variance in each class."""
+    """Give the first shares and scale matrix. BayesR starts sparse, with as much of the variance in each class."""
     given, ratios = term.given, np.array(term.given.classes[1:])
     pi = 0.9 if term.pi is None else term.pi
     shares = np.append(pi, (1 - pi) / ratios / np.sum(1 / ratios))
@@ -144,7 +146,7 @@ def write_shares(mixture: MarkerMixture, shares: Vector) -> None:
 
 @kernel
 def set_covariance(prior: MixturePrior, covariance: Matrix, multiple: float) -> None:
-    """Σ becomes this multiple of a matrix."""
+    """Set the prior's Σ to a multiple of a covariance matrix."""
     size = len(covariance)
     root = scratch((size, size))
     invert(covariance, prior.precision)
@@ -158,7 +160,7 @@ def set_covariance(prior: MixturePrior, covariance: Matrix, multiple: float) -> 
 
 @kernel
 def scale_matrix(mixture: MarkerMixture, out: Matrix) -> None:
-    """That of Σ's inverse-Wishart prior."""
+    """Make the scale matrix of Σ's inverse-Wishart prior."""
     for t in range(len(out)):
         for u in range(len(out)):
             out[t, u] = mixture.nu * mixture.scale_correlations[t, u] * math.sqrt(mixture.scales[t] * mixture.scales[u])

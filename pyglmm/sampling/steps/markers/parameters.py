@@ -16,7 +16,7 @@ from pyglmm.sampling.steps.markers.mixture import MarkerMixture, rescore, scale_
 
 @kernel
 def draw_parameters(mixture: MarkerMixture) -> None:
-    """This follows a pass that was kept, whose residuals and ordered values it uses."""
+    """Draw all the term's parameters, with the residuals and ordered values of a pass that was just kept."""
     size = len(mixture.scales)
     _draw_shares(mixture)
     if len(mixture.variances):
@@ -46,7 +46,7 @@ def _draw_shares(mixture: MarkerMixture) -> None:
 
 @kernel
 def _draw_covariance(mixture: MarkerMixture) -> None:
-    """By Bartlett's decomposition, and then any free scales. Markers that have no effect are integrated out."""
+    """Draw Σ by Bartlett's decomposition, and then any free scales. Markers with no effect are integrated out."""
     rng, size, shape = mixture.state.rng, len(mixture.scales), mixture.covariance.shape
     squares, bartlett, work = scratch(shape), scratch(shape), scratch(shape)
     scale_matrix(mixture, squares)
@@ -148,7 +148,7 @@ def _score_transformed(mixture: MarkerMixture, t: int, u: int, multiple: float) 
 
 @kernel
 def prior_exponent(mixture: MarkerMixture, covariance: Matrix) -> float:
-    """The exponent of the inverse-Wishart density at a value of Σ."""
+    """Give the exponent of the inverse-Wishart density at a value of Σ."""
     scale, precision = scratch(covariance.shape), scratch(covariance.shape)
     scale_matrix(mixture, scale)
     invert(covariance, precision)
@@ -160,10 +160,10 @@ def prior_exponent(mixture: MarkerMixture, covariance: Matrix) -> float:
 
 @kernel
 def _report_covariances(mixture: MarkerMixture) -> None:
-    """Those of the genomic values, among the individuals with records.
+    """Report the covariances of the genomic values, among the individuals with records.
 
-    For `Ridge` they are the covariances that Σ implies, as GBLUP's are. Those of the values themselves would be ruled
-    by the few largest contrasts between families.
+    For `Ridge` on several traits they are the covariances that Σ implies, as GBLUP's are. Those of the values
+    themselves would be ruled by the few largest contrasts between families.
     """
     size, count, cell = len(mixture.scales), mixture.records.recorded, 0
     for t in range(size):

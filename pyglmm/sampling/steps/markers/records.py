@@ -1,4 +1,4 @@
-"""What the records say of a marker term's genomic values on several traits, given everything else.
+"""What the records say of a marker term's genomic values, given everything else.
 
 Individual i has a precision matrix Wᵢ, summed over its records, and a vector rᵢ of residuals times that precision.
 Missing records are integrated out, so Wᵢ may be singular. For a marker with genotypes x and effects α, the information
@@ -40,6 +40,8 @@ class _Blocks(Struct):
 
 
 class Records(Struct):
+    """One chain's W and r, for the individuals that have records, and the genotypes that they are regressed on."""
+
     matrix: Codes
     order: Indices
     recorded: int
@@ -49,7 +51,7 @@ class Records(Struct):
     precisions: Cube  # patterns × traits × traits. Wᵢ is their sum, each times the individual's weight in its pattern
     weights: Cube  # traits × traits × individuals: W
     residuals: Matrix  # traits × individuals: r
-    exact: int  # as in the design. If it is, the rest are empty or unused
+    exact: int  # as in the design. Exact records have no use for the fields below
     learnt_patterns: Matrix  # the last patterns, one for each trait, if the design has curved records
     point: Matrix  # traits × individuals: the genomic values at which the true likelihood is evaluated
     log_likelihood: float = 0.0  # at that point
@@ -127,7 +129,7 @@ def marker_information(records: Records, j: int, t: int, u: int) -> float:
 
 @inline
 def regress(records: Records, j: int, following: int, effects: Matrix, information: Matrix, rhs: Vector) -> None:
-    """The equations of marker j's effects given all others. `following` is the marker that will be wanted next."""
+    """Make the equations of marker j's effects given all others. The marker `following` will be wanted next."""
     for t in range(len(rhs)):
         rhs[t] = row_times(records.matrix, j, records.residuals[t, : records.recorded], following)
         for u in range(len(rhs)):

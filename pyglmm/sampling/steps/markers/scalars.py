@@ -66,9 +66,9 @@ class _ScalarSweep(Struct):
 
 
 def scalar_sweep(state: State, design: MarkerDesign, variances: Vector, visit_ratio: Vector) -> Step:
-    """For a term whose markers are just in or out, and act on one trait."""
+    """Make the sweep for a term whose markers are just in or out, and act on one trait through exact records."""
     term, given = design.term, design.term.given
-    own = {name: state.values[place] for name, place in design.places._asdict().items()}
+    parts = {name: state.values[place] for name, place in design.places._asdict().items()}
     slots = [
         _ScalarSlot(
             group=state.groups[blocks.group],
@@ -98,11 +98,11 @@ def scalar_sweep(state: State, design: MarkerDesign, variances: Vector, visit_ra
         pi_prior=np.array(term.pi_prior),
         scale_prior=0.0 if given.scale else float(term.typical_scale),
         variances=variances,
-        presence=np.zeros(len(own["effects"])),
-        visits=np.zeros(len(own["effects"]), np.uint32),
+        presence=np.zeros(len(parts["effects"])),
+        visits=np.zeros(len(parts["effects"]), np.uint32),
         precisions=np.zeros(len(slots)),
         **{name: aligned_zeros(len(design.order)) for name in ("weights", "residuals", "before")},
-        **own,
+        **parts,
     )
     return Step(Call.of(_sweep, step), (step.variances, step.presence))
 
@@ -142,22 +142,24 @@ def _sweep(s: _ScalarSweep) -> None:
 
 
 @kernel
-def _add_records(s: _ScalarSweep, own: _ScalarSlot) -> float:
-    """Given the rest of their blocks. Returns their precision."""
-    group = own.group
+def _add_records(s: _ScalarSweep, reached: _ScalarSlot) -> float:
+    """Add a slot's records to the weights and residuals, given the rest of their blocks. Return their precision."""
+    group = reached.group
     precision = scratch((group.seen, group.seen))
     residual_precision(group, precision)
     for j in range(group.seen):
-        for b, i in enumerate(own.individuals):
-            s.residuals[i] += own.roots[b] * precision[own.slot, j] * (group.latent[j, b] - group.predictor[j, b])
-    for b, i in enumerate(own.individuals):
-        s.weights[i] += own.roots[b] ** 2 * precision[own.slot, own.slot]
-    return precision[own.slot, own.slot]
+        for b, i in enumerate(reached.individuals):
+            s.residuals[i] += (
+                reached.roots[b] * precision[reached.slot, j] * (group.latent[j, b] - group.predictor[j, b])
+            )
+    for b, i in enumerate(reached.individuals):
+        s.weights[i] += reached.roots[b] ** 2 * precision[reached.slot, reached.slot]
+    return precision[reached.slot, reached.slot]
 
 
 @inline
 def _chance(s: _ScalarSweep, j: int, prior_odds: float) -> float:
-    """q, the probability of a visit while the marker is out of the model."""
+    """Give q, the probability of a visit while the marker is out of the model."""
     return min(s.visit_ratio[0] * max(prior_odds, s.presence[j]), 1.0)
 
 
@@ -197,7 +199,7 @@ def _visit(s: _ScalarSweep, j: int, prior_odds: float, following: int) -> None:
 
 @kernel
 def _draw_parameters(s: _ScalarSweep) -> None:
-    """The markers that are out of the model are integrated out, which lets the scale move much further."""
+    """Draw π, a common variance and the scale. Markers with no effect are integrated out, so the scale moves far."""
     rng, count, variances, reciprocals = s.rng, dot(s.included, s.included), 1.0, 0.0
     if s.free_pi:
         out = chi_square(rng, 2 * (s.pi_prior[0] + len(s.effects) - count))
@@ -238,7 +240,7 @@ def _rescale(s: _ScalarSweep) -> None:
 
 @kernel
 def _rebuild(s: _ScalarSweep) -> None:
-    """So that rounding errors do not build up. The residuals are made from the genomic values at every sweep."""
+    """Sum the genomic values afresh, so that rounding errors do not build up in them or in the residuals."""
     s.weights[:] = 1.0
     s.before[:] = 0.0
     for j in range(len(s.effects)):

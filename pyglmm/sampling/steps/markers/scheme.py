@@ -23,7 +23,7 @@ class MarkerMoves:
         self.design = MarkerDesign(term, layout)
 
     def steps(self, state: State, effects_held: bool) -> list[Step]:
-        """The sweep is last, since it reports the genomic variance."""
+        """Make the move of the shares, and then the sweep, which is last because it reports the genomic variance."""
         design, records = self.design, new_records(state, self.design)
         likelihood, learnt = ([], ()) if design.exact else bind_likelihood(state, design, records)
         mixture = new_mixture(state, design, records, likelihood)

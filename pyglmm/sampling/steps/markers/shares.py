@@ -133,7 +133,7 @@ def _move(s: _Move) -> None:
 
 @kernel
 def _propose_shares(mixture: MarkerMixture, pair: _SharePair, old: Vector, new: Vector) -> float:
-    """Step in the log of the ratio of two shares, and keep their sum. Returns the log ratio of that log's prior."""
+    """Step in the log of the ratio of two shares, and keep their sum. Return the log ratio of that log's prior."""
     a, b = pair.first, pair.second
     step = pair.direction[0] * pair.tuner.step_sizes[0] * (0.5 + uniform(mixture.state.rng))
     first = old[a] * math.exp(step)
@@ -145,7 +145,7 @@ def _propose_shares(mixture: MarkerMixture, pair: _SharePair, old: Vector, new: 
 
 @kernel
 def _log_prior_ratio(mixture: MarkerMixture, stretch: float) -> float:
-    """For multiplying Σ, and any free scales with it, as densities of the log of the multiplier."""
+    """Give the log prior ratio for stretching Σ and any free scales, as densities of the log of the stretch."""
     size, value = len(mixture.scales), 0.0
     if not len(mixture.typical_scales):
         value += prior_exponent(mixture, mixture.covariance) * (1 / stretch - 1)

@@ -119,5 +119,5 @@ def _visit_in_chunks(s: _VectorSweep, visits: Indices, prior_odds: float) -> Non
 
 @inline
 def _chance(s: _VectorSweep, j: int, prior_odds: float) -> float:
-    """The probability of a visit while the marker has no effect."""
+    """Give the probability of a visit while the marker has no effect."""
     return min(s.mixture.visit_ratio[0] * max(prior_odds, s.presence[j]), 1.0)
