@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -54,6 +55,15 @@ def test_imports_flow_down_the_layers():
 
 def test_imports_flow_down_the_folders_of_sampling():
     assert upward("pyglmm.sampling", SAMPLING) == []
+
+
+def test_no_two_classes_share_a_name():
+    modules = defaultdict(list)
+    for module, path in FILES.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                modules[node.name].append(module)
+    assert {name: places for name, places in modules.items() if len(places) > 1} == {}
 
 
 def test_no_test_module_imports_another():

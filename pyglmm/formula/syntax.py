@@ -69,7 +69,7 @@ class Node:
         return self.kind == "call" and self.value in functions
 
     def walk(self) -> Iterator["Node"]:
-        """This node and all below it, from left to right."""
+        """Yield this node and all below it, from left to right."""
         pending = [self]
         while pending:
             node = pending.pop()

@@ -157,7 +157,7 @@ def read_inputs(given: Specification) -> Specification:
 
 
 def _self_contained(given: Specification, formulas: Formulas, frame: pd.DataFrame) -> Specification:
-    """The same call, naming no file and sharing nothing that the user might go on to change."""
+    """Copy a specification, so that it names no file and shares nothing that the user might go on to change."""
     related_terms = [*formulas.random, *(term for term in formulas.residual if term.process)]
     markers = [] if given.markers is None else given.markers
     return replace(
@@ -183,7 +183,7 @@ def _self_contained(given: Specification, formulas: Formulas, frame: pd.DataFram
 
 
 def withhold(model: Model, rows: np.ndarray) -> Model:
-    """The same model, with the responses in these rows of the data missing, for cross-validation.
+    """Copy a model with the responses in these rows of the data missing, for cross-validation.
 
     The priors are kept as they were resolved, so that it is this model that is judged and not today's default for it.
     """
@@ -237,6 +237,6 @@ def _terms(
 
 
 def _aligned(mev: Any, data: Any) -> Any:
-    """A series with the labels of the data's rows goes by those labels."""
+    """Put `mev` in the order of the data's rows, if it is a series with their labels."""
     labelled = isinstance(mev, pd.Series) and isinstance(data, pd.DataFrame) and mev.index.is_unique
     return mev.loc[data.index] if labelled and len(mev) == len(data) and data.index.isin(mev.index).all() else mev

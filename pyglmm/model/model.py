@@ -56,7 +56,7 @@ class Component:
     field: Field | None = None  # with one, A is a correlation matrix that has parameters of its own
 
     def __getstate__(self) -> dict[str, Any]:
-        return {own.name: getattr(self, own.name) for own in fields(self)}
+        return {member.name: getattr(self, member.name) for member in fields(self)}
 
     @property
     def size(self) -> int:
@@ -74,13 +74,13 @@ class Component:
 
     @cached_property
     def rank(self) -> int:
-        """Its levels, but for genetic groups, which have a flat prior."""
+        """The number of levels, not counting genetic groups, which have a flat prior."""
         groups = int(self.relationship.is_group.sum()) if self.relationship else 0
         return self.levels - self._copies * groups
 
     @property
     def variants(self) -> int:
-        """How many trees it is pooled over."""
+        """How many trees the component is pooled over."""
         return self.relationship.variants if self.relationship else 1
 
     @property
@@ -126,10 +126,10 @@ class Component:
         if self._copies == 1:
             return related.covariance(variant, weights)
         blocks = slices([related.unknowns] * self._copies)
-        return np.vstack([related.covariance(variant, weights[:, own]) for own in blocks])
+        return np.vstack([related.covariance(variant, weights[:, block]) for block in blocks])
 
     def as_sampled(self, matrix: np.ndarray) -> np.ndarray:
-        """Σ, from the term's own matrix. Its diagonal is raised a little, since rounding could leave it singular."""
+        """Turn the term's matrix into Σ. The diagonal is raised a little, since rounding could leave it singular."""
         if self.basis is None:
             return matrix
         root = np.linalg.solve(self.basis, np.linalg.cholesky(matrix))
@@ -188,7 +188,7 @@ class Term:
 
     @property
     def joined(self) -> int:
-        """How many of its first columns are random effects that `covu` has joined to a residual term."""
+        """How many of the term's first columns are random effects that `covu` has joined to a residual term."""
         return sum(component.located for component in self.components if component.located < component.size)
 
     def group_design(self) -> sparse.csr_array:
@@ -201,7 +201,7 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """(I - Σ λⱼ Ψⱼ) l takes the place of l, and λ ~ N(mean, precision⁻¹)."""
+    """`path` and `sir`: (I - Σ λⱼ Ψⱼ) l takes the place of l, and λ ~ N(mean, precision⁻¹)."""
 
     names: list[str]
     matrices: list[sparse.csr_array]  # each Ψ, effects × causes
@@ -214,7 +214,7 @@ class Paths:
         return np.any([abs(matrix).sum(axis=0) > 0 for matrix in self.matrices], axis=0)
 
     def log_jacobian(self, values: np.ndarray) -> float:
-        """NaN beyond the first value of λ at which the system is singular."""
+        """Give log |I - Σ λⱼ Ψⱼ|, or NaN beyond the first value of λ at which the system is singular."""
         total = 0.0
         for blocks, repeats in self.loops:
             signs, log_dets = np.linalg.slogdet(np.eye(blocks.shape[1]) - blocks @ values)
@@ -243,8 +243,9 @@ class Categories:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Samplers hold θ = (β, u) as one vector, and all `matrices`, then a zero, as another.
+    """A whole model, with its data and priors.
 
+    Samplers hold θ = (β, u) as one vector, and all `matrices`, then a zero, as another.
     `effect_slices` and `matrix_slices` find what is sampled, which goes with a component's design and prior.
     `reported` and `cells` find what the user sees, which goes with a term's design.
     """
@@ -283,7 +284,7 @@ class Model:
 
     @cached_property
     def plain_components(self) -> list[Component]:
-        """The random ones that are not fields."""
+        """The random components that are not fields."""
         return [component for component in self.random_components if not component.field]
 
     @cached_property
@@ -300,7 +301,7 @@ class Model:
 
     @property
     def matrices(self) -> list[Covariance]:
-        """All that have a covariance matrix, which for a dispersion or the parameter of a field is 1 × 1."""
+        """Everything that has a covariance matrix, which for a dispersion or the parameter of a field is 1 × 1."""
         return [*self.components, *self.dispersions, *self.field_parameters]
 
     def parameter_cells(self, component: Component) -> slice:
@@ -343,7 +344,7 @@ class Model:
 
     @cached_property
     def effect_slices(self) -> dict[Component, slice]:
-        """The components that have a part of θ."""
+        """Where each component's unknowns are in θ, for the components that have any."""
         located = [component for component in self.components if component.located]
         return dict(zip(located, slices([c.located * c.levels for c in located], len(self.fixed.names)), strict=True))
 
@@ -355,10 +356,10 @@ class Model:
         return self.effect_slices | dict(zip(loaded, slices([len(c.effects) for c in loaded], end), strict=True))
 
     def reported(self, term: Term) -> tuple[np.ndarray, np.ndarray]:
-        """A term's effects in order: their places among its columns × levels, and as in `reported_slices`."""
-        own = [(c, self.reported_slices[c]) for c in term.components if c.located]
-        places = np.concatenate([np.zeros(0, int), *(c.effects[: at.stop - at.start] for c, at in own)])
-        stored = np.concatenate([np.zeros(0, int), *(np.arange(at.start, at.stop) for _, at in own)])
+        """Give the places of a term's effects, in order: among its columns × levels, and as in `reported_slices`."""
+        located = [(c, self.reported_slices[c]) for c in term.components if c.located]
+        places = np.concatenate([np.zeros(0, int), *(c.effects[: at.stop - at.start] for c, at in located)])
+        stored = np.concatenate([np.zeros(0, int), *(np.arange(at.start, at.stop) for _, at in located)])
         return np.sort(places), stored[np.argsort(places)]
 
     def effect_names(self, term: Term) -> list[str]:
@@ -367,35 +368,36 @@ class Model:
 
     @cached_property
     def matrix_slices(self) -> dict[Covariance, slice]:
-        return dict(zip(self.matrices, slices([own.size**2 for own in self.matrices]), strict=True))
+        return dict(zip(self.matrices, slices([matrix.size**2 for matrix in self.matrices]), strict=True))
 
     def dispersion_cells(self, response: int) -> slice:
         """Where a response's dispersions are, among all the matrices."""
-        first, responses = sum(c.size**2 for c in self.components), [own.response for own in self.dispersions]
+        first = sum(component.size**2 for component in self.components)
+        responses = [dispersion.response for dispersion in self.dispersions]
         return slice(first + bisect_left(responses, response), first + bisect_right(responses, response))
 
     @cached_property
     def derived_matrix_slices(self) -> dict[Component, slice]:
         """Where a component with a basis has its term's own matrix. These follow the matrices that are sampled."""
         rebased = [component for component in self.components if component.basis is not None]
-        end = sum(own.size**2 for own in self.matrices)
+        end = sum(matrix.size**2 for matrix in self.matrices)
         return dict(zip(rebased, slices([component.size**2 for component in rebased], end), strict=True))
 
     @property
     def zero_cell(self) -> int:
-        return sum(own.size**2 for own in [*self.matrices, *self.derived_matrix_slices])
+        return sum(matrix.size**2 for matrix in [*self.matrices, *self.derived_matrix_slices])
 
     def cells(self, term: Term) -> np.ndarray:
         """Where each element of a term's columns × columns covariance matrix is, among all components' matrices."""
         cells = np.full((len(term.columns),) * 2, self.zero_cell)
         places = self.matrix_slices | self.derived_matrix_slices
         for component in term.components:
-            own = np.flatnonzero(component.rows >= 0)
-            row, start = component.rows[own], places[component].start
-            if component.size == len(own):
-                cells[np.ix_(own, own)] = start + row[:, None] * component.size + row
+            columns = np.flatnonzero(component.rows >= 0)
+            row, start = component.rows[columns], places[component].start
+            if component.size == len(columns):
+                cells[np.ix_(columns, columns)] = start + row[:, None] * component.size + row
             else:  # the columns share a variance
-                cells[own, own] = start
+                cells[columns, columns] = start
         return cells
 
 

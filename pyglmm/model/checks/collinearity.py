@@ -12,7 +12,7 @@ _PANEL = 128  # columns that are factored between updates of the rest
 
 
 def collinearity(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Which columns are aliased, and how much the other columns widen each one's standard error."""
+    """Find which columns are aliased, and how much the other columns widen each one's standard error."""
     unit, aliased = sparse.csc_array(matrix @ sparse.diags_array(1 / _lengths(matrix))), abs(matrix).sum(axis=0) == 0
     while True:
         kept = np.flatnonzero(~aliased)
@@ -30,12 +30,15 @@ def rank(design: sparse.csr_array) -> int:
 
 
 def leverages(matrix: sparse.csr_array) -> np.ndarray:
-    """The diagonal of the hat matrix of columns of which none is aliased."""
+    """Give the diagonal of the hat matrix, for a design that has no aliased column."""
     return _GrowingFactor(sparse.csc_array(matrix @ sparse.diags_array(1 / _lengths(matrix)))).leverages()
 
 
 class _GrowingFactor:
-    """Of columns of unit length. An aliased one has a row of `lower`, and a column of the identity."""
+    """The Cholesky factor of the cross-products of columns of unit length, built a column at a time.
+
+    For an aliased column, the factor `lower` has its usual row, and a column of the identity.
+    """
 
     def __init__(self, unit: sparse.csc_array) -> None:
         self.unit, self.gram = unit, Bordered(unit.T @ unit)
@@ -52,7 +55,7 @@ class _GrowingFactor:
             lower[:j, j], lower[j:, j] = 0, np.eye(1, size - j) if self.aliased[j] else column / np.sqrt(column[0])
 
     def _left_over(self, j: int) -> np.ndarray:
-        """The coefficients of column j of the rest, less its regression on the lead and on the rest before it."""
+        """Give the coefficients of what column j of the rest leaves, when regressed on the lead and earlier columns."""
         gram, rest, kept = self.gram, np.eye(1, len(self.aliased), j)[0], ~self.aliased[:j]
         coefficients, lower = (
             gram.complete(rest),
@@ -68,7 +71,7 @@ class _GrowingFactor:
         return coefficients
 
     def last_in_order(self) -> np.ndarray:
-        """R's aliased columns: reduce each dependency among them until it ends at a column of its own."""
+        """Find the columns that R calls aliased, by reducing each dependency until it ends at a column of its own."""
         if not len(self.gram.lead):
             return np.flatnonzero(self.aliased)
         what = f"Finding {self.aliased.sum():,} aliased fixed effects"
@@ -93,20 +96,20 @@ class _GrowingFactor:
             sparse.csr_array(self.unit[:, gram.rest] - lead @ gram.slopes),
             lead.power(2) @ (1 / gram.diagonal),
         )
-        for own in np.array_split(np.arange(len(values)), 1 + len(values) * len(inverse) // 10**6):
-            values[own] += ((left[own] @ inverse) ** 2).sum(axis=1)
+        for rows in np.array_split(np.arange(len(values)), 1 + len(values) * len(inverse) // 10**6):
+            values[rows] += ((left[rows] @ inverse) ** 2).sum(axis=1)
         return values
 
     def inflation(self) -> np.ndarray:
         gram, size, inverse = self.gram, len(self.lower), self._inverse()
         variances = gram.complete((inverse**2).sum(axis=0))
-        for own in np.array_split(np.arange(len(gram.lead)), 1 + len(gram.lead) * size // 10**6):
-            variances[gram.lead[own]] = 1 / gram.diagonal[own] + ((gram.slopes[own] @ inverse.T) ** 2).sum(axis=1)
+        for batch in np.array_split(np.arange(len(gram.lead)), 1 + len(gram.lead) * size // 10**6):
+            variances[gram.lead[batch]] = 1 / gram.diagonal[batch] + ((gram.slopes[batch] @ inverse.T) ** 2).sum(axis=1)
         return np.sqrt(variances)
 
 
 def departures(kept: sparse.csr_array, removed: sparse.csr_array, fitted: np.ndarray) -> np.ndarray:
-    """The rows in which the removed columns do not depend on the kept ones as they do in the `fitted` rows."""
+    """Find the rows in which the removed columns do not depend on the kept ones as they do in the `fitted` rows."""
     unit, other = (matrix @ sparse.diags_array(1 / _lengths(matrix[fitted])) for matrix in (kept, removed))
     gap, gram = other @ np.random.default_rng(0).uniform(1, 2, other.shape[1]), Bordered(unit[fitted].T @ unit[fitted])
     for _ in range(3):
@@ -116,6 +119,6 @@ def departures(kept: sparse.csr_array, removed: sparse.csr_array, fitted: np.nda
 
 
 def _lengths(matrix: sparse.csr_array) -> np.ndarray:
-    """Of the columns, with 1 for an empty one."""
+    """Give the length of each column, or 1 if it is empty."""
     length = np.sqrt(matrix.power(2).sum(axis=0))
     return np.where(length > 0, length, 1)

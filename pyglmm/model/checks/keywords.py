@@ -32,7 +32,7 @@ _INSTEAD = {  # for the keywords of lme4, glmmTMB, brms, survreg, ASReml and BGL
 
 
 def known_keywords(arguments: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
-    """The arguments under the `names` of `fit`, without those of MCMCglmm that leave the posterior as it is."""
+    """Give the arguments under the `names` of `fit`, without those of MCMCglmm that leave the posterior as it is."""
     known: dict[str, Any] = {}
     for given, value in arguments.items():
         name = _RENAMED.get(given, given)
@@ -55,7 +55,7 @@ def known_keywords(arguments: Mapping[str, Any], names: Collection[str]) -> dict
 
 
 def absent_column(keyword: str, name: str, columns: Iterable[object]) -> PyglmmError:
-    """The error for a keyword that names no column. In an expression such as 1/v, v is not what was meant."""
+    """Make the error for a keyword that names no column. In an expression such as 1/v, v is not what was meant."""
     computed = "An expression is not evaluated here: compute it as a column, or pass its values."
     advice = computed if re.search(r"[/*^(]", name) else suggestion(name, columns)
     return PyglmmError(f"{keyword} names the column {name!r}, which the data lack. {advice}")

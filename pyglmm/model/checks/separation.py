@@ -28,12 +28,12 @@ def warn_of_separation(fixed: FixedEffects, responses: Responses) -> None:
 
 
 def separated_records(fixed: FixedEffects, responses: Responses) -> np.ndarray:
-    """For each record, whether its predictor can go off to infinity as the likelihood rises."""
+    """Find for each record whether its predictor can go off to infinity as the likelihood rises."""
     return np.abs(fixed.design @ _direction(fixed, responses)[0]) > _SETTLED
 
 
 def _direction(fixed: FixedEffects, responses: Responses) -> tuple[np.ndarray, np.ndarray]:
-    """Give a step along it, which is zero if there is none, and the largest size of each column of the design."""
+    """Give a step in the direction of separation, or zero if there is none, and the largest size of each column."""
     trend = responses.spread([response.data.trend for response in responses.each])
     informative = (responses.kind != Kind.MISSING) & ~np.isnan(trend)
     design, trend = fixed.design[informative], trend[informative]
@@ -45,9 +45,9 @@ def _direction(fixed: FixedEffects, responses: Responses) -> tuple[np.ndarray, n
 
 
 def _runaway(design: sparse.csr_array, trend: np.ndarray) -> np.ndarray:
-    """Newton's method on a logistic loss for the one-sided records and a square for the rest.
+    """Give the last step of Newton's method, on a logistic loss for the one-sided records and a square for the rest.
 
-    It converges in a few steps unless the data are separated, and then it keeps taking steps of the same size.
+    The method converges in a few steps unless the data are separated, and then it keeps taking steps of the same size.
     """
     beta = np.zeros(design.shape[1])
     rows = design.toarray() if design.nnz > design.shape[0] * design.shape[1] / 8 else design

@@ -16,7 +16,10 @@ from pyglmm.model.families.zeros import Altered
 
 
 def warn_of_shared_effects(formulas: Formulas, scope: Scope, responses: Responses) -> None:
-    """A zero-altered response is let be, since equal effects on its two traits are the plain Poisson model."""
+    """Warn of terms that act alike on both latent traits of a response.
+
+    A zero-altered response gets no warning, since equal effects on its two traits are the plain Poisson model.
+    """
     paired = [
         response.data.traits
         for response in responses.each
@@ -33,7 +36,7 @@ def warn_of_shared_effects(formulas: Formulas, scope: Scope, responses: Response
     shared = [
         ":".join(node.text for node in term) or "(Intercept)"
         for term in fixed
-        if not by_trait(term) and not any({node.text for node in term} <= own for own in crossed if term or not own)
+        if not by_trait(term) and not any({node.text for node in term} <= rest for rest in crossed if term or not rest)
     ]
     shared += [
         term.label

@@ -52,7 +52,7 @@ _FINDERS: dict[str, Callable[[Model], Any]] = {
 
 
 def has(model: Model, feature: str) -> bool:
-    """A feature of one term has no finder. It was refused, if at all, while that term was read."""
+    """Whether a model has a feature. One without a finder belongs to a single term, and is checked as that is read."""
     return feature in _FINDERS and bool(_FINDERS[feature](model))
 
 

@@ -53,14 +53,14 @@ def family_advice(name: object, known: Collection[str]) -> str:
     for text, names in _INSTEAD.items():
         if plain in names.split():
             return text
-    alike = [own for own in known if set(own[:3]) == set(plain[:3]) and abs(len(own) - len(plain)) <= 1]
+    alike = [ours for ours in known if set(ours[:3]) == set(plain[:3]) and abs(len(ours) - len(plain)) <= 1]
     if slips := difflib.get_close_matches(plain, alike, n=1, cutoff=_SLIP):
         return f"Did you mean {slips[0]!r}?"
     return f"Each family has one link. Choose from {listing(known, len(known))}."
 
 
 def refuse_status(family: str, names: list[str], values: list[Numbers | Factor]) -> None:
-    """Those who know Surv(time, status) are apt to write cbind(time, status), which means something else here."""
+    """Refuse cbind(time, status), which users of Surv are apt to write, and which means something else here."""
     numbers = [value.values[:, 0] for value in values if isinstance(value, Numbers)]
     if len(values) != 2 or len(numbers) != 2 or _plain(family) not in ("weibull", "cenweibull", "cenexponential"):
         return
@@ -74,5 +74,5 @@ def refuse_status(family: str, names: list[str], values: list[Numbers | Factor])
 
 
 def _plain(name: str) -> str:
-    """`binomial(link = "probit")` is binomialprobit."""
+    """Reduce a name to its letters and digits, so that `binomial(link = "probit")` is binomialprobit."""
     return re.sub(r"link\s*=|[\W_]", "", name.casefold())

@@ -72,7 +72,7 @@ class CovariancePrior(ABC):
         return ()
 
     def recentred(self, position: np.ndarray, scale: np.ndarray) -> tuple["CovariancePrior", np.ndarray]:
-        """The same prior in a chart that suits the neighbourhood of this position, and the position in that chart."""
+        """Give this prior in a chart that suits the neighbourhood of a position, and the position in that chart."""
         return self, position
 
     @abstractmethod

@@ -82,7 +82,7 @@ class Factored(CovariancePrior):
 
 @dataclass(frozen=True, eq=False)
 class _Turned(Factored):
-    """The same prior in another frame, which independent normal loadings do not notice."""
+    """Give this prior in another frame, which independent normal loadings do not notice."""
 
     axes: np.ndarray
 

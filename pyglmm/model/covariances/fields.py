@@ -73,7 +73,7 @@ class LevelRegression(Protocol):
 
 
 class Field(ABC):
-    """`variant` chooses the tree, if the fit is pooled over several."""
+    """A correlation matrix with parameters. `variant` chooses the tree, if the fit is pooled over several."""
 
     @property
     @abstractmethod
@@ -92,4 +92,4 @@ class ExtensibleField(Field):
 
     @abstractmethod
     def regression(self, given: np.ndarray) -> LevelRegression:
-        """`given` marks the fitted levels."""
+        """Make the regression of all the levels on the fitted ones, which `given` marks."""

@@ -64,9 +64,9 @@ class Grid:
     def before(self) -> np.ndarray:
         """Axes × plots: the previous plot along each axis, or -1."""
         before = np.full(self.positions.shape, -1)
-        for axis, own in enumerate(self.positions):
+        for axis, along in enumerate(self.positions):
             line = np.vstack([np.delete(self.positions, axis, axis=0), self.group])
-            order = np.lexsort((own, *line))
+            order = np.lexsort((along, *line))
             linked = (np.diff(line[:, order]) == 0).all(axis=0)
             before[axis, order[1:][linked]] = order[:-1][linked]
         return before
@@ -79,9 +79,9 @@ class Grid:
         return after
 
     def distances(self, axis: int, others: np.ndarray, step: float) -> np.ndarray:
-        """From each plot to another along an axis, in steps. It is infinite where there is no other."""
-        own = self.positions[axis]
-        return np.where(others < 0, np.inf, (np.abs(own - own[others]) / step).round(9))
+        """Count the steps along an axis from each plot to one of the `others`. Where that is -1, they are infinite."""
+        along = self.positions[axis]
+        return np.where(others < 0, np.inf, (np.abs(along - along[others]) / step).round(9))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ class GridField(ExtensibleField):
 
     grid: Grid
     axes: tuple[Axis, ...]
-    groups: list[str]  # the label of each
+    groups: list[str]  # the label of each group of plots
 
     @property
     def parameters(self) -> tuple[Axis, ...]:
@@ -151,7 +151,7 @@ class GridRegression:
 
 @dataclass(frozen=True, eq=False)
 class Uniform(ScalarPrior):
-    """A number between 0 and `most`."""
+    """The uniform prior of a number between 0 and `most`."""
 
     most: float
 

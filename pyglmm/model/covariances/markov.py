@@ -43,7 +43,9 @@ def _set_coefficients(chains: _Chains) -> None:
 
 
 class MarkovInverse:
-    """Each coefficient is a product with a factor for each axis: 1, or one of the two that a gap gives.
+    """The inverse of an autoregressive correlation matrix, as a linear function of some coefficients.
+
+    Each coefficient is a product with a factor for each axis: 1, or one of the two that a gap gives.
 
     `before` is axes × levels, of the level before each one or -1, and `gaps` are the distances to those. Two neighbours
     have the correlation ρ to the power of their gap. With `rates` the parameters are -log ρ, and otherwise 1 - ρ.

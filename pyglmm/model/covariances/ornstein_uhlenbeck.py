@@ -72,7 +72,10 @@ class Pull(FieldParameter):
 
 @dataclass(frozen=True, eq=False)
 class TreeField(Field):
-    """Both arrays are trees × nodes. The nodes may be those of several copies of a tree, for columns that share α."""
+    """The correlations between the nodes of a tree.
+
+    Both arrays are trees × nodes. The nodes may be those of several copies of a tree, for columns that share α.
+    """
 
     parents: np.ndarray  # -1 for a root
     lengths: np.ndarray  # of the branch above each node

@@ -40,7 +40,7 @@ class Covariate(NamedTuple):
 
     @property
     def distance(self) -> float:
-        """From zero to its mean in standard deviations, or 0 if zero is within its range."""
+        """The distance from zero to the mean in standard deviations, or 0 if zero is within the range."""
         low, high = self.values.min(), self.values.max()
         return 0.0 if low <= 0 <= high or low == high else abs(self.values.mean()) / self.values.std()
 
@@ -50,7 +50,7 @@ def centre_covariates(model: Model, random: Sequence[Effects], scope: Scope) -> 
     seen, centred = model.responses.kind != Kind.MISSING, {}
     for effects in random:
         group = effects.written.group
-        of_group = sparse.hstack([own.inner.matrix for own in random if own.written.group == group], format="csr")
+        of_group = sparse.hstack([other.inner.matrix for other in random if other.written.group == group], format="csr")
         if not (covariates := _covariates(effects, scope, seen & (np.diff(of_group.indptr) > 0))):
             continue
         term = next((term for term in model.random if term.written is effects.written), None)  # None under `covu`
@@ -70,7 +70,7 @@ def centre_covariates(model: Model, random: Sequence[Effects], scope: Scope) -> 
 
 
 def _covariates(effects: Effects, scope: Scope, records: np.ndarray) -> list[Covariate]:
-    """A function such as `poly` gives one for each of its columns."""
+    """Find the covariates of a term. A function such as `poly` gives one for each of its columns."""
     found = []
     for node in {node.text: node for term in effects.written.inner.terms for node in term}.values():
         value = scope.measurement(node)
@@ -92,11 +92,11 @@ def _centred(term: Term, effects: Effects, covariates: list[Covariate], model: M
     observed = sparse.diags_array(1.0 * (model.responses.kind != Kind.MISSING)) @ effects.inner.matrix
     degrees = np.sum([covariate.columns * max(_degree(covariate.node), 1) for covariate in covariates], axis=0)
     basis = np.eye(len(degrees))
-    for own in _overlapping(sparse.csc_array(observed), effects.linked):
-        own, columns = own[np.argsort(degrees[own], kind="stable")], observed[:, own]
-        if _indicators(columns).any() and degrees[own].any():
-            rows = observed[np.diff(columns.indptr) > 0][:, own].toarray()
-            basis[np.ix_(own, own)] = _orthogonalise(rows, degrees[own] > 0)
+    for block in _overlapping(sparse.csc_array(observed), effects.linked):
+        block, columns = block[np.argsort(degrees[block], kind="stable")], observed[:, block]
+        if _indicators(columns).any() and degrees[block].any():
+            rows = observed[np.diff(columns.indptr) > 0][:, block].toarray()
+            basis[np.ix_(block, block)] = _orthogonalise(rows, degrees[block] > 0)
 
     # A record at the mean must count as a zero, as it would if the user had centred, whatever the rounding.
     inner = sparse.csr_array(observed @ sparse.csr_array(basis)).sorted_indices()  # or abs() would reorder its data
@@ -122,7 +122,7 @@ def _centred(term: Term, effects: Effects, covariates: list[Covariate], model: M
 
 
 def _degree(node: Node) -> float:
-    """Of an expression as a polynomial in the data, where any other function of them counts as 1."""
+    """Give the degree of an expression as a polynomial in the data, where any other function of them counts as 1."""
     if node.kind == "number":
         return 0
     if node.is_operator("^") and node.arguments[1].kind == "number":
@@ -138,11 +138,11 @@ def _overlapping(matrix: sparse.csc_array, members: int) -> list[np.ndarray]:
 
     member = np.arange(matrix.shape[1]) % members
     count, label = connected_components((abs(matrix).T @ abs(matrix)).toarray() * (member[:, None] == member) > 0)
-    return [np.flatnonzero(label == own) for own in range(count)]
+    return [np.flatnonzero(label == number) for number in range(count)]
 
 
 def _indicators(matrix: sparse.csr_array) -> np.ndarray:
-    """Which columns are intercepts, for all records or for some."""
+    """Find which columns are intercepts, for all records or for some."""
     ones = (matrix == 1).sum(axis=0)
     return (ones > 0) & (ones == (matrix != 0).sum(axis=0))
 
@@ -206,5 +206,5 @@ def _absorbs_shifts(effects: Effects, node: Node, scope: Scope) -> bool:
     value = scope.measurement(node)
     assert isinstance(value, Numbers)
     constant = replace(scope, known={**scope.known, node.text: replace(value, values=np.ones_like(value.values))})
-    slopes, intercepts = (effects.structure.inner(own).matrix for own in (scope, constant))
+    slopes, intercepts = (effects.structure.inner(data).matrix for data in (scope, constant))
     return bool(collinearity(sparse.hstack([slopes, intercepts], format="csr"))[0][slopes.shape[1] :].all())

@@ -28,7 +28,10 @@ def with_prior(
     held: np.ndarray | None = None,
     parts: list[np.ndarray] | None = None,
 ) -> Term:
-    """A residual term has `held`: the columns whose variance is fixed by default. `parts` overrides which covary."""
+    """Make a term from its effects and the user's prior, or the default if that is None.
+
+    A residual term has `held`, the columns whose variance is fixed by default. `parts` overrides which columns covary.
+    """
     written, structure, names = effects.written, effects.structure, effects.inner.names
     rows = Rows(names, _scale(effects, responses), np.zeros(len(names), bool) if held is None else held)
     parts = parts or effects.parts()
@@ -74,7 +77,7 @@ def with_prior(
 
 
 def _scale(effects: Effects, responses: Responses) -> np.ndarray:
-    """The sd at which each column alone would explain all the variation of the records that it touches."""
+    """Give the sd at which each column alone would explain all the variation of the records that it touches."""
     relative = sparse.diags_array(1 / latent_moments(responses)[1]) @ effects.inner.matrix
     mean_square = relative.power(2).sum(axis=0) / np.maximum((relative != 0).sum(axis=0), 1)
     variance = effects.relationship.spread if effects.relationship else 1
@@ -115,7 +118,7 @@ def _component(
 
 
 def _entries(effects: Effects, components: list[Component]) -> dict[str, Entry]:
-    """MCMCglmm's columns of VCV."""
+    """Name the term's columns of VCV as MCMCglmm does."""
     written, columns, prior = effects.written, effects.inner.names, components[0].prior
     if effects.fields:
         return _field_entries(effects, components)
@@ -135,7 +138,7 @@ def _entries(effects: Effects, components: list[Component]) -> dict[str, Entry]:
 
 
 def _field_entries(effects: Effects, components: list[Component]) -> dict[str, Entry]:
-    """Each component has its (co)variances, and then the parameters of its field."""
+    """Name a field's columns of VCV: for each component its (co)variances, and then the parameters of its field."""
     written, columns = effects.written, effects.inner.names
     entries: dict[str, Entry] = {}
     for component in components:
@@ -155,7 +158,7 @@ def _field_entries(effects: Effects, components: list[Component]) -> dict[str, E
 
 
 def sampling_errors(variances: np.ndarray) -> Term:
-    """The known errors of a meta-analysis: one effect for each record, with unit variance."""
+    """Make the term for the known errors of a meta-analysis: one effect for each record, with unit variance."""
     count, name = len(variances), "sqrt(mev)"
     design = sparse.diags_array(np.sqrt(variances), format="csr")
     prior, entries = Wishart.fixed(np.ones((1, 1))), {f"{name}:{name}.meta": Entry(0, 0)}

@@ -42,7 +42,7 @@ class Effects:
     fields: Sequence[FieldLevels] = ()  # for each column of a field
 
     def parts(self) -> list[np.ndarray]:
-        """The columns of each component."""
+        """List the columns of each component."""
         columns = np.arange(len(self.inner.names))
         return (
             list(columns.reshape(-1, self.linked))
@@ -95,11 +95,11 @@ def lay_out(written: VarianceTerm, scope: Scope, relationships: Mapping[str, Rel
         return Effects(written, structure, inner, prefixes, levels, design, relationship, fields=fields)
     if structure.pooled:
         raise written.node.error(refusal(features.STR, features.IDV))
-    _warn_of_own_mates(members, each, scope)
+    _warn_of_self_as_mate(members, each, scope)
     names = [member.name for member in members]
     # The root of a record's summed squared weights is what multiplies the sd of a member's effects.
     present = Design(
-        sparse.csr_array(np.sqrt(np.column_stack([own.power(2).sum(axis=1) for own in incidences]))), names
+        sparse.csr_array(np.sqrt(np.column_stack([matrix.power(2).sum(axis=1) for matrix in incidences]))), names
     )
     prefixes = [_prefix(written, column, name) for column in inner.names for name in names]
     design = row_kronecker(inner.matrix, sparse.hstack(incidences, format="csr"))
@@ -135,7 +135,7 @@ def _check_field(written: VarianceTerm, structure: Structure, relationship: Rela
 def _groups(
     written: VarianceTerm, names: list[str], scope: Scope, relationships: Mapping[str, Relationship]
 ) -> list[Factor]:
-    """The values of each column of `mm` or `str`. Any other term has one grouping: its factors, crossed."""
+    """Read the values of each column of `mm` or `str`. Any other term has one grouping: its factors, crossed."""
     members, groups = written.members(), []
     if written.link and (shared := [relationships[name] for name in names if name in relationships]):
         relationships = {**dict.fromkeys(names, shared[0]), **relationships}
@@ -154,20 +154,20 @@ def _groups(
 
 
 def _incidence(member: Member, each: Mapping[str, sparse.csr_array]) -> sparse.csr_array:
-    """Records × levels of a member of `mm` or `str`, from those of each column."""
+    """Make the records × levels matrix of a member of `mm` or `str`, from the matrices of its columns."""
     parts = [weight * each[node.value] for weight, node in zip(member.weights, member.columns, strict=True)]
     return sum(parts[1:], parts[0])
 
 
-def _warn_of_own_mates(members: list[Member], each: Mapping[str, sparse.csr_array], scope: Scope) -> None:
-    """Listing a whole pen as the mates would give each animal its own social effect."""
+def _warn_of_self_as_mate(members: list[Member], each: Mapping[str, sparse.csr_array], scope: Scope) -> None:
+    """Warn of an animal that gets its own social effect, as when a whole pen is listed as its mates."""
     if len(members[0].columns) > 1:
         return
     for mates in (member for member in members[1:] if len(member.columns) > 1):
-        if (own := _incidence(mates, each).multiply(each[members[0].name]).sum(axis=1) != 0).any():
+        if (listed := _incidence(mates, each).multiply(each[members[0].name]).sum(axis=1) != 0).any():
             warn(
-                f"In {scope.rows(own)}, {members[0].name} is among its own mates in mm({mates.name}), and so has both "
-                "effects on its own record. If that is not meant, list only the others of its group."
+                f"In {scope.rows(listed)}, {members[0].name} is among its own mates in mm({mates.name}), and so has "
+                "both effects on its own record. If that is not meant, list only the others of its group."
             )
 
 
@@ -181,7 +181,7 @@ def _on_common_levels(groups: list[Factor]) -> list[Factor]:
 
 
 def _relationship(written: VarianceTerm, relationships: Mapping[str, Relationship]) -> Relationship | None:
-    """The factors of `mm` or `str` share the relationship of any one of them."""
+    """Find a term's relationship, if it has one. The factors of `mm` or `str` share that of any one of them."""
     related = [column for column in written.columns if column in relationships]
     if not related:
         return None
@@ -211,9 +211,11 @@ def _match(group: Factor, relationship: Relationship, name: str, scope: Scope) -
 
 
 def _warn_of_lost_spelling(numbers: np.ndarray, ids: pd.Index, name: str) -> None:
-    """As numbers, 1.1 and 1.10 are one. So a record of the second would be given to the first."""
-    odd = {loosely(own): own for own in spelt_oddly(ids)}
-    twins = {own: odd[loosely(own)] for own in numbers if loosely(own) in odd and own in ids} if odd else {}
+    """Warn of ids such as 1.1 and 1.10, which are one number, so that a record of the second goes to the first."""
+    odd = {loosely(id_): id_ for id_ in spelt_oddly(ids)}
+    twins = (
+        {number: odd[loosely(number)] for number in numbers if loosely(number) in odd and number in ids} if odd else {}
+    )
     if twins:
         warn(
             f"The column {name!r} holds numbers, so {listing(twins)} were matched to those ids and never to "
@@ -222,7 +224,7 @@ def _warn_of_lost_spelling(numbers: np.ndarray, ids: pd.Index, name: str) -> Non
 
 
 def join(random: Effects, residual: Effects) -> Effects:
-    """For `covu`: one term whose first columns are the random term's, and whose structure is the residual one's."""
+    """Make the term of `covu`, whose first columns are the random term's and whose structure is the residual's."""
     node: Node = residual.written.node
     if random.fields or residual.fields:
         raise node.error(refusal(features.COVU, features.FIELD, (random if random.fields else residual).written.label))

@@ -29,7 +29,7 @@ class FieldLevels(NamedTuple):
 
 
 def as_field_if_long(written: VarianceTerm, scope: Scope) -> VarianceTerm:
-    """`ar1(time)` has a covariance matrix between its times. With too many for that, it is a field of one axis."""
+    """Turn `ar1(time)` into a field of one axis, if it has too many times for a covariance matrix between them."""
     inner = written.inner
     if written.structure != "ar1" or inner.intercept or [len(term) for term in inner.terms] != [1]:
         return written
@@ -51,7 +51,7 @@ def find_plots(
     grids = [_complete(written, codes[:, records]) for records in each]
     fields = []
     for name, grid in zip(inner.names, grids, strict=False):
-        positions = np.array([times[own] for own, (_, times) in zip(grid[1:], timelines, strict=True)], float)
+        positions = np.array([times[places] for places, (_, times) in zip(grid[1:], timelines, strict=True)], float)
         where = f" for {name}" if len(grids) > 1 else ""
         fields.append(_field(written, Grid(grid[0], positions), list(group.levels), where))
 
@@ -59,9 +59,11 @@ def find_plots(
     every = np.unique(np.concatenate(keys))
     plot = np.searchsorted(every, np.ravel_multi_index(tuple(codes.clip(0)), shape))
     factors = [group, *(factor for factor, _ in timelines)]
-    labels = [np.array(f.levels, object)[own] for f, own in zip(factors, np.unravel_index(every, shape), strict=True)]
+    labels = [
+        np.array(f.levels, object)[places] for f, places in zip(factors, np.unravel_index(every, shape), strict=True)
+    ]
     levels = list(map(":".join, zip(*labels[not written.factors :], strict=True)))
-    plots = [FieldLevels(field, np.searchsorted(every, own)) for field, own in zip(fields, keys, strict=True)]
+    plots = [FieldLevels(field, np.searchsorted(every, key)) for field, key in zip(fields, keys, strict=True)]
     return Factor(np.where(group.missing, -1, plot), levels), plots if separate else plots * len(inner.names)
 
 
@@ -73,7 +75,7 @@ def _timeline(node: Node, scope: Scope, needed: np.ndarray) -> tuple[Factor, np.
 
 
 def _check_one_plot_in_a_row(written: VarianceTerm, scope: Scope, codes: np.ndarray) -> None:
-    """Results take the traits of a row to be either on the same plot, or independent."""
+    """Refuse a row with traits on different plots of one field. Results cannot allow for their correlation."""
     table = np.vstack([scope.row, codes])[:, codes[0] >= 0]
     if np.unique(table, axis=1).shape[1] > np.unique(table[:2], axis=1).shape[1]:
         raise written.node.error(
@@ -83,7 +85,7 @@ def _check_one_plot_in_a_row(written: VarianceTerm, scope: Scope, codes: np.ndar
 
 
 def _complete(written: VarianceTerm, codes: np.ndarray) -> np.ndarray:
-    """From the group and the position along each axis of some records, those of every plot of their grid.
+    """List every plot of the grid that some records lie on. Each plot is a group and a position along each axis.
 
     A line of plots that is wholly absent needs no place, since the lines on either side are then just further apart.
     """
@@ -91,14 +93,14 @@ def _complete(written: VarianceTerm, codes: np.ndarray) -> np.ndarray:
     if len(written.axes) == 1:
         return present
     groups = np.split(present, np.flatnonzero(np.diff(present[0])) + 1, axis=1)
-    lines = [[np.unique(own) for own in group] for group in groups]
-    size = sum(math.prod(map(len, own)) for own in lines)
+    lines = [[np.unique(places) for places in group] for group in groups]
+    size = sum(math.prod(map(len, axes)) for axes in lines)
     if size > max(_SMALL_GRID, _EMPTIEST * present.shape[1]):
         raise written.node.error(
             f"{written.label} needs positions that lie on a grid, and these {present.shape[1]:,} plots would need one "
             f"of {size:,}. Give the numbers of the rows and columns, or round the coordinates."
         )
-    return np.hstack([np.reshape(np.meshgrid(*own, indexing="ij"), (len(codes), -1)) for own in lines])
+    return np.hstack([np.reshape(np.meshgrid(*axes, indexing="ij"), (len(codes), -1)) for axes in lines])
 
 
 def _field(written: VarianceTerm, grid: Grid, groups: list[str], where: str) -> GridField:
@@ -106,7 +108,9 @@ def _field(written: VarianceTerm, grid: Grid, groups: list[str], where: str) -> 
     for axis, node in enumerate(written.axes):
         name, linked = node.value if node.kind == "name" else node.text, grid.before[axis] >= 0
         if not linked.any():
-            within = f" within any level of {':'.join(own.text for own in written.factors)}" * bool(written.factors)
+            within = f" within any level of {':'.join(factor.text for factor in written.factors)}" * bool(
+                written.factors
+            )
             raise node.error(
                 f"{name} does not vary{where}{within}, so it has no correlation to estimate. Leave ar1({node.text}) out"
                 + (", in a term for that part alone." if where else ".")

@@ -22,7 +22,10 @@ _FLAT = 1e5  # the default prior's sd, in multiples of the largest coefficient t
 def fixed_effects(
     design: Design, given: Any, responses: Responses, singular_ok: bool, factors: Callable[[], dict[str, Factor]]
 ) -> FixedEffects:
-    """`factors` gives those of the formula, which are needed only to explain a column that cannot be estimated."""
+    """Remove the columns that cannot be estimated, unless `singular_ok`, and put the prior on the rest.
+
+    `factors` gives the factors of the formula, which are needed only to explain why a column was removed.
+    """
     aliased, inflation = collinearity(design.matrix[responses.kind != Kind.MISSING])
     unestimable = listing(np.array(design.names)[aliased], 20)
     removed = design.select(np.flatnonzero(aliased)) if aliased.any() and not singular_ok else None
@@ -47,7 +50,7 @@ def fixed_effects(
 
 
 def _unseen_baselines(factors: dict[str, Factor], removed: Design, responses: Responses) -> str:
-    """A baseline with no response has no column of its own to lose, so a level that has responses loses one instead."""
+    """Name the baselines that have no response. They have no column to lose, so another level loses one instead."""
     text, seen, trait = "", responses.kind != Kind.MISSING, responses.trait
     blamed = np.isin(trait.codes, trait.codes[seen & (np.diff(removed.matrix.indptr) > 0)])
     for name, factor in factors.items():

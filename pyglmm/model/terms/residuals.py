@@ -87,7 +87,7 @@ def _has_covariances(prior: Any) -> bool:
 
 
 def _refuse_residual(response: Response, responses: Responses, remedy: str) -> NoReturn:
-    """A response whose variance has a predictor can have no residual on any of its traits."""
+    """Refuse a residual on any trait of a response whose variance has a predictor."""
     variance = responses.trait.levels[responses.trait.codes[response.records_of(Role.SPREAD)[0]]]
     raise PyglmmError(
         f"{response.family_name} has no residual term: the residual variance of {response.data.traits[0]!r} is the "

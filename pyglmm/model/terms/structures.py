@@ -67,15 +67,15 @@ class Structure:
             )
 
     def inner(self, scope: Scope) -> Design:
-        """The columns that the matrix is between."""
+        """Make the columns that the covariance matrix is between."""
         return model_matrix(self.written.inner, scope, MOST_COLUMNS)
 
     def prior_names(self, rows: Rows) -> Sequence[str]:
-        """What the user's V has a row for."""
+        """Name the rows of the user's V."""
         return rows.names
 
     def priors(self, entries: Entries, rows: Rows, parts: list[np.ndarray]) -> list[tuple[np.ndarray, CovariancePrior]]:
-        """From the user's list for the whole term, the rows and the prior of each part that covaries."""
+        """Give the rows and the prior of each part that covaries, from the user's list for the whole term."""
         V = entries.covariance("V", rows.names)
         free = free_rows(entries, len(rows))
         nu = degrees(entries, min(free, len(parts[0])) and len(parts[0]))
@@ -104,12 +104,12 @@ class Structure:
 
 def _joins(V: np.ndarray, parts: list[np.ndarray]) -> bool:
     """Whether V has a covariance between the rows of one part and those of another."""
-    rows, part = np.concatenate(parts), np.repeat(np.arange(len(parts)), [len(own) for own in parts])
+    rows, part = np.concatenate(parts), np.repeat(np.arange(len(parts)), [len(members) for members in parts])
     return bool(V[np.ix_(rows, rows)][part[:, None] != part].any())
 
 
 class Diagonal(Structure):
-    """`idh`."""
+    """`idh`: independent columns, each with its own variance."""
 
     separate = True
 
@@ -133,7 +133,7 @@ def with_fixed_covariances(structure: Structure) -> Structure:
 
 
 class Identity(Diagonal):
-    """`idv`."""
+    """`idv`: independent columns that share one variance."""
 
     pooled = True
 
@@ -153,7 +153,7 @@ class Submatrix(Structure):
 
 
 class Correlations(Structure):
-    """`corg`. With alpha.V the variances are α²."""
+    """`corg`: a correlation matrix. With alpha.V the variances are α²."""
 
     def variances(self, entries: Entries, rows: Rows) -> Variances:
         alpha_mu, alpha_V = expansion(entries, rows.names)
@@ -218,7 +218,7 @@ class Antedependence(Structure):
         self.constant, self.order, self.shared = bool(match[1]), int(match[2]), bool(match[3])
 
     def inner(self, scope: Scope) -> Design:
-        """A column that stands alone holds the times, whose order is that of the regressions."""
+        """Make the columns in the order of the regressions. A variable that stands alone holds the times."""
         terms = self.written.inner.terms
         if len(terms) != 1 or len(terms[0]) != 1:
             return self._crossed(scope)
@@ -235,7 +235,7 @@ class Antedependence(Structure):
         return design
 
     def _crossed(self, scope: Scope) -> Design:
-        """Among several variables it is not known which is the time, so any whose labels are times is put in order."""
+        """Make the columns of several variables. Any might be the time, so each whose labels are times is sorted."""
         orders = {}
         for node in (node for term in self.written.inner.terms for node in term):
             if isinstance(value := scope.measurement(node), Factor) and read_times(value.levels):
@@ -346,5 +346,5 @@ STRUCTURES: dict[str, type[Structure]] = {
 
 
 def structure_of(written: VarianceTerm) -> Structure:
-    """A plain term is unstructured, with one row."""
+    """Make a term's structure. A plain term is unstructured, with one row."""
     return STRUCTURES[written.kind or "us"](written)
