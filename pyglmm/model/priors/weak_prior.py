@@ -50,14 +50,18 @@ def with_weak_prior(model: Model) -> Model:
         return model
     model = without_inflation(model, _noise(model))
     unbounded = _unbounded_hazards(model)
+    weibull = any(response.family.standardised for response in model.responses.each)
+    flat = model.fixed.description + " (for a Weibull trait, on log time)" * weibull
+    fixed = replace(model.fixed, description=flat)
     parts = [part for part in (_predictors(model), *_hazard_ratios(model, unbounded)) if part]
     if parts and given.get("mu") is None and not model.paths and not isinstance(model.variation, Categories):
         designs, centres, sds, descriptions = zip(*parts, strict=True)
         design = sparse.vstack(designs, format="csr")
         mean, root, whole = _from_predictors(model.fixed, design, np.concatenate(centres), np.concatenate(sds))
-        description = f"weak normal on {' and '.join(descriptions)}{', otherwise effectively flat' * (not whole)}"
-        model = replace(model, fixed=replace(model.fixed, mean=mean, root=root, description=f"{description} [default]"))
-    return _flat_on_log_times(model, unbounded)
+        description = f"weak normal on {' and '.join(descriptions)}{f', otherwise {flat}' * (not whole)} [default]"
+        fixed = replace(fixed, mean=mean, root=root, description=description)
+    model = replace(model, fixed=fixed)
+    return _flat_on_log_times(model, unbounded) if weibull else model
 
 
 def _predictors(model: Model) -> _Observed | None:
@@ -110,8 +114,6 @@ def _flat_on_log_times(model: Model, unbounded: np.ndarray) -> Model:
     square of the share of events. Each effect then counts for so much.
     """
     responses = model.responses
-    if not any(response.family.standardised for response in responses.each):
-        return model
     design = sparse.hstack([model.fixed.design, *(term.group_design() for term in model.random)], format="csr")
     bound, owner = (responses.kind != Kind.MISSING) & ~unbounded, responses.spread(range(len(responses.each)))
     events = responses.spread([response.data.trend for response in responses.each]) == 0
@@ -126,8 +128,7 @@ def _flat_on_log_times(model: Model, unbounded: np.ndarray) -> Model:
     dispersions = [
         replace(dispersion, flat_effects=flat_effects(dispersion.response)) for dispersion in model.dispersions
     ]
-    description = model.fixed.description.replace("ly flat", "ly flat (for a Weibull trait, on log time)")
-    return replace(model, fixed=replace(model.fixed, description=description), dispersions=tuple(dispersions))
+    return replace(model, dispersions=tuple(dispersions))
 
 
 def _may_level_off(response: Response) -> bool:

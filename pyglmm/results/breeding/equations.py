@@ -18,7 +18,6 @@ from pyglmm.linalg.sparse import indicators, row_kronecker
 from pyglmm.model.model import Term
 
 _LONG_ROW = 16  # unknowns in one effect
-_BYTES_PER_ENTRY = 120  # of the inverse relationship matrices, while the equations are set up
 
 
 class FromEquations:
@@ -28,8 +27,6 @@ class FromEquations:
     """
 
     def __init__(self, layout: Layout, term: Term, combinations: sparse.csr_array, solver: str) -> None:
-        entries = sum(c.size * (c.size + 1) / 2 * c.precision_entries for c in layout.model.random_components)
-        check_memory(_BYTES_PER_ENTRY * entries, "The equations", "Prune the pedigree.")
         self.shape, order = (combinations.shape[0], len(term.levels)), layout.design.shape[1]
         by_level = sparse.kron(combinations, sparse.eye_array(len(term.levels)), format="csr")
         self.targets = sparse.csr_array(by_level @ _effects_from_unknowns(layout, term, order))

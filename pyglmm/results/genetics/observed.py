@@ -22,7 +22,7 @@ from pyglmm.progress import stage
 from pyglmm.results.genetics.populations import Population, without_repeated_warnings
 from pyglmm.results.genetics.variances import VariancePart, sources
 from pyglmm.results.posterior import Posterior, is_additive
-from pyglmm.results.prediction.latent import Latent
+from pyglmm.results.prediction.latent import CovarianceWeights, Latent
 from pyglmm.support import features
 
 _DIFFERENCE_STEP = 1e-3  # of a latent standard deviation
@@ -143,14 +143,15 @@ def over_draws(
     return np.array(values)
 
 
-def _weights_of(parts: Collection[VariancePart], latent: Latent, records: np.ndarray) -> sparse.csr_array:
+def _weights_of(parts: Collection[VariancePart], latent: Latent, records: np.ndarray) -> CovarianceWeights:
     """Give the weights that turn a draw into the parts' covariances. A factor of `str` counts only its own columns."""
     total = latent.weights(records, [part.term for part in parts if not part.columns])
     for term, columns in parts:
         if columns and isinstance(term, Term):
             cells = latent.layout.covariances.start + latent.model.cells(term)[np.ix_(columns, columns)]
-            counted = np.isin(np.arange(total.shape[1]), cells)
-            total += latent.weights(records, [term]) @ sparse.diags_array(1.0 * counted)
+            counted = np.isin(np.arange(total.matrix.shape[1]), cells)
+            added = latent.weights(records, [term]).matrix @ sparse.diags_array(1.0 * counted)
+            total = replace(total, matrix=total.matrix + added)
     return total
 
 

@@ -26,21 +26,11 @@ from pyglmm.support import features, refusal
 
 @dataclass(frozen=True, eq=False)
 class CovarianceWeights:
-    """A linear map from a draw's parameters to some covariance matrices. Like a matrix, it adds and multiplies."""
+    """A linear map from a draw's parameters to some covariance matrices."""
 
     matrix: sparse.csr_array  # gives the covariances among some parts,
     size: int  # of which each matrix has this many,
     combinations: list[Combination]  # and the contributions then combine them, in this order
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.matrix.shape
-
-    def __add__(self, other: "CovarianceWeights") -> "CovarianceWeights":
-        return replace(self, matrix=self.matrix + other.matrix)
-
-    def __matmul__(self, other: sparse.sparray) -> "CovarianceWeights":
-        return replace(self, matrix=self.matrix @ other)
 
 
 class Latent:
