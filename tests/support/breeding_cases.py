@@ -25,12 +25,12 @@ GROUPED = PEDIGREE.fillna({"dam": "local", "sire": pd.Series(RNG.choice(["local"
 
 
 def dosages(markers):
-    """The last id is a clone of the first."""
+    """Draw dosages for every id. The last id is a clone of the first."""
     return pd.DataFrame(np.random.default_rng(markers).integers(3, size=(39, markers))[np.arange(40) % 39], IDS)
 
 
 def genomic(markers):
-    """With fewer markers than ids it is singular."""
+    """Give a genomic relationship as `ginverse`. With fewer markers than ids, the matrix is singular."""
     return {"animal": pyglmm.genomic_relationship(dosages(markers), blend=0.01 * (markers > 40))}
 
 
@@ -93,7 +93,7 @@ def dense_posterior(fit, draw=0, tree=0):
 
 
 def _related(term, tree):
-    """A wide normal prior stands for the flat one of a genetic group."""
+    """Give a term's dense relationship matrix. A wide normal prior stands for the flat one of a genetic group."""
     if (related := term.relationship) is None:
         return np.eye(len(term.levels))
     factor = related.pass_down(np.diag(np.where(related.is_group, 1e3, 1.0)), tree)

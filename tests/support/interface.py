@@ -14,7 +14,7 @@ DOCUMENTED = {"Relationship": {"ids", "inverse", "inbreeding"}, "Genotypes": {"i
 
 
 def parameters(function):
-    """The name, kind and default of each."""
+    """List the name, kind and default of each of a function's parameters."""
     return [
         [parameter.name, parameter.kind.name, None if parameter.default is parameter.empty else repr(parameter.default)]
         for parameter in inspect.signature(function).parameters.values()
@@ -31,7 +31,7 @@ def members(name):
 
 
 def interface():
-    """From each public name to its parameters, or to None if it is not called."""
+    """Map each public name to its parameters, or to None if it is not called."""
     found = {}
     for name in pyglmm.__all__:
         value = getattr(pyglmm, name)
@@ -42,7 +42,7 @@ def interface():
 
 
 def flags():
-    """From each flag or argument of `pyglmm fit` to how it is read."""
+    """Map each flag or argument of `pyglmm fit` to how it is read."""
     (commands,) = (action for action in cli._parser()._actions if isinstance(action, argparse._SubParsersAction))
     return {
         flag: [type(action).__name__, getattr(action.type, "__name__", None), sorted(action.choices or ())]

@@ -4,6 +4,7 @@ import pandas as pd
 
 
 def everything(fit):
+    """Put all of a fit's draws, and its DIC, in one frame."""
     return pd.concat([fit.Sol, fit.VCV, fit.CP, fit.Markers, fit.Liab, fit.Deviance], axis=1).assign(DIC=fit.DIC)
 
 

@@ -57,20 +57,10 @@ def monte_carlo_rng(seed=2):
 
 
 @contextmanager
-def _environment(name, value):
-    before = os.environ.get(name, "")
-    os.environ[name] = str(value)
+def repetition(number):
+    """Give each seed a stream for this repetition of a test, within a `with` block. The first run is number 0."""
+    os.environ["SEED_REPETITION"] = str(number)
     try:
         yield
     finally:
-        os.environ[name] = before
-
-
-def unshifted():
-    """Give each seed its usual stream within a `with` block, for a comparison with numbers that were stored."""
-    return _environment("SEED_SHIFT", 0)
-
-
-def repetition(number):
-    """Give each seed a stream for this repetition of a test, within a `with` block. The first run is number 0."""
-    return _environment("SEED_REPETITION", number)
+        del os.environ["SEED_REPETITION"]

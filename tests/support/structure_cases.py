@@ -26,6 +26,7 @@ def inverse_gamma(V, nu, rng):
 
 
 def cors(V, nu, free, rng):
+    """Draw matrices whose rows after the first `free` form a correlation matrix."""
     size, across = len(V), nu * V[free:, :free]
     left = stats.invwishart(nu, nu * V[:free, :free] - across.T @ across).rvs(COUNT, rng).reshape(COUNT, free, free)
     slopes = across + rng.normal(size=(COUNT, size - free, free)) @ np.linalg.cholesky(left).mT
@@ -34,7 +35,7 @@ def cors(V, nu, free, rng):
 
 
 def antedependent(coefficients, innovations):
-    """`coefficients` are those of (2, 1), (3, 2) and (3, 1)."""
+    """Make antedependence matrices. The coefficients belong to the cells (2, 1), (3, 2) and (3, 1)."""
     B = np.zeros((COUNT, 3, 3))
     B[:, [1, 2, 2], [0, 1, 0]] = coefficients
     root = np.linalg.inv(np.eye(3) - B) * np.sqrt(innovations)[:, None]
@@ -101,6 +102,7 @@ STRUCTURES |= {
 
 
 def repeated(values):
+    """Put rows of three values into long format, with an id for each row."""
     count = len(values)
     return pd.DataFrame(
         {
@@ -113,7 +115,7 @@ def repeated(values):
 
 
 def log_likelihood(values, covariances, prior_variance):
-    """Of independent rows with these covariances, about means that have a normal prior."""
+    """The log likelihood of independent rows under each covariance matrix, about means that have a normal prior."""
     count, mean = len(values), values.mean(axis=0)
     of_mean = covariances / count + prior_variance * np.eye(len(mean))
     squares = (np.linalg.inv(covariances) * (count * np.cov(values.T, ddof=0))).sum(axis=(1, 2)) + np.linalg.inv(
