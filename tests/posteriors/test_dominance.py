@@ -151,10 +151,13 @@ def test_the_hybrid_sampler_fits_other_families():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"sampler": "adaptive", "family": "poisson"}, "not Gaussian. These can: 'auto', 'gibbs', 'hybrid'.$"),
+        ({"sampler": "adaptive", "family": "poisson"}, "not Gaussian. These can: 'auto', .*'gibbs', 'hybrid'.$"),
         ({"sampler": "adaptive", "solver": "pcg"}, 'solver="pcg". These can'),
-        ({"sampler": "nx"}, "any family but hetgaussian. These can: 'auto', 'gibbs', 'hybrid', 'adaptive'.$"),
-        ({"sampler": "gibbs", "family": "hetgaussian"}, "These can: 'auto', 'lh', 'nx', 'nxlh'.$"),
+        ({"sampler": "nx"}, "any family but hetgaussian. These can: 'auto', .*'gibbs', 'hybrid', 'adaptive'.$"),
+        (
+            {"sampler": "gibbs", "family": "hetgaussian"},
+            "These can: 'auto', 'marginal', 'non-centred', 'lh', 'nx', 'nxlh'.$",
+        ),
     ],
 )
 def test_a_sampler_that_cannot_fit_the_model_names_those_that_can(options, message):

@@ -171,7 +171,7 @@ def test_genetic_groups_are_fixed_effects(rng):
     normal = stats.multivariate_normal(cov=np.kron([[1, 0.5], [0.5, 1]], np.eye(8)) + 0.5 * np.eye(16))
     means = fit.Sol[["(Intercept)", "animal.old", "animal.new"]].to_numpy() @ X.T - data["y"].to_numpy()
     assert fit.marginal_DIC == pytest.approx(2 * normal.logpdf(means.mean(axis=0)) - 4 * normal.logpdf(means).mean())
-    with pytest.raises(PyglmmError, match="genetic groups of animal have a flat prior"):
+    with pytest.raises(PyglmmError, match=r"genetic groups, as in animal.*prior is flat"):
         fit.log_evidence()
 
 

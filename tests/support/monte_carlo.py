@@ -171,7 +171,7 @@ def require_of_draws(condition, what):
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(call):
     report, error = (yield), call.excinfo and call.excinfo.value
-    unwarned = isinstance(error, pytest.fail.Exception) and "DID NOT WARN" in str(error)
+    unwarned = isinstance(error, pytest.fail.Exception) and "DID NOT WARN" in str(error) and not error.__context__
     report.may_be_chance = report.failed and (unwarned or isinstance(error, PyglmmWarning | UnsuitableDraws))
     return report
 
