@@ -159,7 +159,7 @@ def within_families(families: Any, ids: Any) -> np.ndarray:
 
 
 def lookalikes(names: Iterable[str], known: Iterable[str]) -> dict[str, str]:
-    """Each name that differs from a known one only in case, width, leading zeros or a final point, with that one."""
+    """Map each name to the known one from which it differs only in case, width, leading zeros or a final point."""
 
     def essence(text: str) -> str:
         return unicodedata.normalize("NFKC", text).casefold().lstrip("0").rstrip(".")

@@ -29,7 +29,7 @@ class Wishart(CovariancePrior):
 
     @classmethod
     def half_t(cls, scale: np.ndarray, df: float) -> "Wishart":
-        """Each standard deviation is half-t. With df = 2 each correlation is uniform (Huang and Wand 2013)."""
+        """Make the prior whose sds are half-t. With df = 2 each correlation is uniform (Huang and Wand 2013)."""
         size = len(scale)
         nu = df + size - 1
         return cls(np.eye(size) * df / nu, nu, size, np.zeros(size), np.diag(scale**2))

@@ -48,7 +48,10 @@ def yield_to_columns(scope: Scope, formulas: Formulas, responses: Responses) -> 
 
 
 def residual_scope(formulas: Formulas, scope: Scope, stacked: Scope) -> Scope:
-    """In a residual term `units` is always the row, and in the default one `trait` is always the response."""
+    """Make the scope of the residual terms.
+
+    In a residual term `units` is always the row, and in the default one `trait` is always the response.
+    """
     reserved = {**scope.reserved, "units": stacked.reserved["units"]} if formulas.residual else stacked.reserved
     return replace(scope, reserved=reserved)
 
