@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
-from support.oracles import assert_mean, normal_prior, quick, sample
+from support.oracles import assert_mean, category_chances, normal_prior, quick, sample
 from support.same_fits import assert_same
 from support.seeds import monte_carlo_rng
 
 import pyglmm
 from pyglmm.model.build import build_model
+from pyglmm.sampling.steps.markers.scheme import MarkerMoves
 
 FIELD = "ar1(col):ar1(row)"
 RNG = np.random.default_rng(3)
@@ -64,6 +65,11 @@ def negative_binomial(predictor, size):
     return (constant + counts * predictor - (counts + size) * np.logaddexp(predictor, np.log(size))).sum(axis=1)
 
 
+def logistic(predictor):
+    """Give the log likelihood of the binary trait, for a row of predictors in each draw."""
+    return special.log_expit(predictor * (2 * DATA["yes"].to_numpy() - 1)).sum(axis=1)
+
+
 @pytest.mark.parametrize("term", [pyglmm.BayesB(GENOTYPES), pyglmm.BayesC(GENOTYPES, scale=1.0)], ids=["B", "C"])
 def test_a_negative_binomial_trait(term):
     rng, count = monte_carlo_rng(), 200_000
@@ -84,12 +90,53 @@ def test_a_plain_logistic_trait(term):
     fit = sample("yes ~ 1", sampler="auto", nitt=20_000, markers=term, pr=True, **options)
     variances, parameters = draw_prior(term, "yes ~ 1", options, count, rng)
     effects = np.sqrt(variances) * rng.normal(size=(count, 3))
-    predictor = rng.normal(size=(count, 1)) + effects @ X.T
-    assert_markers(fit, effects, parameters, special.log_expit(predictor * (2 * DATA["yes"].to_numpy() - 1)).sum(1))
+    assert_markers(fit, effects, parameters, logistic(rng.normal(size=(count, 1)) + effects @ X.T))
+
+
+def test_the_move_of_the_shares_on_its_own(monkeypatch):
+    """The move draws every marker, so it is a sampler with no sweep to hide its faults."""
+    rng, count, steps, term = monte_carlo_rng(), 200_000, MarkerMoves.steps, pyglmm.BayesC(GENOTYPES, nu=1e6, scale=4.0)
+    monkeypatch.setattr(MarkerMoves, "steps", lambda *arguments: steps(*arguments)[:1])
+    options = {"data": DATA, "family": "binomial", "rcov": "0", "prior": {"B": normal_prior(1, 1.0)}}
+    fit = sample("yes ~ 1", sampler="auto", nitt=40_000, markers=term, pr=True, **options)
+    variances, parameters = draw_prior(term, "yes ~ 1", options, count, rng)
+    effects = np.sqrt(variances) * rng.normal(size=(count, 3))
+    assert_markers(fit, effects, parameters, logistic(rng.normal(size=(count, 1)) + effects @ X.T))
+
+
+def test_the_stretch_of_one_marker_under_a_skewed_likelihood():
+    """The stretch ends each iteration, and redraws the whole effect of a single marker. Only one genotype has any counts."""
+    rng, count, term = monte_carlo_rng(), 200_000, pyglmm.Ridge(pyglmm.read_genotypes(CALLS[:, :1], GENOTYPES.ids))
+    counts = 3 * (X[:, 0] == X[:, 0].max())
+    options = {"data": DATA.assign(n=counts), "family": "poisson", "rcov": "0", "prior": {"B": normal_prior(1, 1.0)}}
+    fit = sample("n ~ 1", sampler="auto", nitt=40_000, markers=term, pr=True, **options)
+    variances, parameters = draw_prior(term, "n ~ 1", options, count, rng)
+    effects = np.sqrt(variances[:, :1]) * rng.normal(size=(count, 1))
+    predictor = rng.normal(size=(count, 1)) + effects * X[:, 0]
+    assert_markers(fit, effects, parameters, (counts * predictor - np.exp(predictor)).sum(axis=1))
+
+
+def test_ordered_categories_with_no_residual():
+    """The markers must see the cutpoint as it moves."""
+    rng, count, term = monte_carlo_rng(), 150_000, pyglmm.Ridge(GENOTYPES, scale=1.0)
+    grades = np.digitize(DATA["a"], DATA["a"].quantile([0.3, 0.7]))
+    options = {
+        "data": DATA.assign(grade=grades),
+        "family": "ordinal",
+        "rcov": "0",
+        "prior": {"B": normal_prior(1, 1.0)},
+    }
+    fit = sample("grade ~ 1", sampler="auto", nitt=20_000, markers=term, pr=True, **options)
+    effects = np.sqrt(draw_prior(term, "grade ~ 1", options, count, rng)[0]) * rng.normal(size=(count, 3))
+    cutpoint = rng.uniform(0, 8, count)  # its prior is flat
+    chances = category_chances(rng.normal(size=(count, 1)) + effects @ X.T, [cutpoint[:, None]])
+    log_weights = np.log(chances[grades, :, PLOT] + 1e-300).sum(axis=0)
+    assert_markers(fit, effects, {}, log_weights)
+    assert_weighted(fit.CP.iloc[:, 0], cutpoint, log_weights, "cutpoint")
 
 
 def test_two_traits_of_which_one_has_no_residual():
-    rng, count, scale = monte_carlo_rng(), 400_000, np.array([[0.6, 0.3], [0.3, 0.6]])
+    rng, count, scale = monte_carlo_rng(), 250_000, np.array([[0.6, 0.3], [0.3, 0.6]])
     term = pyglmm.BayesC(GENOTYPES, trait=["a", "n"], pi=0.5, scale=scale)
     prior = {"B": normal_prior(2, 0.2), "R": pyglmm.Fixed(2.0), "D": {"size": 5}}
     options = {"family": ["gaussian", "negbinomial"], "prior": prior, "markers": term, "pr": True}
@@ -108,7 +155,7 @@ def autoregressive(positions, rng, count):
 
 GAUSSIAN = {  # each has the term, the options of the fit, the axes that correlate, and the column within which they do
     "a field with a nugget": (pyglmm.BayesC(GENOTYPES, pi=0.5), {"random": FIELD}, ["col", "row"], None),
-    "a residual field with missing plots": (pyglmm.BayesB(GENOTYPES), {"rcov": FIELD}, ["col", "row"], None),
+    "a residual field with missing plots": (pyglmm.BayesA(GENOTYPES), {"rcov": FIELD}, ["col", "row"], None),
     "residuals that join ids": (pyglmm.Ridge(GENOTYPES), {"rcov": "ar1(col):row"}, ["col"], "row"),
     "repeated records": (pyglmm.BayesB(GENOTYPES, pi=0.5), {"rcov": "ar1(time):id"}, ["time"], "id"),
 }
