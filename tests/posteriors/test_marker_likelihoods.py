@@ -105,7 +105,7 @@ def test_the_move_of_the_shares_on_its_own(monkeypatch):
 
 
 def test_the_stretch_of_one_marker_under_a_skewed_likelihood():
-    """The stretch ends each iteration, and redraws the whole effect of a single marker. Only one genotype has any counts."""
+    """The stretch ends each iteration, and redraws the whole effect of a single marker. Most counts are 0."""
     rng, count, term = monte_carlo_rng(), 200_000, pyglmm.Ridge(pyglmm.read_genotypes(CALLS[:, :1], GENOTYPES.ids))
     counts = 3 * (X[:, 0] == X[:, 0].max())
     options = {"data": DATA.assign(n=counts), "family": "poisson", "rcov": "0", "prior": {"B": normal_prior(1, 1.0)}}
