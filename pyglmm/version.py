@@ -1,3 +1,3 @@
 """The release. It has a module of its own so that saved fits can record it without importing the whole package."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

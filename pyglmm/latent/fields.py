@@ -41,5 +41,5 @@ class FieldCells:
         return np.flatnonzero((self.effects < 0) & (self.observed < 0))
 
     def unobserved(self) -> "FieldCells":
-        """The same cells, with those of the Gaussian responses hidden too."""
+        """Give these cells as they would be if no Gaussian response had been observed."""
         return replace(self, observed=np.full_like(self.observed, -1))

@@ -68,7 +68,7 @@ class GivenBlocks(PrecisionTerm):
 
 
 class DenseBlocks(GivenBlocks):
-    """The same term for few unknowns or long rows. Its coefficients are the lower triangle of WᵀΩW itself."""
+    """Given blocks for few unknowns or long rows, whose coefficients are the lower triangle of WᵀΩW itself."""
 
     def __init__(self, layout: Layout, parts: list[GivenPart], unknowns: Unknowns) -> None:
         self.parts, self.order, design = parts, unknowns.order, unknowns.columns(layout.design)
