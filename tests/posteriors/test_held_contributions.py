@@ -146,7 +146,7 @@ GAUSSIAN_SCHEMES = "marginal marginal-hamiltonian marginal-series collapsed non-
     ),
 )
 def test_the_posterior_is_that_of_weighted_draws_from_the_prior(family, parts, sampler):
-    fit = quick(**call(family, parts), sampler=sampler, nitt=6000, burnin=500, pr=True, pl=True)
+    fit = quick(**call(family, parts), sampler=sampler, nitt=8000, burnin=2000, pr=True, pl=True)
     expected, log_weights = weighted_draws(family, parts, monte_carlo_rng().integers(2**60))
     found = chain_draws(fit, parts)
     for name, values in expected.items():
