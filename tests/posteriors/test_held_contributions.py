@@ -159,6 +159,7 @@ def test_the_posterior_is_that_of_weighted_draws_from_the_prior(family, parts, s
     cases(
         ("gaussian", ("me", "field"), "marginal marginal-series"),
         ("gaussian", ("theta_scale",), "marginal-hamiltonian"),
+        ("gaussian", ("markers",), "marginal"),
         ("poisson", ("path",), "collapsed spectral"),
         ("threshold", ("markers",), "marginal non-centred"),
     ),
