@@ -166,8 +166,9 @@ def test_the_posterior_is_that_of_weighted_draws_from_the_prior(family, parts, s
 )
 def test_a_saved_fit_goes_on_as_if_it_had_not_stopped(family, parts, sampler, tmp_path):
     options = call(family, parts) | {"sampler": sampler, "pr": True, "pl": True}
-    quick(**options, nitt=117).save(tmp_path / "fit.nc")
-    extended, longer = pyglmm.load(tmp_path / "fit.nc").extend(23, verbose=False), quick(**options, nitt=140)
+    quick(**options, nitt=116).save(tmp_path / "fit.nc")
+    extended = pyglmm.load(tmp_path / "fit.nc").extend(11, verbose=False).extend(13, verbose=False)
+    longer = quick(**options, nitt=140)
     for table in ("Sol", "VCV", "Liab", "Deviance"):
         np.testing.assert_array_equal(getattr(extended, table), getattr(longer, table))
 
