@@ -155,4 +155,4 @@ def test_simulated_values_follow_groups_and_trees():
     values = pyglmm.rbv(pedigree, 1e-12, ggroups=list("xyy"), gmeans={"x": 4, "y": 10}, seed=1)
     np.testing.assert_allclose(values[0], [4, 10, 7], atol=1e-4)
     tips = pyglmm.rbv("((A:1e-10,B:1e-10):1,C:1);", 1, nodes="TIPS", seed=1)[0]
-    assert abs(tips["A"] - tips["B"]) < 1e-3 < abs(tips["A"] - tips["C"])
+    assert abs(tips["A"] - tips["B"]) < 1e-4 < abs(tips["A"] - tips["C"])

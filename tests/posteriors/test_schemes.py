@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from support.integration import assert_gaussian_posterior, assert_weighted, draws_of
-from support.monte_carlo import assert_estimate
+from support.monte_carlo import assert_estimate, require_of_draws
 from support.oracles import (
     assert_posterior,
     assert_same_mean,
@@ -323,7 +323,8 @@ def test_a_chain_with_no_burnin_begins_at_the_start_that_is_given(name, force):
     force(scheme)
     G, R = np.array([[1, 0.3], [0.3, 0.7]]), np.array([[0.4, -0.2], [-0.2, 0.8]])
     fit = run(60, **options, burnin=0, start={"G": [G] * len(options["prior"]["G"]), "R": R})
-    assert np.isfinite(fit.VCV).all(axis=None) and (fit.VCV.nunique() > 10).all()
+    assert np.isfinite(fit.VCV).all(axis=None)
+    require_of_draws((fit.VCV.nunique() > 10).all(), "more than ten values of each (co)variance")
     first = fit._posterior.job.chain(0, 0).state.covariances
     for term in fit._model.terms:
         np.testing.assert_allclose(first[fit._model.cells(term)], G if term in fit._model.random else R)
