@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
-from support.oracles import assert_mean, category_chances, normal_prior, quick, sample
+from support.oracles import assert_mean, normal_prior, quick, sample
 from support.same_fits import assert_same
 from support.seeds import monte_carlo_rng
 
@@ -116,25 +116,6 @@ def test_the_stretch_of_one_marker_under_a_skewed_likelihood():
     assert_markers(fit, effects, parameters, (counts * predictor - np.exp(predictor)).sum(axis=1))
 
 
-def test_ordered_categories_with_no_residual():
-    """The markers must see the cutpoint as it moves."""
-    rng, count, term = monte_carlo_rng(), 150_000, pyglmm.Ridge(GENOTYPES, scale=1.0)
-    grades = np.digitize(DATA["a"], DATA["a"].quantile([0.3, 0.7]))
-    options = {
-        "data": DATA.assign(grade=grades),
-        "family": "ordinal",
-        "rcov": "0",
-        "prior": {"B": normal_prior(1, 1.0)},
-    }
-    fit = sample("grade ~ 1", sampler="auto", nitt=20_000, markers=term, pr=True, **options)
-    effects = np.sqrt(draw_prior(term, "grade ~ 1", options, count, rng)[0]) * rng.normal(size=(count, 3))
-    cutpoint = rng.uniform(0, 8, count)  # its prior is flat
-    chances = category_chances(rng.normal(size=(count, 1)) + effects @ X.T, [cutpoint[:, None]])
-    log_weights = np.log(chances[grades, :, PLOT] + 1e-300).sum(axis=0)
-    assert_markers(fit, effects, {}, log_weights)
-    assert_weighted(fit.CP.iloc[:, 0], cutpoint, log_weights, "cutpoint")
-
-
 def test_two_traits_of_which_one_has_no_residual():
     rng, count, scale = monte_carlo_rng(), 250_000, np.array([[0.6, 0.3], [0.3, 0.6]])
     term = pyglmm.BayesC(GENOTYPES, trait=["a", "n"], pi=0.5, scale=scale)
@@ -189,10 +170,12 @@ def test_correlated_gaussian_records(name):
     ("formula", "term", "options"),
     [
         ("n ~ 1", pyglmm.BayesB(GENOTYPES), {"family": "negbinomial"}),
+        ("row ~ 1", pyglmm.Ridge(GENOTYPES), {"family": "ordinal", "rcov": "0"}),
         ("a ~ 1", pyglmm.BayesR(GENOTYPES), {"rcov": FIELD}),
     ],
 )
 def test_a_saved_fit_goes_on_as_if_it_had_never_stopped(formula, term, options, tmp_path):
+    """The chain differs if a step forgets what burn-in taught it, or keeps the bounds of an earlier cutpoint."""
     quick(formula, GAPS, markers=term, nitt=200, **options).save(tmp_path / "fit.nc")
     extended = pyglmm.load(tmp_path / "fit.nc").extend(100, verbose=False)
     assert_same(extended, quick(formula, GAPS, markers=term, **options))

@@ -13,7 +13,7 @@ import numpy as np
 from pyglmm.compiled import Call, Indices, Matrix, Struct, Vector, finite, kernel, run, scratch, view
 from pyglmm.latent.factorisation import factorise
 from pyglmm.latent.residual_fields import FieldScore, add_field_curvatures, add_field_slopes
-from pyglmm.latent.state import Group, Outcome, State, find_residuals
+from pyglmm.latent.state import Group, Outcome, State, find_residuals, set_bounds
 from pyglmm.linalg.codes import weighted_squares
 from pyglmm.linalg.dense import add_scaled, copy, dot, multiply, total
 from pyglmm.linalg.sparse import Sparse, add_product, add_transposed_product, indices
@@ -124,6 +124,9 @@ def _prepare(s: _TrueLikelihood) -> None:
     for r in range(len(s.by_record)):
         s.rest_of_offset[r] = state.offset[r] - s.by_record[r]
         s.rest_of_predictor[r] = state.predictor[r] - s.by_record[r]
+    for reached in s.groups:
+        for outcome in reached.outcomes:
+            set_bounds(outcome)
     for call in s.factor_fields:
         run(call)
     rate = 2 / (s.age[0] + 2) if state.tuning or not s.age[0] else 0.0
