@@ -55,10 +55,6 @@ COMBINATION_LIMITS: dict[str, dict[str, str]] = {
     features.SIR: {features.LATENT_CAUSE: "Remove the groups that have such a record."},
     features.VARYING: {features.NO_RESIDUAL: _ADD_RESIDUAL},
     features.ME: {features.THETA_SCALE: _ONE_OF_THEM, features.SECOND_ME: "Cross their categories in one me()."},
-    features.MARKERS: {
-        features.PATHS: "Use genomic_relationship as a ginverse.",
-        features.VARYING: "Use genomic_relationship as a ginverse.",
-    },
 }
 EXAMPLES = {"others": "site", "related": "animal"}
 
