@@ -42,6 +42,8 @@ def choose(name: str, layout: Layout, solver: str, slice_binary: bool) -> Sample
     """Set up the sampler that has this name among `SAMPLERS`."""
     if name == "auto":
         return _automatic(layout, solver, slice_binary)
+    if name not in SAMPLERS:
+        raise PyglmmError(f'There is no sampler "{name}". The samplers are {listing(SAMPLERS, len(SAMPLERS))}.')
     able = [other for other in SAMPLER_LIMITS if not sampler_obstacles(other, layout.model, solver)]
     if name not in able:
         obstacle = " and ".join(sampler_obstacles(name, layout.model, solver))
