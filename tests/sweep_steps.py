@@ -5,6 +5,7 @@ they run without those checks. Nearly all of its time goes on compiling, so the 
 few as will reach every kernel.
 """
 
+import functools
 import importlib
 import os
 import pkgutil
@@ -22,7 +23,7 @@ import numpy as np  # noqa: E402
 import pandas as pd  # noqa: E402
 from support.oracles import quick, random_pedigree  # noqa: E402
 
-import pyglmm.sampling  # noqa: E402
+import pyglmm  # noqa: E402
 from pyglmm.compiled.ahead import signatures  # noqa: E402
 from pyglmm.compiled.everything import entry_points  # noqa: E402
 from pyglmm.compiled.internals import Kernel  # noqa: E402
@@ -46,6 +47,7 @@ COMPLETE = pd.DataFrame(RNG.normal(size=(24, 3)), columns=["a", "b", "x"]).assig
 )
 DATA = COMPLETE.assign(a=COMPLETE.a.mask(ROW % 5 == 0), b=COMPLETE.b.mask((ROW % 5 == 0) | (ROW % 7 == 1)))
 GENOTYPES = pd.DataFrame(RNG.binomial(2, 0.4, (16, 9)), IDS).add_prefix("m")
+TREE = pyglmm.read_tree(functools.reduce(lambda clade, tip: f"({clade}:1,{tip}:1)", IDS) + ";")
 
 TWO = "cbind(a, b) ~ trait - 1"
 ANIMAL = {"formula": "a ~ x", "random": "animal + pen", "pedigree": PEDIGREE}
@@ -65,6 +67,8 @@ DISPERSED = ANIMAL | {
     "family": ["zinegbinomial", "weibull", "student"],
     "rcov": "idh(at.level(trait, 1)):units",
 }
+MARKERS = {"markers": pyglmm.BayesB(GENOTYPES, "animal")}
+FIELD = "ar1(col):ar1(row)"
 EXPANDED = {"G": [{"V": 1, "nu": 3, "alpha.mu": 1, "alpha.V": 1}, {"V": 1, "nu": 3}]}
 
 # The sampler or scheme, what the model adds, and the model.
@@ -92,6 +96,9 @@ SWEEPS = [
         "BayesR on two traits",
         {"formula": TWO, "markers": pyglmm.BayesR(GENOTYPES, "animal", trait=["a", "b"])},
     ),
+    ("gibbs", "a field", {"formula": "a ~ x", "random": FIELD}),
+    ("gibbs", "markers beside a residual field", MARKERS | {"formula": "a ~ x", "rcov": FIELD}),
+    ("gibbs", "markers with residuals that join ids", MARKERS | {"formula": "a ~ x", "rcov": "ar1(col):row"}),
     ("interweaving", "any expansion", ANIMAL | {"prior": EXPANDED}),
     ("hybrid", "a correlation", {"formula": TWO, "rcov": "corg(trait):units"}),
     ("adaptive", "an animal model", ANIMAL),
@@ -110,6 +117,19 @@ SWEEPS = [
         )
         for sampler in ("marginal", "marginal-series")
     ),
+    ("marginal", "a field as the residual of counts", {"formula": "count ~ x", "family": "poisson", "rcov": FIELD}),
+    ("marginal", "Ornstein-Uhlenbeck", {"formula": "a ~ x + ou(animal)", "pedigree": TREE}),
+    ("marginal", "markers for counts", MARKERS | {"formula": "count ~ x", "family": "negbinomial"}),
+    (
+        "marginal",
+        "a path to counts",
+        {
+            "formula": "cbind(x, count) ~ trait + path(1, 2)",
+            "family": ["gaussian", "poisson"],
+            "rcov": "idh(trait):units",
+        },
+    ),
+    ("marginal-hamiltonian", "theta_scale", ANIMAL | {"theta_scale": {"factor": "site", "level": "p", "random": 1}}),
     ("spectral", "batches", TRAITS | {"random": "us(trait):animal", "data": COMPLETE}),
     ("spectral", "unequal weights", TRAITS | {"rcov": "idh(trait):units", "weights": ["chance", None]}),
     ("spectral", "independent levels", TRAITS | {"random": "us(trait):pen", "pedigree": None}),
@@ -119,6 +139,7 @@ SWEEPS = [
     ("collapsed", "two traits", TRAITS),
     ("spectral", "latent variables", MIXED | {"random": "idv(trait):animal + pen"}),
     ("non-centred", "mixed families", MIXED),
+    ("non-centred", "markers for a binary trait", ANIMAL | MARKERS | {"formula": "yes ~ x", "family": "threshold"}),
     ("non-centred", "dispersions", DISPERSED),
     ("non-centred", "a dense relationship", HETEROGENEOUS | GENOMIC),
 ]
@@ -142,10 +163,11 @@ def sweep(sampler, model):
 
 
 def unused_kernels():
-    modules = pkgutil.walk_packages(pyglmm.sampling.__path__, "pyglmm.sampling.")
+    modules = pkgutil.walk_packages(pyglmm.__path__, "pyglmm.")
     return [
         f"{module.name}.{name}"
         for module in modules
+        if module.name.startswith(("pyglmm.sampling.", "pyglmm.latent."))
         for name, value in vars(importlib.import_module(module.name)).items()
         if isinstance(value, Kernel) and value.__module__ == module.name
         if not value.from_python.overloads and not value.from_kernels.overloads
@@ -154,8 +176,8 @@ def unused_kernels():
 
 def unprepared_kernels():
     """Those that were called from Python, or through a `Call`, in a way that `pyglmm compile` does not foresee."""
-    prepared = {(own, arguments) for own in entry_points() for arguments in signatures(own)}
-    return sorted(f"{own.__module__}.{own.__name__}{arguments}" for own, arguments in CALLED - prepared)
+    prepared = {(kernel, arguments) for kernel in entry_points() for arguments in signatures(kernel)}
+    return sorted(f"{kernel.__module__}.{kernel.__name__}{arguments}" for kernel, arguments in CALLED - prepared)
 
 
 def noting_calls():
@@ -167,7 +189,7 @@ def noting_calls():
 
     def noted_call(self, *arguments):
         result = call(self, *arguments)
-        CALLED.update((self, own) for own in self.from_python.overloads)
+        CALLED.update((self, types) for types in self.from_python.overloads)
         return result
 
     return mock.patch.multiple(Kernel, address=noted_address, __call__=noted_call)
