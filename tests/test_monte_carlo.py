@@ -47,6 +47,11 @@ def test_a_planted_shift_is_found_more_often_than_by_one_stage():
     assert "expected 0; z = " in failure and runs == 5
 
 
+def test_runs_that_go_wrong_in_different_ways_do_not_excuse_each_other():
+    gaps = iter([30, 40, -5, 60, 3])
+    assert judge(lambda: assert_estimate(next(gaps), 0, 1, "mean"))[0]
+
+
 def test_a_test_gets_the_draws_that_it_needs_unless_its_chain_is_stuck():
     rng = seeds.monte_carlo_rng()
     failures, runs = judge(lambda: assert_mean(chain(rng, 0.5, 270), 0, "about 90 effective draws", size=100))

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 from scipy import special, stats
+from support.monte_carlo import assert_estimate
 from support.oracles import (
     assert_gradient,
     assert_mean,
@@ -198,7 +199,7 @@ def test_the_posterior_and_a_missing_yield_agree_with_quadrature():
     # The nodes are evenly spaced, so the volume of a cell follows from their spread. The priors' constants cancel.
     volume = np.sqrt(np.linalg.det(np.cov(nodes, ddof=0)) / np.var(np.arange(21)) ** 3)
     evidence = special.logsumexp(log_density(nodes)) + np.log(volume) - seen.sum() / 2 * np.log(2 * np.pi)
-    assert abs(fit.log_evidence() - evidence) < 4.5 * fit.log_evidence().mcse
+    assert_estimate(fit.log_evidence(), evidence, fit.log_evidence().mcse, "evidence")
     V = covariances(nodes)
     slopes = np.linalg.solve(V[:, seen][:, :, seen], V[:, seen, lost, None])[..., 0]
     mean, sd = slopes @ data.a[seen].to_numpy(), np.sqrt(V[:, lost, lost] - (slopes * V[:, seen, lost]).sum(axis=1))
@@ -316,7 +317,7 @@ def sites():
 def assert_covariance(draws, expected):
     variances = np.diag(expected)
     error = np.sqrt((expected**2 + np.outer(variances, variances)) / len(draws))
-    assert (np.abs(draws.T @ draws / len(draws) - expected) <= 4.5 * error + 1e-12).all()
+    assert_estimate(draws.T @ draws / len(draws), expected, error + 1e-12, "covariances")
 
 
 def test_new_plots_are_kriged_from_the_fitted_ones(nugget, rng):

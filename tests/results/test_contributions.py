@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from scipy.special import logsumexp
+from support.monte_carlo import assert_estimate
 from support.oracles import normal_nodes, pinned, quick
 from support.saved_cases import FEW
 
@@ -29,7 +30,6 @@ DATA = pd.DataFrame(
 )
 NEW = pd.DataFrame({"x": [0.5, -1, 2], "g": ["q", "new", "q"], "side": ["left", "left", "right"], "p": 0.3, "q": 0.5})
 NODES, WEIGHTS = normal_nodes(60)
-MOST_Z = 6.5  # standard errors, for each of some hundreds of skewed moments of simulated values
 
 
 def draws_of(fit):
@@ -65,7 +65,7 @@ def assert_predicts(fit, new, marginal, normals, counts):
         simulated = fit.simulate(100 * len(means), new, marginal=marginal, type="link").to_numpy()
         gaps, total = simulated - means.mean(axis=0)[:, None], covariances.mean(axis=0) + np.cov(means.T, ddof=0)
         for values in (gaps, gaps[:, None] * gaps - total[..., None]):
-            assert (np.abs(values.mean(axis=-1)) < MOST_Z * values.std(axis=-1) / np.sqrt(gaps.shape[1])).all()
+            assert_estimate(values.mean(axis=-1), 0, values.std(axis=-1) / np.sqrt(gaps.shape[1]), "simulated moments")
 
 
 LOOP = "cbind(n, b) ~ trait - 1 + trait:x + path(1, 2) + path(2, 1)"
@@ -145,7 +145,7 @@ def test_a_path_between_rows():
     np.testing.assert_allclose(-2 * pairs.sum(axis=1), fit.Deviance)
     with pytest.raises(PyglmmError, match="In row 1 of newdata, the cause of this path is absent"):
         fit.predict(new[:2])
-    with pytest.raises(PyglmmError, match="no marginal means"):
+    with pytest.raises(PyglmmError, match="depends on the rows that act on it"):
         fit.marginal_means("role")
 
 
@@ -161,7 +161,7 @@ def test_sir_acts_among_the_rows_that_are_predicted():
         assert_predicts(fit, new, True, [normal(draw, data if new is None else new) for draw in draws_of(fit)], False)
     pens = [stats.multivariate_normal(*normal(draws_of(fit)[-1], pen)).logpdf(pen.a) for _, pen in data.groupby("g")]
     np.testing.assert_allclose(fit.log_likelihood().iloc[-1], pens)
-    with pytest.raises(PyglmmError, match="no marginal means"):
+    with pytest.raises(PyglmmError, match="depends on the rows that act on it"):
         fit.marginal_means()
     with pytest.raises(PyglmmError, match="no fold can be left out"):
         fit.kfold(2)
@@ -291,7 +291,7 @@ def test_me_is_averaged_over_its_prior_probabilities():
     covariance = same(NEW.g) * (chances[0] @ (latent[0] - centre[0]) ** 2) + 0.3 * np.eye(3)
     gaps = fit.simulate(2000, NEW, type="link").to_numpy() - centre[:, None]
     for values in (gaps, gaps[:, None] * gaps - covariance[..., None]):
-        assert (np.abs(values.mean(axis=-1)) < MOST_Z * values.std(axis=-1) / np.sqrt(2000)).all()
+        assert_estimate(values.mean(axis=-1), 0, values.std(axis=-1) / np.sqrt(2000), "simulated moments")
 
 
 def test_me_beside_a_fixed_effect_that_cannot_be_estimated():

@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 from support.breeding_cases import CASES, DATA, IDS, PEDIGREE, A, G, dense_posterior, fitted, known
 from support.monte_carlo import assert_estimate
 from support.seeds import monte_carlo_rng
 
 import pyglmm
 from pyglmm import PyglmmError
+from pyglmm.results.breeding.conditionals import conditional_of
 
 INDEX = {"a": 1.0, "b": -2.0}
 DOSAGES = pd.DataFrame(np.random.default_rng(2).integers(3, size=(40, 25)), IDS)
@@ -53,6 +55,22 @@ def test_the_index_and_its_probabilities_with_known_variances(name, weights):
     assert found["mean"].is_monotonic_decreasing
     assert found["probability"].sum() == pytest.approx(5)
     assert_chances(found, chances([(mean, covariance)], 5), 4000)
+
+
+@pytest.mark.parametrize("name", ["genomic", "singular", "gaps and weights"])
+def test_the_draws_of_an_index_have_its_posterior_covariances(name):
+    """Ranks hardly feel an error that all candidates share, such as that of the fixed effects. The sum does."""
+    fit, count = fitted(CASES[name]), 40_000
+    posterior, term = fit._posterior, fit._model.random[0]
+    conditional = conditional_of(posterior, term, sparse.csr_array([[1.0, -2]]), 0)
+    conditional.condition(posterior.stored(posterior.layout.covariances)[0])
+    mean, covariance = index_posterior(fit, [1, -2], term.levels)
+    gaps = conditional.draws(monte_carlo_rng(), count) - mean
+    found, expected = (
+        np.append(gaps.var(axis=0), gaps.sum(axis=1).var()),
+        np.append(covariance.diagonal(), covariance.sum()),
+    )
+    assert_estimate(found, expected, expected * np.sqrt(2 / count) + 1e-9, "variances")
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
-from support.oracles import MOST_Z, assert_mean
+from support.monte_carlo import assert_estimate
+from support.oracles import assert_mean
 
 from pyglmm.compiled import Call
 from pyglmm.compiled.random import Random
@@ -183,7 +184,7 @@ def test_a_tuned_walk_accepts_at_the_rate_that_was_asked_for():
     """What is left of the tuner's own noise after 3,000 iterations is about 0.025."""
     toy = Toy(skewed)
     draws = toy.draws(STEPS["coordinate walk"](toy), count=3000, burnin=3000)
-    assert np.abs((np.diff(draws, axis=0) != 0).mean(axis=0) - 0.44).max() < MOST_Z * 0.025
+    assert_estimate((np.diff(draws, axis=0) != 0).mean(axis=0), 0.44, 0.025, "acceptance")
 
 
 @pytest.mark.parametrize("split", [False, True])

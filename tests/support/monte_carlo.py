@@ -63,7 +63,8 @@ def pool(runs):
     """Average one comparison over several runs.
 
     A side that is the same in every run was not drawn afresh, and keeps its whole error. Where the runs differ by more
-    than their errors allow, their spread gives the error instead.
+    than their errors allow, their spread gives the error instead, up to the error of a single run. Without that bound,
+    a sampler whose runs all go wrong in different ways would pass.
     """
     found, expected = (np.array([getattr(run, side) for run in runs]) for side in ("found", "expected"))
     fresh = kept = 0
@@ -71,7 +72,8 @@ def pool(runs):
         variance, varies = np.square(errors).mean(axis=0), np.ptp(values, axis=0) > 0
         fresh, kept = fresh + variance * varies, kept + variance * ~varies
     tolerance = runs[0].tolerance
-    fresh = np.where(tolerance > 0, fresh, np.maximum(fresh, (found - expected).var(axis=0, ddof=1)))
+    spread = np.clip((found - expected).var(axis=0, ddof=1), fresh, len(runs) * fresh)
+    fresh = np.where(tolerance > 0, fresh, spread)
     errors, size = (np.sqrt(fresh / len(runs)), np.sqrt(kept)), sum(run.size for run in runs)
     return Comparison(found.mean(axis=0), expected.mean(axis=0), *errors, tolerance, size, runs[0].what)
 
