@@ -13,7 +13,8 @@ from pyglmm.latent.fields import FieldCells
 from pyglmm.latent.varying import VaryingDesign
 from pyglmm.linalg.sparse import Sparse, indicators
 from pyglmm.model.families.base import Kind
-from pyglmm.model.model import Component, Covariance, Model, Scaled, slices
+from pyglmm.model.model import Component, Covariance, Model, slices
+from pyglmm.model.structural import Scaled
 from pyglmm.progress import stage
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from pyglmm.model.model import Categories, Scaled
+from pyglmm.model.structural import Categories, Scaled
 
 
 class VaryingDesign:

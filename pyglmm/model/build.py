@@ -27,12 +27,13 @@ from pyglmm.model.data.related import read_data, read_relationships
 from pyglmm.model.data.responses import Responses, read_responses
 from pyglmm.model.data.weights import plain_weights, with_weights
 from pyglmm.model.families.base import Kind
-from pyglmm.model.model import Categories, Model, Scaled, Term
+from pyglmm.model.model import Model, Term
 from pyglmm.model.priors.dispersion import read_dispersions
 from pyglmm.model.priors.matching import match_terms
 from pyglmm.model.priors.weak_prior import with_weak_prior
 from pyglmm.model.priors.written import Entries
 from pyglmm.model.specification import Specification
+from pyglmm.model.structural import Categories, Scaled
 from pyglmm.model.terms.centring import centre_covariates
 from pyglmm.model.terms.components import sampling_errors, with_prior
 from pyglmm.model.terms.effects import Effects, join, lay_out

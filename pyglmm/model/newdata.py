@@ -29,7 +29,8 @@ from pyglmm.model.data.records import named_columns, residual_scope, sampling_va
 from pyglmm.model.data.responses import stack_long
 from pyglmm.model.data.weights import weights_of_new_rows
 from pyglmm.model.families.base import RESIDUAL_VARIANCE, Kind
-from pyglmm.model.model import Categories, Component, Model, Paths, Scaled, Term
+from pyglmm.model.model import Component, Model, Term
+from pyglmm.model.structural import Categories, Paths, Scaled
 from pyglmm.model.terms.effects import Effects, lay_out
 from pyglmm.model.terms.new_levels import STRANGER, check_same_reach, designs_by_level, new_levels_error, new_times
 from pyglmm.model.terms.paths import path_among, sir_among

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyglmm.model.model import Model, Scaled
+from pyglmm.model.model import Model
+from pyglmm.model.structural import Scaled
 from pyglmm.sampling.run.job import Job
 
 # From each table to the name of its last dimension, in ArviZ and in a saved fit.

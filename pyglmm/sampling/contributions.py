@@ -12,7 +12,7 @@ from pyglmm.compiled import Call, Struct, Vector, kernel, run
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import State, predict
 from pyglmm.linalg.dense import copy
-from pyglmm.model.model import Categories, Paths, Scaled
+from pyglmm.model.structural import Categories, Paths, Scaled
 from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.markers.scheme import MarkerMoves

@@ -16,7 +16,7 @@ from pyglmm.formula.variance import VarianceTerm
 from pyglmm.io.genotypes import Genotypes
 from pyglmm.latent.basis import Basis
 from pyglmm.latent.start import Start
-from pyglmm.model import families, model
+from pyglmm.model import families, model, structural
 from pyglmm.model.covariances.antedependence import Antedependent
 from pyglmm.model.covariances.autoregression import Autoregressive
 from pyglmm.model.covariances.correlation import Correlated, PartlyCorrelated
@@ -77,9 +77,9 @@ RECORDS: dict[str, type] = {
     "TreeField": TreeField,
     "Pull": Pull,
     "Axis": Axis,
-    "Paths": model.Paths,
-    "Scaled": model.Scaled,
-    "Categories": model.Categories,
+    "Paths": structural.Paths,
+    "Scaled": structural.Scaled,
+    "Categories": structural.Categories,
     "MarkerTerm": markers.MarkerTerm,
     # The priors of its covariance matrices
     "Wishart": Wishart,

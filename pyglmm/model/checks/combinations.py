@@ -8,7 +8,8 @@ from pyglmm.model.checks.collinearity import collinearity
 from pyglmm.model.checks.support import check_features
 from pyglmm.model.families.base import Kind
 from pyglmm.model.families.parameters import Role
-from pyglmm.model.model import Categories, Model, Term
+from pyglmm.model.model import Model, Term
+from pyglmm.model.structural import Categories
 
 
 def check_combinations(model: Model) -> None:

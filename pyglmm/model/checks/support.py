@@ -7,7 +7,8 @@ import numpy as np
 
 from pyglmm.errors import PyglmmError
 from pyglmm.model.families.base import Kind
-from pyglmm.model.model import Categories, Component, Model
+from pyglmm.model.model import Component, Model
+from pyglmm.model.structural import Categories
 from pyglmm.model.terms.paths import acts_between_rows, has_sir
 from pyglmm.support import features, refusal
 from pyglmm.support.table import COMBINATION_LIMITS, RESULT_LIMITS, SAMPLER_LIMITS

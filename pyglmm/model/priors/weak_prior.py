@@ -24,8 +24,9 @@ from pyglmm.model.data.moments import censored, latent_moments
 from pyglmm.model.data.responses import Response
 from pyglmm.model.families.base import Kind
 from pyglmm.model.families.parameters import NOISE_VARIANCE, Link, Role
-from pyglmm.model.model import Categories, FixedEffects, Model
+from pyglmm.model.model import FixedEffects, Model
 from pyglmm.model.priors.inflation import without_inflation
+from pyglmm.model.structural import Categories
 
 _WIDTH = 4.0  # the prior's sd, in multiples of the trait's latent sd
 _MOST_DESCRIBED = 8  # traits

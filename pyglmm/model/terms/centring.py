@@ -18,7 +18,8 @@ from pyglmm.formula.syntax import Node
 from pyglmm.formula.values import Numbers
 from pyglmm.model.checks.collinearity import collinearity
 from pyglmm.model.families.base import Kind
-from pyglmm.model.model import Model, Scaled, Term
+from pyglmm.model.model import Model, Term
+from pyglmm.model.structural import Scaled
 from pyglmm.model.terms.components import with_prior
 from pyglmm.model.terms.effects import Effects
 from pyglmm.model.terms.structures import Structure

@@ -14,8 +14,9 @@ from pyglmm.formula.syntax import Node, parse
 from pyglmm.formula.terms import one_sided
 from pyglmm.model.data.responses import Responses
 from pyglmm.model.families.base import Kind
-from pyglmm.model.model import Model, Paths, Term
+from pyglmm.model.model import Model, Term
 from pyglmm.model.priors.written import Entries
+from pyglmm.model.structural import Paths
 from pyglmm.support import features, refusal
 
 MOST_IN_A_LOOP = 1000  # records that all act on each other; their determinant is computed at every iteration

@@ -14,8 +14,9 @@ from pyglmm.formula.syntax import Node
 from pyglmm.formula.terms import Terms, one_sided
 from pyglmm.formula.values import Factor, Numbers, as_factor, from_series
 from pyglmm.io.ids import label
-from pyglmm.model.model import Categories, Component, FixedEffects, Scaled, Term
+from pyglmm.model.model import Component, FixedEffects, Term
 from pyglmm.model.priors.written import Entries
+from pyglmm.model.structural import Categories, Scaled
 from pyglmm.support import features, refusal
 
 _PARAMETERS = "formula", "error", "group", "type"  # of me()

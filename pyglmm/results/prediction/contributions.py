@@ -16,8 +16,9 @@ from pyglmm.errors import PyglmmError
 from pyglmm.formula.scope import Scope
 from pyglmm.io.ids import as_ids
 from pyglmm.limits import check_memory
-from pyglmm.model.model import Categories, Paths, Scaled, Term
+from pyglmm.model.model import Term
 from pyglmm.model.newdata import Table
+from pyglmm.model.structural import Categories, Paths, Scaled
 from pyglmm.model.terms.markers import MarkerTerm, find_individuals
 from pyglmm.results.genetics.marker_effects import value_samples
 from pyglmm.results.posterior import AnyTerm, Posterior

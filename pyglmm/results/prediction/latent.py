@@ -14,8 +14,9 @@ from pyglmm.linalg.sparse import indicators
 from pyglmm.model.covariances.autoregression import Autoregressive
 from pyglmm.model.covariances.fields import ExtensibleField
 from pyglmm.model.families.base import Given
-from pyglmm.model.model import Categories, Component, Term
+from pyglmm.model.model import Component, Term
 from pyglmm.model.newdata import FieldDesign, Table, TermDesign
+from pyglmm.model.structural import Categories
 from pyglmm.results.posterior import AnyTerm, Posterior, evenly
 from pyglmm.results.prediction.contributions import Combination, contributions_to
 from pyglmm.results.prediction.kriging import FieldEffects, Kriging

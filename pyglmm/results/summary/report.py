@@ -11,7 +11,8 @@ import pandas as pd
 from pyglmm.errors import listing, warn
 from pyglmm.model.covariances.base import show
 from pyglmm.model.data.weights import describe_weights
-from pyglmm.model.model import Model, Scaled
+from pyglmm.model.model import Model
+from pyglmm.model.structural import Scaled
 from pyglmm.results.comparison.criteria import dic, dic_line
 from pyglmm.results.genetics.matrices import correlations, term_matrices
 from pyglmm.results.posterior import Posterior, by_chain, highest_density

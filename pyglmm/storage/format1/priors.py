@@ -17,7 +17,8 @@ from pyglmm.model.covariances.factors import Factored
 from pyglmm.model.covariances.variances import Variances
 from pyglmm.model.covariances.wishart import Wishart
 from pyglmm.model.data.responses import Responses
-from pyglmm.model.model import FixedEffects, Model, Scaled, Term
+from pyglmm.model.model import FixedEffects, Model, Term
+from pyglmm.model.structural import Scaled
 from pyglmm.model.terms.effects import Effects
 from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.storage.format1.scales import Scales

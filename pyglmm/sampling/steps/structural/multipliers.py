@@ -10,7 +10,7 @@ from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import State
 from pyglmm.linalg.dense import add_scaled
 from pyglmm.linalg.sparse import Sparse, add_product, indices
-from pyglmm.model.model import Categories, Scaled
+from pyglmm.model.structural import Categories, Scaled
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.gibbs.regression import Regression, cross_products, whiten
 

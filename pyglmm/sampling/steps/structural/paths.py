@@ -11,7 +11,7 @@ from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import State
 from pyglmm.linalg.dense import add_scaled, dot
 from pyglmm.linalg.sparse import Sparse, add_product
-from pyglmm.model.model import Paths
+from pyglmm.model.structural import Paths
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.gibbs.regression import Regression, cross_products
 
