@@ -118,7 +118,7 @@ SWEEPS = [
         for sampler in ("marginal", "marginal-series")
     ),
     ("marginal", "a field as the residual of counts", {"formula": "count ~ x", "family": "poisson", "rcov": FIELD}),
-    ("marginal", "Ornstein-Uhlenbeck", {"formula": "a ~ x + ou(animal)", "pedigree": TREE}),
+    ("marginal", "Ornstein-Uhlenbeck", {"formula": "a ~ x + ou(animal)", "pedigree": TREE, "scale": False}),
     ("marginal", "markers for counts", MARKERS | {"formula": "count ~ x", "family": "negbinomial"}),
     (
         "marginal",
