@@ -12,7 +12,7 @@ from pyglmm.latent.record_table import find_table
 from pyglmm.latent.terms.given import stored_products
 from pyglmm.linalg.equations import AUTO_WITHOUT_CHOLMOD
 from pyglmm.model.checks.support import sampler_obstacles
-from pyglmm.sampling.samplers import costs
+from pyglmm.sampling.samplers import costs, residual_free
 from pyglmm.sampling.samplers.adaptive import Adaptive
 from pyglmm.sampling.samplers.collapsed import CollapsedSampler, large_terms
 from pyglmm.sampling.samplers.gibbs import Gibbs, Hybrid
@@ -102,6 +102,7 @@ class _Option:
     cost: float
     build: Callable[[], Sampler]  # raises `Unsuitable`
     refine: Callable[[], float] | None = None  # gives the cost itself, or raises `Unsuitable`
+    refine_again: Callable[[], float] | None = None  # gives the cost, if `refine` gives only a closer bound
 
 
 @dataclass
@@ -120,7 +121,7 @@ class _Schemes:
             try:
                 if best.refine is None or len(options) == len(names) == 1:
                     return best.build()
-                best.cost, best.refine = best.refine(), None
+                best.cost, best.refine, best.refine_again = best.refine(), best.refine_again, None
             except Unsuitable as found:
                 reason = found
                 options.remove(best)
@@ -137,7 +138,10 @@ class _Schemes:
                 yield _Option(costs.gibbs(layout, least), lambda: self.gibbs, self.gibbs_cost)
             case "marginal":
                 if alone or stored_products(layout, approximated_parts(layout)) <= _MOST_PRODUCTS:
-                    yield _Option(_marginal_cost(layout, factor), self.marginal, partial(self.cost, _marginal_cost))
+                    yield self.marginal_option(factor)
+            case "non-centred" if residual_free.applies(layout):
+                piloted = cache(lambda: NonCentredSampler(layout).checked())
+                yield _Option(residual_free.noncentred(layout), piloted, lambda: residual_free.measured_noncentred(piloted()))
             case "non-centred":
                 yield _Option(costs.noncentred(layout), lambda: NonCentredSampler(layout).checked())
             case "marginal-hamiltonian":
@@ -169,6 +173,17 @@ class _Schemes:
         """Give the cost of a scheme that factors all the equations."""
         return of_scheme(self.layout, Unsuitable.unless_factored(self.gaussian).cost)
 
+    def marginal_option(self, factor: float) -> _Option:
+        layout, piloted = self.layout, cache(self.marginal)
+        if not residual_free.applies(layout):
+            return _Option(_marginal_cost(layout, factor), piloted, partial(self.cost, _marginal_cost))
+        return _Option(
+            _preferred(residual_free.marginal(layout, factor)),
+            piloted,
+            lambda: _preferred(self.cost(residual_free.marginal)),
+            lambda: _preferred(residual_free.measured_marginal(piloted())),
+        )
+
     def marginal(self) -> MarginalSampler:
         return MarginalSampler(self.gaussian, run_pilot(Unsuitable.unless_factored(self.gaussian)))
 
@@ -182,7 +197,10 @@ class _Schemes:
 
 
 def _marginal_cost(layout: Layout, solve: float) -> float:
-    cost = costs.marginal(layout, solve)
+    return _preferred(costs.marginal(layout, solve))
+
+
+def _preferred(cost: float) -> float:
     return cost / _PREFERENCE if cost > _QUICK else 0.0
 
 

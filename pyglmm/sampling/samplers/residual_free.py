@@ -1,0 +1,78 @@
+"""What the marginal and non-centred samplers cost for a model without residuals, such as a plain logistic one.
+
+Which of the two is quicker turns on the data. The marginal sampler makes nearly independent draws if the likelihood of
+each effect is near a Gaussian, and creeps if it is not, as where many groups have only zeros or only ones. So each
+scheme has a lower bound from the model's structure, and a cost from what its pilot run has measured. The units are
+those of `costs`, and the constants are rough fits to logistic and Poisson models.
+"""
+
+import numpy as np
+
+from pyglmm.compiled.random import Random, fill_normal
+from pyglmm.latent.layout import Layout
+from pyglmm.latent.state import new_state
+from pyglmm.sampling.samplers import costs
+from pyglmm.sampling.samplers.marginal.sampler import MarginalSampler
+from pyglmm.sampling.samplers.noncentred.sampler import NonCentredSampler
+from pyglmm.sampling.targets.coordinates import Parameterisation
+from pyglmm.sampling.targets.marginal import factorise, new_noise, new_whitened, set_effects
+
+_DRAWS = 16  # of ε, over which the remainder's spread is measured
+_DELAY = 11  # the iterations that a unit of roughness adds to each effective draw
+_FEWEST_STEPS = 3  # of a non-centred trajectory
+_NONCENTRED_EFFICIENCY = 0.15
+
+
+def applies(layout: Layout) -> bool:
+    """Whether no record has a residual. `hetgaussian` is left out, since no site is ever near its likelihood."""
+    free = all(shape.residual_free for shape in layout.shapes if shape.seen)
+    return free and not layout.gaussian and not layout.model.responses.heteroscedastic
+
+
+def marginal(layout: Layout, solve: float, roughness: float = 0.0) -> float:
+    """The cost of a fit by the marginal sampler. Without the remainder's `roughness` it is a lower bound."""
+    dimension = Parameterisation.of(layout).dimension
+    iteration = 5000 + 1.5 * solve + 30 * len(layout.records)
+    per_draw = (1 + dimension / 5) * (1 + (dimension / 16) ** 4) + _DELAY * roughness
+    return costs.total(iteration, 1 / per_draw, min(500 + 75 * dimension, 3000), (dimension + 40) * dimension * solve)
+
+
+def measured_marginal(sampler: MarginalSampler) -> float:
+    return marginal(sampler.layout, sampler.gaussian.analysis.cost, remainder_roughness(sampler))
+
+
+def remainder_roughness(sampler: MarginalSampler) -> float:
+    """Measure how much the remainder Σr holds φ back, at the pilot's mode. If the sites were exact, this would be 0.
+
+    The variance over ε of the change in Σr, when φ takes a step of one standard deviation, says how tightly ε holds φ.
+    The standard deviation of Σr itself says how slowly ε moves. The roughness is the product of the two.
+    """
+    layout, gaussian, pilot = sampler.layout, sampler.gaussian, sampler.pilot
+    state = new_state(layout, Random.seeded(0))
+    here = new_whitened(Parameterisation.of(layout), gaussian, state, pilot.pseudo, new_noise(gaussian))
+
+    def remainders(phi: np.ndarray) -> np.ndarray:
+        """Give Σr at this φ, for draws of ε that are the same at every φ."""
+        rng, values, here.coordinates.phi[:] = Random.seeded(0), np.zeros(_DRAWS), phi
+        factorise(here)
+        for draw in range(_DRAWS):
+            fill_normal(rng, here.noise)
+            set_effects(here)
+            values[draw] = here.remainder
+        return values
+
+    at_mode, steps = remainders(pilot.mode), np.linalg.cholesky(pilot.covariance).T
+    with np.errstate(all="ignore"):
+        roughness = at_mode.std() * sum(np.var(remainders(pilot.mode + step) - at_mode) for step in steps)
+    return float(np.nan_to_num(roughness, nan=1e9, posinf=1e9))  # finite, so that the scheme remains a last resort
+
+
+def noncentred(layout: Layout, steps: float = _FEWEST_STEPS) -> float:
+    """The cost of a fit by the non-centred sampler. Without the `steps` of a trajectory it is a lower bound."""
+    gradient = costs.noncentred_gradient(layout) / 2  # there are no residuals to transform
+    return costs.total((steps + 2) * gradient, _NONCENTRED_EFFICIENCY, 200)
+
+
+def measured_noncentred(sampler: NonCentredSampler) -> float:
+    (tuning,) = sampler.pilot.tunings
+    return noncentred(sampler.layout, max(tuning.duration / tuning.step_size, _FEWEST_STEPS))
