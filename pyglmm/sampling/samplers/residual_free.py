@@ -26,7 +26,7 @@ _NONCENTRED_EFFICIENCY = 0.15
 def applies(layout: Layout) -> bool:
     """Whether no record has a residual. `hetgaussian` is left out, since no site is ever near its likelihood."""
     free = all(shape.residual_free for shape in layout.shapes if shape.seen)
-    return free and not layout.gaussian and not layout.model.responses.heteroscedastic
+    return free and not (layout.gaussian or layout.fields or layout.model.responses.heteroscedastic)
 
 
 def marginal(layout: Layout, solve: float, roughness: float = 0.0) -> float:

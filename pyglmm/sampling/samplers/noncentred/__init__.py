@@ -1,1 +1,1 @@
-"""The non-centred sampler, and the step that only it uses."""
+"""The non-centred sampler, and the steps that only it uses."""

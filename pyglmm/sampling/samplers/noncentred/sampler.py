@@ -7,6 +7,7 @@ from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import State
 from pyglmm.sampling.samplers.costs import noncentred_gradient
 from pyglmm.sampling.samplers.gradient import GradientSampler, Mover
+from pyglmm.sampling.samplers.noncentred.exchange import Exchange, exchange_steps, find_exchanges
 from pyglmm.sampling.samplers.noncentred.interweaving import centred_draws
 from pyglmm.sampling.samplers.scheme import Scheme
 from pyglmm.sampling.steps.base import Step
@@ -34,11 +35,16 @@ class NonCentredSampler(GradientSampler):
     def design(self) -> NonCentredDesign:
         return NonCentredDesign(self.layout)
 
+    @cached_property
+    def exchanges(self) -> list[Exchange]:
+        return find_exchanges(self.layout)
+
     def assemble(self, state: State, parameters: list[Parameterisation], mover: Mover, burnin: int) -> Scheme:
         liabilities = [Step(Call.of(_draw_first_liabilities, state))] * any(group.intervals for group in state.groups)
         contributions = self.contributions.bind(state, effects_held=True)
         stored, relocate = noncentred_target(state, parameters[0], self.design)
-        steps = mover(0, stored) + centred_draws(state, parameters[0], stored)
+        steps = mover(0, stored) + exchange_steps(state, self.layout, self.exchanges, stored, parameters[0].dimension)
+        steps += centred_draws(state, parameters[0], stored)
         if contributions.steps:
             steps += [*liabilities, *contributions.steps, Step(relocate()), Step(stored.target.begin)]
         return Scheme(steps, liabilities + latents.missing(state), resume=contributions.resume)
