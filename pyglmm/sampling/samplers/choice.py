@@ -139,9 +139,11 @@ class _Schemes:
             case "marginal":
                 if alone or stored_products(layout, approximated_parts(layout)) <= _MOST_PRODUCTS:
                     yield self.marginal_option(factor)
-            case "non-centred" if residual_free.applies(layout):
+            case "non-centred" if costs.predictors_alone(layout):
                 piloted = cache(lambda: NonCentredSampler(layout).checked())
-                yield _Option(residual_free.noncentred(layout), piloted, lambda: residual_free.measured_noncentred(piloted()))
+                yield _Option(
+                    residual_free.noncentred(layout), piloted, lambda: residual_free.measured_noncentred(piloted())
+                )
             case "non-centred":
                 yield _Option(costs.noncentred(layout), lambda: NonCentredSampler(layout).checked())
             case "marginal-hamiltonian":
@@ -175,7 +177,7 @@ class _Schemes:
 
     def marginal_option(self, factor: float) -> _Option:
         layout, piloted = self.layout, cache(self.marginal)
-        if not residual_free.applies(layout):
+        if not costs.predictors_alone(layout):
             return _Option(_marginal_cost(layout, factor), piloted, partial(self.cost, _marginal_cost))
         return _Option(
             _preferred(residual_free.marginal(layout, factor)),

@@ -130,6 +130,12 @@ def spectral(table: RecordTable, iteration: float) -> float:
     return decomposition(table) + _with_augmentation(table.layout, iteration, efficiency)
 
 
+def predictors_alone(layout: Layout) -> bool:
+    """Whether the likelihood depends on the predictors alone, with no residual and no parameter for its spread."""
+    model, free = layout.model, all(shape.residual_free for shape in layout.shapes if shape.seen)
+    return free and not (layout.gaussian or layout.fields or model.dispersions or model.responses.heteroscedastic)
+
+
 def noncentred_gradient(layout: Layout) -> float:
     cost = 2000 + 2.0 * layout.design.nnz
     for c in layout.model.random_components:

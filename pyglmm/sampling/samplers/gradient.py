@@ -75,6 +75,7 @@ class GradientSampler(ABC):
     acceptance: ClassVar[float] = 0.87  # it is high, since a rejection wastes the rest of the iteration too
     pilot_iterations: ClassVar[int] = 40
     first_window: ClassVar[int] = 50
+    pilot_steps = _MOST_STEPS  # the limit on a trajectory in the pilot
 
     def __init__(
         self,
@@ -146,7 +147,7 @@ class GradientSampler(ABC):
         return tunings
 
     def _tune(self, state: State, tunings: list[Tuning], length: int) -> list[Tuning]:
-        chain = _GradientChain(self, state, tunings, length, first_window=15)
+        chain = _GradientChain(self, state, tunings, length, first_window=15, most_steps=self.pilot_steps)
         _run(state, chain.scheme, length)
         return [
             Tuning(old.parameters, stored.position, step.metric, step.tuner.step_sizes[0], step.duration[0])
@@ -166,11 +167,17 @@ class GradientSampler(ABC):
 
 class _GradientChain:
     def __init__(
-        self, sampler: GradientSampler, state: State, tunings: list[Tuning], burnin: int, first_window: int
+        self,
+        sampler: GradientSampler,
+        state: State,
+        tunings: list[Tuning],
+        burnin: int,
+        first_window: int,
+        most_steps: int = _MOST_STEPS,
     ) -> None:
         settling = max(burnin // 6, _SETTLING)
         self.state, self.tunings, self.windows = state, tunings, window_ends(burnin, first_window, settling)
-        self.held_back, self.acceptance = sampler.held_back, sampler.acceptance
+        self.held_back, self.acceptance, self.most_steps = sampler.held_back, sampler.acceptance, most_steps
         self.moves: list[tuple[Stored, Hamiltonian]] = []
         self.adaptations: list[Adaptation] = []
         scheme = sampler.assemble(state, [tuning.parameters for tuning in tunings], self.mover, burnin)
@@ -182,7 +189,7 @@ class _GradientChain:
         tuning, size = self.tunings[number], len(stored.position)
         stored.move_to(np.pad(tuning.position, (0, size - len(tuning.position))))
         metric = tuning.metric.copy() if tuning.metric else _first_metric(stored, tuning.parameters.dimension)
-        step = Hamiltonian.of(self.state, stored.target, metric, tuning.step_size, _MOST_STEPS, _CAUTION)
+        step = Hamiltonian.of(self.state, stored.target, metric, tuning.step_size, self.most_steps, _CAUTION)
         step.duration[0], step.tuner.goal = tuning.duration, self.acceptance
         self.moves.append((stored, step))
         settle = Step(stored.target.begin, (stored.position, *tuning.parameters.memory))

@@ -2,8 +2,9 @@
 
 Which of the two is quicker turns on the data. The marginal sampler makes nearly independent draws if the likelihood of
 each effect is near a Gaussian, and creeps if it is not, as where many groups have only zeros or only ones. So each
-scheme has a lower bound from the model's structure, and a cost from what its pilot run has measured. The units are
-those of `costs`, and the constants are rough fits to logistic and Poisson models.
+scheme has a hopeful cost from the model's structure, and a cost from what its pilot run has measured. The units are
+those of `costs`, and the constants are rough fits to logistic and Poisson models. They misjudge a family that has a
+dispersion, so they serve only where `costs.predictors_alone` holds.
 """
 
 import numpy as np
@@ -18,22 +19,16 @@ from pyglmm.sampling.targets.coordinates import Parameterisation
 from pyglmm.sampling.targets.marginal import factorise, new_noise, new_whitened, set_effects
 
 _DRAWS = 16  # of ε, over which the remainder's spread is measured
-_DELAY = 11  # the iterations that a unit of roughness adds to each effective draw
-_FEWEST_STEPS = 3  # of a non-centred trajectory
+_DELAY = 11  # the iterations that a slight roughness adds to each effective draw, for each unit of it
+_USUAL_STEPS = 6  # of a non-centred trajectory where that scheme does well
 _NONCENTRED_EFFICIENCY = 0.15
-
-
-def applies(layout: Layout) -> bool:
-    """Whether no record has a residual. `hetgaussian` is left out, since no site is ever near its likelihood."""
-    free = all(shape.residual_free for shape in layout.shapes if shape.seen)
-    return free and not (layout.gaussian or layout.fields or layout.model.responses.heteroscedastic)
 
 
 def marginal(layout: Layout, solve: float, roughness: float = 0.0) -> float:
     """The cost of a fit by the marginal sampler. Without the remainder's `roughness` it is a lower bound."""
     dimension = Parameterisation.of(layout).dimension
     iteration = 5000 + 1.5 * solve + 30 * len(layout.records)
-    per_draw = (1 + dimension / 5) * (1 + (dimension / 16) ** 4) + _DELAY * roughness
+    per_draw = (1 + dimension / 5) * (1 + (dimension / 16) ** 4) + _DELAY * roughness * max(roughness, 1)
     return costs.total(iteration, 1 / per_draw, min(500 + 75 * dimension, 3000), (dimension + 40) * dimension * solve)
 
 
@@ -67,12 +62,12 @@ def remainder_roughness(sampler: MarginalSampler) -> float:
     return float(np.nan_to_num(roughness, nan=1e9, posinf=1e9))  # finite, so that the scheme remains a last resort
 
 
-def noncentred(layout: Layout, steps: float = _FEWEST_STEPS) -> float:
-    """The cost of a fit by the non-centred sampler. Without the `steps` of a trajectory it is a lower bound."""
+def noncentred(layout: Layout, steps: float = _USUAL_STEPS) -> float:
+    """The cost of a fit by the non-centred sampler. Without the `steps` of a trajectory it is a hopeful guess."""
     gradient = costs.noncentred_gradient(layout) / 2  # there are no residuals to transform
     return costs.total((steps + 2) * gradient, _NONCENTRED_EFFICIENCY, 200)
 
 
 def measured_noncentred(sampler: NonCentredSampler) -> float:
     (tuning,) = sampler.pilot.tunings
-    return noncentred(sampler.layout, max(tuning.duration / tuning.step_size, _FEWEST_STEPS))
+    return noncentred(sampler.layout, tuning.duration / tuning.step_size)

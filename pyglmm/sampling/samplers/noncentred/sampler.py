@@ -5,7 +5,7 @@ from functools import cached_property
 from pyglmm.compiled import Call, kernel
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import State
-from pyglmm.sampling.samplers.costs import noncentred_gradient
+from pyglmm.sampling.samplers.costs import noncentred_gradient, predictors_alone
 from pyglmm.sampling.samplers.gradient import GradientSampler, Mover
 from pyglmm.sampling.samplers.noncentred.exchange import Exchange, exchange_steps, find_exchanges
 from pyglmm.sampling.samplers.noncentred.interweaving import centred_draws
@@ -17,6 +17,9 @@ from pyglmm.sampling.targets.coordinates import Parameterisation
 from pyglmm.sampling.targets.noncentred import NonCentredDesign, noncentred_target
 
 _GRADIENTS_PER_ITERATION = 30
+# The first windows of a pilot, in which the chain is still arriving, ask for very long trajectories. Without residuals
+# it arrives as soon with short ones.
+_PILOT_STEPS = 40
 
 
 class NonCentredSampler(GradientSampler):
@@ -30,6 +33,8 @@ class NonCentredSampler(GradientSampler):
         super().__init__(
             layout, [Parameterisation.of(layout)], _GRADIENTS_PER_ITERATION * noncentred_gradient(layout), False
         )
+        if predictors_alone(layout):
+            self.pilot_steps = _PILOT_STEPS
 
     @cached_property
     def design(self) -> NonCentredDesign:
