@@ -69,6 +69,11 @@ def test_the_means_of_correlated_intercepts_and_slopes_match_quadrature():
     assert_posterior(fit.Sol.to_numpy().T, *grid(log_density, [0, 0], 15, 5.5))
 
 
+def test_a_chain_with_exchanges_is_extended_to_the_same_draws():
+    whole, half = (quick("y ~ between + (1 | g)", DATA, sampler="non-centred", nitt=n, **PLAIN) for n in (300, 200))
+    pd.testing.assert_frame_equal(half.extend(100, verbose=False).Sol, whole.Sol, check_exact=True)
+
+
 @pytest.mark.parametrize(
     ("formula", "counts"),
     [

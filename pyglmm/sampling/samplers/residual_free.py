@@ -20,6 +20,7 @@ from pyglmm.sampling.targets.marginal import factorise, new_noise, new_whitened,
 
 _DRAWS = 16  # of ε, over which the remainder's spread is measured
 _DELAY = 11  # the iterations that a slight roughness adds to each effective draw, for each unit of it
+_ROUGHEST = 1e9  # which also stands for a roughness that cannot be computed
 _USUAL_STEPS = 6  # of a non-centred trajectory where that scheme does well
 _NONCENTRED_EFFICIENCY = 0.15
 
@@ -59,7 +60,7 @@ def remainder_roughness(sampler: MarginalSampler) -> float:
     at_mode, steps = remainders(pilot.mode), np.linalg.cholesky(pilot.covariance).T
     with np.errstate(all="ignore"):
         roughness = at_mode.std() * sum(np.var(remainders(pilot.mode + step) - at_mode) for step in steps)
-    return float(np.nan_to_num(roughness, nan=1e9, posinf=1e9))  # finite, so that the scheme remains a last resort
+    return float(np.fmin(roughness, _ROUGHEST))
 
 
 def noncentred(layout: Layout, steps: float = _USUAL_STEPS) -> float:

@@ -117,7 +117,7 @@ def exchange_steps(state: State, layout: Layout, exchanges: list[Exchange], stor
 
 @kernel
 def _exchange(step: _Exchanging) -> None:
-    """Draw δ for each direction in turn. The effects are L z, so a change in one row of them moves z by L⁻¹'s column."""
+    """Draw δ for each direction in turn. The effects are L z, so a change in one row moves z by a column of L⁻¹."""
     directions, inverse_root = step.directions, scratch(step.matrix.shape)
     whitener(step.matrix, inverse_root)
     for d in range(len(directions.fixed)):
