@@ -51,6 +51,7 @@ TREE = pyglmm.read_tree(functools.reduce(lambda clade, tip: f"({clade}:1,{tip}:1
 
 TWO = "cbind(a, b) ~ trait - 1"
 ANIMAL = {"formula": "a ~ x", "random": "animal + pen", "pedigree": PEDIGREE}
+COUNTS = ANIMAL | {"formula": "count ~ x", "family": "poisson"}
 TRAITS = {"formula": f"{TWO} + trait:x", "random": "us(trait):animal + us(trait):pen", "pedigree": PEDIGREE}
 GENOMIC = {"pedigree": None, "ginverse": {"animal": pyglmm.genomic_relationship(GENOTYPES, blend=0)}}
 TWINS = {
@@ -104,7 +105,7 @@ SWEEPS = [
     ("adaptive", "an animal model", ANIMAL),
     *((sampler, "hetgaussian", HETEROGENEOUS) for sampler in ("lh", "nx", "nxlh")),
     ("marginal", "an animal model", ANIMAL),
-    ("marginal", "counts", ANIMAL | {"formula": "count ~ x", "family": "poisson"}),
+    ("marginal", "counts", COUNTS),
     ("marginal", "mixed families", MIXED),
     ("marginal", "hetgaussian", HETEROGENEOUS),
     ("marginal", "dispersions", DISPERSED),
@@ -140,6 +141,7 @@ SWEEPS = [
     ("spectral", "latent variables", MIXED | {"random": "idv(trait):animal + pen"}),
     ("non-centred", "mixed families", MIXED),
     ("non-centred", "markers for a binary trait", ANIMAL | MARKERS | {"formula": "yes ~ x", "family": "threshold"}),
+    ("non-centred", "counts with no residual", COUNTS | {"rcov": "0"}),
     ("non-centred", "dispersions", DISPERSED),
     ("non-centred", "a dense relationship", HETEROGENEOUS | GENOMIC),
 ]
@@ -160,6 +162,7 @@ def sweep(sampler, model):
     ):
         fit = quick(**{"data": DATA, "nitt": 400, "burnin": 330} | model)
     assert not fit._run.failed, "a value was not finite"
+    return fit
 
 
 def unused_kernels():
@@ -202,6 +205,8 @@ def main():
         print(f"{time.process_time():4.0f} s  {sampler}: {name}", flush=True)
         with noting_calls():
             sweep(sampler, model)
+    with noting_calls():  # the comparison of models reaches parts of the core that no sampler does
+        assert np.isfinite(sweep("marginal", COUNTS).marginal_DIC)
     unused = sorted(set(SAMPLERS) - {"auto"} - {sampler for sampler, _, _ in SWEEPS}) + unused_kernels()
     print(f"{time.process_time():4.0f} s  done")
     if unused:
