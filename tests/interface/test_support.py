@@ -113,7 +113,8 @@ def test_a_sampler_fits_a_feature_unless_the_table_lists_it(name, sampler):
     limits = ((limit,) if isinstance(limit, str) else limit for limit in SAMPLER_LIMITS[sampler])
     given = arguments(name) | {"sampler": sampler}
     if sampler == "spectral":  # it needs a term with a column for each trait, and weights need idh residuals
-        given = {"rcov": "idh(trait):units"} | given | {"random": f"{given['random']} + us(trait):id"}
+        given["random"] += " + us(trait):id"
+        given |= {"rcov": "idh(trait):units"} if name == "weights" else {}
     if listed := [(f'sampler="{sampler}"', *limit) for limit in limits if set(limit) <= features_of(name)]:
         assert_refused(lambda: runs(**given), *listed)
     else:
