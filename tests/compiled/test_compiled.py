@@ -139,7 +139,8 @@ for name in sorted(name for name in sys.modules if name.startswith("pyglmm")):
     assert first == second
 
 
-def test_the_stream_is_numpys():
+def test_the_stream_is_numpys(monkeypatch):
+    monkeypatch.delenv("SEED_SHIFT", raising=False)  # which would shift pyglmm's stream, and not NumPy's
     rng = Random.seeded(5)
     assert [word(rng) for _ in range(20)] == np.random.SFC64(5).random_raw(20).tolist()
 
