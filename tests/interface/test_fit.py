@@ -12,7 +12,7 @@ import polars
 import pytest
 from scipy import stats
 from support import oracles
-from support.monte_carlo import assert_estimate
+from support.monte_carlo import assert_estimate, require_of_draws
 from support.oracles import assert_mean, assert_same_mean, both_samplers
 from support.solvers import SOLVERS
 
@@ -336,8 +336,8 @@ def test_a_chain_that_leaves_the_numbers_stops_and_says_where():
     improper = {"prior": {"G": [{"V": 1, "nu": 0}]}, "start": {"G": 1e-305}}
     with pytest.warns(PyglmmWarning) as caught:
         fit = quick("tarsus ~ 1", random="sex", sampler="gibbs", nitt=100_000, burnin=0, **improper)
+    require_of_draws(not fit.complete, "a variance that falls to zero, and does not wander up to an ordinary size")
     assert "not finite arose in chain 0 at iteration" in str(caught[-1].message)
-    assert not fit.complete
     assert np.isfinite(fit.VCV).all(axis=None)
 
 

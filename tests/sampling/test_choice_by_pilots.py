@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support.monte_carlo import require_of_draws
 
 from pyglmm.latent.layout import Layout
 from pyglmm.model.build import build_model
@@ -21,11 +22,13 @@ def nested_logistic(sd, trials):
 
 @pytest.mark.parametrize(("sd", "trials", "expected"), [(0.5, 50, "marginal"), (6, 1, "non-centred")])
 def test_groups_of_only_zeros_or_ones_take_the_non_centred_sampler(sd, trials, expected):
-    assert choose("auto", nested_logistic(sd, trials), "auto", False).name == expected
+    """The pilots are random, and with an sd of 6 they choose the marginal sampler about one time in twelve."""
+    chosen = choose("auto", nested_logistic(sd, trials), "auto", False)
+    require_of_draws(chosen.name == expected, f"pilots that choose the {expected} sampler")
 
 
 def test_the_roughness_falls_as_the_likelihood_nears_a_gaussian():
     few, some, many = (
         remainder_roughness(choose("marginal", nested_logistic(1, trials), "auto", False)) for trials in (1, 30, 3000)
     )
-    assert few > 3 * some > 9 * many > 0
+    require_of_draws(few > 3 * some > 9 * many > 0, "a roughness that falls threefold at each step")
