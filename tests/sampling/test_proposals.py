@@ -71,7 +71,7 @@ def test_partners_are_mutual_and_the_most_opposed_are_paired(rng, size):
 @pytest.mark.parametrize(("candidates", "gap"), [(4, 1), (6, 3)])
 def test_surrogate_transitions_keep_the_surrogate(rng, candidates, gap):
     """Before any fit it is the prior, under which each precision is a gamma variable."""
-    prior = {"R": {"V": 1, "nu": 3}, "G": {"G1": {"V": 0.5, "nu": 8}}}
+    prior = {"R": {"V": 1, "nu": 6}, "G": {"G1": {"V": 0.5, "nu": 8}}}
     layout = layout_of(rng, "y ~ 1", random="g", prior=prior)
     own, transfers = surrogate.new_surrogate(Parameterisation.of(layout), 0), Transfers.of(layout.model)
     own.radius[0], own.candidates, own.gap = 1.0, candidates, gap
@@ -86,7 +86,7 @@ def test_surrogate_transitions_keep_the_surrogate(rng, candidates, gap):
 
     def log_prior(phi):
         variances = (scales * np.exp(phi)) ** 2
-        return (stats.invgamma.logpdf(variances, [[4], [1.5]], scale=[[2], [1.5]]) + np.log(variances)).sum(axis=0)
+        return (stats.invgamma.logpdf(variances, [[4], [3]], scale=[[2], [3]]) + np.log(variances)).sum(axis=0)
 
     assert_posterior(draws.T, *grid(log_prior, [0, 0], 80, 12))
 
