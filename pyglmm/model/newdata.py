@@ -248,8 +248,8 @@ class NewTable(Table):
         frame = pd.DataFrame(both, pd.RangeIndex(len(self.frame) + len(self.fitted)))
         row = np.append(self.row, len(self.frame) + responses.row)
         trait = Factor(np.append(self.trait.codes, responses.trait.codes), self.trait.levels)
-        memory, conventions = deepcopy(dict(self.model.memory)), self.model.conventions
-        stacked = replace(stack(frame, row, trait, given.aggregate), memory=memory, conventions=conventions)
+        stacked = stack(frame, row, trait, given.aggregate, new=len(self.frame))
+        stacked = replace(stacked, memory=deepcopy(dict(self.model.memory)), conventions=self.model.conventions)
         scope = yield_to_columns(stacked, self.formulas, responses)
         return scope, residual_scope(self.formulas, scope, stacked)
 
@@ -303,17 +303,12 @@ class NewTable(Table):
         halves = list(zip((first, second), columns, strict=True))
         if any(len(effects.inner.names) != len(places) for effects, places in halves):
             raise new_levels_error(term.label)
-        all_new = random.group == "units" and "units" not in self.fitted
-        if (
-            by_row
-            and not all_new
-            and (designs_by_level(halves, len(term.columns), slice(count, None), term)[0] != term.design).nnz
-        ):
+        if by_row and (designs_by_level(halves, len(term.columns), slice(count, None), term)[0] != term.design).nnz:
             raise PyglmmError(
                 f"covu matches the levels of {random.label} to the numbers of other rows, which new rows do not have. "
                 f"Fit {term.label} with a column of ids in place of units."
             )
-        return TermDesign(*designs_by_level(halves, len(term.columns), slice(count), term, all_new))
+        return TermDesign(*designs_by_level(halves, len(term.columns), slice(count), term))
 
     def _lay_out(self, written: VarianceTerm, term: Term, marginal: bool, residual: bool) -> Effects:
         """Lay out a term on the new records and then the fitted ones."""

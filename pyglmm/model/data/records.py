@@ -16,10 +16,12 @@ from pyglmm.model.data.responses import Responses
 from pyglmm.model.terms.components import numbered
 
 
-def stack(frame: pd.DataFrame, row: np.ndarray, trait: Factor, aggregate: str | Sequence[str]) -> Scope:
+def stack(frame: pd.DataFrame, row: np.ndarray, trait: Factor, aggregate: str | Sequence[str], new: int = 0) -> Scope:
+    """Make the records' scope. If the frame begins with some `new` rows, `units` numbers those after the others."""
     names = [aggregate] if isinstance(aggregate, str) else aggregate
     known = {name: _aggregated(name, frame, row, trait) for name in names}
-    return Scope(frame, row, {"trait": trait, "units": Factor(row, numbered(len(frame)))}, known=known)
+    units = Factor((row - new) % len(frame), numbered(len(frame)))
+    return Scope(frame, row, {"trait": trait, "units": units}, known=known)
 
 
 def _aggregated(name: str, frame: pd.DataFrame, row: np.ndarray, trait: Factor) -> Numbers | Factor:

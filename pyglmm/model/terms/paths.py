@@ -108,10 +108,11 @@ def sir_among(node: Node, scope: Scope, count: int) -> sparse.csr_array:
     """Make the Ψ of a `sir` among the first `count` records of a scope, which are new ones.
 
     If its two formulas are the same, their columns match whatever the levels are, so a factor may have new ones.
+    `units` always has new levels, one for each new row.
     """
     receives, causes = (node.bind(*_SIR_PARAMETERS, required=2)[name] for name in _SIR_PARAMETERS[:2])
-    if receives.text == causes.text:
-        for part in receives.walk():
+    for part in receives.walk():
+        if receives.text == causes.text or part.text in scope.reserved:
             scope.memory.get(part.text, {}).pop("levels", None)
     return _sir(node, scope)[:count, :count]
 
