@@ -47,18 +47,21 @@ def along(posterior: Posterior, gradient: Gradient, names: Names, standardise: b
 
 
 def _measures(G: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    """Give draws × measures. A trait with no genetic variance, or with no records, cannot respond or constrain."""
+    """Give draws × measures. A trait with no genetic variance, or with no records, cannot respond or constrain.
+
+    Where there is no evolvability at all, as when no marker is in the model, only a lone trait is autonomous.
+    """
     unknown, G = np.isnan(np.diagonal(G, axis1=1, axis2=2)[:, direction != 0]).any(axis=1), np.nan_to_num(G)
     response, sd = G @ direction, np.sqrt(np.diagonal(G, axis1=1, axis2=2))
-    sd = np.where(sd > 0, sd, 1)
+    blocked, sd = (sd[:, direction != 0] == 0).any(axis=1), np.where(sd > 0, sd, 1)
     # G may be singular, so βᵀG⁻¹β is summed over the axes of its correlations. An axis without variance makes it
     # infinite, unless the gradient has no part along that axis.
     values, axes = np.linalg.eigh(G / sd[:, :, None] / sd[:, None, :])
     squares, empty = np.einsum("di,dij->dj", direction / sd, axes) ** 2, values < _SINGULAR
-    blocked = (squares * empty).sum(axis=1) > _SINGULAR * squares.sum(axis=1)
+    blocked |= (squares * empty).sum(axis=1) > _SINGULAR * squares.sum(axis=1)
     with np.errstate(invalid="ignore", divide="ignore"):
         conditional = np.where(blocked, 0, 1 / (squares / np.where(empty, np.inf, values)).sum(axis=1))
-        autonomy = conditional / (response @ direction)
+        autonomy = np.where(blocked, len(direction) == 1, conditional / (response @ direction))
     measures = response @ direction, np.linalg.norm(response, axis=1), conditional, autonomy, 1 - autonomy
     return np.where(unknown[:, None], np.nan, np.column_stack(measures))
 

@@ -27,6 +27,7 @@ from pyglmm.results.genetics.variances import (
     VariancePart,
     family_variances,
     random_parts,
+    share_of,
     sources,
     variances,
 )
@@ -63,8 +64,7 @@ def _latent(posterior: Posterior, population: Population) -> dict[str, np.ndarra
         else:
             noise[:, codes] += constant
     total = fixed + noise + sum(variances(posterior, VariancePart(term), population) for term in sources(model))
-    with np.errstate(invalid="ignore"):
-        shares = np.stack([fixed / total, (fixed + random) / total], axis=2)
+    shares = np.stack([share_of(fixed, total), share_of(fixed + random, total)], axis=2)
     return dict(zip(traits.levels, shares.swapaxes(0, 1), strict=True))
 
 
@@ -72,7 +72,8 @@ def _latent(posterior: Posterior, population: Population) -> dict[str, np.ndarra
 def _fixed_variance(posterior: Posterior, population: Population, trait: int) -> np.ndarray:
     records = population.records(trait)
     predictors = population.fixed_part(posterior, records, offset=False)
-    return np.array([predictor.var(ddof=1) if len(records) > 1 else np.nan for predictor in predictors])
+    # Without its first value taken away, a constant predictor could have a variance from the rounding of its mean.
+    return np.array([np.var(values - values[0], ddof=1) if len(records) > 1 else np.nan for values in predictors])
 
 
 def _distribution_variance(moments: ObservedMoments) -> np.ndarray:

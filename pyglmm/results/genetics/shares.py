@@ -19,6 +19,7 @@ from pyglmm.results.genetics.variances import (
     family_variances,
     random_part,
     random_parts,
+    share_of,
     sources,
     variances,
 )
@@ -130,8 +131,7 @@ def _latent_shares(
     whole = [VariancePart(term) for term in sources(model)]
     each = {part: variances(posterior, part, population) / counts.get(part.term, 1) for part in {*whole, *parts}}
     total = family_variances(posterior, population) / records + sum(each[part] for part in whole)
-    with np.errstate(invalid="ignore"):
-        return np.where(total == 0, 0, sum(each[part] for part in parts) / total)
+    return share_of(sum(each[part] for part in parts), total)
 
 
 def _warn_of_no_noise(posterior: Posterior, population: Population, shares: np.ndarray) -> None:

@@ -70,6 +70,11 @@ def variances(posterior: Posterior, part: VariancePart, population: Population) 
     return _covariances(posterior, part, population, [(trait, trait) for trait in traits])
 
 
+def share_of(part: np.ndarray | float, total: np.ndarray) -> np.ndarray:
+    """Divide variances by their totals. A trait that does not vary, such as a constant log variance, gives 0."""
+    return part / np.where(total == 0, np.inf, total)
+
+
 def covariance_matrices(posterior: Posterior, parts: Sequence[VariancePart], population: Population) -> np.ndarray:
     """Give draws × traits × traits of the covariances that some parts add up to."""
     size = len(posterior.model.responses.trait.levels)
