@@ -54,6 +54,11 @@ def warn(message: str) -> None:
     warnings.warn(message, PyglmmWarning, stacklevel=level)
 
 
+def without_repeated_warnings() -> warnings.catch_warnings:
+    """Silence the warnings from laying the fitted rows out again, which `fit` has already given."""
+    return warnings.catch_warnings(action="ignore", category=PyglmmWarning)
+
+
 def listing(items: Iterable[object], most: int = 5) -> str:
     """The first few items for a message: `'a', 'b', 'c' and 12 more`."""
     rest = iter(items)

@@ -44,7 +44,7 @@ class Design:
 
 
 def model_matrix(terms: Terms, scope: Scope, most: float = MOST_COLUMNS) -> Design:
-    nodes = {node.text: node for term in terms.terms for node in term}
+    nodes = {node.text: node for node in terms.variables}
     values = {text: _predictor(node, scope) for text, node in nodes.items()}
     blocks = [Design(indicators(np.zeros(len(scope), int), 1), ["(Intercept)"])] if terms.intercept else []
     earlier: list[set[str]] = [set()]
@@ -75,7 +75,7 @@ def model_matrix(terms: Terms, scope: Scope, most: float = MOST_COLUMNS) -> Desi
 
 def contrasted_factors(terms: Terms, scope: Scope) -> dict[str, Factor]:
     """The factors of a model matrix that has been made, whose first level is the baseline."""
-    nodes = {node.text: node for term in terms.terms for node in term if not has_coding(node)}
+    nodes = {node.text: node for node in terms.variables if not has_coding(node)}
     values = {text: _predictor(node, scope) for text, node in nodes.items() if "levels" in scope.memory.get(text, ())}
     return {text: value for text, value in values.items() if isinstance(value, Factor) and not value.ordered}
 

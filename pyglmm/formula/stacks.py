@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from pyglmm.formula.functions import arithmetic
-from pyglmm.formula.syntax import Node, parse
+from pyglmm.formula.syntax import Node, names_in, parse
 from pyglmm.formula.values import Numbers, from_series
 
 _JOINING: tuple[str, ...] = ("cbind", "c")
@@ -51,7 +51,7 @@ def _stacks(node: Node) -> list[Node]:
     found, pending = [], [(node, _JOINING)]
     while pending:
         part, joining = pending.pop()
-        if part.is_call(*joining) and any(inner.kind == "name" for inner in part.walk()) and len(part.arguments) > 1:
+        if part.is_call(*joining) and names_in([part]) and len(part.arguments) > 1:
             found.append(part)
         elif part.is_operator("%in%"):
             pending.append((part.arguments[0], joining))

@@ -5,7 +5,7 @@ Parsing gives a tree. Nothing here or later runs a user's text as code.
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
@@ -62,6 +62,11 @@ class Node:
             node = node.arguments[0]
         return "".join([node._text, *reversed(parts)])
 
+    @property
+    def name(self) -> str:
+        """A column's name without its backticks, or the text of any other expression."""
+        return self.value if self.kind == "name" else self.text
+
     def is_operator(self, *operators: str) -> bool:
         return self.kind == "operator" and self.value in operators
 
@@ -99,6 +104,11 @@ class Node:
         line = re.sub(r"\s", " ", self.source[left : self.start + 100])
         marks = " " * (self.start - left) + "^" * min(max(self.end - self.start, 1), 100)
         return PyglmmError(f"{message}\n    {line}\n    {marks}")
+
+
+def names_in(nodes: Iterable[Node]) -> list[str]:
+    """List the names that some expressions use, each once."""
+    return list(dict.fromkeys(part.value for node in nodes for part in node.walk() if part.kind == "name"))
 
 
 def parse(source: str, what: str = "The formula") -> Node:

@@ -16,6 +16,16 @@ class Terms:
     terms: tuple[tuple[Node, ...], ...]  # by degree, then as written; each one's variables by first appearance
 
     @property
+    def variables(self) -> list[Node]:
+        """The variables of all the terms, with any repeats."""
+        return [node for term in self.terms for node in term]
+
+    @property
+    def sole_variable(self) -> Node | None:
+        """The variable, if there is just one and no intercept."""
+        return self.variables[0] if len(self.variables) == 1 and not self.intercept else None
+
+    @property
     def text(self) -> str:
         """The terms as they are written inside a variance function, where an intercept must be asked for."""
         return " + ".join(["1"] * self.intercept + [":".join(node.text for node in term) for term in self.terms])

@@ -57,7 +57,7 @@ class VarianceTerm:
     def columns(self) -> list[str]:
         """The columns that the term is grouped by, as `ginverse` names them."""
         return [
-            node.value if node.kind == "name" else node.text
+            node.name
             for member in self.members()
             for node in member.columns
             if node.kind == "name" or node.is_call("dominance")
@@ -71,7 +71,7 @@ class VarianceTerm:
 
     def as_link(self) -> "VarianceTerm | None":
         """`idv(mult.memb(~ a + b))` as `mm(a + b)`, in which form it can have a relationship matrix."""
-        variables = [node for term in self.inner.terms for node in term]
+        variables = self.inner.variables
         if self.structure != "idv" or self.factors or len(variables) != 1 or not variables[0].is_call("mult.memb"):
             return None
         members = " + ".join(
@@ -106,7 +106,7 @@ class VarianceTerm:
 
 
 def _names(nodes: tuple[Node, ...]) -> str:
-    return ":".join(node.value if node.kind == "name" else node.text for node in nodes)
+    return ":".join(node.name for node in nodes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +122,12 @@ class Formulas:
     @property
     def inner_variables(self) -> list[Node]:
         """The variables inside the variance functions."""
-        return [node for term in self.random + self.residual for inner in term.inner.terms for node in inner]
+        return [node for term in self.random + self.residual for node in term.inner.variables]
+
+    @property
+    def fixed_variables(self) -> list[Node]:
+        """The variables of the fixed terms, and the offsets."""
+        return [*self.fixed.variables, *self.offsets]
 
 
 def read_formulas(formula: str, random: str | None, rcov: str | None, structures: Collection[str]) -> Formulas:
@@ -252,9 +257,9 @@ def _field(node: Node, functions: list[Node], factors: tuple[Node, ...]) -> Vari
 
 def _axis(function: Node) -> Node:
     inner = _inner(function.arguments[0], False) if len(function.arguments) == 1 else _PLAIN
-    if inner.intercept or [len(term) for term in inner.terms] != [1]:
+    if inner.sole_variable is None:
         raise function.error("ar1() takes one column, of times or positions: ar1(col):ar1(row).")
-    return inner.terms[0][0]
+    return inner.sole_variable
 
 
 def _check_factors(factors: tuple[Node, ...], structures: Collection[str]) -> None:

@@ -80,6 +80,11 @@ class Component:
         return self.levels - self._copies * groups
 
     @property
+    def has_groups(self) -> bool:
+        """Whether some of the levels are genetic groups."""
+        return self.rank < self.levels
+
+    @property
     def variants(self) -> int:
         """How many trees the component is pooled over."""
         return self.relationship.variants if self.relationship else 1
@@ -128,6 +133,10 @@ class Component:
             return related.covariance(variant, weights)
         blocks = slices([related.unknowns] * self._copies)
         return np.vstack([related.covariance(variant, weights[:, block]) for block in blocks])
+
+    def design_from(self, design: sparse.csr_array) -> sparse.csr_array:
+        """Take a design for the term's columns × levels to one for the component's unknowns."""
+        return design[:, self.effects] if self.loadings is None else design[:, self.effects] @ self.loadings
 
     def as_sampled(self, matrix: np.ndarray) -> np.ndarray:
         """Turn the term's matrix into Σ. The diagonal is raised a little, since rounding could leave it singular."""
@@ -192,6 +201,9 @@ class Term:
         """How many of the term's first columns are random effects that `covu` has joined to a residual term."""
         return sum(component.located for component in self.components if component.located < component.size)
 
+    def component_of(self, column: int) -> Component:
+        return next(component for component in self.components if component.rows[column] >= 0)
+
     def group_design(self) -> sparse.csr_array:
         """Records × (columns × genetic groups): the design of the groups' means, as if they were fixed effects."""
         if self.relationship is None or not self.relationship.is_group.any():
@@ -226,6 +238,11 @@ class Model:
     @property
     def terms(self) -> tuple[Term, ...]:
         return self.random + self.residual
+
+    @property
+    def entries(self) -> list[tuple[Term, Entry]]:
+        """The columns of VCV, each with its term."""
+        return [(term, entry) for term in self.terms for entry in term.entries.values()]
 
     @property
     def contributions(self) -> tuple[MarkerTerm | Paths | Scaled | Categories, ...]:
@@ -324,6 +341,11 @@ class Model:
     def effect_names(self, term: Term) -> list[str]:
         columns, levels = np.divmod(self.reported(term)[0], len(term.levels))
         return [f"{term.prefixes[j]}.{term.levels[q]}" for j, q in zip(columns.tolist(), levels.tolist(), strict=True)]
+
+    def random_effect_names(self) -> list[str]:
+        """Name the columns that `pr=True` adds to Sol."""
+        names = [name for term in self.terms for name in self.effect_names(term)]
+        return names + [name for term in self.markers for name in term.effect_names]
 
     @cached_property
     def matrix_slices(self) -> dict[Covariance, slice]:

@@ -1,7 +1,5 @@
 """A model's designs for the rows of any table, with the fit's own levels and bases."""
 
-import warnings
-from collections.abc import Iterable
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property, singledispatchmethod
@@ -11,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pyglmm.errors import PyglmmError, PyglmmWarning, listing, rows, suggestion, warn
+from pyglmm.errors import PyglmmError, listing, rows, suggestion, warn, without_repeated_warnings
 from pyglmm.formula.design import model_matrix
 from pyglmm.formula.scope import Scope
 from pyglmm.formula.stacks import split_matrices
-from pyglmm.formula.syntax import Node
+from pyglmm.formula.syntax import Node, names_in
 from pyglmm.formula.values import Factor, Numbers, as_factor, from_series
-from pyglmm.formula.variance import VarianceTerm, read_formulas
+from pyglmm.formula.variance import VarianceTerm
 from pyglmm.io.ids import as_ids
 from pyglmm.io.joining import joined
 from pyglmm.io.tables import as_frame
@@ -26,15 +24,14 @@ from pyglmm.model.covariances.fields import Field
 from pyglmm.model.covariances.grids import GridField
 from pyglmm.model.data.offsets import offset
 from pyglmm.model.data.records import named_columns, residual_scope, sampling_variances, stack, yield_to_columns
-from pyglmm.model.data.responses import stack_long
+from pyglmm.model.data.responses import stack_long, stack_wide
 from pyglmm.model.data.weights import weights_of_new_rows
-from pyglmm.model.families.base import RESIDUAL_VARIANCE, Kind
+from pyglmm.model.families.base import RESIDUAL_VARIANCE
 from pyglmm.model.model import Component, Model, Term
 from pyglmm.model.structural import Categories, Paths, Scaled
 from pyglmm.model.terms.effects import Effects, lay_out
 from pyglmm.model.terms.new_levels import STRANGER, check_same_reach, designs_by_level, new_levels_error, new_times
 from pyglmm.model.terms.paths import path_among, sir_among
-from pyglmm.model.terms.structures import STRUCTURES
 from pyglmm.model.terms.variation import Misclassified, find_misclassified, group_of, scaled_records, without_group
 
 
@@ -62,7 +59,7 @@ class Table:
 
     def __init__(self, model: Model) -> None:
         given, responses = model.specification, model.responses
-        self.model, self.formulas = model, read_formulas(model.formula, given.random, given.rcov, STRUCTURES)
+        self.model, self.formulas = model, given.formulas
         self.frame, self.index = given.data.reset_index(drop=True), given.data.index
         self.row, self.trait = responses.row, responses.trait
         self.records = [response.records for response in responses.each]
@@ -94,7 +91,7 @@ class Table:
             return np.zeros(len(self.row), bool)
         kept = sparse.vstack([self.fixed, self.model.fixed.design], format="csr")
         other = sparse.vstack([self._removed, removed.matrix], format="csr")
-        fitted = len(self.row) + np.flatnonzero(self.model.responses.kind != Kind.MISSING)
+        fitted = len(self.row) + np.flatnonzero(self.model.responses.seen)
         if isinstance(self.model.variation, Categories):  # only the columns that apply in every category can be judged
             kept = kept[:, self.model.variation.category == 0]
             other = other[:, collinearity(sparse.hstack([kept, other], format="csr")[fitted])[0][kept.shape[1] :]]
@@ -127,7 +124,7 @@ class Table:
 
     def _absent(self, nodes: list[Node]) -> list[str]:
         """List the fitted data's columns that some expressions use, and that this table lacks."""
-        return [name for name in _names(nodes) if name in self.model.specification.data and name not in self.frame]
+        return [name for name in names_in(nodes) if name in self.model.specification.data and name not in self.frame]
 
 
 class NewTable(Table):
@@ -148,9 +145,8 @@ class NewTable(Table):
         traits = np.append(self.trait.codes, model.responses.trait.codes)
         self.fixed, self.offset = matrix[: len(self.row)], offset(self.formulas, scope, traits)[: len(self.row)]
         if model.fixed.removed:
-            self._removed = whole.matrix[: len(self.row)][
-                :, self._among(model.fixed.removed.names, whole.names, "the fixed effects")
-            ]
+            removed = self._among(model.fixed.removed.names, whole.names, "the fixed effects")
+            self._removed = whole.matrix[: len(self.row)][:, removed]
         change = abs(matrix[len(self.row) :] - model.fixed.design)
         if (changed := change.sum(axis=0) > 1e-9 * abs(model.fixed.design).sum(axis=0)).any():
             raise new_levels_error(listing(np.array(model.fixed.names)[changed]))
@@ -163,10 +159,9 @@ class NewTable(Table):
     @cached_property
     def _fixed_scope(self) -> Scope:
         """The scope of the fixed effects and offsets. Without its column of groups, `me` makes each row a group."""
-        nodes = [node for term in self.formulas.fixed.terms for node in term]
-        needed = [*map(without_group, nodes), *self.formulas.offsets]
-        groups = [group for node in nodes for group in group_of(node)]
-        return self._scope([*needed, *groups], [name for name in _names(groups) if name not in _names(needed)])[0]
+        needed = list(map(without_group, self.formulas.fixed_variables))
+        groups = [group for node in self.formulas.fixed.variables for group in group_of(node)]
+        return self._scope([*needed, *groups], [name for name in names_in(groups) if name not in names_in(needed)])[0]
 
     @cached_property
     def _misclassified(self) -> Misclassified | None:
@@ -214,10 +209,7 @@ class NewTable(Table):
         responses, count = self.model.responses, len(self.frame)
         traits = responses.trait.levels
         if not responses.long:
-            self.row, self.trait = (
-                np.tile(np.arange(count), len(traits)),
-                Factor(np.arange(len(traits)).repeat(count), traits),
-            )
+            self.row, self.trait = stack_wide(count, traits)
             self.records = [responses.trait.codes[fitted[:, :1]] * count + np.arange(count) for fitted in self.records]
             return
         traits = [response.data.traits[0] for response in responses.each]
@@ -314,11 +306,11 @@ class NewTable(Table):
         """Lay out a term on the new records and then the fitted ones."""
         if marginal and self._absent(list(written.axes)):  # each row is then a plot that is far from all others
             written = replace(written, factors=written.factors + written.axes, axes=())
-        inner, grouping = [node for product in written.inner.terms for node in product], _names(written.factors)
-        optional = [name for name in grouping if name not in _names(inner)] if marginal else []
+        inner, grouping = written.inner.variables, names_in(written.factors)
+        optional = [name for name in grouping if name not in names_in(inner)] if marginal else []
         factors = [node for node in written.factors if not (residual and node.text == "units")]
         scope = self._scope([*inner, *factors, *written.axes], optional)[residual]
-        with warnings.catch_warnings(action="ignore", category=PyglmmWarning):  # they would be about the fitted rows
+        with without_repeated_warnings():
             effects = lay_out(replace(written, process=None), scope, {})
         needed = [name for name in grouping if name in self.frame and name not in written.summed_columns]
         if (ungrouped := self.frame[needed].isna().any(axis=1)).any():
@@ -326,22 +318,9 @@ class NewTable(Table):
         return effects
 
 
-def _names(nodes: Iterable[Node]) -> list[str]:
-    """List the names that some expressions use, each once."""
-    return list(dict.fromkeys(part.value for node in nodes for part in node.walk() if part.kind == "name"))
-
-
 def _on_fitted_levels(term: Term, design: sparse.csr_array) -> tuple[FieldDesign, ...]:
     """Split a design for a term's fitted levels among those of its components that are fields."""
-    return tuple(
-        FieldDesign(
-            c.field,
-            np.arange(c.levels),
-            design[:, c.effects] if c.loadings is None else design[:, c.effects] @ c.loadings,
-        )
-        for c in term.components
-        if c.field
-    )
+    return tuple(FieldDesign(c.field, np.arange(c.levels), c.design_from(design)) for c in term.components if c.field)
 
 
 def _widened(component: Component, term: Term, effects: Effects, column: np.ndarray, count: int) -> FieldDesign:

@@ -5,7 +5,9 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
 from pyglmm.errors import PyglmmError
+from pyglmm.formula.variance import Formulas, read_formulas
 from pyglmm.model.checks.keywords import known_keywords
+from pyglmm.model.terms.structures import STRUCTURES
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,11 @@ class Specification:
     pl: bool = False
     start: Mapping[str, Any] | None = None
     slice: bool = False
+
+    @property
+    def formulas(self) -> Formulas:
+        """The parsed formulas. They are not kept, because the tree of a long sum is too deep to pickle."""
+        return read_formulas(self.formula, self.random, self.rcov, STRUCTURES)
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Specification":

@@ -71,9 +71,7 @@ def random_design(model: Model) -> DesignMatrix:
     blocks = [sparse.csr_array((len(model.offset), 0))]
     blocks += [term.design[:, model.reported(term)[0]] for term in model.terms]
     blocks += [_marker_design(term, model.responses.trait.codes) for term in model.markers]
-    names = [name for term in model.terms for name in model.effect_names(term)]
-    names += [name for term in model.markers for name in term.effect_names]
-    return DesignMatrix.of(blocks, names)
+    return DesignMatrix.of(blocks, model.random_effect_names())
 
 
 def _marker_design(term: MarkerTerm, traits: np.ndarray) -> sparse.csr_array:

@@ -25,13 +25,10 @@ DIMENSIONS = {
 
 def table_labels(job: Job) -> dict[str, Sequence[Any]]:
     """Label each table's columns. A table that the model lacks gets none."""
-    model, effects = job.model, list(job.model.fixed.names)
-    if job.settings.pr:
-        effects += [name for term in model.terms for name in model.effect_names(term)]
-        effects += [name for term in model.markers for name in term.effect_names]
+    model = job.model
     responses = (response.data for response in model.responses.each)
     return {
-        "Sol": effects,
+        "Sol": [*model.fixed.names, *(model.random_effect_names() if job.settings.pr else [])],
         "VCV": [name for term in model.terms for name in term.entries],
         "CP": [f"cutpoint.trait{data.traits[0]}.{j}" for data in responses for j in range(1, len(data.cutpoints) - 2)],
         "Dispersion": [dispersion.name for dispersion in model.dispersions],
@@ -51,9 +48,7 @@ def table_values(job: Job, name: str, stored: np.ndarray) -> np.ndarray:
         return covariance_values(job.model, stored[:, layout.covariances])
     if name == "Dispersion":
         covariances, cells = stored[:, layout.covariances], job.model.matrix_slices
-        return np.hstack(
-            [dispersion.parameter(covariances[:, cells[dispersion]]) for dispersion in job.model.dispersions]
-        )
+        return np.hstack([each.parameter(covariances[:, cells[each]]) for each in job.model.dispersions])
     if name == "Liab":
         return stored[:, -len(job.model.offset) :] / job.model.responses.root_weights
     places = {"CP": layout.cutpoints, "Lambda": layout.scalars, "ThetaS": layout.scalars, "Markers": layout.genomic}
@@ -75,13 +70,10 @@ def covariance_values(model: Model, covariances: np.ndarray) -> np.ndarray:
     values = []
     for term in model.terms:
         cells = model.cells(term)
-        for entry in term.entries.values():
-            i, j, correlation, axis = entry
+        for i, j, correlation, axis in term.entries.values():
             if axis is None:
                 values.append(covariances[:, cells[i, j]] / (covariances[:, cells[i, i]] if correlation else 1))
             else:
-                assert entry.axis is not None
-                (component,) = (component for component in term.components if component.rows[entry.row] >= 0)
-                parameter = component.parameters[entry.axis]
+                parameter = term.component_of(i).parameters[axis]
                 values.append(parameter.reported(covariances[:, model.matrix_slices[parameter].start]))
     return np.reshape(values, (len(values), len(covariances))).T

@@ -62,7 +62,7 @@ def _same_model(given: Specification, model: Model) -> bool:
         return False
     mev = given.mev
     if mev is not None and not named_columns(mev):
-        mev = sampling_variances(mev, given.data, responses.row, responses.kind == Kind.MISSING)
+        mev = sampling_variances(mev, given.data, responses.row, ~responses.seen)
     ours, theirs = given.ginverse or {}, saved.ginverse or {}
     return (
         digest(mev) == digest(saved.mev)

@@ -6,7 +6,6 @@ from scipy import sparse
 from pyglmm.errors import PyglmmError, listing
 from pyglmm.model.checks.collinearity import collinearity
 from pyglmm.model.checks.support import check_features
-from pyglmm.model.families.base import Kind
 from pyglmm.model.families.parameters import Role
 from pyglmm.model.model import Model, Term
 from pyglmm.model.structural import Categories
@@ -17,7 +16,7 @@ def check_combinations(model: Model) -> None:
         raise PyglmmError("The terms have different numbers of trees to pool over. Give each the same number, or one.")
     check_features(model)
     for term in model.random:
-        if any(component.rank < component.levels for component in term.components):
+        if any(component.has_groups for component in term.components):
             _check_groups(model, term)
     _check_log_variance(model)
     if isinstance(model.variation, Categories):
@@ -39,7 +38,7 @@ def _check_groups(model: Model, term: Term) -> None:
     assert term.relationship is not None
     shares = term.relationship.group_shares()
     design = sparse.hstack([model.fixed.design, term.group_design()], format="csr")
-    aliased = collinearity(design[model.responses.kind != Kind.MISSING])[0][len(model.fixed.names) :]
+    aliased = collinearity(design[model.responses.seen])[0][len(model.fixed.names) :]
     if aliased.any():
         groups = listing(shares.columns[aliased.reshape(len(term.columns), -1).any(axis=0)])
         raise PyglmmError(

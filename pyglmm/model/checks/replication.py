@@ -24,7 +24,7 @@ def check_replication(model: Model, scope: Scope) -> None:
     free = any(component.prior.dimension for term in model.residual for component in term.components)
     for term in model.random:
         reached = np.diff(term.design.indptr) > 0
-        records = np.flatnonzero(reached & (responses.kind != Kind.MISSING))
+        records = np.flatnonzero(reached & responses.seen)
         level = term.design.indices[term.design.indptr[records]] % len(term.levels)
         trait = responses.trait.codes[records].astype(np.int64)
         table = pd.DataFrame({"cell": trait * len(term.levels) + level, "y": responses.start[records]})

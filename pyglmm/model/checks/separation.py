@@ -7,7 +7,6 @@ from scipy import sparse
 from pyglmm.errors import listing, warn
 from pyglmm.linalg.bordered import Bordered
 from pyglmm.model.data.responses import Responses
-from pyglmm.model.families.base import Kind
 from pyglmm.model.model import FixedEffects
 
 _STEPS = 25
@@ -35,7 +34,7 @@ def separated_records(fixed: FixedEffects, responses: Responses) -> np.ndarray:
 def _direction(fixed: FixedEffects, responses: Responses) -> tuple[np.ndarray, np.ndarray]:
     """Give a step in the direction of separation, or zero if there is none, and the largest size of each column."""
     trend = responses.spread([response.data.trend for response in responses.each])
-    informative = (responses.kind != Kind.MISSING) & ~np.isnan(trend)
+    informative = responses.seen & ~np.isnan(trend)
     design, trend = fixed.design[informative], trend[informative]
     if not trend.any() or not fixed.names:
         return np.zeros(len(fixed.names)), np.zeros(len(fixed.names))

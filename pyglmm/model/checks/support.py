@@ -22,7 +22,7 @@ def _terms(test: Callable[[Component], Any], residual: bool = False) -> Callable
 
 
 def _traits(model: Model, records: np.ndarray) -> list[str]:
-    return [repr(trait) for trait in model.responses.trait.take(records).without_unused().levels]
+    return [repr(trait) for trait in model.responses.traits_of(records)]
 
 
 # Each finder's result is true if the model has the feature. A list names the terms or traits that have it.
@@ -34,8 +34,8 @@ _FINDERS: dict[str, Callable[[Model], Any]] = {
     ],
     features.EXPANSION: _terms(lambda component: not component.prior.charted),
     features.FIELD: _terms(lambda component: component.field),
-    features.GROUPS: _terms(lambda component: component.rank < component.levels),
-    features.ITS_GROUPS: _terms(lambda component: component.rank < component.levels and not component.prior.charted),
+    features.GROUPS: _terms(lambda component: component.has_groups),
+    features.ITS_GROUPS: _terms(lambda component: component.has_groups and not component.prior.charted),
     features.LATENT_CAUSE: lambda model: model.has_latent_causes,
     features.LIABILITY_FIELD: lambda m: _traits(m, m.in_residual_field & (m.responses.kind == Kind.INTERVAL)),
     features.MANY_FIXED: lambda model: len(model.fixed.names) > features.MOST_DENSE_FIXED,

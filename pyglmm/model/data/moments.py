@@ -4,7 +4,6 @@ import numpy as np
 import scipy
 
 from pyglmm.model.data.responses import Response, Responses
-from pyglmm.model.families.base import Kind
 
 _STEPS = 300  # of the EM algorithm. This number also limits the spread of data that set no limit themselves
 _MOST_ROWS = 2000
@@ -12,7 +11,7 @@ _MOST_ROWS = 2000
 
 def censored(response: Response) -> bool:
     """Whether a response is in the data's own units, and some of its records have an open end."""
-    return response.family.measured and bool(response.data.trend[:, response.kind != Kind.MISSING].any())
+    return response.family.measured and bool(response.data.trend[:, response.seen].any())
 
 
 def latent_moments(responses: Responses) -> tuple[np.ndarray, np.ndarray]:
@@ -23,7 +22,7 @@ def latent_moments(responses: Responses) -> tuple[np.ndarray, np.ndarray]:
     """
     values, scale = responses.start.copy(), responses.scale.copy()
     for response in filter(censored, responses.each):
-        records, seen = response.records[0], response.kind != Kind.MISSING
+        records, seen = response.records[0], response.seen
         values[records], scale[records] = _censored_normal(values[records[seen]], response.data.trend[0, seen])
     return values, scale
 

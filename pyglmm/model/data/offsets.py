@@ -5,7 +5,7 @@ import numpy as np
 from pyglmm.errors import listing, warn
 from pyglmm.formula.functions import numeric
 from pyglmm.formula.scope import Scope
-from pyglmm.formula.syntax import Node
+from pyglmm.formula.syntax import Node, names_in
 from pyglmm.formula.variance import Formulas
 from pyglmm.model.data.responses import Responses
 from pyglmm.model.families.parameters import Role
@@ -46,4 +46,4 @@ def _key(node: Node) -> str:
 
 
 def depends_on_trait(node: Node, scope: Scope) -> bool:
-    return any(part.kind == "name" and part.value in ("trait", *scope.known) for part in node.walk())
+    return any(name in ("trait", *scope.known) for name in names_in([node]))

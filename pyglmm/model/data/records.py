@@ -39,7 +39,7 @@ def yield_to_columns(scope: Scope, formulas: Formulas, responses: Responses) -> 
     reserved = dict(scope.reserved)
     if "trait" in scope.frame and not responses.long:
         del reserved["trait"]
-        nodes = [node for term in formulas.fixed.terms for node in term] + formulas.inner_variables
+        nodes = formulas.fixed.variables + formulas.inner_variables
         nodes += [node for term in formulas.random + formulas.residual for node in term.factors]
         uses = [part for node in nodes for part in node.walk() if part.kind == "name" and part.value == "trait"]
         if uses and len(responses.trait.levels) > 1:

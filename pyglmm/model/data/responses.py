@@ -10,7 +10,7 @@ import pandas as pd
 
 from pyglmm.errors import PyglmmError, listing, rows, suggestion
 from pyglmm.formula.scope import Scope
-from pyglmm.formula.syntax import Node
+from pyglmm.formula.syntax import Node, names_in
 from pyglmm.formula.values import Factor, Numbers, as_factor, from_series, warn_of_missing_code
 from pyglmm.model import families
 from pyglmm.model.checks.translations import refuse_status
@@ -32,6 +32,11 @@ class Response:
     @property
     def kind(self) -> np.ndarray:
         return np.where(np.isnan(self.data.y[0]), Kind.MISSING, self.data.kind)
+
+    @property
+    def seen(self) -> np.ndarray:
+        """For each row, whether it has a response."""
+        return self.kind != Kind.MISSING
 
     @property
     def outcome(self) -> np.ndarray:
@@ -76,7 +81,7 @@ class Responses:
 
     def mean_weight(self, response: Response) -> float:
         """Average the weights of the rows in which a response is not missing."""
-        return float(self.weights_of(response)[response.kind != Kind.MISSING].mean())
+        return float(self.weights_of(response)[response.seen].mean())
 
     @property
     def heteroscedastic(self) -> list[Response]:
@@ -113,10 +118,19 @@ class Responses:
     def kind(self) -> np.ndarray:
         return self.spread([response.kind for response in self.each])
 
+    @property
+    def seen(self) -> np.ndarray:
+        """For each record, whether it has a response."""
+        return self.kind != Kind.MISSING
+
+    def traits_of(self, records: np.ndarray) -> Sequence[str]:
+        """Name the traits that some records belong to."""
+        return self.trait.take(records).without_unused().levels
+
     @cached_property
     def start(self) -> np.ndarray:
         """A plausible latent value of each record. For a missing record it is the trait's mean."""
-        values = [np.where(response.kind == Kind.MISSING, np.nan, response.data.start) for response in self.each]
+        values = [np.where(response.seen, response.data.start, np.nan) for response in self.each]
         return self.spread([np.where(np.isnan(v), np.nanmean(v, axis=1, keepdims=True), v) for v in values])
 
     @cached_property
@@ -124,7 +138,7 @@ class Responses:
         """A rough standard deviation of each record's trait on the latent scale, to which default priors are scaled."""
         scales = []
         for response in self.each:
-            start = response.data.start[:, response.kind != Kind.MISSING]
+            start = response.data.start[:, response.seen]
             spread = (start - start[:, :1]).std(axis=1, keepdims=True)
             scales.append(np.where(spread > 0, spread, 1.0) if response.family.measured else np.maximum(spread, 1.0))
         return self.spread(scales)
@@ -132,9 +146,9 @@ class Responses:
     @property
     def weighted_scale(self) -> np.ndarray:
         """A rough standard deviation of each record's trait, once every record is multiplied by its `root_weights`."""
-        seen = self.kind != Kind.MISSING
-        squares = np.bincount(self.trait.codes, seen * self.root_weights**2) / np.bincount(self.trait.codes, seen)
-        return self.scale * np.sqrt(squares)[self.trait.codes]
+        trait = self.trait.codes
+        squares = np.bincount(trait, self.seen * self.root_weights**2) / np.bincount(trait, self.seen)
+        return self.scale * np.sqrt(squares)[trait]
 
 
 def read_responses(nodes: Sequence[Node], frame: pd.DataFrame, family: FamilyArgument, by_trait: bool) -> Responses:
@@ -158,8 +172,12 @@ def read_responses(nodes: Sequence[Node], frame: pd.DataFrame, family: FamilyArg
         each.append(Response(name, chosen, data, records))
         traits += data.traits
     _check_distinct(traits)
-    trait = Factor(np.repeat(np.arange(len(traits)), len(frame)), traits)
-    return Responses(tuple(each), np.tile(np.arange(len(frame)), len(traits)), trait)
+    return Responses(tuple(each), *stack_wide(len(frame), traits))
+
+
+def stack_wide(rows: int, traits: Sequence[str]) -> tuple[np.ndarray, Factor]:
+    """Give each record's row and trait, where every row has every trait."""
+    return np.tile(np.arange(rows), len(traits)), Factor(np.arange(len(traits)).repeat(rows), traits)
 
 
 def _column(node: Node, scope: Scope, in_cbind: bool) -> Column:
@@ -172,7 +190,7 @@ def _column(node: Node, scope: Scope, in_cbind: bool) -> Column:
         raise node.error("Each response is one column. List several in cbind().")
     if isinstance(value, Numbers) and node.kind == "name":
         warn_of_missing_code(value, node.text, scope.row)
-    used = [part.value for part in node.walk() if part.kind == "name" and part.value in scope.frame]
+    used = [name for name in names_in([node]) if name in scope.frame]
     column = Column(name or used[0], value, scope.row, "", in_cbind)
     meant = any(part.text in ("NA", "np.nan") for part in node.walk())  # as in ifelse(y > 9, NA, y)
     if not meant and (undefined := value.missing & scope.frame[used].notna().all(axis=1).to_numpy()).any():

@@ -17,7 +17,7 @@ from pyglmm.formula.values import Factor, from_series, stray_text
 from pyglmm.model.checks.keywords import absent_column
 from pyglmm.model.data.responses import Response, Responses
 from pyglmm.model.families import FAMILIES
-from pyglmm.model.families.base import Family, Given, Kind, Observations
+from pyglmm.model.families.base import Family, Given, Observations
 from pyglmm.model.terms.effects import Effects
 
 # For each response, or one for all: the name of a column, a number for each row, or None.
@@ -56,7 +56,7 @@ def with_weights(responses: Responses, given: Weights | None, frame: pd.DataFram
     each, weights = [], []
     for response, entry in zip(responses.each, _for_each(given, responses), strict=True):
         row, name = responses.row[response.records[0]], response.data.traits[0]
-        values, present = _numbers(entry, frame)[row], response.kind != Kind.MISSING
+        values, present = _numbers(entry, frame)[row], response.seen
         _check_family(responses, response, values[present])
         _check_values(response, values, row)
         if (zero := present & (values == 0)).any():
@@ -131,7 +131,7 @@ def _check_family(responses: Responses, response: Response, weights: np.ndarray)
 
 
 def _check_values(response: Response, weights: np.ndarray, row: np.ndarray) -> None:
-    present, name = response.kind != Kind.MISSING, response.data.traits[0]
+    present, name = response.seen, response.data.traits[0]
     faults = {
         "missing": (np.isnan(weights), "Fill it in, or make it 0 to leave those records out."),
         "negative": (weights < 0, "A weight is the reciprocal of a variance. Correct those rows."),

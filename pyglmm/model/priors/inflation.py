@@ -15,7 +15,6 @@ from pyglmm.errors import warn
 from pyglmm.model.checks.collinearity import rank
 from pyglmm.model.checks.replication import unreplicated_terms
 from pyglmm.model.covariances.wishart import Wishart
-from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Component, Model, Term
 from pyglmm.model.terms.structures import DEFAULT_DF
 
@@ -27,7 +26,7 @@ def without_inflation(model: Model, noise: np.ndarray) -> Model:
     """Amend the default priors of liabilities' variances, given each record's σ. Warn of any that cannot be amended."""
     amended: dict[Component, Component] = {}
     for response in (response for response in model.responses.each if not response.data.identified[0]):
-        records = response.records[0, response.kind != Kind.MISSING]
+        records = response.records[0, response.seen]
         terms = [term for term in unreplicated_terms(model, records) if term in model.random]
         count = rank(model.fixed.design[records]) if terms else 0
         for term in terms if count > _HARMLESS else ():

@@ -22,7 +22,6 @@ from pyglmm.model.checks.separation import separated_records
 from pyglmm.model.covariances.wishart import Wishart
 from pyglmm.model.data.moments import censored, latent_moments
 from pyglmm.model.data.responses import Response
-from pyglmm.model.families.base import Kind
 from pyglmm.model.families.parameters import NOISE_VARIANCE, Link, Role
 from pyglmm.model.model import FixedEffects, Model
 from pyglmm.model.priors.inflation import without_inflation
@@ -69,7 +68,7 @@ def _predictors(model: Model) -> _Observed | None:
     """Weakly observe the linear predictors of the traits whose likelihood can level off."""
     fixed, responses = model.fixed, model.responses
     chosen = responses.spread([_may_level_off(response) for response in responses.each])
-    chosen &= (responses.kind != Kind.MISSING) & (np.diff(fixed.design.indptr) > 0)
+    chosen &= responses.seen & (np.diff(fixed.design.indptr) > 0)
     if not chosen.any():
         return None
     (values, scale), trait = latent_moments(responses), responses.trait.codes[chosen]
@@ -94,7 +93,7 @@ def _hazard_ratios(model: Model, unbounded: np.ndarray) -> Iterator[_Observed]:
     No unit of time alters such a ratio.
     """
     for response in model.responses.each:
-        seen = response.records[0, response.kind != Kind.MISSING]
+        seen = response.records[0, response.seen]
         lost, others = seen[unbounded[seen]], seen[~unbounded[seen]]
         if len(lost) and len(others):
             design = model.fixed.design[others]
@@ -116,7 +115,7 @@ def _flat_on_log_times(model: Model, unbounded: np.ndarray) -> Model:
     """
     responses = model.responses
     design = sparse.hstack([model.fixed.design, *(term.group_design() for term in model.random)], format="csr")
-    bound, owner = (responses.kind != Kind.MISSING) & ~unbounded, responses.spread(range(len(responses.each)))
+    bound, owner = responses.seen & ~unbounded, responses.spread(range(len(responses.each)))
     events = responses.spread([response.data.trend for response in responses.each]) == 0
 
     def flat_effects(response: int) -> float:

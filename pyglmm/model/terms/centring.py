@@ -17,7 +17,6 @@ from pyglmm.formula.scope import Scope
 from pyglmm.formula.syntax import Node
 from pyglmm.formula.values import Numbers
 from pyglmm.model.checks.collinearity import collinearity
-from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Model, Term
 from pyglmm.model.structural import Scaled
 from pyglmm.model.terms.components import with_prior
@@ -48,7 +47,7 @@ class Covariate(NamedTuple):
 
 def centre_covariates(model: Model, random: Sequence[Effects], scope: Scope) -> Model:
     """Restate the default priors of the random terms for centred covariates, and warn where that cannot be done."""
-    seen, centred = model.responses.kind != Kind.MISSING, {}
+    seen, centred = model.responses.seen, {}
     for effects in random:
         group = effects.written.group
         of_group = sparse.hstack([other.inner.matrix for other in random if other.written.group == group], format="csr")
@@ -73,7 +72,7 @@ def centre_covariates(model: Model, random: Sequence[Effects], scope: Scope) -> 
 def _covariates(effects: Effects, scope: Scope, records: np.ndarray) -> list[Covariate]:
     """Find the covariates of a term. A function such as `poly` gives one for each of its columns."""
     found = []
-    for node in {node.text: node for term in effects.written.inner.terms for node in term}.values():
+    for node in {node.text: node for node in effects.written.inner.variables}.values():
         value = scope.measurement(node)
         if isinstance(value, Numbers) and not node.is_call("at.level", "at.set", "mult.memb") and records.any():
             for suffix, values in zip(value.suffixes, value.values.T, strict=True):
@@ -90,7 +89,7 @@ def _scaled_alike(model: Model, term: Term) -> bool:
 
 
 def _centred(term: Term, effects: Effects, covariates: list[Covariate], model: Model) -> Term:
-    observed = sparse.diags_array(1.0 * (model.responses.kind != Kind.MISSING)) @ effects.inner.matrix
+    observed = sparse.diags_array(1.0 * model.responses.seen) @ effects.inner.matrix
     degrees = np.sum([covariate.columns * max(_degree(covariate.node), 1) for covariate in covariates], axis=0)
     basis = np.eye(len(degrees))
     for block in _overlapping(sparse.csc_array(observed), effects.linked):

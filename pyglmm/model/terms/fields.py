@@ -30,10 +30,9 @@ class FieldLevels(NamedTuple):
 
 def as_field_if_long(written: VarianceTerm, scope: Scope) -> VarianceTerm:
     """Turn `ar1(time)` into a field of one axis, if it has too many times for a covariance matrix between them."""
-    inner = written.inner
-    if written.structure != "ar1" or inner.intercept or [len(term) for term in inner.terms] != [1]:
+    if written.structure != "ar1" or (time := written.inner.sole_variable) is None:
         return written
-    value = scope.measurement(inner.terms[0][0])
+    value = scope.measurement(time)
     times = np.unique(value.codes if isinstance(value, Factor) else value.values)
     return written.as_field() if len(times) > MOST_ROWS else written
 
@@ -106,7 +105,7 @@ def _complete(written: VarianceTerm, codes: np.ndarray) -> np.ndarray:
 def _field(written: VarianceTerm, grid: Grid, groups: list[str], where: str) -> GridField:
     axes = []
     for axis, node in enumerate(written.axes):
-        name, linked = node.value if node.kind == "name" else node.text, grid.before[axis] >= 0
+        name, linked = node.name, grid.before[axis] >= 0
         if not linked.any():
             within = f" within any level of {':'.join(factor.text for factor in written.factors)}" * bool(
                 written.factors

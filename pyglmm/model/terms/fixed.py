@@ -12,7 +12,6 @@ from pyglmm.formula.values import Factor
 from pyglmm.model.checks.collinearity import collinearity
 from pyglmm.model.covariances.base import is_diagonal, show
 from pyglmm.model.data.responses import Responses
-from pyglmm.model.families.base import Kind
 from pyglmm.model.model import FixedEffects
 from pyglmm.model.priors.written import Entries
 
@@ -26,7 +25,7 @@ def fixed_effects(
 
     `factors` gives the factors of the formula, which are needed only to explain why a column was removed.
     """
-    aliased, inflation = collinearity(design.matrix[responses.kind != Kind.MISSING])
+    aliased, inflation = collinearity(design.matrix[responses.seen])
     unestimable = listing(np.array(design.names)[aliased], 20)
     removed = design.select(np.flatnonzero(aliased)) if aliased.any() and not singular_ok else None
     if removed:
@@ -51,11 +50,11 @@ def fixed_effects(
 
 def _unseen_baselines(factors: dict[str, Factor], removed: Design, responses: Responses) -> str:
     """Name the baselines that have no response. They have no column to lose, so another level loses one instead."""
-    text, seen, trait = "", responses.kind != Kind.MISSING, responses.trait
-    blamed = np.isin(trait.codes, trait.codes[seen & (np.diff(removed.matrix.indptr) > 0)])
+    text, seen, trait = "", responses.seen, responses.trait.codes
+    blamed = np.isin(trait, trait[seen & (np.diff(removed.matrix.indptr) > 0)])
     for name, factor in factors.items():
         first = blamed & (factor.codes == 0)
-        if unseen := trait.take(first & ~np.isin(trait.codes, trait.codes[first & seen])).without_unused().levels:
+        if unseen := responses.traits_of(first & ~np.isin(trait, trait[first & seen])):
             text += (
                 f"The first level of {name}, {factor.levels[0]!r}, has no value of {listing(unseen)}, so the other "
                 "levels are not measured from it. Choose another baseline with relevel(). "

@@ -16,7 +16,6 @@ from pyglmm.io.genotypes import Genotypes, as_genotypes
 from pyglmm.io.ids import as_ids, locate
 from pyglmm.linalg.sparse import indicators
 from pyglmm.model.data.responses import Responses
-from pyglmm.model.families.base import Kind
 
 UPDATES = ("joint", "single_site", "pseudo_prior")
 PI_PRIOR = (9.0, 1.0)  # a beta distribution
@@ -341,7 +340,7 @@ def _term(given: BayesB, scope: Scope, responses: Responses) -> MarkerTerm:
     traits, codes = _find_traits(given, list(responses.trait.levels)), responses.trait.codes
     individual = find_individuals(given.id, given.genotypes.ids, scope, np.isin(codes, traits))
     for trait in traits:
-        if (responses.kind[codes == trait] == Kind.MISSING).all():
+        if not responses.seen[codes == trait].any():
             raise PyglmmError(f"The trait {responses.trait.levels[trait]!r} has no records for the markers to explain.")
     pi_prior = (1.0, len(given.classes) - 1.0) if isinstance(given, BayesR) else PI_PRIOR
     pi = pi_prior[0] / sum(pi_prior) if given.pi is None else given.pi

@@ -10,7 +10,7 @@ from pyglmm.errors import listing, rows
 from pyglmm.formula.design import model_matrix
 from pyglmm.formula.functions import single
 from pyglmm.formula.scope import Scope
-from pyglmm.formula.syntax import Node, parse
+from pyglmm.formula.syntax import Node
 from pyglmm.formula.terms import one_sided
 from pyglmm.model.data.responses import Responses
 from pyglmm.model.families.base import Kind
@@ -49,7 +49,7 @@ def read_paths(
 
 
 def has_sir(model: Model) -> bool:
-    return model.paths is not None and any(node.is_call("sir") for node in parse(model.formula).walk())
+    return model.paths is not None and any(node.is_call("sir") for node in model.specification.formulas.paths)
 
 
 def acts_between_rows(model: Model) -> bool:

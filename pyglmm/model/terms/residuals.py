@@ -13,7 +13,6 @@ from pyglmm.formula.variance import Formulas, VarianceTerm, read_terms
 from pyglmm.model.covariances.base import is_diagonal
 from pyglmm.model.data.responses import Response, Responses
 from pyglmm.model.data.weights import at_typical_weight
-from pyglmm.model.families.base import Kind
 from pyglmm.model.families.parameters import Role
 from pyglmm.model.model import Term
 from pyglmm.model.priors.written import as_array
@@ -145,7 +144,7 @@ def residual_term(effects: Effects, given: Any, what: str, responses: Responses,
 
     `chosen` is whether the user wrote the term. If not, columns whose covariances cannot be identified get none.
     """
-    touched = (sparse.diags_array(1.0 * (responses.kind != Kind.MISSING)) @ abs(effects.inner.matrix)).T
+    touched = (sparse.diags_array(1.0 * responses.seen) @ abs(effects.inner.matrix)).T
     identified = touched @ responses.spread([response.data.identified for response in responses.each]) > 0
     held = ~identified & (touched.sum(axis=1) > 0)
     held[: effects.located] = False
@@ -175,7 +174,7 @@ def residual_term(effects: Effects, given: Any, what: str, responses: Responses,
 
 
 def _warn_of_unseen_pairs(effects: Effects, columns: np.ndarray, responses: Responses) -> None:
-    cells = abs(effects.design).T @ (responses.kind != Kind.MISSING)
+    cells = abs(effects.design).T @ responses.seen
     seen = cells.reshape(len(effects.inner.names), -1)[columns]
     apart = np.argwhere(np.triu(seen @ seen.T == 0, 1))
     if len(apart):

@@ -219,12 +219,8 @@ class Antedependence(Structure):
 
     def inner(self, scope: Scope) -> Design:
         """Make the columns in the order of the regressions. A variable that stands alone holds the times."""
-        terms = self.written.inner.terms
-        if len(terms) != 1 or len(terms[0]) != 1:
-            return self._crossed(scope)
-        node = terms[0][0]
-        value = scope.measurement(node)
-        if self.written.inner.intercept or (isinstance(value, Numbers) and value.values.shape[1] > 1):
+        node = self.written.inner.sole_variable
+        if node is None or (isinstance(value := scope.measurement(node), Numbers) and value.values.shape[1] > 1):
             return self._crossed(scope)
         design, times = time_design(node, scope, spaced=False)
         if (self.constant or self.shared) and not evenly_spaced(times[design.matrix.sum(axis=0) > 0]):
@@ -237,7 +233,7 @@ class Antedependence(Structure):
     def _crossed(self, scope: Scope) -> Design:
         """Make the columns of several variables. Any might be the time, so each whose labels are times is sorted."""
         orders = {}
-        for node in (node for term in self.written.inner.terms for node in term):
+        for node in self.written.inner.variables:
             if isinstance(value := scope.measurement(node), Factor) and read_times(value.levels):
                 levels = list(timeline(node, value, scope, spaced=False))
                 orders[node.text] = scope.memory.get(node.text, {}) | {"levels": levels}
@@ -306,12 +302,11 @@ class Autoregression(Structure):
     wishart = False
 
     def inner(self, scope: Scope) -> Design:
-        inner = self.written.inner
-        if inner.intercept or [len(term) for term in inner.terms] != [1]:
+        if (time := self.written.inner.sole_variable) is None:
             raise self.written.node.error("ar1() takes one column, of times or positions: ar1(week):id.")
         if self.written.link == "str":
             raise self.written.node.error(refusal(features.STR, features.AR1))
-        design, times = time_design(inner.terms[0][0], scope, spaced=True)
+        design, times = time_design(time, scope, spaced=True)
         self.time = dict(zip(design.names, times.tolist(), strict=True))
         return design
 

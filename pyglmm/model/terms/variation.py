@@ -141,7 +141,7 @@ def group_of(node: Node) -> list[Node]:
 
 
 def find_misclassified(terms: Terms, scope: Scope) -> Misclassified | None:
-    nodes = list({node.text: node for term in terms.terms for node in term if node.is_call("me")}.values())
+    nodes = list({node.text: node for node in terms.variables if node.is_call("me")}.values())
     if len(nodes) > 1:
         raise PyglmmError(refusal(features.ME, features.SECOND_ME, nodes[1].text))
     return Misclassified(nodes[0], scope) if nodes else None

@@ -76,7 +76,7 @@ def units(layout: Layout) -> np.ndarray:
 
 def observed_units(layout: Layout) -> np.ndarray:
     responses = layout.model.responses
-    return np.unique(units(layout)[responses.row[responses.kind != Kind.MISSING]])
+    return np.unique(units(layout)[responses.row[responses.seen]])
 
 
 def unit_blocks(layout: Layout) -> list[ResponseBlocks]:

@@ -39,13 +39,13 @@ def check_same_data(fits: Fits) -> None:
 
 
 def _outcomes(model: Model) -> np.ndarray:
-    return np.concatenate([response.outcome[response.kind != Kind.MISSING] for response in model.responses.each])
+    return np.concatenate([response.outcome[response.seen] for response in model.responses.each])
 
 
 def check_same_rows(fits: Fits) -> None:
     def rows(posterior: Posterior) -> np.ndarray:
         responses, unit = posterior.model.responses, units(posterior.layout)
-        outcomes = responses.spread([np.where(r.kind == Kind.MISSING, 0, r.outcome) for r in responses.each])
+        outcomes = responses.spread([np.where(r.seen, r.outcome, 0) for r in responses.each])
         firsts = np.concatenate([r.records[0] for r in responses.each])
         return np.array([unit, np.bincount(responses.row[firsts], np.arcsinh(np.nan_to_num(outcomes[firsts])))])
 
@@ -140,7 +140,7 @@ def _different_conditions(models: list[Model]) -> str | None:
 
 def _is_sparse(term: Term, model: Model) -> bool:
     """Whether a term has nearly as many effects as the records that they bear on."""
-    design = term.design[model.responses.kind != Kind.MISSING]
+    design = term.design[model.responses.seen]
     records, effects = np.count_nonzero(np.diff(design.indptr)), len(np.unique(design.indices))
     return not term.known and bool(records < _FEW_RECORDS * effects)
 

@@ -13,7 +13,6 @@ import numpy as np
 from pyglmm.compiled.random import Random
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import new_state
-from pyglmm.model.families.base import Kind
 from pyglmm.progress import stage
 from pyglmm.results.comparison.blocks import residual_blocks
 from pyglmm.results.comparison.marginal.averaging import (
@@ -104,7 +103,7 @@ def _slopes_at_means(posterior: Posterior, at_means: float) -> tuple[np.ndarray,
     cells = cells[samples[:, cells].std(axis=0) > 1e-9 * np.abs(samples[:, cells]).max(axis=0)]
     centred, spread = samples - samples.mean(axis=0), samples[:, cells].std(axis=0)
     scores, lengths, axes = np.linalg.svd(centred[:, cells] / spread, full_matrices=False)
-    kept, imputed = lengths > 1e-6 * lengths[0], layout.arrange(layout.model.responses.kind != Kind.MISSING) == 0
+    kept, imputed = lengths > 1e-6 * lengths[0], layout.arrange(layout.model.responses.seen) == 0
     slopes = []
     for change in _DIFFERENCE_STEP * scores[:, kept].T @ centred:
         values, moved = posterior.means.copy(), layout.design @ change[layout.effects]

@@ -10,7 +10,6 @@ from pyglmm.errors import PyglmmError
 from pyglmm.latent.blocks import MOST_SLOTS
 from pyglmm.latent.layout import Layout
 from pyglmm.limits import check_memory
-from pyglmm.model.families.base import Kind
 from pyglmm.progress import stage
 from pyglmm.results.comparison.blocks import ResponseBlocks, residual_blocks, unit_blocks, units
 from pyglmm.results.comparison.integrals import BlockLikelihood
@@ -65,7 +64,7 @@ def _independent_blocks(layout: Layout, latent: Latent, unit: np.ndarray) -> Ite
             f"{size:,} records here act on each other, so they have only one likelihood, and the limit for that is "
             f"{MOST_SLOTS} records. Use the DIC."
         )
-    has_response = layout.arrange(responses.kind != Kind.MISSING) > 0
+    has_response = layout.arrange(responses.seen) > 0
     for blocks in unit_blocks(layout) if joined else residual_blocks(layout):
         if (kept := has_response[blocks.places[0]]).any():
             sources = tuple(replace(source, slot=int(kept[: source.slot].sum())) for source in blocks.sources)

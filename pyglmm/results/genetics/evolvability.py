@@ -11,7 +11,7 @@ from pyglmm.model.checks.support import require
 from pyglmm.model.families.continuous import Gaussian
 from pyglmm.model.model import Model
 from pyglmm.results.genetics.observed import over_draws, warn_unless_centred
-from pyglmm.results.genetics.populations import At, Names, Population, across, formulas_of
+from pyglmm.results.genetics.populations import At, Names, Population, across
 from pyglmm.results.genetics.shares import chosen_parts
 from pyglmm.results.genetics.variances import VariancePart, covariance_matrices
 from pyglmm.results.posterior import Posterior
@@ -95,12 +95,13 @@ def _check_means(model: Model) -> None:
     require(model, features.STANDARDISED)
     warn_unless_centred(model)
     measured = [response for response in model.responses.each if response.family.measured]
+    written = model.specification.formulas.responses
     if signed := [response.data.traits[0] for response in measured if np.nanmin(response.data.start[0]) < 0]:
         warn(
             f"{listing(signed)} has negative values, so it has no true zero, and dividing by its mean is meaningless. "
             "Fit it without centring. If it is a logarithm, its genetic variance is itself the evolvability."
         )
-    elif logged := [node.text for node in formulas_of(model).responses if node.kind == "call" and "log" in node.value]:
+    elif logged := [node.text for node in written if node.kind == "call" and "log" in node.value]:
         warn(
             f"{listing(logged)} is a logarithm, which should not be divided by its mean. The genetic variance of a "
             "natural logarithm is itself the evolvability: use covariance(), or standardise=False along a gradient."

@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pyglmm.errors import PyglmmError, warn
+from pyglmm.errors import PyglmmError, warn, without_repeated_warnings
 from pyglmm.model.checks.support import require
 from pyglmm.model.families.base import Family, Given
 from pyglmm.model.families.quadrature import normal_nodes, roots
 from pyglmm.model.model import Model, Term
 from pyglmm.progress import stage
-from pyglmm.results.genetics.populations import Population, without_repeated_warnings
+from pyglmm.results.genetics.populations import Population
 from pyglmm.results.genetics.variances import VariancePart, sources
 from pyglmm.results.posterior import Posterior, is_additive
 from pyglmm.results.prediction.latent import CovarianceWeights, Latent

@@ -1,8 +1,6 @@
 """The records over which a variance is taken: all of them or one group, as observed or at a chosen covariate."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -10,17 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from pyglmm.errors import PyglmmError, PyglmmWarning, listing, suggestion
-from pyglmm.formula.syntax import Node
+from pyglmm.errors import PyglmmError, listing, suggestion, without_repeated_warnings
+from pyglmm.formula.syntax import Node, names_in
 from pyglmm.formula.values import as_factor, factor_of, from_series
-from pyglmm.formula.variance import Formulas, read_formulas
 from pyglmm.io.ids import label
-from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Model, Term
 from pyglmm.model.newdata import NewTable, Table, TermDesign
-from pyglmm.model.terms.structures import STRUCTURES
 from pyglmm.progress import stage
 from pyglmm.results.posterior import Posterior
 
@@ -42,7 +36,7 @@ class Population:
     def observed(self) -> np.ndarray:
         """For each record, whether it belongs and has a response."""
         responses = self.model.responses
-        return self.rows[responses.row] & (responses.kind != Kind.MISSING)
+        return self.rows[responses.row] & responses.seen
 
     def records(self, trait: int) -> np.ndarray:
         """Find the observed records of one trait."""
@@ -69,25 +63,13 @@ class Population:
 
     def fixed_part(self, posterior: Posterior, records: np.ndarray, offset: bool = True) -> Iterator[np.ndarray]:
         """Yield Xβ for these records at each draw, with or without their offset."""
-        design, shift = self._fixed(records)
+        design, shift = self.table.fixed[records], self.table.offset[records]
         return (shift * offset + design @ beta for beta in posterior.fixed_effects().to_numpy())
 
     def mean_fixed_part(self, posterior: Posterior, records: np.ndarray) -> np.ndarray:
         """Average Xβ and the offset over these records, at each draw."""
-        design, shift = self._fixed(records)
+        design, shift = self.table.fixed[records], self.table.offset[records]
         return (shift.sum() + posterior.fixed_effects().to_numpy() @ design.sum(axis=0)) / (len(records) or np.nan)
-
-    def _fixed(self, records: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-        if self.at:
-            return self.table.fixed[records], self.table.offset[records]
-        return self.model.fixed.design[records], self.model.offset[records]
-
-
-@contextmanager
-def without_repeated_warnings() -> Iterator[None]:
-    """Silence the warnings from laying the fitted rows out again, which `fit` has already given."""
-    with warnings.catch_warnings(action="ignore", category=PyglmmWarning):
-        yield
 
 
 def across(
@@ -164,8 +146,8 @@ def chosen_values(model: Model, at: At) -> dict[str, list[Any]]:
         return {}
     if not isinstance(at, Mapping):
         raise PyglmmError("at gives values for each of some columns: {'age': [1, 2, 3]}.")
-    formulas = formulas_of(model)
-    used = columns_in(model, [*fixed_nodes(formulas), *(node for term in model.terms for node in nodes_of(term))])
+    fixed = model.specification.formulas.fixed_variables
+    used = columns_in(model, [*fixed, *(node for term in model.terms for node in nodes_of(term))])
     if unused := [name for name in at if name not in used]:
         advice = suggestion(unused[0], used) if used else "Leave at out."
         raise PyglmmError(f"at names {unused[0]!r}, which is not a predictor in this model. {advice}")
@@ -188,24 +170,15 @@ def _values(column: pd.Series, given: Any) -> list[Any]:
     return converted.drop_duplicates().tolist()
 
 
-def formulas_of(model: Model) -> Formulas:
-    return read_formulas(model.formula, model.specification.random, model.specification.rcov, STRUCTURES)
-
-
-def fixed_nodes(formulas: Formulas) -> list[Node]:
-    """List the expressions in the fixed terms and the offsets."""
-    return [*(node for term in formulas.fixed.terms for node in term), *formulas.offsets]
-
-
 def nodes_of(term: Term) -> list[Node]:
     """List the expressions in a random or residual term."""
-    written = term.written
-    return [*(node for factors in written.inner.terms for node in factors), *written.factors] if written else []
+    return [*term.written.inner.variables, *term.written.factors] if term.written else []
 
 
 def columns_in(model: Model, nodes: Iterable[Node]) -> list[str]:
     """Find the columns of the data that some expressions use."""
     given, traits = model.specification, model.responses.trait.levels
-    names = (part.value for node in nodes for part in node.walk() if part.kind == "name")
-    spread = ([f"{name}_{trait}" for trait in traits] if name in given.aggregate else [name] for name in names)
+    spread = (
+        [f"{name}_{trait}" for trait in traits] if name in given.aggregate else [name] for name in names_in(nodes)
+    )
     return [name for name in dict.fromkeys(name for columns in spread for name in columns) if name in given.data]

@@ -10,7 +10,6 @@ from matplotlib.ticker import MaxNLocator
 
 from pyglmm.errors import PyglmmError, listing, warn
 from pyglmm.model.covariances.grids import GridField
-from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Component, Term
 from pyglmm.results.genetics.matrices import column_labels
 from pyglmm.results.plots.style import MAIN, plain, wrapped_panels
@@ -72,7 +71,7 @@ def _means(posterior: Posterior, component: Component) -> np.ndarray:
     residuals = (means[layout.latent] - means[layout.predictor])[layout.record_places] / model.responses.root_weights
     carried = model.carried_residuals
     residuals[carried >= 0] = means[layout.effects][carried[carried >= 0]] / model.responses.root_weights[carried >= 0]
-    seen = model.responses.kind != Kind.MISSING
+    seen = model.responses.seen
     return np.where(seen @ component.design, residuals @ component.design, np.nan).reshape(component.size, -1)
 
 

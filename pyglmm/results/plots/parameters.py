@@ -45,7 +45,7 @@ def forest(posterior: Posterior, names: Which = None) -> Figure:
 
 def pair(posterior: Posterior, names: Which = None) -> Figure:
     """Show the joint posterior of two parameters. Variances are on a log scale, which shows a mode near zero."""
-    variances = free_variances(posterior.model, posterior.table("VCV"))
+    variances = free_variances(posterior)
     frame = select(posterior, names, _traded(variances, varying(posterior.table("Dispersion"))), 2)
     if frame.shape[1] != 2:
         raise PyglmmError("A pair plot needs two parameters that vary. Name them: plot('pair', [first, second]).")

@@ -26,7 +26,7 @@ _LOWEST = 0.1  # of the posterior's height. A prior that is lower is magnified
 
 def prior(posterior: Posterior, names: Which = None) -> Figure:
     """Show posteriors against priors. Variances are shown as standard deviations, as their priors usually are."""
-    variances, densities = free_variances(posterior.model, posterior.table("VCV")), _Densities(posterior)
+    variances, densities = free_variances(posterior), _Densities(posterior)
     dispersions = {dispersion.name: dispersion for dispersion in posterior.model.dispersions}
     frame = select(posterior, names, pd.concat([variances, posterior.table("Dispersion")], axis=1), most=16)
     if others := [name for name in frame if name not in [*posterior.labels["VCV"], *dispersions]]:
@@ -72,9 +72,8 @@ class _Densities:
 
     def of(self, name: str, as_sd: bool, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
         """Give points between two ends, and the density there. It is NaN if the prior is improper."""
-        entries = [(term, entry) for term in self._posterior.model.terms for entry in term.entries.values()]
-        term, entry = entries[list(self._posterior.labels["VCV"]).index(name)]
-        component = next(candidate for candidate in term.components if candidate.rows[entry.row] >= 0)
+        term, entry = self._posterior.model.entries[list(self._posterior.labels["VCV"]).index(name)]
+        component = term.component_of(entry.row)
         prior = component.prior
         if as_sd and component.basis is None and isinstance(prior, Wishart) and prior.free == prior.size:
             x = np.linspace(low, high, 201)[1:]

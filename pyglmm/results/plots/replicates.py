@@ -8,7 +8,6 @@ import scipy
 from matplotlib.figure import Figure
 
 from pyglmm.errors import PyglmmError
-from pyglmm.model.families.base import Kind
 from pyglmm.results.plots.style import GREY, MAIN, bounded_density, legend_above, plain, wrapped_panels
 from pyglmm.results.posterior import Posterior
 from pyglmm.results.prediction import predictions as prediction
@@ -43,7 +42,7 @@ def _right_censored(posterior: Posterior) -> dict[str, np.ndarray]:
     """Give the lower and upper bounds of each trait that is censored, and only on the right."""
     found = {}
     for response in posterior.model.responses.each:
-        seen = response.kind != Kind.MISSING
+        seen = response.seen
         censored, bounds = np.isnan(response.family.observed(response.data)[0, seen]), response.data.y[:2, seen]
         if censored.any() and np.isposinf(bounds[1, censored]).all():
             found[response.data.traits[0]] = bounds

@@ -54,9 +54,8 @@ def dispersion_names(posterior: Posterior) -> list[str]:
 
 def distinct_covariances(posterior: Posterior) -> pd.DataFrame:
     """Pick the columns of VCV that vary, with each covariance once."""
-    entries = [entry for term in posterior.model.terms for entry in term.entries.values()]
-    frame = posterior.table("VCV").loc[:, [entry.row >= entry.column or entry.correlation for entry in entries]]
-    return varying(frame)
+    distinct = [entry.row >= entry.column or entry.correlation for _, entry in posterior.model.entries]
+    return varying(posterior.table("VCV").loc[:, distinct])
 
 
 def varying(frame: pd.DataFrame) -> pd.DataFrame:

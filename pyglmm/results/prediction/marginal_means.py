@@ -8,19 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pyglmm.errors import PyglmmError, listing, one_of, suggestion, warn
+from pyglmm.errors import PyglmmError, listing, one_of, suggestion, warn, without_repeated_warnings
 from pyglmm.io.ids import label
 from pyglmm.limits import check_memory
 from pyglmm.model.checks.support import require
 from pyglmm.model.families.continuous import Gaussian
 from pyglmm.model.model import Model
-from pyglmm.results.genetics.populations import (
-    At,
-    Names,
-    column_names,
-    labelled,
-    without_repeated_warnings,
-)
+from pyglmm.results.genetics.populations import At, Names, column_names, labelled
 from pyglmm.results.posterior import Posterior
 from pyglmm.results.prediction.predictions import Outputs
 from pyglmm.results.prediction.reference_grid import WEIGHT, predictors_of_mean, reference_grid

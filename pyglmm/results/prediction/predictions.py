@@ -69,7 +69,7 @@ class Outputs:
 
     def observed(self) -> np.ndarray:
         responses = self.latent.model.responses.each
-        return self.join([np.where(r.kind == Kind.MISSING, np.nan, r.family.observed(r.data)) for r in responses])
+        return self.join([np.where(r.seen, r.family.observed(r.data), np.nan) for r in responses])
 
     def frame(self, values: np.ndarray, columns: pd.Index) -> pd.DataFrame:
         """Label values that have a row for each of the latent variables' draws."""
@@ -147,7 +147,7 @@ def _marginal_terms(posterior: Posterior, marginal: Any) -> list[AnyTerm]:
     if isinstance(marginal, str):
         tree = parse(marginal, "marginal")
         parts = (tree.arguments[-1] if tree.is_operator("~") else tree).chain("+")
-        marginal = [node.value if node.kind == "name" else node.text for _, node in parts]
+        marginal = [node.name for _, node in parts]
     if marginal and not isinstance(marginal, list | tuple):
         raise PyglmmError("marginal must be True, None, a formula such as '~ animal + nest', or a list of terms.")
     return [term if isinstance(term, AnyTerm) else posterior.term(term) for term in marginal or ()]

@@ -9,18 +9,9 @@ import pandas as pd
 
 from pyglmm.errors import PyglmmError, listing, one_of
 from pyglmm.formula.syntax import Node
-from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Model
 from pyglmm.model.terms.variation import without_group
-from pyglmm.results.genetics.populations import (
-    At,
-    chosen_values,
-    columns_in,
-    fixed_nodes,
-    formulas_of,
-    is_covariate,
-    levels_of,
-)
+from pyglmm.results.genetics.populations import At, chosen_values, columns_in, is_covariate, levels_of
 
 MOST_ROWS = 100_000
 WEIGHT = "\0weight"  # a name that no column of the data has
@@ -32,9 +23,9 @@ def reference_grid(model: Model, shown: list[str], at: At, weights: str, linear:
     If the means are `linear` in the latent variables, a column that only a variance depends on has one value.
     """
     one_of(weights, "weights", ("equal", "proportional", "cells"))
-    responses, formulas, data = model.responses, formulas_of(model), model.specification.data
-    data = data[np.bincount(responses.row, responses.kind != Kind.MISSING) > 0]
-    nodes, given = [*fixed_nodes(formulas), *formulas.inner_variables], chosen_values(model, at)
+    responses, formulas, data = model.responses, model.specification.formulas, model.specification.data
+    data = data[np.bincount(responses.row, responses.seen) > 0]
+    nodes, given = [*formulas.fixed_variables, *formulas.inner_variables], chosen_values(model, at)
     in_mean = [*["trait"] * responses.long, *predictors_of_mean(model)]
     others = columns_in(model, [*formulas.inner_variables, *_auxiliary_nodes(model)])
     values, factors = {}, []
@@ -64,7 +55,7 @@ def reference_grid(model: Model, shown: list[str], at: At, weights: str, linear:
 
 def predictors_of_mean(model: Model) -> list[str]:
     """List the columns of the data that the fixed part of the predictor depends on."""
-    used = columns_in(model, (without_group(node) for node in fixed_nodes(formulas_of(model))))
+    used = columns_in(model, map(without_group, model.specification.formulas.fixed_variables))
     return list(dict.fromkeys([*used, *_scaling_factor(model)]))
 
 
@@ -93,5 +84,5 @@ def _typical(column: pd.Series) -> Any:
 
 def _auxiliary_nodes(model: Model) -> list[Node]:
     """Find the responses' columns that are known quantities, such as the scale of `msst`."""
-    each = zip(model.responses.each, model.responses.split(formulas_of(model).responses), strict=True)
+    each = zip(model.responses.each, model.responses.split(model.specification.formulas.responses), strict=True)
     return [node for response, nodes in each for node in nodes[response.family.columns - response.family.auxiliary :]]

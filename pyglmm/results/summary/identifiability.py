@@ -5,8 +5,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from pyglmm.model.model import Model
-from pyglmm.results.posterior import by_chain
+from pyglmm.results.posterior import Posterior, by_chain
 from pyglmm.sampling.run.diagnostics import effective_size
 
 # Two variances cannot be told apart if their correlation is below _OPPOSED, and the 95% interval of the first one's
@@ -18,10 +17,10 @@ _VALLEY = 0.6  # the most that the density between two modes may be, as a share 
 _SMALLEST_MODE = 0.03  # the least share of the draws that a mode must have
 
 
-def free_variances(model: Model, vcv: pd.DataFrame) -> pd.DataFrame:
+def free_variances(posterior: Posterior) -> pd.DataFrame:
     """Pick the columns of VCV that are variances, and are not held fixed."""
-    entries = [entry for term in model.terms for entry in term.entries.values()]
-    diagonal = vcv.loc[:, [entry.row == entry.column and not entry.correlation for entry in entries]]
+    model, vcv = posterior.model, posterior.table("VCV")
+    diagonal = vcv.loc[:, [entry.row == entry.column and not entry.correlation for _, entry in model.entries]]
     return diagonal.loc[:, (diagonal.max() > diagonal.min()).to_numpy() & (diagonal.min() > 0).to_numpy()]
 
 

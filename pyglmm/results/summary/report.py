@@ -125,7 +125,7 @@ def summarise(posterior: Posterior, level: float) -> Summary:
     }
     notes = _notes(pd.concat([variances, markers, dispersion, fixed, cutpoints]), posterior.run.complete)
     notes += filter(None, [divergence_doubt(posterior.job, posterior.run)])
-    for doubt in doubts(free_variances(model, posterior.table("VCV"))):
+    for doubt in doubts(free_variances(posterior)):
         warn(doubt)
         notes.append(doubt)
     return Summary(
@@ -150,7 +150,7 @@ def _header(posterior: Posterior) -> list[str]:
     (chains, draws), responses = posterior.draws.shape[:2], model.responses
     lines = [f"Family: {', '.join(response.family_name for response in responses.each)}"]
     could_have_one = responses.spread([not response.heteroscedastic for response in responses.each])
-    if traits := responses.trait.take(model.residual_free & could_have_one).without_unused().levels:
+    if traits := responses.traits_of(model.residual_free & could_have_one):
         lines.append(f"No latent residual: {', '.join(traits)}")
     if weighted := describe_weights(responses):
         lines.append(f"Weights are precisions, and not multipliers of the log likelihood ({'; '.join(weighted)})")

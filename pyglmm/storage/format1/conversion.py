@@ -1,12 +1,11 @@
 """From the content of a file of format 1 to a `Posterior`."""
 
-import warnings
 from dataclasses import asdict, replace
 from typing import Any
 
 import pandas as pd
 
-from pyglmm.errors import PyglmmWarning
+from pyglmm.errors import without_repeated_warnings
 from pyglmm.latent.start import Start
 from pyglmm.model.build import assemble
 from pyglmm.model.specification import Specification
@@ -23,7 +22,7 @@ from pyglmm.storage.format1.scales import old_scales
 def convert(file: netcdf.File) -> Posterior:
     """Rebuild a saved fit. Its chains come out as revision 0 of the samplers, so their memory is never trusted."""
     saved, run = file.content["job"], file.content["run"]
-    with warnings.catch_warnings(action="ignore", category=PyglmmWarning):  # they were given when it was fitted
+    with without_repeated_warnings():
         assembly = assemble(Specification(**_inert(saved["recipe"]), **asdict(saved["settings"])), OldBuilder())
     scales = old_scales(assembly.model.responses)
     model, (matrices, latent) = with_old_priors(assembly, scales), saved["start"]

@@ -7,7 +7,7 @@ import scipy
 
 from pyglmm.model.data.responses import Responses
 from pyglmm.model.families import continuous, counts, heterogeneous, ordered, trials, truncated, zeros
-from pyglmm.model.families.base import Family, Kind, Observations
+from pyglmm.model.families.base import Family, Observations
 
 _IN_THE_DATAS_UNITS = continuous.Gaussian, continuous.ShiftedT, heterogeneous.HeterogeneousGaussian
 
@@ -23,14 +23,14 @@ class Scales(NamedTuple):
 def old_scales(responses: Responses) -> Scales:
     starts, sds = [], []
     for response in responses.each:
-        seen = response.kind != Kind.MISSING
+        seen = response.seen
         with np.errstate(all="ignore"):  # in the missing rows
             start = _start(response.family, response.data)
         known = start[:, seen]
         sd = (known - known[:, :1]).std(axis=1, keepdims=True)
         starts.append(np.where(seen, start, known.mean(axis=1, keepdims=True)))
         sds.append(np.where(sd > (0 if isinstance(response.family, _IN_THE_DATAS_UNITS) else 1), sd, 1.0))
-    return Scales(responses.spread(starts), responses.spread(sds), responses.kind != Kind.MISSING)
+    return Scales(responses.spread(starts), responses.spread(sds), responses.seen)
 
 
 def _start(family: Family, data: Observations) -> np.ndarray:

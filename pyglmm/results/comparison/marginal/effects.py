@@ -42,7 +42,7 @@ class IntegratedEffects:
 
 def with_groups(model: Model) -> list[Component]:
     """The random components that have genetic groups."""
-    return [component for component in model.random_components if component.rank < component.levels]
+    return [component for component in model.random_components if component.has_groups]
 
 
 def _group_shares(component: Component, variant: int) -> tuple[np.ndarray, sparse.csr_array]:

@@ -20,7 +20,6 @@ from pyglmm.latent.state import new_state
 from pyglmm.latent.terms.given import GivenPart
 from pyglmm.linalg.equations import AUTO_WITHOUT_CHOLMOD
 from pyglmm.model.checks.support import result_obstacle
-from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Model
 from pyglmm.progress import stage
 from pyglmm.results.comparison.blocks import ResponseBlocks
@@ -188,7 +187,7 @@ class MarginalLikelihood:
     def constant(self) -> float:
         """The part of the log likelihood that is the same at every draw."""
         layout = self.layout
-        count = np.count_nonzero(layout.model.responses.kind != Kind.MISSING)
+        count = np.count_nonzero(layout.model.responses.seen)
         return log_prior_constant(layout, self.effects.free) - count * LOG_2PI / 2 + float(layout.log_jacobians.sum())
 
     def predictor(self, noise: np.ndarray | float = 0.0) -> np.ndarray:
