@@ -222,12 +222,8 @@ def _claim(folder: Path, checkpoint: str | None) -> None:
 def _write(fit: pyglmm.Fit, summary: str, folder: Path, terms: list[str] | None) -> None:
     with _create(folder / "summary.txt") as file:
         file.write(summary + "\n")
-    _to_csv(
-        pd.concat(
-            [fit.Sol, fit.VCV, fit.Dispersion, fit.Markers, fit.CP, fit.Lambda, fit.ThetaS, fit.Deviance], axis=1
-        ),
-        folder / "draws.csv",
-    )
+    draws = [fit.Sol, fit.VCV, fit.Dispersion, fit.Markers, fit.CP, fit.Lambda, fit.ThetaS, fit.Deviance]
+    _to_csv(pd.concat(draws, axis=1), folder / "draws.csv")
     if fit.Markers is not None:
         _to_csv(fit.marker_effects(), folder / "marker_effects.csv")
     related = [term.label for term in fit._model.random if term.relationship]

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial, wraps
 from typing import Any, ParamSpec
 
@@ -190,36 +190,8 @@ def fit(
     sexMale        0.02
     dtype: float64
     """
-    specification = Specification(
-        formula,
-        data,
-        pedigree,
-        random=random,
-        rcov=rcov,
-        family=family,
-        prior=prior,
-        ginverse=ginverse,
-        mev=mev,
-        weights=weights,
-        markers=markers,
-        theta_scale=theta_scale,
-        aggregate=aggregate,
-        scale=scale,
-        nodes=nodes,
-        singular_ok=singular_ok,
-        nitt=nitt,
-        burnin=burnin,
-        thin=thin,
-        target_ess=target_ess,
-        chains=chains,
-        seed=seed,
-        sampler=sampler,
-        solver=solver,
-        pr=pr,
-        pl=pl,
-        start=start,
-        slice=slice,
-    )
+    arguments = locals()
+    specification = Specification(**{field.name: arguments[field.name] for field in fields(Specification)})
     return fit_specification(specification, executor, checkpoint, verbose, TimeLimit(max_seconds))
 
 

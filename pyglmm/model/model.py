@@ -197,6 +197,11 @@ class Term:
         return self.components[0].field is not None
 
     @property
+    def is_estimated(self) -> bool:
+        """Whether its prior leaves any part of the term's covariance matrix free."""
+        return any(component.prior.dimension for component in self.components)
+
+    @property
     def joined(self) -> int:
         """How many of the term's first columns are random effects that `covu` has joined to a residual term."""
         return sum(component.located for component in self.components if component.located < component.size)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self, TypeVar, TypeVarTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,6 +12,7 @@ from pyglmm.results.posterior import Posterior
 from pyglmm.sampling.run.diagnostics import effective_size
 
 Result = TypeVar("Result")
+Arguments = TypeVarTuple("Arguments")
 
 
 class Estimate(float):
@@ -69,15 +70,15 @@ def plug_in(layout: Layout, means: np.ndarray, draws: np.ndarray) -> np.ndarray:
     return values
 
 
-def remembered(function: Callable[[Posterior], Result]) -> Callable[[Posterior], Result]:
-    """Keep a slow function's result for as long as its posterior lives."""
-    known: WeakKeyDictionary[Posterior, Result] = WeakKeyDictionary()
+def remembered(function: Callable[[Posterior, *Arguments], Result]) -> Callable[[Posterior, *Arguments], Result]:
+    """Keep a slow function's results for as long as their posterior lives."""
+    known: WeakKeyDictionary[Posterior, dict[tuple[*Arguments], Result]] = WeakKeyDictionary()
 
     @wraps(function)
-    def recall(posterior: Posterior) -> Result:
-        if posterior not in known:
-            known[posterior] = function(posterior)
-        return known[posterior]
+    def recall(posterior: Posterior, *arguments: *Arguments) -> Result:
+        if arguments not in (results := known.setdefault(posterior, {})):
+            results[arguments] = function(posterior, *arguments)
+        return results[arguments]
 
     return recall
 

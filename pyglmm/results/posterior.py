@@ -43,6 +43,15 @@ class Posterior:
     def layout(self) -> Layout:
         return self.job.layout
 
+    def layout_of(self, tree: int) -> Layout:
+        """Give the layout of one of the trees that the fit is pooled over."""
+        return Layout(self.model, tree, self.job.basis) if tree else self.layout
+
+    @property
+    def may_integrate(self) -> bool:
+        """Whether the DIC and breeding values may integrate the effects out, and not only average their draws."""
+        return self.model.conventions.integrates([chain.revision for chain in self.run.chains])
+
     @cached_property
     def draws(self) -> np.ndarray:
         """The draws, as an array of chains × draws × the stored values."""
@@ -60,8 +69,20 @@ class Posterior:
         """Pick some of the stored values, with the draws of all chains stacked."""
         return self.draws.reshape(-1, self.draws.shape[2])[:, values]
 
+    @property
+    def count(self) -> int:
+        """The number of draws, in all the chains together."""
+        return self.draws.shape[0] * self.draws.shape[1]
+
+    @property
+    def covariances(self) -> np.ndarray:
+        """Draws × the cells of all the model's matrices."""
+        return self.stored(self.layout.covariances)
+
     def frame(self, values: np.ndarray, columns: Any) -> pd.DataFrame:
-        index = pd.MultiIndex.from_product(map(range, self.draws.shape[:2]), names=["chain", "draw"])
+        """Label values that have equally many rows from each chain."""
+        chains = len(self.draws)
+        index = pd.MultiIndex.from_product([range(chains), range(len(values) // chains)], names=["chain", "draw"])
         return pd.DataFrame(values, index, columns, copy=True)
 
     def table(self, name: str) -> pd.DataFrame:

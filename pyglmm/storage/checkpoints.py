@@ -19,7 +19,8 @@ from pyglmm.storage import netcdf
 from pyglmm.storage.codec import digest
 from pyglmm.storage.fits import read_posterior, write_posterior
 
-_AS_WRITTEN = ("formula", "data", "random", "rcov", "family", "prior", "markers", "theta_scale", "aggregate")
+_AS_WRITTEN: tuple[str, ...] = ("formula", "data", "random", "rcov", "family", "prior", "markers", "theta_scale")
+_AS_WRITTEN += ("aggregate", "singular_ok", "weights")
 
 
 def write_checkpoint(posterior: Posterior, path: FilePath, run: Run) -> None:
@@ -55,10 +56,7 @@ def _difference(given: Specification, saved: Job) -> str | None:
 
 def _same_model(given: Specification, model: Model) -> bool:
     saved, responses = model.specification, model.responses
-    if any(
-        digest(getattr(given, name)) != digest(getattr(saved, name))
-        for name in (*_AS_WRITTEN, "singular_ok", "weights")
-    ):
+    if any(digest(getattr(given, name)) != digest(getattr(saved, name)) for name in _AS_WRITTEN):
         return False
     mev = given.mev
     if mev is not None and not named_columns(mev):

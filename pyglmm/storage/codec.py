@@ -70,9 +70,7 @@ class _Encoder:
         self.shared: list[Any] = []
         self._records: dict[int, tuple[Any, Any]] = {}  # each is kept alive, so that its id is not used again
         self._numbers: dict[str, int] = {}  # each shared value's number, by the hash of its JSON
-        self._places: dict[
-            str, tuple[int, int, bool]
-        ] = {}  # each array's place in the payload, by the hash of its bytes
+        self._places: dict[str, tuple[int, int, bool]] = {}  # each array's place in the payload, by its hash
 
     def encode(self, value: Any) -> Any:
         if type(value) in NAMES:

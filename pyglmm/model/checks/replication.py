@@ -8,20 +8,20 @@ from pyglmm.formula.scope import Scope
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Model, Term
 
-_FEW_RECORDS = 1.5  # for each effect
+FEW_RECORDS = 1.5  # for each effect
 
 
 def unreplicated_terms(model: Model, records: np.ndarray) -> list[Term]:
     """Find the terms of unknown variance with nearly an effect for each of these records, as in an animal model."""
-    free = (term for term in model.terms if any(component.prior.dimension for component in term.components))
-    return [term for term in free if len(records) < _FEW_RECORDS * len(np.unique(term.design[records].indices))]
+    free = (term for term in model.terms if term.is_estimated)
+    return [term for term in free if len(records) < FEW_RECORDS * len(np.unique(term.design[records].indices))]
 
 
 def check_replication(model: Model, scope: Scope) -> None:
     responses = model.responses
     if not model.residual or any(term.known for term in model.random):  # sampling errors keep copies apart
         return
-    free = any(component.prior.dimension for term in model.residual for component in term.components)
+    free = any(term.is_estimated for term in model.residual)
     for term in model.random:
         reached = np.diff(term.design.indptr) > 0
         records = np.flatnonzero(reached & responses.seen)

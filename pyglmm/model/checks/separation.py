@@ -55,10 +55,8 @@ def _runaway(design: sparse.csr_array, trend: np.ndarray) -> np.ndarray:
         miss = scipy.special.expit(-trend * predictor)
         weight, slope = np.where(trend == 0, 1, miss * (1 - miss)), np.where(trend == 0, -predictor, trend * miss)
         hessian = rows.T @ (rows * weight[:, None])
-        gram, rhs = (
-            Bordered(sparse.csr_array(hessian) + sparse.diags_array(1e-14 * hessian.diagonal() + 1e-30)),
-            rows.T @ slope,
-        )
+        gram = Bordered(sparse.csr_array(hessian) + sparse.diags_array(1e-14 * hessian.diagonal() + 1e-30))
+        rhs = rows.T @ slope
         step = gram.complete(np.linalg.solve(gram.schur, gram.reduce(rhs)), rhs)
         if np.abs(rows @ step).max() < _SETTLED:
             return np.zeros(len(beta))

@@ -56,7 +56,7 @@ def centre_covariates(model: Model, random: Sequence[Effects], scope: Scope) -> 
         term = next((term for term in model.random if term.written is effects.written), None)  # None under `covu`
         if term and _unstructured(effects) and term.default_prior and _scaled_alike(model, term):
             centred[term] = _centred(term, effects, covariates, model)
-        if term and not any(component.prior.dimension for component in term.components):  # its matrix is known
+        if term and not term.is_estimated:  # its matrix is known
             continue
         intercepts = bool(_indicators(of_group).any())
         for covariate in covariates:

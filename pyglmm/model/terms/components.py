@@ -36,10 +36,8 @@ def with_prior(
     rows = Rows(names, _scale(effects, responses), np.zeros(len(names), bool) if held is None else held)
     parts = parts or effects.parts()
     if structure.pooled:
-        rows, parts = (
-            Rows([written.label], _pooled_scale(effects, rows.scale), rows.pooled("").held),
-            [np.zeros(1, int)],
-        )
+        rows = Rows([written.label], _pooled_scale(effects, rows.scale), rows.pooled("").held)
+        parts = [np.zeros(1, int)]
     if (size := max(map(len, parts))) > MOST_ROWS:
         raise written.node.error(
             f"{written.label} has a covariance matrix of {size} rows, and the limit is {MOST_ROWS}. "

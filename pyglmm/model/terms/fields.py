@@ -107,9 +107,8 @@ def _field(written: VarianceTerm, grid: Grid, groups: list[str], where: str) -> 
     for axis, node in enumerate(written.axes):
         name, linked = node.name, grid.before[axis] >= 0
         if not linked.any():
-            within = f" within any level of {':'.join(factor.text for factor in written.factors)}" * bool(
-                written.factors
-            )
+            factors = ":".join(factor.text for factor in written.factors)
+            within = f" within any level of {factors}" if factors else ""
             raise node.error(
                 f"{name} does not vary{where}{within}, so it has no correlation to estimate. Leave ar1({node.text}) out"
                 + (", in a term for that part alone." if where else ".")

@@ -327,8 +327,7 @@ def _shown(values: float | np.ndarray) -> str:
     return f"[{', '.join(map(_shown, values))}]" if isinstance(values, np.ndarray) else f"{values:.4g}"
 
 
-def read_markers(markers: Any, scope: Scope, responses: Responses) -> tuple[MarkerTerm, ...]:
-    given = [] if markers is None else list(markers) if isinstance(markers, list | tuple) else [markers]
+def read_markers(given: Sequence[Any], scope: Scope, responses: Responses) -> tuple[MarkerTerm, ...]:
     if not all(isinstance(term, BayesB) for term in given):
         raise PyglmmError("markers takes a term such as pyglmm.BayesB(genotypes, id='id'), or a list of them.")
     if len({term.name for term in given}) < len(given):

@@ -41,11 +41,7 @@ def written_residuals(formulas: Formulas, responses: Responses, prior: Any) -> l
 def _default_terms(responses: Responses, prior: Any, no_residual: bool) -> list[VarianceTerm]:
     """Make the residual term of a model without one written. `rcov="0"` leaves it to the traits that need it."""
     each = responses.each
-    having = [
-        response
-        for response in each
-        if (not response.family.has_noise if no_residual else response.family.default_residual)
-    ]
+    having = [r for r in each if (not r.family.has_noise if no_residual else r.family.default_residual)]
     if no_residual and len(having) == len(each):
         raise PyglmmError(
             f'rcov="0" is for a family with noise of its own, and the noise of {each[0].family_name} is its residual. '
@@ -111,15 +107,14 @@ def check_partition(laid_out: Sequence[Effects], responses: Responses, scope: Sc
     counts, trait = np.diff(design.indptr), responses.trait.codes
     _check_heteroscedastic(counts > 0, responses)
     having = np.flatnonzero(counts)
-    counts += responses.spread([response.family.has_noise for response in responses.each]) & ~np.isin(
-        trait, trait[having]
-    )
+    noisy = responses.spread([response.family.has_noise for response in responses.each])
+    counts += noisy & ~np.isin(trait, trait[having])
     advice = "Each record needs exactly one, as from units, idh(trait):units or us(trait):units."
     if (counts != 1).any():
         fault, bad = ("no residual", counts == 0) if (counts == 0).any() else ("more than one residual", counts > 1)
         if counts.all() and any(effects.fields for effects in laid_out):
             advice += ' For a nugget, give the field in random, with rcov="units".'
-        traits = scope.reserved["trait"].take(bad).without_unused().levels
+        traits = responses.traits_of(bad)
         raise PyglmmError(f"rcov = {rcov} gives {fault} to {listing(traits)} in {scope.rows(bad)}. {advice}")
     if (scaled := design.data != 1).any():
         raise PyglmmError(

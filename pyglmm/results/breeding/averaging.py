@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +19,7 @@ from pyglmm.results.breeding.conditionals import (
     conditionally_normal,
     known_variances,
 )
+from pyglmm.results.estimate import remembered
 from pyglmm.results.posterior import Posterior, evenly
 
 _MOST_DRAWS = 200  # of the (co)variances to average over, unless they have many dimensions
@@ -55,18 +55,13 @@ class NormalMixture:
         return self.first + self.origin, (self.second - self.first**2).clip(0)
 
 
-_found: WeakKeyDictionary[Posterior, dict[Term, EffectMoments]] = WeakKeyDictionary()
-
-
+@remembered
 def moments_of(posterior: Posterior, term: Term) -> EffectMoments:
     """Give the moments of a term's effects, which are found once for each fit and then kept."""
-    found = _found.setdefault(posterior, {})
-    if term not in found:
-        plain = from_draws(posterior, term)
-        moments, absent = _conditioned(posterior, term) or plain, np.isnan(plain.means)
-        moments.means[absent] = moments.variances[absent] = np.nan
-        found[term] = moments
-    return found[term]
+    plain = from_draws(posterior, term)
+    moments, absent = _conditioned(posterior, term) or plain, np.isnan(plain.means)
+    moments.means[absent] = moments.variances[absent] = np.nan
+    return moments
 
 
 def from_draws(posterior: Posterior, term: Term) -> EffectMoments:
@@ -83,12 +78,11 @@ def _conditioned(posterior: Posterior, term: Term) -> EffectMoments | None:
     if not conditionally_normal(posterior.layout):
         return None
     columns, known = sparse.eye_array(len(term.columns), format="csr"), known_variances(posterior.model)
-    allowed = posterior.model.conventions.integrates([chain.revision for chain in posterior.run.chains])
     moments = None
     with suppress(np.linalg.LinAlgError):  # a covariance matrix may come too near to being singular
         if known:
             moments = _exact(posterior, term, columns)
-        elif posterior.model.variants == 1 and allowed:
+        elif posterior.model.variants == 1 and posterior.may_integrate:
             moments = _averaged(posterior, term, columns)
     if known and moments is None:
         warn(
@@ -116,7 +110,7 @@ def _averaged(posterior: Posterior, term: Term, columns: sparse.csr_array) -> Ef
     """
     if (conditional := conditional_of(posterior, term, columns, 0)) is None:
         return None
-    stored = len(posterior.stored(posterior.layout.covariances))
+    stored = posterior.count
     dimension = sum(matrix.prior.dimension for matrix in posterior.model.matrices)
     wanted = max(_MOST_DRAWS, _DRAWS_PER_DIMENSION * dimension)
     count = min(int(budget(posterior, conditional) / conditional.cost), wanted, stored)

@@ -24,7 +24,7 @@ class Balanced:
     @classmethod
     def of(cls, posterior: Posterior, count: int) -> "Balanced":
         """Choose at most `count` of the stored draws, evenly."""
-        covariances = posterior.stored(posterior.layout.covariances)
+        covariances = posterior.covariances
         chosen, features = evenly(len(covariances), count), _features(posterior, covariances)
         room, size = len(chosen) // _DRAWS_PER_REGRESSOR, features.shape[1]
         if size * (size + 3) / 2 <= room:

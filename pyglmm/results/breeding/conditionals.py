@@ -59,8 +59,7 @@ def conditional_of(posterior: Posterior, term: Term, combinations: sparse.csr_ar
 
     Exact values are allowed to cost more than the fit did.
     """
-    layout = Layout(posterior.model, tree, posterior.job.basis) if tree else posterior.layout
-    exact = known_variances(posterior.model)
+    layout, exact = posterior.layout_of(tree), known_variances(posterior.model)
     try:
         if table := _complete_table(layout, term):
             return FromSpectrum(table, _spectrum(posterior, table), combinations)

@@ -8,12 +8,16 @@ import numpy as np
 import pandas as pd
 
 from pyglmm.io.genotypes import Genotypes, as_genotypes
-from pyglmm.io.genotypes.matching import recentred
 from pyglmm.model.model import Term
 from pyglmm.model.terms.markers import MarkerTerm
 from pyglmm.results.breeding.averaging import moments_of
 from pyglmm.results.breeding.values import effect_labels, mean_covariance, self_relationships
-from pyglmm.results.genetics.marker_effects import genomic_values, values_for
+from pyglmm.results.genetics.marker_effects import (
+    effect_samples,
+    mean_square_effects,
+    value_moments,
+    values_for,
+)
 from pyglmm.results.genetics.matrices import column_labels
 from pyglmm.results.posterior import AnyTerm, Posterior
 
@@ -56,21 +60,16 @@ def _of_effects(posterior: Posterior, term: Term) -> IndexPart:
 
 def _of_markers(posterior: Posterior, term: MarkerTerm, new: Genotypes | None) -> IndexPart:
     """Describe a term of markers. The prior is that of marker effects drawn afresh, as for their reliabilities."""
-    labels = column_labels(posterior.model, term)
-    places, fitted, table = posterior.layout.markers[term], term.genotypes, genomic_values(posterior, term, new)
-    means, sds, _ = table.to_numpy().reshape(len(table), len(labels), -1).T
+    labels, places = column_labels(posterior.model, term), posterior.layout.markers[term]
+    ids, means, sds, scale = value_moments(posterior, term, new)
 
     def read(rows: np.ndarray) -> np.ndarray:
         effects = rows[:, places.effects].reshape(len(rows) * len(labels), -1)
         values = rows[:, places.values] if new is None else values_for(term, new, effects)[1]
         return values.reshape(len(rows), len(labels), -1)
 
-    centred = map(fitted.centred, fitted.chunks()) if new is None else (chunk for _, chunk in recentred(new, fitted))
-    scale, everyone = (
-        sum(((chunk**2).sum(axis=0) for chunk in centred), np.zeros(len(table))),
-        np.ones(len(table), bool),
-    )
-    return IndexPart(term, labels, table.index, means, sds**2, _mean_products(posterior, term), scale, everyone, read)
+    everyone = np.ones(len(ids), bool)
+    return IndexPart(term, labels, ids, means, sds**2, _mean_products(posterior, term), scale, everyone, read)
 
 
 def _mean_products(posterior: Posterior, term: MarkerTerm) -> np.ndarray:
@@ -78,9 +77,7 @@ def _mean_products(posterior: Posterior, term: MarkerTerm) -> np.ndarray:
 
     The squares are from every iteration, and the correlations are from the stored samples.
     """
-    place, shape = posterior.layout.markers[term].effects, (len(term.traits), len(term.genotypes.markers))
-    squares = (posterior.means[place] ** 2 + posterior.deviations[place] ** 2).reshape(shape).mean(axis=1)
-    samples = posterior.samples[:, :, place].reshape(-1, *shape)
+    squares, samples = mean_square_effects(posterior, term), effect_samples(posterior, term)
     products = np.einsum("sam,sbm->ab", samples, samples) + 1e-300 * np.eye(len(squares))
     factors = np.sqrt(squares) / np.sqrt(products.diagonal())
     return products * factors * factors[:, None]

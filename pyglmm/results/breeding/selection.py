@@ -122,10 +122,8 @@ def _from_chains(posterior: Posterior, summands: list[_Summand], tally: _Tally, 
     The draws supply only the factor by which covariances change those variances. The effects' own are known better.
     """
     together, apart = np.zeros((2, len(tally.wins)))
-    weights, means = (
-        np.concatenate([summand.weights for summand in summands]),
-        np.vstack([summand.means for summand in summands]),
-    )
+    weights = np.concatenate([summand.weights for summand in summands])
+    means = np.vstack([summand.means for summand in summands])
     for rows in joint_draws(posterior, count):
         effects = np.hstack([summand.part.read(rows)[:, :, summand.places] for summand in summands])
         tally.add(weights @ effects)

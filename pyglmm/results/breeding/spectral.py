@@ -57,9 +57,8 @@ class FromSpectrum:
         back = self.combinations @ residual @ vectors  # from the canonical traits
         self.means = back @ (shares * (responses - np.tensordot(beta, design, 1))[:, with_effects])
         self.variances = back**2 @ shares
-        self.by_fixed = np.tensordot(
-            root, back @ (shares * design[:, :, with_effects]), 1
-        )  # for each independent error of β
+        # What each independent error of β adds to the effects
+        self.by_fixed = np.tensordot(root, back @ (shares * design[:, :, with_effects]), 1)
         self.prior_variances = ((self.combinations @ genetic) * self.combinations).sum(axis=1, keepdims=True)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:

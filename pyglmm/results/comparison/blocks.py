@@ -91,13 +91,11 @@ def unit_blocks(layout: Layout) -> list[ResponseBlocks]:
         table.pivot(index="unit", columns="turn", values=name).fillna(-1).to_numpy(int) for name in ("part", "block")
     )
     patterns, pattern = np.unique(part, axis=0, return_inverse=True)
-    return [
-        _joined(
-            [parts[j][block[pattern == k, turn]] for turn, j in enumerate(members[members >= 0])],
-            layout.model.zero_cell,
-        )
+    together = (
+        [parts[j][block[pattern == k, turn]] for turn, j in enumerate(members[members >= 0])]
         for k, members in enumerate(patterns)
-    ]
+    )
+    return [_joined(members, layout.model.zero_cell) for members in together]
 
 
 def _joined(parts: list[ResponseBlocks], zero_cell: int) -> ResponseBlocks:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyglmm.errors import PyglmmError, listing
+from pyglmm.model.checks.replication import FEW_RECORDS
 from pyglmm.model.checks.support import result_obstacle
 from pyglmm.model.covariances.wishart import Wishart
 from pyglmm.model.families.base import Kind
@@ -21,17 +22,13 @@ from pyglmm.support import features
 
 Fits = Mapping[str, Posterior]
 
-_FEW_RECORDS = 1.5  # for each effect of a term, below which the DIC favours that term
 _VAGUE_DF = 0.1  # degrees of freedom, below which an inverse-Wishart prior is nearly improper
 
 
 def check_same_data(fits: Fits) -> None:
     (first, outcomes), *others = ((name, np.sort(_outcomes(fit.model))) for name, fit in fits.items())
-    if different := [
-        name
-        for name, other in others
-        if len(other) != len(outcomes) or not np.allclose(other, outcomes, rtol=1e-9, atol=0)
-    ]:
+    alike = {name: len(other) == len(outcomes) and np.allclose(other, outcomes, 1e-9, 0) for name, other in others}
+    if different := [name for name in alike if not alike[name]]:
         raise PyglmmError(
             f"{listing(different)} and {first!r} were fitted to different responses or rows, so they cannot be "
             "compared. Fit each model to the same data."
@@ -142,7 +139,7 @@ def _is_sparse(term: Term, model: Model) -> bool:
     """Whether a term has nearly as many effects as the records that they bear on."""
     design = term.design[model.responses.seen]
     records, effects = np.count_nonzero(np.diff(design.indptr)), len(np.unique(design.indices))
-    return not term.known and bool(records < _FEW_RECORDS * effects)
+    return not term.known and bool(records < FEW_RECORDS * effects)
 
 
 def _disagreement(fits: Fits, best: str) -> list[str]:
@@ -168,9 +165,7 @@ def of_evidence(fits: Fits) -> list[str]:
     doubts, effects = of_densities(fits), [vague_effects(fit.model) for fit in fits.values()]
     names = dict.fromkeys(name for vague in effects for name in vague)
     sds = np.array([[vague.get(name, 0) for name in names] for vague in effects])
-    if differing := [
-        name for name, of_fits in zip(names, sds.T, strict=True) if not np.allclose(of_fits, of_fits[0], 0.02, 0)
-    ]:
+    if differing := [name for name, sd in zip(names, sds.T, strict=True) if not np.allclose(sd, sd[0], 0.02, 0)]:
         doubts.append(
             f"These fits differ in fixed effects that have an effectively flat prior: {listing(differing)}. Each "
             "lowers the evidence by an arbitrary amount, of about 10 or more, so this ranking means nothing. Give "

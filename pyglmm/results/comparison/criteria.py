@@ -9,7 +9,7 @@ import scipy
 
 from pyglmm.errors import one_of, warn
 from pyglmm.results.comparison import comparability, validation
-from pyglmm.results.comparison.dic import NOISY, conditional_dic
+from pyglmm.results.comparison.dic import conditional_dic
 from pyglmm.results.comparison.marginal.dic import marginal_dic
 from pyglmm.results.comparison.marginal.evidence import log_evidence
 from pyglmm.results.estimate import DIC
@@ -19,19 +19,6 @@ from pyglmm.sampling.run.driver import naming
 Result = TypeVar("Result")
 
 CRITERIA = ("DIC", "marginal_DIC", "evidence", "loo", "kfold")
-
-
-def dic(posterior: Posterior) -> float:
-    return float(conditional_dic(posterior).value)
-
-
-def dic_line(posterior: Posterior) -> str:
-    """Word the DIC for the summary. If it is too noisy to use, the line says so."""
-    value = conditional_dic(posterior).value
-    if np.isnan(value.mcse):
-        return f"DIC: {value:.2f} (too few draws to tell its Monte Carlo error)"
-    caveat = f", so too noisy for differences under {4 * value.mcse:.0f}" * (value.mcse > NOISY)
-    return f"DIC: {value:.2f} (Monte Carlo error {value.mcse:.1f}{caveat})"
 
 
 def rank(
@@ -47,9 +34,8 @@ def rank(
     elif criterion == "marginal_DIC":
         table = _dic_table(criterion, posteriors, marginal_dic).assign(DIC=dics["DIC"])
         table = table.sort_values(criterion, kind="stable")
-        doubts = comparability.of_densities(posteriors) + comparability.within_error(
-            posteriors, table, "the marginal DIC"
-        )
+        doubts = comparability.of_densities(posteriors)
+        doubts += comparability.within_error(posteriors, table, "the marginal DIC")
     elif criterion == "evidence":
         table = _evidence_table(posteriors).join(dics[["DIC", "pD"]]).sort_values("delta", kind="stable")
         doubts = comparability.of_evidence(posteriors) + comparability.within_error(posteriors, table, "the evidence")

@@ -51,7 +51,8 @@ def conditional_dic(posterior: Posterior) -> DIC:
     layout, mean = posterior.layout, posterior.means[0]
     at_means = deviance_at(layout, plug_in(layout, posterior.means, posterior.draws))
     error = 2 * error_of_mean(posterior.draws[:, :, 0])
-    if error > NOISY and _can_integrate(posterior):
+    allowed = posterior.may_integrate and posterior.count >= _LEAST_DRAWS
+    if error > NOISY and allowed and can_integrate(layout, _MOST_COORDINATES):
         with suppress(Intractable, np.linalg.LinAlgError), np.errstate(all="ignore"):
             if (integrated := _by_integration(posterior, at_means))[2] < error:
                 mean, at_means, error = integrated
@@ -64,12 +65,6 @@ def deviance_at(layout: Layout, values: np.ndarray) -> float:
     for step in deviance(state, layout):
         step.call()
     return state.deviance[0]
-
-
-def _can_integrate(posterior: Posterior) -> bool:
-    allowed = posterior.model.conventions.integrates([chain.revision for chain in posterior.run.chains])
-    enough = posterior.draws[:, :, 0].size >= _LEAST_DRAWS
-    return allowed and enough and can_integrate(posterior.layout, _MOST_COORDINATES)
 
 
 @stage("Averaging the deviance")

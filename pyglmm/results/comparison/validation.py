@@ -112,16 +112,15 @@ def _conditional(posterior: Posterior) -> tuple[Latent, np.ndarray]:
 
 def log_likelihood(posterior: Posterior) -> pd.DataFrame:
     (latent, draws), wanted = _conditional(posterior), observed_units(posterior.layout)
-    index = pd.MultiIndex.from_product(map(range, draws.shape), names=["chain", "draw"])
     values = pointwise.log_likelihood(posterior.layout, latent, draws.ravel(), wanted)
-    return pd.DataFrame(values, index, latent.table.index[wanted])
+    return posterior.frame(values, latent.table.index[wanted])
 
 
 @stage("Leaving out each row")
 def leave_one_out(posterior: Posterior) -> Validation:
     """Predict each row from the others by importance sampling, with every effect integrated out if it can be."""
-    labels = Table(posterior.model).index[observed_units(posterior.layout)]
-    if (count := posterior.draws[:, :, 0].size // posterior.model.variants) < _LEAST_DRAWS:
+    labels = posterior.model.specification.data.index[observed_units(posterior.layout)]
+    if (count := posterior.count // posterior.model.variants) < _LEAST_DRAWS:
         raise PyglmmError(
             f"Importance sampling needs at least {_LEAST_DRAWS} draws, and there are {count}. extend() the fit."
         )
@@ -162,8 +161,8 @@ def cross_validate(
 ) -> list[Validation]:
     """Cross-validate models of the same rows, with the same folds for all. Their keys name them in messages."""
     first = next(iter(posteriors.values()))
-    table, wanted, fold = Table(first.model), observed_units(first.layout), _folds(first, folds, group, seed)
-    jobs = []
+    wanted, fold = observed_units(first.layout), _folds(first, folds, group, seed)
+    labels, jobs = first.model.specification.data.index[wanted], []
     for name, posterior in posteriors.items():
         for k in range(fold.max() + 1):
             with naming(where := f"fold {k} of {name}"):
@@ -177,7 +176,7 @@ def cross_validate(
             values = pointwise.log_likelihood(posterior.layout, latent, draws.ravel(), wanted[left_out])
             elpd[left_out] = scipy.special.logsumexp(values, axis=0) - np.log(len(values))
         method = f"{fold.max() + 1}-fold cross-validation" + f" by {group}" * bool(group)
-        results.append(Validation(method, pd.DataFrame({"elpd": elpd, "fold": fold[wanted]}, table.index[wanted])))
+        results.append(Validation(method, pd.DataFrame({"elpd": elpd, "fold": fold[wanted]}, labels)))
     return results
 
 

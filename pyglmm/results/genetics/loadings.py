@@ -9,7 +9,7 @@ import pandas as pd
 
 from pyglmm.errors import PyglmmError
 from pyglmm.model.covariances.factors import Factored
-from pyglmm.results.genetics.matrices import column_labels
+from pyglmm.results.genetics.matrices import column_labels, term_matrices
 from pyglmm.results.posterior import Posterior
 
 
@@ -25,13 +25,11 @@ def loadings(posterior: Posterior, name: str | None) -> pd.DataFrame:
             f"In {term.label}, different loadings give the same covariances, since {prior.factors} factors need at "
             f"least {2 * prior.factors + 1} columns and it has {prior.size}. Use fewer factors, or report covariance()."
         )
-    matrices = posterior.stored(posterior.layout.covariances)[:, model.cells(term)]
-    values, specific = decompose(matrices, prior.factors)
+    values, specific = decompose(term_matrices(posterior, term), prior.factors)
     names = [*(f"factor{j + 1}" for j in range(prior.factors)), "specific"]
     table = np.concatenate([aligned(values).mT, specific[:, None]], axis=1)
-    return posterior.frame(
-        table.reshape(len(table), -1), pd.MultiIndex.from_product([names, column_labels(model, term)])
-    )
+    columns = pd.MultiIndex.from_product([names, column_labels(model, term)])
+    return posterior.frame(table.reshape(len(table), -1), columns)
 
 
 def decompose(matrices: np.ndarray, factors: int) -> tuple[np.ndarray, np.ndarray]:
@@ -42,10 +40,8 @@ def decompose(matrices: np.ndarray, factors: int) -> tuple[np.ndarray, np.ndarra
         rest = np.setdiff1d(rows, block)
         first, second = rest[::2], rest[1::2]
         u, singular, vt = np.linalg.svd(common[:, second[:, None], first], full_matrices=False)
-        left, right = (
-            common[:, block[:, None], first] @ vt[:, :factors].mT,
-            common[:, block[:, None], second] @ u[..., :factors],
-        )
+        left = common[:, block[:, None], first] @ vt[:, :factors].mT
+        right = common[:, block[:, None], second] @ u[..., :factors]
         common[:, block, block] = (left * right / singular[:, None, :factors].clip(1e-14)).sum(axis=2).clip(0, 1)
     values, vectors = np.linalg.eigh(common)
     roots = vectors[..., -factors:] * np.sqrt(values[:, None, -factors:].clip(0))

@@ -31,23 +31,33 @@ def genomic_values(posterior: Posterior, term: MarkerTerm, genotypes: Any) -> pd
 
     The reliability is against the variance that the value would have if the effects were drawn afresh.
     """
-    places = posterior.layout.markers[term]
-    effects, deviations = _moments(posterior, term, places.effects)
-    if genotypes is None:
-        fitted = term.genotypes
-        ids, (means, sds) = fitted.ids, _moments(posterior, term, places.values)
-        squares = sum((fitted.centred(chunk) ** 2).sum(axis=0) for chunk in fitted.chunks())
-    else:
-        new, draws = as_genotypes(genotypes, report=False), np.vstack([effects[None], _effect_samples(posterior, term)])
-        values, squares = np.zeros((len(draws), len(effects), len(new.ids))), np.zeros(len(new.ids))
-        for chunk, centred in recentred(new, term.genotypes):
-            values += np.tensordot(draws[:, :, chunk], centred, 1)
-            squares += (centred**2).sum(axis=0)
-        ids, means, sds = new.ids, values[0], values[1:].std(axis=0)
-    afresh = np.outer(np.mean(effects**2 + deviations**2, axis=1), squares)
-    reliabilities = (1 - sds**2 / np.maximum(afresh, 1e-300)).clip(0)
-    tables = np.stack([means, sds, reliabilities], axis=2)
+    ids, means, sds, squares = value_moments(posterior, term, genotypes)
+    afresh = np.outer(mean_square_effects(posterior, term), squares)
+    tables = np.stack([means, sds, (1 - sds**2 / np.maximum(afresh, 1e-300)).clip(0)], axis=2)
     return _side_by_side(term, [pd.DataFrame(table, ids, ["mean", "sd", "reliability"]) for table in tables])
+
+
+def value_moments(
+    posterior: Posterior, term: MarkerTerm, genotypes: Any
+) -> tuple[pd.Index, np.ndarray, np.ndarray, np.ndarray]:
+    """Give the ids, traits × ids of their values' means and sds, and each id's sum of squared centred genotypes."""
+    places, fitted = posterior.layout.markers[term], term.genotypes
+    if genotypes is None:
+        squares = np.sum([(fitted.centred(chunk) ** 2).sum(axis=0) for chunk in fitted.chunks()], axis=0)
+        return fitted.ids, *_moments(posterior, term, places.values), squares
+    new, effects = as_genotypes(genotypes, report=False), _moments(posterior, term, places.effects)[0]
+    draws = np.vstack([effects[None], effect_samples(posterior, term)])
+    values, squares = np.zeros((len(draws), len(effects), len(new.ids))), np.zeros(len(new.ids))
+    for chunk, centred in recentred(new, fitted):
+        values += np.tensordot(draws[:, :, chunk], centred, 1)
+        squares += (centred**2).sum(axis=0)
+    return new.ids, values[0], values[1:].std(axis=0), squares
+
+
+def mean_square_effects(posterior: Posterior, term: MarkerTerm) -> np.ndarray:
+    """Give each trait's mean square of a marker's effect, over every iteration."""
+    means, sds = _moments(posterior, term, posterior.layout.markers[term].effects)
+    return np.mean(means**2 + sds**2, axis=1)
 
 
 def values_for(term: MarkerTerm, genotypes: Any, effects: np.ndarray) -> tuple[pd.Index, np.ndarray]:
@@ -62,7 +72,7 @@ def value_samples(posterior: Posterior, term: MarkerTerm, genotypes: Any) -> tup
     ids, size = term.genotypes.ids, len(term.traits)
     values = posterior.samples[:, :, posterior.layout.markers[term].values].reshape(-1, len(ids))
     if genotypes is not None:
-        new, more = values_for(term, genotypes, _effect_samples(posterior, term).reshape(len(values), -1))
+        new, more = values_for(term, genotypes, effect_samples(posterior, term).reshape(len(values), -1))
         known = ~ids.isin(new)
         ids, values = ids[known].append(new), np.hstack([values[:, known], more])
     return ids, values.reshape(-1, size * len(ids))
@@ -83,7 +93,7 @@ def _side_by_side(term: MarkerTerm, tables: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(tables, axis=1, keys=term.given.several_traits) if len(tables) > 1 else tables[0]
 
 
-def _effect_samples(posterior: Posterior, term: MarkerTerm) -> np.ndarray:
+def effect_samples(posterior: Posterior, term: MarkerTerm) -> np.ndarray:
     """Give samples × traits × markers of the marker effects."""
     effects = posterior.samples[:, :, posterior.layout.markers[term].effects]
     return effects.reshape(-1, len(term.traits), len(term.genotypes.markers))
@@ -102,10 +112,8 @@ def window_variances(posterior: Posterior, term: MarkerTerm, markers: int | None
         raise PyglmmError(f"The markers {listing(table['marker'][unplaced])} have no position. Use markers= instead.")
     else:
         window = table["position"] // whole_number(length, "length", 1)
-    windows, effects = (
-        [members for _, members in table.groupby(["order", window], sort=False)],
-        _effect_samples(posterior, term),
-    )
+    windows = [members for _, members in table.groupby(["order", window], sort=False)]
+    effects = effect_samples(posterior, term)
     whole = value_samples(posterior, term, None)[1].reshape(*effects.shape[:2], -1).var(axis=2)
     each = [_by_window(term.genotypes, windows, effects[:, t], whole[:, t]) for t in range(len(term.traits))]
     return pd.concat(each, keys=term.given.several_traits, names=["trait"]) if len(each) > 1 else each[0]

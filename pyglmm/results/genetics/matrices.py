@@ -68,7 +68,7 @@ def term_matrices(posterior: Posterior, term: AnyTerm) -> np.ndarray:
     """Give draws × columns × columns of a term's covariance matrix. That of markers is of their genomic values."""
     if isinstance(term, MarkerTerm):
         return genomic_matrices(posterior, term)
-    return posterior.stored(posterior.layout.covariances)[:, posterior.model.cells(term)]
+    return posterior.covariances[:, posterior.model.cells(term)]
 
 
 def correlations(matrices: np.ndarray) -> np.ndarray:

@@ -27,10 +27,8 @@ from pyglmm.support import features
 
 _DIFFERENCE_STEP = 1e-3  # of a latent standard deviation
 _UNCENTRED = 0.1  # of a relationship's variance, if that much is common to all its ids
-_KINDS_OF_ROW = {
-    True: 500,
-    False: 40,
-}  # how many rows stand for all, by whether the family's moments have a closed form
+# How many rows stand for all, by whether the family's moments have a closed form
+_KINDS_OF_ROW = {True: 500, False: 40}
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,10 +129,8 @@ def over_draws(
     covariance = latent.covariance(latent.weights(chosen.records[:, present], sources(model)), middle, size)
     typical, weights = _typical_rows(chosen.family, given(middle, present), covariance)
     rows = present[typical]
-    designs = (
-        latent.weights(chosen.records[:, rows], sources(model)),
-        _weights_of(parts, latent, chosen.records[:, rows]),
-    )
+    records = chosen.records[:, rows]
+    designs = latent.weights(records, sources(model)), _weights_of(parts, latent, records)
     with stage("Integrating over the latent variables", len(latent.values)) as progress:
         for draw in range(len(latent.values)):
             whole, part = (latent.covariance(design, draw, size) for design in designs)
@@ -190,10 +186,8 @@ def _typical_rows(family: Family, given: Given, covariance: np.ndarray) -> tuple
 
     The chosen rows are those that differ in their mean, variance or number of trials, or quantiles of them if many do.
     """
-    moments, most = (
-        [moment(given, covariance)[0] for moment in (family.average, family.spread)],
-        _KINDS_OF_ROW[family.closed_form],
-    )
+    moments = [moment(given, covariance)[0] for moment in (family.average, family.spread)]
+    most = _KINDS_OF_ROW[family.closed_form]
     order = np.lexsort(moments[::-1])
     _, first, counts = np.unique(np.array(moments, np.float32).T, axis=0, return_index=True, return_counts=True)
     if len(first) <= most:

@@ -178,7 +178,6 @@ def nodes_of(term: Term) -> list[Node]:
 def columns_in(model: Model, nodes: Iterable[Node]) -> list[str]:
     """Find the columns of the data that some expressions use."""
     given, traits = model.specification, model.responses.trait.levels
-    spread = (
-        [f"{name}_{trait}" for trait in traits] if name in given.aggregate else [name] for name in names_in(nodes)
-    )
+    names = names_in(nodes)
+    spread = ([f"{name}_{trait}" for trait in traits] if name in given.aggregate else [name] for name in names)
     return [name for name in dict.fromkeys(name for columns in spread for name in columns) if name in given.data]

@@ -24,11 +24,10 @@ from pyglmm.results.genetics.observed import ObservedMoments, over_draws
 from pyglmm.results.genetics.populations import Names, Population, across, labelled
 from pyglmm.results.genetics.shares import SCALES
 from pyglmm.results.genetics.variances import (
-    VariancePart,
     family_variances,
     random_parts,
     share_of,
-    sources,
+    summed_variances,
     variances,
 )
 from pyglmm.results.posterior import Posterior
@@ -63,7 +62,7 @@ def _latent(posterior: Posterior, population: Population) -> dict[str, np.ndarra
             noise[:, codes] = over_draws(posterior, population, j, (), _distribution_variance)
         else:
             noise[:, codes] += constant
-    total = fixed + noise + sum(variances(posterior, VariancePart(term), population) for term in sources(model))
+    total = fixed + noise + summed_variances(posterior, population)
     shares = np.stack([share_of(fixed, total), share_of(fixed + random, total)], axis=2)
     return dict(zip(traits.levels, shares.swapaxes(0, 1), strict=True))
 

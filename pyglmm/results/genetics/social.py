@@ -8,7 +8,7 @@ from pyglmm.model.checks.support import require
 from pyglmm.model.model import Term
 from pyglmm.results.genetics.matrices import term_matrices
 from pyglmm.results.genetics.populations import Names, Population, across, labelled
-from pyglmm.results.genetics.variances import VariancePart, family_variances, sources, variances
+from pyglmm.results.genetics.variances import family_variances, summed_variances
 from pyglmm.results.posterior import Posterior
 from pyglmm.support import features
 
@@ -25,8 +25,7 @@ def total_heritability(posterior: Posterior, name: str | None, by: Names) -> pd.
         weights = np.array([_mean_weights(term, population.records(trait)) for trait in range(len(traits))])
         total = np.einsum("ti,dij,tj->dt", weights, matrices, weights)
         total *= term.relationship.spread if term.relationship else 1
-        phenotypic = family_variances(posterior, population)
-        phenotypic += sum(variances(posterior, VariancePart(source), population) for source in sources(model))
+        phenotypic = family_variances(posterior, population) + summed_variances(posterior, population)
         draws = np.stack([total, total / phenotypic], axis=2).reshape(len(total), -1)
         return posterior.frame(draws, keys if len(traits) > 1 else keys.get_level_values(1))
 
@@ -37,9 +36,8 @@ def _linked_term(posterior: Posterior, name: str | None) -> Term:
     linked = [term for term in posterior.model.random if term.members]
     term = linked[0] if name is None and len(linked) == 1 else posterior.genetic(name) if linked else None
     if not isinstance(term, Term) or not term.members:
-        found = (
-            f"Choose from {listing(other.label for other in linked)}" if linked else "Fit one, or use heritability()"
-        )
+        labels = listing(other.label for other in linked)
+        found = f"Choose from {labels}" if linked else "Fit one, or use heritability()"
         raise PyglmmError(f"total_heritability needs a term such as str(animal + mm(mate1 + mate2)). {found}.")
     return term
 

@@ -36,11 +36,7 @@ def is_sampling_error(model: Model, term: Term) -> bool:
     """
     if term.known or term.written is None:
         return term.known
-    if (
-        term.relationship
-        or term.written.inner.intercept
-        or any(component.prior.dimension for component in term.components)
-    ):
+    if term.relationship or term.written.inner.intercept or term.is_estimated:
         return False
     by_covariate = (term.design.data != 1).any() or term.columns[0] in model.specification.data
     return bool(by_covariate and np.bincount(term.design.indices).max() == 1)
@@ -70,6 +66,12 @@ def variances(posterior: Posterior, part: VariancePart, population: Population) 
     return _covariances(posterior, part, population, [(trait, trait) for trait in traits])
 
 
+def summed_variances(posterior: Posterior, population: Population) -> np.ndarray:
+    """Give draws × traits of the variance that all the `sources` add up to."""
+    each = (variances(posterior, VariancePart(term), population) for term in sources(posterior.model))
+    return sum(each, np.zeros((posterior.count, len(posterior.model.responses.trait.levels))))
+
+
 def share_of(part: np.ndarray | float, total: np.ndarray) -> np.ndarray:
     """Divide variances by their totals. A trait that does not vary, such as a constant log variance, gives 0."""
     return part / np.where(total == 0, np.inf, total)
@@ -79,7 +81,7 @@ def covariance_matrices(posterior: Posterior, parts: Sequence[VariancePart], pop
     """Give draws × traits × traits of the covariances that some parts add up to."""
     size = len(posterior.model.responses.trait.levels)
     rows, columns = np.triu_indices(size)
-    matrices = np.zeros((len(posterior.stored(slice(0))), size, size))
+    matrices = np.zeros((posterior.count, size, size))
     for part in parts:
         matrices[:, rows, columns] += _covariances(posterior, part, population, list(zip(rows, columns, strict=True)))
     matrices[:, columns, rows] = matrices[:, rows, columns]
@@ -93,19 +95,15 @@ def family_variances(posterior: Posterior, population: Population) -> np.ndarray
     residual variance that a dispersion parameter gives.
     """
     responses = posterior.model.responses
-    found = np.zeros((len(posterior.stored(slice(0))), len(responses.trait.levels)))
+    found = np.zeros((posterior.count, len(responses.trait.levels)))
     for j, response in enumerate(responses.each):
         traits = responses.trait.codes[response.records[:, 0]]
-        dispersion = posterior.stored(posterior.layout.covariances)[:, posterior.model.dispersion_cells(j)].T
+        dispersion = posterior.covariances[:, posterior.model.dispersion_cells(j)].T
         found[:, traits[0]] = response.family.latent_noise(response.data, dispersion)
         log_variance = traits[response.roles.index(Role.SPREAD)] if response.heteroscedastic else None
         if log_variance is not None and len(records := population.records(log_variance)):
             fixed = np.array([np.exp(predictor).mean() for predictor in population.fixed_part(posterior, records)])
-            random = sum(
-                variances(posterior, VariancePart(term), population)[:, log_variance]
-                for term in sources(posterior.model)
-            )
-            found[:, traits[0]] = fixed * np.exp(random / 2)
+            found[:, traits[0]] = fixed * np.exp(summed_variances(posterior, population)[:, log_variance] / 2)
     return found
 
 
@@ -113,7 +111,7 @@ def _covariances(
     posterior: Posterior, part: VariancePart, population: Population, pairs: list[tuple[int, int]]
 ) -> np.ndarray:
     """Give draws × pairs of traits of the covariances that a part causes."""
-    model, layout, term = posterior.model, posterior.layout, part.term
+    model, term = posterior.model, part.term
     recorded = np.bincount(model.responses.trait.codes, population.observed) > 0
     unrecorded = np.where(recorded[np.array(pairs)].all(axis=1), 0, np.nan)
     if isinstance(term, MarkerTerm):
@@ -125,15 +123,13 @@ def _covariances(
     for design, related in ((both.fitted, term.relationship), (both.new, None)):
         for (first, second), out in zip(pairs if design.nnz else (), weights, strict=False):
             if model.responses.long and first != second:
-                products = _products_by_level(
-                    design[population.records(first)], design[population.records(second)], size
-                )
-                products *= related.spread if related else 1
+                left, right = population.records(first), population.records(second)
+                products = _products_by_level(design[left], design[right], size) * (related.spread if related else 1)
             else:
                 left, right = _same_rows(population, first, second)
                 products = _products_by_row(design[left], design[right], size, related)
             out += np.bincount(cells.ravel(), (products * np.outer(chosen, chosen)).ravel(), len(out))
-    return posterior.stored(layout.covariances) @ weights.T + unrecorded
+    return posterior.covariances @ weights.T + unrecorded
 
 
 def _same_rows(population: Population, first: int, second: int) -> tuple[np.ndarray, np.ndarray]:

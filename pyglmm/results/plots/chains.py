@@ -34,7 +34,7 @@ def trace(posterior: Posterior, names: Which = None) -> Figure:
     depth, width = math.ceil(count / blocks), 3.6 if blocks == 1 else 2.3
     figure, grid = panels(depth, 2 * blocks, width, 1.1, width_ratios=[3.5, 1] * blocks)
     pairs = np.vstack(np.hsplit(grid, blocks))
-    whole = len(frame) == len(posterior.stored(slice(0)))  # if not, the iterations of its draws are unknown
+    whole = len(frame) == posterior.count  # if not, the iterations of its draws are unknown
     shown = evenly(rows.shape[1], _MOST_POINTS)
     x = run.burnin + 1 + run.thin * shown if whole else shown
     for place, (name, draws) in enumerate(frame.items()):

@@ -74,15 +74,7 @@ def _bars(axes: Any, observed: np.ndarray, simulated: np.ndarray) -> None:
     counts, middles = np.array([np.histogram(values, edges)[0] for values in simulated]), edges[:-1] + width / 2
     axes.bar(middles, np.histogram(observed, edges)[0], 0.85 * width, color=MAIN, alpha=0.6, label="Observed")
     lower, middle, upper = np.quantile(counts, [0.025, 0.5, 0.975], axis=0)
-    axes.errorbar(
-        middles,
-        middle,
-        (middle - lower, upper - middle),
-        fmt="o",
-        color="black",
-        ms=2.5,
-        lw=0.9,
-        label="Replicated, 95%",
-    )
+    errors = middle - lower, upper - middle
+    axes.errorbar(middles, middle, errors, fmt="o", color="black", ms=2.5, lw=0.9, label="Replicated, 95%")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.set_ylabel("Records")

@@ -24,11 +24,10 @@ def covariance(posterior: Posterior, term: str | None = None) -> Figure:
     names = _short_labels(posterior.model, found)
     size, labelled = len(names), len(names) <= _MOST_LABELLED
     labels = [plain(label, 16 if labelled else 200) for label in names]
-    covariances, correlations = (
-        matrices(posterior, found).to_numpy() for matrices in (genetics.covariance, genetics.correlation)
-    )
-    draws = np.where(np.triu(np.ones((size, size)), 1).ravel(), correlations, covariances)
-    shade = np.where(np.eye(size), np.nan, correlations.mean(axis=0).reshape(size, size))
+    covariances = genetics.term_matrices(posterior, found)
+    correlations = genetics.correlations(covariances)
+    draws = np.where(np.triu(np.ones((size, size)), 1), correlations, covariances).reshape(len(covariances), -1)
+    shade = np.where(np.eye(size), np.nan, correlations.mean(axis=0))
     side = min(1.3 + 1.15 * size, 8)
     figure, ((axes,),) = panels(1, 1, side + 1, side - 0.2)
     axes.set_facecolor("#ececec")

@@ -44,7 +44,7 @@ def marginal_means(posterior: Posterior, factors: Names, by: Names, at: At, type
             f"The means of {listing(columns[unknown])} are NaN, because they depend on combinations of levels that the "
             'data lack. Use weights="cells", or choose levels with at.'
         )
-    return outputs.frame(np.where(unknown, np.nan, draws), columns)
+    return posterior.frame(np.where(unknown, np.nan, draws), columns)
 
 
 def _averaging(outputs: Outputs, grid: pd.DataFrame, names: list[str]) -> tuple[sparse.csr_array, pd.Index]:

@@ -71,12 +71,6 @@ class Outputs:
         responses = self.latent.model.responses.each
         return self.join([np.where(r.seen, r.family.observed(r.data), np.nan) for r in responses])
 
-    def frame(self, values: np.ndarray, columns: pd.Index) -> pd.DataFrame:
-        """Label values that have a row for each of the latent variables' draws."""
-        chains = len(self.latent.posterior.draws)
-        index = pd.MultiIndex.from_product([range(chains), range(len(values) // chains)], names=["chain", "draw"])
-        return pd.DataFrame(values, index, columns)
-
     def expected(self, variance: bool = False) -> np.ndarray:
         """Give the mean of the response, or its variance, at as many draws as are affordable × outputs."""
         sizes = zip(self.families, map(len, self.table.records), strict=True)
@@ -159,7 +153,7 @@ def predict(outputs: Outputs, interval: str | None, level: float, seed: Any, dra
     if draws:
         every, new = range(len(outputs.latent.values)), interval == "prediction"
         rows = outputs.each_simulated(every, np.random.default_rng(seed)) if new else outputs.each_expected(every)
-        return outputs.frame(outputs.stacked(rows, len(every)), outputs.index)
+        return outputs.latent.posterior.frame(outputs.stacked(rows, len(every)), outputs.index)
     values = outputs.expected()
     table = {"fit": values.mean(axis=0)}
     if interval == "prediction":

@@ -13,7 +13,8 @@ from pyglmm.model.covariances.base import show
 from pyglmm.model.data.weights import describe_weights
 from pyglmm.model.model import Model
 from pyglmm.model.structural import Scaled
-from pyglmm.results.comparison.criteria import dic, dic_line
+from pyglmm.results.comparison.dic import NOISY, conditional_dic
+from pyglmm.results.estimate import Estimate
 from pyglmm.results.genetics.matrices import correlations, term_matrices
 from pyglmm.results.posterior import Posterior, by_chain, highest_density
 from pyglmm.results.summary.description import check_level
@@ -65,8 +66,8 @@ class Summary:
     fixed: pd.DataFrame
     random: pd.DataFrame
     residual: pd.DataFrame
-    dispersion: pd.DataFrame  # with the median too, since the mean of a size can lie far out in its tail
-    correlations: pd.DataFrame  # one for each covariance that was estimated, under its name in VCV
+    dispersion: pd.DataFrame
+    correlations: pd.DataFrame
     cutpoints: pd.DataFrame
     markers: pd.DataFrame
     priors: pd.Series
@@ -137,7 +138,7 @@ def summarise(posterior: Posterior, level: float) -> Summary:
         cutpoints=cutpoints,
         markers=markers,
         priors=_priors(model),
-        DIC=dic(posterior),
+        DIC=float(conditional_dic(posterior).value),
         _header=_header(posterior),
         _titles=titles,
         _notes=notes,
@@ -160,16 +161,22 @@ def _header(posterior: Posterior) -> list[str]:
     ]
     if model.variants > 1:
         lines.append(f"Pooled over {model.variants} trees; eff.samp and R-hat are within trees")
-    return [*lines, dic_line(posterior)]
+    return [*lines, _dic_line(conditional_dic(posterior).value)]
+
+
+def _dic_line(value: Estimate) -> str:
+    """Word the DIC. If it is too noisy to use, the line says so."""
+    if np.isnan(value.mcse):
+        return f"DIC: {value:.2f} (too few draws to tell its Monte Carlo error)"
+    caveat = f", so too noisy for differences under {4 * value.mcse:.0f}" * (value.mcse > NOISY)
+    return f"DIC: {value:.2f} (Monte Carlo error {value.mcse:.1f}{caveat})"
 
 
 def _correlations(posterior: Posterior) -> pd.DataFrame:
     """Give the draws of the correlation behind each covariance of VCV, once, unless it is held at a constant."""
     found: dict[str, np.ndarray] = {}
     for term in posterior.model.terms:
-        pairs = {
-            name: entry for name, entry in term.entries.items() if entry.row > entry.column and not entry.correlation
-        }
+        pairs = {name: at for name, at in term.entries.items() if at.row > at.column and not at.correlation}
         if pairs:
             matrices = correlations(term_matrices(posterior, term))
             found |= {name: matrices[:, entry.row, entry.column] for name, entry in pairs.items()}
@@ -198,14 +205,10 @@ def _priors(model: Model) -> pd.Series:
         for component in term.components:
             columns = ", ".join(np.array(term.columns)[component.rows >= 0])
             name = term.label if len(term.components) == 1 else f"{term.label} [{columns}]"
-            axes = component.parameters
-            described = "; ".join([component.prior.describe(), *(axis.describe() for axis in axes)])
+            described = "; ".join([component.prior.describe(), *(axis.describe() for axis in component.parameters)])
             priors[name] = described + term.centring + " [default]" * term.default_prior
     priors |= {term.label: term.describe() for term in model.markers}
-    priors |= {
-        dispersion.name: dispersion.describe() + " [default]" * dispersion.default_prior
-        for dispersion in model.dispersions
-    }
+    priors |= {each.name: each.describe() + " [default]" * each.default_prior for each in model.dispersions}
     if model.paths:
         precision = model.paths.precision
         normal = precision.any() and f"normal, mu = {show(model.paths.mean)}, V = {show(np.linalg.inv(precision))}"

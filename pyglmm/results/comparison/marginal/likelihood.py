@@ -63,10 +63,8 @@ def quick_to_set_up(layout: Layout) -> bool:
 
 def by_tree(posterior: Posterior, draws: np.ndarray) -> Iterator[tuple[Layout, np.ndarray]]:
     """Give the layout of each tree, with the chains of `draws` that were run on it. Most models have just one."""
-    model = posterior.model
-    for variant in range(model.variants):
-        layout = Layout(model, variant, posterior.job.basis) if variant else posterior.layout
-        yield layout, draws[variant :: model.variants]
+    trees = posterior.model.variants
+    return ((posterior.layout_of(tree), draws[tree::trees]) for tree in range(trees))
 
 
 def thinned(draws: np.ndarray, count: float) -> np.ndarray:
