@@ -97,7 +97,7 @@ class Component:
     @property
     def independent(self) -> bool:
         """Whether A is the identity."""
-        return self.relationship is None or self.relationship.independent
+        return not self.field and (self.relationship is None or self.relationship.independent)
 
     @cached_property
     def roots(self) -> tuple[sparse.csr_array, ...]:

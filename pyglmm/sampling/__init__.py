@@ -1,1 +1,1 @@
-"""Sampling, in five folders whose imports flow down: `run`, `samplers`, `steps`, `targets` and `problem`."""
+"""Sampling, in parts whose imports flow down: `run`, `samplers`, `contributions`, `steps` and `targets`."""
