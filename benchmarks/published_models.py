@@ -52,7 +52,7 @@ MODELS = {
     "growth in mathematics": Published("mlmRev", "egsingle", "math ~ year + (year | childid) + (year | schoolid)"),
     "A-level chemistry": Published("mlmRev", "Chem97", "score ~ gcsecnt + (gcsecnt | school) + (1 | lea)"),
     "class sizes": Published(
-        "mlmRev", "star", "math ~ gr + sx * eth + cltype + (yrs | id) + (1 | tch) + (yrs | sch)"
+        "mlmRev", "star", "math ~ factor(gr) + sx * eth + cltype + (yrs | id) + (1 | tch) + (yrs | sch)"
     ),
     "pleuropneumonia": _plain(
         "lme4", "cbpp", "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)", "binomial"

@@ -78,6 +78,7 @@ SWEEPS = [
     ("gibbs", "slices", ANIMAL | {"formula": "yes ~ x", "family": "categorical", "slice": True}),
     ("gibbs", "an ordinal trait", ANIMAL | {"formula": "grade ~ x", "family": "ordinal"}),
     ("gibbs", "a dispersion", ANIMAL | {"formula": "chance ~ x", "family": "beta", "rcov": "units"}),
+    ("gibbs", "unrecorded animals", TRAITS | {"data": DATA[DATA.animal.isin(IDS[:8])], "pr": True}),
     ("gibbs", "conjugate gradients", ANIMAL | {"solver": "pcg"}),
     *[("gibbs", "CHOLMOD", ANIMAL | {"solver": "cholmod"})] * cholmod.installed(),
     ("gibbs", "a path", {"formula": f"{TWO} + path(1, 2, 2)", "rcov": "idh(trait):units"}),

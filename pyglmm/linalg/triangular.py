@@ -63,6 +63,16 @@ def _peel(starts: Indices, owners: Indices, counts: Integers, sums: Integers, ro
 
 
 @kernel
+def mark_needed(b: Triangular, marks: Integers) -> None:
+    """Add to some marked unknowns all those that must be known to find them."""
+    for k in range(len(b.rows) - 1, -1, -1):
+        if marks[b.pivots[k]]:
+            for t in range(b.starts[k], b.starts[k + 1]):
+                plain_loop()
+                marks[b.columns[t]] = 1
+
+
+@kernel
 def solve(b: Triangular, rhs: Vector, out: Vector) -> None:
     """out = B⁻¹ rhs."""
     for k in range(len(b.rows)):

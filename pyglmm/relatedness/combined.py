@@ -90,6 +90,21 @@ class CombinedRelationship(Relationship):
         vars(complete)["_pedigree_inverse"] = inverse  # as it would be worked out again
         return complete
 
+    def within(self, additive: SparseRelationship, kept: np.ndarray) -> "CombinedRelationship":
+        """Give H for a part of the pedigree that has every genotyped animal and ancestor. `kept` are its places."""
+        part = replace(
+            self,
+            ids=additive.ids,
+            inbreeding=None,
+            loadings=None,
+            known_diagonal=None,
+            additive=additive,
+            genotyped=np.searchsorted(kept, self.genotyped),
+        )
+        if "_pedigree_inverse" in vars(self):
+            vars(part)["_pedigree_inverse"] = self._pedigree_inverse
+        return part
+
     @stage("Inverting the genomic relationships")
     def precision(self, variant: int = 0) -> sparse.csc_array:
         """A⁻¹, plus G⁻¹ - A₂₂⁻¹ for the genotyped animals' departures from their genetic groups."""

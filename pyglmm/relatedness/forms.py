@@ -42,7 +42,7 @@ class SparseRelationship(Relationship):
         return self.roots[variant % self.variants]
 
     def covariance(self, variant: int, weights: sparse.csr_array) -> np.ndarray:
-        steps = self._triangular[variant % self.variants]
+        steps = self.steps[variant % self.variants]
         if self.dense:
             sources = solve_lower(self._lower, weights[:, steps.pivots].T.toarray(order="C"), transposed=True)
             return solve_lower(self._lower, sources)[np.argsort(steps.pivots)]
@@ -53,19 +53,20 @@ class SparseRelationship(Relationship):
         return work
 
     def _solve(self, sources: np.ndarray, variant: int) -> np.ndarray:
-        steps, work = self._triangular[variant % self.variants], np.empty(sources.shape)
+        steps, work = self.steps[variant % self.variants], np.empty(sources.shape)
         work[steps.pivots] = sources[steps.rows]
         solve_columns(steps, work)
         return work
 
     @cached_property
-    def _triangular(self) -> list[Triangular]:
+    def steps(self) -> list[Triangular]:
+        """For each tree, the order in which the rows of its root give the unknowns."""
         return [Triangular.of(root + sparse.diags_array(1.0 * self.is_group)) for root in self.roots]
 
     @cached_property
     def _lower(self) -> np.ndarray:
         """A dense root, with its rows and columns in the order that makes it lower triangular."""
-        steps = self._triangular[0]
+        steps = self.steps[0]
         return self.roots[0][steps.rows][:, steps.pivots].toarray(order="F")
 
 

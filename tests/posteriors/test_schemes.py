@@ -325,6 +325,6 @@ def test_a_chain_with_no_burnin_begins_at_the_start_that_is_given(name, force):
     fit = run(60, **options, burnin=0, start={"G": [G] * len(options["prior"]["G"]), "R": R})
     assert np.isfinite(fit.VCV).all(axis=None)
     require_of_draws((fit.VCV.nunique() > 10).all(), "more than ten values of each (co)variance")
-    first = fit._posterior.job.chain(0, 0).state.covariances
+    first = fit._posterior.job.chain(0, 0).loop.state.covariances
     for term in fit._model.terms:
         np.testing.assert_allclose(first[fit._model.cells(term)], G if term in fit._model.random else R)

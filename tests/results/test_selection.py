@@ -150,7 +150,10 @@ def test_terms_add_up(markers):
     found = markers.selection(top=4, term=["markers", "animal"]).loc[IDS]
     centred = (DOSAGES - DOSAGES.mean()).to_numpy()
     draws = markers.Sol.filter(like="markers.").to_numpy() @ centred.T + markers.Sol["animal." + IDS].to_numpy()
-    np.testing.assert_allclose(found[["mean", "sd"]].T, [draws.mean(axis=0), draws.std(axis=0)])
+    # The moments of an animal that has neither records nor recorded descendants are less noisy than its draws'.
+    recorded, moments = np.isin(IDS, DATA["animal"]), np.array([draws.mean(axis=0), draws.std(axis=0)])
+    np.testing.assert_allclose(found.loc[recorded, ["mean", "sd"]].T, moments[:, recorded])
+    assert_estimate(found[["mean", "sd"]].T, moments, moments[1] / len(draws) ** 0.5, "the moments of all animals")
     np.testing.assert_allclose(found["probability"], ((-draws).argsort().argsort() < 4).mean(axis=0))
 
 

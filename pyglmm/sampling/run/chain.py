@@ -13,6 +13,7 @@ from pyglmm.latent.start import Start
 from pyglmm.latent.state import State, new_state
 from pyglmm.linalg.dense import copy, total
 from pyglmm.sampling.run.counts import Counts
+from pyglmm.sampling.run.widening import Widener, widen
 from pyglmm.sampling.samplers.scheme import Sampler
 from pyglmm.sampling.steps.reported.derived import derived_effects
 from pyglmm.sampling.steps.reported.deviance import deviance
@@ -58,6 +59,10 @@ class _Loop(Struct):
     reported: Vector  # the effects whose squares are summed
     sums: Vector
     squares: Vector
+    widen: list[Call]  # sets `whole`. There is none unless the model was pruned
+    widen_every: int
+    whole: Vector  # the whole model's values
+    keeps_effects: int  # whether the draws have more than the parameters
     kept: Indices
     draws: Matrix
     divergences_by_draw: Integers  # this field and the next two are kept in a snapshot's `Counts`
@@ -69,11 +74,30 @@ class _Loop(Struct):
     spacing: int = 1
 
 
+@dataclass(frozen=True)
+class _WholeState:
+    """A view of a pruned model's state, whose values are drawn for the whole model when they are asked for."""
+
+    loop: _Loop
+
+    @property
+    def iteration(self) -> int:
+        return self.loop.state.iteration
+
+    @property
+    def values(self) -> Vector:
+        self.loop.widen[0]()
+        return self.loop.whole
+
+
 class Chain:
     """A sampler bound to a state of its own.
 
     A chain that takes over from another may need `extra_burnin` iterations beyond the `burnin` of the run. Its sampler
     counts them, but they are left out of every iteration number that goes into or comes out of this class.
+
+    With a `widener`, the layout and the sampler are those of a pruned model, while `kept` and the snapshots are for the
+    whole one.
     """
 
     def __init__(
@@ -86,33 +110,48 @@ class Chain:
         kept: Indices,
         samples: int,
         extra_burnin: int = 0,
+        widener: Widener | None = None,
     ) -> None:
         self.sampler, self.extra_burnin, burnin = sampler, extra_burnin, burnin + extra_burnin
-        state = self.state = new_state(layout, Random.seeded(seed))
+        state = new_state(layout, Random.seeded(seed))
         self.scheme = sampler.bind(state, start, burnin)
         completion = self.scheme.completion + derived_effects(state, layout) + deviance(state, layout)
+        self.widener, self.widening = widener, widener.bind(state, Random.seeded(seed.spawn(1)[0])) if widener else None
+        whole, values = widener.whole if widener else layout, self.widening.values if self.widening else state.values
+        parameters = layout.effects.start + len(layout.centre)
         self.loop = _Loop(
             state=state,
             steps=[step.call for step in self.scheme.steps],
             completion=[step.call for step in completion],
             burnin=burnin,
-            watched=state.values[: layout.effects.start + len(layout.centre)],
+            watched=state.values[:parameters],
             reported=state.values[layout.reported],
             sums=np.zeros(len(state.values)),
             squares=np.zeros(len(state.values[layout.reported])),
+            widen=[Call.of(widen, self.widening)] if self.widening else [],
+            widen_every=widener.spacing if widener else 1,
+            whole=values,
+            keeps_effects=len(kept) > parameters,
             kept=kept,
             draws=np.zeros((0, len(kept))),
             divergences_by_draw=np.zeros(0, np.int64),
-            samples=np.empty((samples, layout.reported.stop)),
+            samples=np.empty((samples, whole.reported.stop)),
         )
         remembered = (array for step in self.scheme.steps + completion for array in step.memory)
         self.memory = (state.rng.state, state.values, *remembered)
+        if self.widening:
+            self.memory += (self.loop.sums, *self.widening.memory)
         self.failed = False
         _iterate(self.loop, 0)  # compile now
 
+    @property
+    def state(self) -> "State | _WholeState":
+        """Where the chain is, in terms of the whole model."""
+        return _WholeState(self.loop) if self.widening else self.loop.state
+
     def advance(self, until: int, thin: int) -> Iterator[int]:
         """Run to an iteration, pausing every fraction of a second to yield how many more are done."""
-        state, loop, until = self.state, self.loop, until + self.extra_burnin
+        state, loop, until = self.loop.state, self.loop, until + self.extra_burnin
         self._make_room(until, thin)
         batch = 1
         while state.iteration < until and not self.failed:
@@ -139,14 +178,14 @@ class Chain:
 
     def snapshot(self) -> Snapshot:
         """Record where the chain is. The stored draws are not copied, since they never change."""
-        loop = self.loop
+        loop, (sums, squares) = self.loop, self._sums()
         return Snapshot(
-            iteration=self.state.iteration - self.extra_burnin,
+            iteration=self.loop.state.iteration - self.extra_burnin,
             thin=loop.thin,
             draws=loop.draws[: loop.stored],
             samples=loop.samples[: loop.sampled].copy(),
-            sums=loop.sums.copy(),
-            squares=loop.squares.copy(),
+            sums=sums,
+            squares=squares,
             memory=tuple(array.copy() for array in self.memory),
             failed=self.failed,
             sampler=self.sampler.name,
@@ -157,8 +196,17 @@ class Chain:
             counts=self._counts(),
         )
 
+    def _sums(self) -> tuple[Vector, Vector]:
+        """Give the sums of the whole model's values, and of the squares of its effects."""
+        loop = self.loop
+        if not (self.widener and self.widening):
+            return loop.sums.copy(), loop.squares.copy()
+        sums, iterations = self.widener.widen_sums(loop.sums), max(loop.state.iteration - loop.burnin, 0)
+        with np.errstate(all="ignore"):  # a chain that has failed is reported elsewhere
+            return sums, self.widener.widen_squares(self.widening, loop.squares, sums, iterations)
+
     def _counts(self) -> Counts:
-        loop, tally = self.loop, self.state.tally
+        loop, tally = self.loop, self.loop.state.tally
         return Counts(
             by_draw=loop.divergences_by_draw[: loop.stored],
             iterations=loop.counted_iterations,
@@ -169,7 +217,7 @@ class Chain:
         )
 
     def _restore_counts(self, counts: Counts) -> None:
-        loop, tally = self.loop, self.state.tally
+        loop, tally = self.loop, self.loop.state.tally
         loop.divergences_by_draw = np.array(counts.by_draw)
         loop.counted_iterations, loop.divergent_iterations = counts.iterations, counts.divergent_iterations
         tally.moves, tally.accepted, tally.divergences = counts.moves, counts.accepted, counts.divergences
@@ -184,19 +232,25 @@ class Chain:
         loop, iteration = self.loop, snapshot.iteration + self.extra_burnin
         for array, saved in zip(self.memory, snapshot.memory, strict=True):
             array[...] = saved
-        loop.sums[:], loop.squares[:] = snapshot.sums, snapshot.squares
+        if self.widener:  # then the sums are part of the memory
+            loop.squares[:] = snapshot.squares[self.widener.reported]
+        else:
+            loop.sums[:], loop.squares[:] = snapshot.sums, snapshot.squares
         loop.draws, loop.stored, loop.thin = np.array(snapshot.draws), len(snapshot.draws), snapshot.thin
         loop.samples[: len(snapshot.samples)], loop.sampled, loop.spacing = snapshot.samples, len(snapshot.samples), 1
         while len(loop.samples) and loop.spacing * len(loop.samples) < iteration - loop.burnin:
             loop.spacing *= 2
         self._restore_counts(snapshot.counts or Counts.after_uncounted(len(snapshot.draws)))
-        self.state.iteration, self.failed = iteration, snapshot.failed
+        self.loop.state.iteration, self.failed = iteration, snapshot.failed
         self.scheme.resume()
 
     def take_over(self, snapshot: Snapshot) -> None:
         """Burn in, and then add to another chain's draws without reading any of its memory."""
         for _ in self.advance(self.loop.burnin - self.extra_burnin, snapshot.thin):
             pass
+        if self.widener and self.widening:
+            self.loop.sums[:] = self.widener.narrow_sums(snapshot.sums)
+            self.widening.learn_from(snapshot.samples if snapshot.room else snapshot.draws)
         self.restore(replace(snapshot, memory=self.memory, failed=self.failed))
 
 
@@ -231,12 +285,18 @@ def _record(loop: _Loop) -> None:
         loop.sums[i] += values[i]
     for i in range(len(effects)):
         loop.squares[i] += effects[i] * effects[i]
-    if (loop.state.iteration - loop.burnin) % loop.thin == 0:
+    done = loop.state.iteration - loop.burnin
+    is_draw, is_sample = done % loop.thin == 0, len(loop.samples) > 0 and done % loop.spacing == 0
+    if is_sample or (is_draw and loop.keeps_effects) or done % loop.widen_every == 0:
+        for step in loop.widen:
+            run(step)
+        values = loop.whole
+    if is_draw:
         for j in range(len(loop.kept)):
             loop.draws[loop.stored, j] = values[loop.kept[j]]
         loop.divergences_by_draw[loop.stored] = loop.state.tally.divergences
         loop.stored += 1
-    if len(loop.samples) and (loop.state.iteration - loop.burnin) % loop.spacing == 0:
+    if is_sample:
         if loop.sampled == len(loop.samples):
             loop.sampled, loop.spacing = loop.sampled // 2, loop.spacing * 2
             for row in range(1, loop.sampled):

@@ -192,7 +192,8 @@ def _plan_all(jobs: Sequence[tuple[str, Job]]) -> dict[int, tuple[Job, Run]]:
         ready = replace(job)
         with naming(name):
             run = first_round(ready)
-        size = 8.0 * ready.layout.design.shape[1] ** 2 + 100.0 * ready.layout.design.nnz  # as if the factor were dense
+        design = ready.pruned.layout.design
+        size = 8.0 * design.shape[1] ** 2 + 100.0 * design.nnz  # as if the factor were dense
         if kept := size <= spare and not job.model.markers:
             spare -= size
         planned[number] = (ready if kept or not number else replace(job)), run
@@ -274,7 +275,7 @@ def _next_round(job: Job, run: Run, mixing: Mixing) -> tuple[Run, str | None]:
 def _report_early_stop(job: Job, run: Run, interruption: BaseException | None, limit: TimeLimit) -> None:
     if run.failed:
         where = (
-            f"chain {i} at iteration {chain.iteration + 1}, in {job.layout.first_non_finite(chain.memory[1])}"
+            f"chain {i} at iteration {chain.iteration + 1}, in {job.pruned.layout.first_non_finite(chain.memory[1])}"
             for i, chain in enumerate(run.chains)
             if chain.failed
         )

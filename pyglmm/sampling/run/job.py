@@ -11,6 +11,7 @@ from pyglmm.compiled import Indices
 from pyglmm.errors import PyglmmError, warn, whole_number
 from pyglmm.latent.basis import Basis, choose_basis
 from pyglmm.latent.layout import Layout
+from pyglmm.latent.pruned import PrunedModel
 from pyglmm.latent.start import Start, read_start
 from pyglmm.linalg.sparse import indices
 from pyglmm.model.build import model_of
@@ -20,6 +21,7 @@ from pyglmm.progress import stage
 from pyglmm.sampling.run.chain import Chain, Snapshot
 from pyglmm.sampling.run.counts import UNCOUNTED
 from pyglmm.sampling.run.settings import Settings
+from pyglmm.sampling.run.widening import Widener
 from pyglmm.sampling.samplers.choice import choose
 from pyglmm.sampling.samplers.scheme import Sampler
 
@@ -54,10 +56,22 @@ class Job:
         """The layout of the first tree, if there are several. They all store their values alike."""
         return Layout(self.model, basis=self.basis)
 
+    @cached_property
+    def pruned(self) -> PrunedModel:
+        """The model that the chains sample."""
+        return PrunedModel(self.layout)
+
+    @cached_property
+    def _widener(self) -> Widener | None:
+        return self._widener_for(0)
+
+    def _widener_for(self, variant: int) -> Widener | None:
+        return Widener(self.pruned, variant) if self.pruned.descents else None
+
     def sampler(self, snapshot: Snapshot | None = None) -> Sampler:
         """The sampler that begins a chain, or that carries a snapshot on. It is set up once for all chains."""
         if (name := self._sampler_name(snapshot)) not in self._samplers:
-            sampler = self._samplers[name] = self._choose(name, self.layout)
+            sampler = self._samplers[name] = self._choose(name, self.pruned.layout)
             self._samplers.setdefault(sampler.name, sampler)
         return self._samplers[name]
 
@@ -121,14 +135,15 @@ class Job:
         If the sampler cannot read the snapshot's memory, a new chain is burnt in and takes over the draws so far.
         """
         if variant := number % self.model.variants:
-            layout = Layout(self.model, variant, self.basis)
+            layout, widener = self.pruned.layout_for(variant), self._widener_for(variant)
             sampler = self._choose(self._sampler_name(snapshot), layout)
         else:
-            layout, sampler = self.layout, self.sampler(snapshot)
+            layout, widener, sampler = self.pruned.layout, self._widener, self.sampler(snapshot)
+        start = self.pruned.start(self.start)
 
         def new(*stream: int, room: int, extra_burnin: int = 0) -> Chain:
             seed = np.random.SeedSequence(self.settings.seed, spawn_key=(number, *stream))
-            return Chain(layout, sampler, self.start, seed, burnin, self.kept, room, extra_burnin)
+            return Chain(layout, sampler, start, seed, burnin, self.kept, room, extra_burnin, widener)
 
         if snapshot and snapshot.current:
             chain = new(room=snapshot.room, extra_burnin=snapshot.extra_burnin)
