@@ -52,14 +52,3 @@ def _group_shares(component: Component, variant: int) -> tuple[np.ndarray, spars
     system = sparse.csc_array(root + sparse.diags_array(1.0 * is_group))
     shares = sparse.linalg.spsolve(system, indicators(groups, component.levels).T.toarray())
     return groups, sparse.csr_array(shares.reshape(-1, len(groups)))
-
-
-def inverse_and_log_det(matrices: np.ndarray) -> tuple[np.ndarray, float]:
-    """Invert one positive definite matrix or many, and sum the logs of their determinants. Failure gives NaN."""
-    if matrices.shape[-1] == 1:
-        return 1 / matrices, float(np.log(matrices).sum())
-    try:
-        root = np.linalg.cholesky(matrices)
-        return np.linalg.inv(matrices), float(2 * np.log(np.diagonal(root, axis1=-2, axis2=-1)).sum())
-    except np.linalg.LinAlgError:
-        return np.full_like(matrices, np.nan), np.nan

@@ -15,7 +15,6 @@ from pyglmm.compiled.special import LOG_2PI
 from pyglmm.latent.layout import Layout
 from pyglmm.results.comparison.blocks import ResponseBlocks
 from pyglmm.results.comparison.integrals import BlockLikelihood, times
-from pyglmm.results.comparison.marginal.effects import inverse_and_log_det
 
 _LEAST_SHARE = 1e-6  # of what is known of its latent variables, that a site supplies
 _WIDE = 1e4  # a standard deviation, in units of the trait's own
@@ -72,7 +71,7 @@ class MatchedSites:
         if self._ignored.any():
             self.observed[self._ignored] = self.likelihood.start[self._ignored]
             self.variance[self._ignored] = (_WIDE * self.scale[self._ignored, None]) ** 2 * np.eye(len(residual))
-        self.precision, log_det = inverse_and_log_det(residual + self.variance if self.active else residual)
+        self.precision, log_det = _inverse_and_log_det(residual + self.variance if self.active else residual)
         return log_det if self.active else len(self.blocks) * log_det
 
     def weigh(self, vectors: np.ndarray) -> np.ndarray:
@@ -143,6 +142,17 @@ class MatchedSites:
         exact = self.likelihood.log_density(np.broadcast_to(values, (len(gap), len(values))), predictors, residual)
         site = (np.linalg.slogdet(self.precision)[1] - size * LOG_2PI - (gap * self.weigh(gap)).sum(axis=2)) / 2
         return exact - site - self.log_factors
+
+
+def _inverse_and_log_det(matrices: np.ndarray) -> tuple[np.ndarray, float]:
+    """Invert one positive definite matrix or many, and sum the logs of their determinants. Failure gives NaN."""
+    if matrices.shape[-1] == 1:
+        return 1 / matrices, float(np.log(matrices).sum())
+    try:
+        root = np.linalg.cholesky(matrices)
+        return np.linalg.inv(matrices), float(2 * np.log(np.diagonal(root, axis1=-2, axis2=-1)).sum())
+    except np.linalg.LinAlgError:
+        return np.full_like(matrices, np.nan), np.nan
 
 
 def _eigen(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
