@@ -54,6 +54,7 @@ ANIMAL = {"formula": "a ~ x", "random": "animal + pen", "pedigree": PEDIGREE}
 COUNTS = ANIMAL | {"formula": "count ~ x", "family": "poisson"}
 TRAITS = {"formula": f"{TWO} + trait:x", "random": "us(trait):animal + us(trait):pen", "pedigree": PEDIGREE}
 GENOMIC = {"pedigree": None, "ginverse": {"animal": pyglmm.genomic_relationship(GENOTYPES, blend=0)}}
+SINGLE_STEP = {"pedigree": None, "ginverse": {"animal": pyglmm.single_step(PEDIGREE, GENOTYPES.iloc[:4, :5])}}
 TWINS = {
     "data": DATA.assign(twin=DATA.animal),
     "ginverse": dict.fromkeys(["animal", "twin"], GENOMIC["ginverse"]["animal"]),
@@ -143,6 +144,7 @@ SWEEPS = [
     ("non-centred", "mixed families", MIXED),
     ("non-centred", "markers for a binary trait", ANIMAL | MARKERS | {"formula": "yes ~ x", "family": "threshold"}),
     ("non-centred", "counts with no residual", COUNTS | {"rcov": "0"}),
+    ("non-centred", "mostly zeros, with a single step", COUNTS | SINGLE_STEP | {"formula": "yes ~ x"}),
     ("non-centred", "dispersions", DISPERSED),
     ("non-centred", "a dense relationship", HETEROGENEOUS | GENOMIC),
 ]

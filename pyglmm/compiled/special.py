@@ -181,10 +181,11 @@ def log_normal_between(low: float, high: float) -> tuple[float, float]:
 
 
 @inline
-def _normal_below(x: float) -> float:
-    """Φ(x)."""
-    tail = _scaled_tail(abs(x)) * exp(-0.5 * x * x)
-    return tail if x < 0 else 1 - tail
+def normal_tails(x: float) -> tuple[float, float, float]:
+    """Φ(x), Φ(-x) and the density φ(x)."""
+    bell = exp(-0.5 * x * x)
+    tail = _scaled_tail(abs(x)) * bell
+    return (tail if x < 0 else 1 - tail), (1 - tail if x < 0 else tail), bell * (1 / math.sqrt(2 * math.pi))
 
 
 @inline
@@ -208,6 +209,6 @@ def normal_quantile(p: float) -> float:
 def truncated_normal_quantile(share: float, low: float, high: float) -> float:
     """The quantile of a standard normal between two bounds, or NaN if they are too close or too far out for that."""
     mirrored = low + high > 0
-    below, upto = _normal_below(-high if mirrored else low), _normal_below(-low if mirrored else high)
+    below, upto = normal_tails(-high if mirrored else low)[0], normal_tails(-low if mirrored else high)[0]
     x = normal_quantile(below + (1 - share if mirrored else share) * (upto - below))
     return (-x if mirrored else x) if upto - below > 1e-4 * upto + 1e-200 else math.nan

@@ -20,12 +20,12 @@ from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import State, predict
 from pyglmm.linalg.dense import add_scaled, cholesky, copy, dot, multiply, pull_back_cholesky
 from pyglmm.linalg.sparse import Sparse, add_product, add_transposed_product
-from pyglmm.linalg.thin import thin_product
 from pyglmm.linalg.triangular import Triangular, solve, solve_transposed
-from pyglmm.model.model import Component, slices
+from pyglmm.model.model import slices
 from pyglmm.sampling.targets.base import Point, Stored
 from pyglmm.sampling.targets.coordinates import Coordinates, Parameterisation, pull_back, transform
 from pyglmm.sampling.targets.dispersion import dispersion_gradients
+from pyglmm.sampling.targets.factor_products import FactorProduct, correlating_calls, find_factor
 from pyglmm.sampling.targets.sequential import (
     Sequence,
     differentiate_sequence,
@@ -34,46 +34,26 @@ from pyglmm.sampling.targets.sequential import (
     noise_rows,
     quadratic_sites,
 )
+from pyglmm.sampling.targets.walls import NO_WALLS, Walls, find_walls
 
 
 class NonCentredDesign:
     """The matrices of the non-centred target that do not change, which all chains share."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, offset_moves: bool = True) -> None:
+        """If the offset moves, ε must be found again from the latent variables, which `walls` does not provide for."""
         self.layout, fixed = layout, len(layout.centre)
         self.shapes = [shape for shape in layout.shapes if shape.seen]
         self.sites = [quadratic_sites(layout, shape) for shape in self.shapes]
+        self.walls = [[NO_WALLS] * s.active if offset_moves else find_walls(layout, s) for s in self.shapes]
+        for (curvature, shift), walls in zip(self.sites, self.walls, strict=True):
+            for slot, (side, _, _) in enumerate(walls):
+                curvature[slot, side.nonzero()] = shift[slot, side.nonzero()] = 0
         self.information_root = Triangular.of(layout.information_root) if fixed else Triangular.of(sparse.eye_array(1))
         design = layout.typical_design
         self.overlap = Sparse.of(design[:, fixed:].T @ layout.record_weights @ design[:, :fixed])
         self.fixed_root = Sparse.of(layout.fixed_root)
-        self.factors = {c: _factor(c, layout.variant) for c in layout.model.random_components if not c.independent}
-
-
-def _factor(component: Component, variant: int) -> Triangular | np.ndarray:
-    """Give the factor F of A = F Fᵀ as a dense matrix, or else its sparse inverse."""
-    if component.dense and component.relationship is not None:
-        return component.relationship.dense_factor
-    return Triangular.of(component.root(variant))
-
-
-class _FactorProduct(Struct):
-    """The arguments of a product with F, for each row. The transposed product goes the other way, and may overwrite."""
-
-    source: Matrix
-    out: Matrix
-    by_source: Matrix
-    by_out: Matrix
-
-
-class _SparseFactor(Struct):
-    product: _FactorProduct
-    root: Triangular
-
-
-class _DenseFactor(Struct):
-    product: _FactorProduct
-    factor: Matrix
+        self.factors = {c: find_factor(c, layout.variant) for c in layout.model.random_components if not c.independent}
 
 
 class _Term(Struct):
@@ -82,7 +62,7 @@ class _Term(Struct):
     root: Matrix  # L
     z: Matrix
     by_z: Matrix
-    product: _FactorProduct
+    product: FactorProduct
     correlate: list[Call]  # with F and with Fᵀ, or nothing if A is the identity
 
 
@@ -130,9 +110,9 @@ def noncentred_target(
         )
         z, by_z, out, by_out = (v[model.effect_slices[component]].reshape(component.size, -1) for v in vectors)
         source, by_source = (out, by_out) if component.independent else np.zeros((2, *z.shape))
-        product = _FactorProduct(source=source, out=out, by_source=by_source, by_out=by_out)
+        product = FactorProduct(source=source, out=out, by_source=by_source, by_out=by_out)
         matrix, by_matrix = (layout.matrix_of(component, v) for v in (state.covariances, coordinates.by_covariances))
-        correlate = _correlating_calls(product, design.factors.get(component))
+        correlate = correlating_calls(product, design.factors.get(component))
         terms.append(
             _Term(
                 matrix=matrix,
@@ -144,7 +124,7 @@ def noncentred_target(
                 correlate=correlate,
             )
         )
-    for shape, (curvature, shift), place in zip(design.shapes, design.sites, noise, strict=True):
+    for shape, (curvature, shift), walls, place in zip(design.shapes, design.sites, design.walls, noise, strict=True):
         size = shape.seen, shape.records.shape[1]
         group = state.groups[layout.shapes.index(shape)]
         sequence = Sequence(
@@ -158,6 +138,7 @@ def noncentred_target(
             by_noise=point.gradient[place].reshape(-1, size[1]),
             curvature=curvature,
             shift=shift,
+            walls=[Walls.of(*slot) for slot in walls],
             root=np.zeros((shape.seen, shape.seen)),
             means=np.zeros(size),
             innovations=np.zeros(size),
@@ -196,43 +177,6 @@ def _relocate(step: _Relocation) -> None:
         locate_sequence(residuals.sequence)
     copy(step.target.point.position, step.position)
     step.target.point.stale = True
-
-
-def _correlating_calls(product: _FactorProduct, factor: Triangular | np.ndarray | None) -> list[Call]:
-    if isinstance(factor, Triangular):
-        sparse_factor = _SparseFactor(product=product, root=factor)
-        return [Call.of(_pass_down, sparse_factor), Call.of(_pass_up, sparse_factor)]
-    if factor is None:
-        return []
-    dense = _DenseFactor(product=product, factor=factor)
-    return [Call.of(_multiply_dense, dense), Call.of(_multiply_dense_transposed, dense)]
-
-
-@kernel
-def _pass_down(call: _SparseFactor) -> None:
-    for i in range(len(call.product.out)):
-        solve(call.root, call.product.source[i], call.product.out[i])
-
-
-@kernel
-def _pass_up(call: _SparseFactor) -> None:
-    for i in range(len(call.product.out)):
-        solve_transposed(call.root, call.product.by_out[i], call.product.by_source[i])
-
-
-@kernel
-def _multiply_dense(call: _DenseFactor) -> None:
-    shape = (
-        call.product.out.size // len(call.factor),
-        len(call.factor),
-    )  # columns that share a variance each have a copy of A
-    thin_product(view(call.product.source, 0, shape), call.factor, True, view(call.product.out, 0, shape))
-
-
-@kernel
-def _multiply_dense_transposed(call: _DenseFactor) -> None:
-    shape = call.product.out.size // len(call.factor), len(call.factor)
-    thin_product(view(call.product.by_out, 0, shape), call.factor, False, view(call.product.by_source, 0, shape))
 
 
 @kernel

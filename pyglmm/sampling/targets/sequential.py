@@ -9,6 +9,8 @@ U[j, j], and the innovation t is standard normal a priori. Each kind of record t
   posterior.
 * A liability between the standardised bounds lo and hi has t = ε + softplus(lo - ε) - softplus(ε - hi). That of the
   first slot, on which no other depends, is integrated out.
+* A record that bounds its latent variable on one side only, as a binary trait or a count of 0 does, has the map of
+  `walls` in place of either of those.
 """
 
 import math
@@ -23,6 +25,7 @@ from pyglmm.latent.state import Group, Outcome, evaluate, make_invertible, set_b
 from pyglmm.linalg.dense import add_scaled, cholesky, copy, dot, pull_back_cholesky, total, total_log
 from pyglmm.model.families.base import Likelihood
 from pyglmm.sampling.targets.coordinates import Coordinates
+from pyglmm.sampling.targets.walls import Walls, differentiate_walls, displace
 
 
 class Sequence(Struct):
@@ -38,6 +41,7 @@ class Sequence(Struct):
     by_noise: Matrix
     curvature: Matrix  # w
     shift: Matrix  # b
+    walls: list[Walls]  # of each active slot. A record that has one has w = b = 0
     root: Matrix  # U, with its rows and columns reversed
     means: Matrix  # c
     innovations: Matrix  # t
@@ -133,9 +137,10 @@ def _set_latent(sequence: Sequence, j: int, sd: float) -> float:
         spread[b] = 1 / math.sqrt(1 + sd * sd * curvature[b])
     for b in range(len(t)):
         t[b] = spread[b] * (sd * (shift[b] - curvature[b] * mean[b]) * spread[b] + noise[b])
+    log_jacobian = displace(sequence.walls[j], noise, mean, sd, t) if len(sequence.walls[j].side) else 0.0
     copy(mean, latent)
     add_scaled(sd, t, latent)
-    return total_log(spread)
+    return log_jacobian + total_log(spread)
 
 
 @kernel
@@ -148,7 +153,9 @@ def _set_liability(sequence: Sequence, j: int, sd: float) -> float:
     )
     value, reciprocal, push = 0.0, 1 / sd, data.log_density
     copy(noise, t)
-    for side in range(2):
+    if len(sequence.walls[j].side):
+        value = displace(sequence.walls[j], noise, mean, sd, t)
+    for side in range(0 if len(sequence.walls[j].side) else 2):
         sign, bound, share = 1.0 - 2 * side, data.y[side], sequence.kept[j, side]
         for b in range(len(t)):
             push[b], share[b] = softplus(sign * ((bound[b] - mean[b]) * reciprocal - noise[b]))
@@ -215,6 +222,12 @@ def differentiate_sequence(sequence: Sequence) -> None:
             by_sd = dot(by_mean, t) - blocks * reciprocal
         elif j >= group.intervals:
             by_sd = _differentiate_latent(sequence, j, sd, by_t)
+        elif len(sequence.walls[j].side):
+            copy(by_t, sequence.by_noise[j - 1])
+            by_mean[:] = 0.0
+            by_sd = differentiate_walls(
+                sequence.walls[j], sequence.noise[j - 1], sd, by_t, sequence.by_noise[j - 1], by_mean
+            )
         elif j:
             _differentiate_liability(sequence, j, sd, by_t, by_bounds)
             by_sd = _add_by_bounds(sequence, group.outcomes[j], sequence.means[j], sd, by_bounds)
@@ -243,13 +256,17 @@ def _differentiate_latent(sequence: Sequence, j: int, sd: float, by_t: Vector) -
         sequence.by_means[j],
     )
     curvature, spread, terms, by_sd = sequence.curvature[j], sequence.kept[j, 0], scratch(by_t.shape), dot(by_mean, t)
+    mean, shift = sequence.means[j], sequence.shift[j]
     add_scaled(sd, by_mean, by_t)
     for b in range(len(t)):
         shrinkage, from_noise = sd * curvature[b] * spread[b] ** 2, noise[b] * spread[b]
-        terms[b] = by_t[b] * ((t[b] - from_noise) * (1 / sd - 2 * shrinkage) - from_noise * shrinkage) - shrinkage
+        pull = (shift[b] - curvature[b] * mean[b]) * spread[b] ** 2
+        terms[b] = by_t[b] * (pull * (1 - 2 * sd * shrinkage) - from_noise * shrinkage) - shrinkage
     for b in range(len(t)):
         by_noise[b] = by_t[b] * spread[b]
         by_mean[b] -= by_t[b] * sd * curvature[b] * spread[b] ** 2
+    if len(sequence.walls[j].side):
+        by_sd += differentiate_walls(sequence.walls[j], noise, sd, by_t, by_noise, by_mean)
     return by_sd + total(terms)
 
 

@@ -17,6 +17,7 @@ from pyglmm.sampling.targets.coordinates import Parameterisation
 
 
 class _Interweaving(Struct):
+    state: State
     point: Point
     phi: Vector  # the component's part of the chain's position
     z: Matrix  # the component's whitened effects, in the chain's position
@@ -39,6 +40,7 @@ def centred_draws(state: State, parameters: Parameterisation, stored: Stored) ->
             squares = np.zeros_like(matrix)
             draw = covariance(state.rng, component, component.rank, squares, matrix, np.ones(component.size))
             step = _Interweaving(
+                state=state,
                 point=stored.target.point,
                 phi=stored.position[parameters.places[component]],
                 z=effects[layout.model.effect_slices[component]].reshape(component.size, -1),
@@ -54,6 +56,9 @@ def centred_draws(state: State, parameters: Parameterisation, stored: Stored) ->
 
 @kernel
 def _interweave(step: _Interweaving) -> None:
+    # A chain starts at z = 0. If its first trajectories are rejected, draws given those effects would collapse Σ.
+    if step.state.tuning and not step.point.accepted:
+        return
     root, innovations = scratch(step.matrix.shape), scratch(step.z.shape)
     cholesky(step.matrix, root)
     multiply(root, step.z, innovations)

@@ -17,8 +17,8 @@ from pyglmm.sampling.targets.coordinates import Parameterisation
 from pyglmm.sampling.targets.noncentred import NonCentredDesign, noncentred_target
 
 _GRADIENTS_PER_ITERATION = 30
-# The first windows of a pilot, in which the chain is still arriving, ask for very long trajectories. Without residuals
-# it arrives as soon with short ones.
+# The first windows of a pilot, in which the chain is still arriving, ask for very long trajectories. It arrives as soon
+# with this many steps, or with twice as many if it has residuals to move too.
 _PILOT_STEPS = 40
 
 
@@ -33,12 +33,11 @@ class NonCentredSampler(GradientSampler):
         super().__init__(
             layout, [Parameterisation.of(layout)], _GRADIENTS_PER_ITERATION * noncentred_gradient(layout), False
         )
-        if predictors_alone(layout):
-            self.pilot_steps = _PILOT_STEPS
+        self.pilot_steps = _PILOT_STEPS * (1 if predictors_alone(layout) else 2)
 
     @cached_property
     def design(self) -> NonCentredDesign:
-        return NonCentredDesign(self.layout)
+        return NonCentredDesign(self.layout, offset_moves=bool(self.layout.model.contributions))
 
     @cached_property
     def exchanges(self) -> list[Exchange]:
