@@ -36,6 +36,7 @@ def genomic(**options):
 def without_pilot_runs(monkeypatch):
     monkeypatch.setattr(GradientSampler, "checked", lambda sampler: sampler)
     monkeypatch.setattr(choice._Schemes, "marginal", lambda _: type("Marginal", (), {"name": "marginal"}))
+    monkeypatch.setattr(choice._Schemes, "unless_rough", lambda _, marginal: marginal)
 
 
 @pytest.mark.parametrize(

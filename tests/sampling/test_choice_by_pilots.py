@@ -8,7 +8,7 @@ from support.monte_carlo import require_of_draws
 from pyglmm.latent.layout import Layout
 from pyglmm.model.build import build_model
 from pyglmm.sampling.samplers.choice import choose
-from pyglmm.sampling.samplers.residual_free import remainder_roughness
+from pyglmm.sampling.samplers.marginal.roughness import remainder_roughness
 
 
 def nested_logistic(sd, trials):

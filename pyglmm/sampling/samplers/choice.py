@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 
@@ -18,6 +19,7 @@ from pyglmm.sampling.samplers.collapsed import CollapsedSampler, large_terms
 from pyglmm.sampling.samplers.gibbs import Gibbs, Hybrid
 from pyglmm.sampling.samplers.heterogeneous.sampler import Alternating, Langevin, Normal
 from pyglmm.sampling.samplers.marginal.pilot import run_pilot
+from pyglmm.sampling.samplers.marginal.roughness import remainder_roughness
 from pyglmm.sampling.samplers.marginal.sampler import FEW_COORDINATES, MarginalSampler
 from pyglmm.sampling.samplers.noncentred.sampler import NonCentredSampler
 from pyglmm.sampling.samplers.scheme import Sampler, Unsuitable
@@ -138,7 +140,7 @@ class _Schemes:
                 yield _Option(costs.gibbs(layout, least), lambda: self.gibbs, self.gibbs_cost)
             case "marginal":
                 if alone or stored_products(layout, approximated_parts(layout)) <= _MOST_PRODUCTS:
-                    yield self.marginal_option(factor)
+                    yield self.marginal_option(factor, alone)
             case "non-centred" if costs.predictors_alone(layout):
                 piloted = cache(lambda: NonCentredSampler(layout).checked())
                 yield _Option(
@@ -175,16 +177,31 @@ class _Schemes:
         """Give the cost of a scheme that factors all the equations."""
         return of_scheme(self.layout, Unsuitable.unless_factored(self.gaussian).cost)
 
-    def marginal_option(self, factor: float) -> _Option:
+    def marginal_option(self, factor: float, alone: bool) -> _Option:
         layout, piloted = self.layout, cache(self.marginal)
         if not costs.predictors_alone(layout):
-            return _Option(_marginal_cost(layout, factor), piloted, partial(self.cost, _marginal_cost))
+            build = piloted if alone else lambda: self.unless_rough(piloted())
+            return _Option(_marginal_cost(layout, factor), build, partial(self.cost, _marginal_cost))
         return _Option(
             _preferred(residual_free.marginal(layout, factor)),
             piloted,
             lambda: _preferred(self.cost(residual_free.marginal)),
             lambda: _preferred(residual_free.measured_marginal(piloted())),
         )
+
+    def unless_rough(self, marginal: MarginalSampler) -> Sampler:
+        """Take the non-centred sampler instead if the pilot finds the sites poor, as where most counts are 0.
+
+        The records then say little of their latent variables, so the schemes that draw those in turn are slow too.
+        """
+        layout, model = self.layout, self.layout.model
+        measurable = not (layout.gaussian or model.dispersions or model.responses.heteroscedastic)
+        if measurable and not sampler_obstacles("non-centred", model, self.solver):
+            cost = costs.marginal(layout, marginal.gaussian.analysis.cost, remainder_roughness(marginal))
+            if costs.noncentred(layout) < _preferred(cost):
+                with suppress(Unsuitable):
+                    return NonCentredSampler(layout).checked()
+        return marginal
 
     def marginal(self) -> MarginalSampler:
         return MarginalSampler(self.gaussian, run_pilot(Unsuitable.unless_factored(self.gaussian)))
@@ -198,8 +215,8 @@ class _Schemes:
         return costs.gibbs(self.layout, self.gibbs.gaussian.cost)
 
 
-def _marginal_cost(layout: Layout, solve: float) -> float:
-    return _preferred(costs.marginal(layout, solve))
+def _marginal_cost(layout: Layout, solve: float, roughness: float = 0.0) -> float:
+    return _preferred(costs.marginal(layout, solve, roughness))
 
 
 def _preferred(cost: float) -> float:

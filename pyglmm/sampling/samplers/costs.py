@@ -46,8 +46,11 @@ def dense_factor_cost(layout: Layout) -> float:
     return order**3 / 6 / DENSE_SPEEDUP
 
 
-def marginal(layout: Layout, solve: float) -> float:
-    """The cost of a fit by the marginal sampler, whose proposals for all of φ at once fail as its dimension grows."""
+def marginal(layout: Layout, solve: float, roughness: float = 0.0) -> float:
+    """The cost of a fit by the marginal sampler, whose proposals for all of φ at once fail as its dimension grows.
+
+    Each unit of the remainder's `roughness` adds about one iteration to an effective draw.
+    """
     dimension, records, shapes = Parameterisation.of(layout).dimension, len(layout.records), approximated_shapes(layout)
     if not shapes:
         iteration, efficiency = 5000 + 2 * solve + 15 * records, 0.7 / (1 + (dimension / 21) ** 6)
@@ -58,6 +61,7 @@ def marginal(layout: Layout, solve: float) -> float:
         iteration, efficiency = 2 * iteration, efficiency / 20  # no Gaussian site is near such a likelihood
     if any(component.prior.recentres for component in layout.model.components):
         efficiency /= 5  # a factor-analytic chart is far from Gaussian until it has been turned
+    efficiency /= 1 + efficiency * roughness
     return total(iteration, efficiency, min(500 + 75 * dimension, 3000), (dimension + 40) * dimension * 2 * solve)
 
 

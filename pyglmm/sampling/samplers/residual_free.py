@@ -7,20 +7,14 @@ those of `costs`, and the constants are rough fits to logistic and Poisson model
 dispersion, so they serve only where `costs.predictors_alone` holds.
 """
 
-import numpy as np
-
-from pyglmm.compiled.random import Random, fill_normal
 from pyglmm.latent.layout import Layout
-from pyglmm.latent.state import new_state
 from pyglmm.sampling.samplers import costs
+from pyglmm.sampling.samplers.marginal.roughness import remainder_roughness
 from pyglmm.sampling.samplers.marginal.sampler import MarginalSampler
 from pyglmm.sampling.samplers.noncentred.sampler import NonCentredSampler
 from pyglmm.sampling.targets.coordinates import Parameterisation
-from pyglmm.sampling.targets.marginal import factorise, new_noise, new_whitened, set_effects
 
-_DRAWS = 16  # of ε, over which the remainder's spread is measured
 _DELAY = 11  # the iterations that a slight roughness adds to each effective draw, for each unit of it
-_ROUGHEST = 1e9  # which also stands for a roughness that cannot be computed
 _USUAL_STEPS = 6  # of a non-centred trajectory where that scheme does well
 _NONCENTRED_EFFICIENCY = 0.15
 
@@ -35,32 +29,6 @@ def marginal(layout: Layout, solve: float, roughness: float = 0.0) -> float:
 
 def measured_marginal(sampler: MarginalSampler) -> float:
     return marginal(sampler.layout, sampler.gaussian.analysis.cost, remainder_roughness(sampler))
-
-
-def remainder_roughness(sampler: MarginalSampler) -> float:
-    """Measure how much the remainder Σr holds φ back, at the pilot's mode. If the sites were exact, this would be 0.
-
-    The variance over ε of the change in Σr, when φ takes a step of one standard deviation, says how tightly ε holds φ.
-    The standard deviation of Σr itself says how slowly ε moves. The roughness is the product of the two.
-    """
-    layout, gaussian, pilot = sampler.layout, sampler.gaussian, sampler.pilot
-    state = new_state(layout, Random.seeded(0))
-    here = new_whitened(Parameterisation.of(layout), gaussian, state, pilot.pseudo, new_noise(gaussian))
-
-    def remainders(phi: np.ndarray) -> np.ndarray:
-        """Give Σr at this φ, for draws of ε that are the same at every φ."""
-        rng, values, here.coordinates.phi[:] = Random.seeded(0), np.zeros(_DRAWS), phi
-        factorise(here)
-        for draw in range(_DRAWS):
-            fill_normal(rng, here.noise)
-            set_effects(here)
-            values[draw] = here.remainder
-        return values
-
-    at_mode, steps = remainders(pilot.mode), np.linalg.cholesky(pilot.covariance).T
-    with np.errstate(all="ignore"):
-        roughness = at_mode.std() * sum(np.var(remainders(pilot.mode + step) - at_mode) for step in steps)
-    return float(np.fmin(roughness, _ROUGHEST))
 
 
 def noncentred(layout: Layout, steps: float = _USUAL_STEPS) -> float:
