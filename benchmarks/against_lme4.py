@@ -16,6 +16,7 @@ import subprocess
 import tempfile
 import time
 import warnings
+from itertools import chain
 from pathlib import Path
 
 import pandas as pd
@@ -41,7 +42,7 @@ def run_peers(model: Published, calls: list[tuple[str, str]], limit: float) -> t
     """Give the model's data, and the least seconds of each package."""
     with tempfile.TemporaryDirectory() as folder:
         script, file = Path(__file__).with_name("published.R"), Path(folder) / "data.csv"
-        command = ["Rscript", script, model.package, model.data, file, str(limit), *(x for call in calls for x in call)]
+        command = ["Rscript", script, model.package, model.data, model.formula, file, str(limit), *chain(*calls)]
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
         output = subprocess.run(command, env=environment, check=True, capture_output=True, text=True).stdout
         data, seconds = pd.read_csv(file), {}

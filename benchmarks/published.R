@@ -1,5 +1,5 @@
-# Write a data set of an R package as a CSV file, and print the CPU seconds of each way to fit a model to it.
-# Usage: Rscript published.R PACKAGE DATA FILE LIMIT [PEER CALL]...
+# Write the complete rows of an R package's data as a CSV file, and print the CPU seconds of each way to fit a model.
+# Usage: Rscript published.R PACKAGE DATA FORMULA FILE LIMIT [PEER CALL]...
 # A call finds the data as `d`. One that fails, or passes the limit in CPU seconds, prints Inf.
 arguments <- commandArgs(TRUE)
 suppressMessages({
@@ -10,9 +10,10 @@ data(list = arguments[2], package = arguments[1])
 d <- as.data.frame(get(arguments[2]))
 d$obs <- factor(seq_len(nrow(d)))
 if (arguments[2] == "Socatt") d$numpos <- as.integer(as.character(d$numpos))  # a count, stored as a factor
-write.csv(d, arguments[3], row.names = FALSE)
+d <- droplevels(na.omit(d[all.vars(as.formula(arguments[3]))]))
+write.csv(d, arguments[4], row.names = FALSE)
 
-limit <- as.numeric(arguments[4])
+limit <- as.numeric(arguments[5])
 once <- function(call) {
   setTimeLimit(cpu = limit, transient = TRUE)
   on.exit(setTimeLimit())
@@ -21,7 +22,7 @@ once <- function(call) {
     error = function(error) Inf
   )
 }
-calls <- matrix(arguments[-(1:4)], nrow = 2)
+calls <- matrix(arguments[-(1:5)], nrow = 2)
 for (i in seq_len(ncol(calls))) {
   call <- str2lang(calls[2, i])
   seconds <- once(call)

@@ -58,7 +58,7 @@ MODELS = {
         "lme4", "cbpp", "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)", "binomial"
     ),
     "contraception": _plain(
-        "mlmRev", "Contraception", "use ~ age + I(age^2) + urban + livch + (urban | district)", "binomial"
+        "mlmRev", "Contraception", "use ~ age + I(age^2) + urban + factor(livch) + (urban | district)", "binomial"
     ),
     "immunisation": _plain(
         "mlmRev",
