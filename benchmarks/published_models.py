@@ -63,7 +63,8 @@ MODELS = {
     "immunisation": _plain(
         "mlmRev",
         "guImmun",
-        "immun ~ kid2p + mom25p + ord + ethn + momEd + husEd + momWork + rural + pcInd81 + (1 | mom) + (1 | comm)",
+        "immun ~ kid2p + mom25p + factor(ord) + ethn + momEd + husEd + momWork + rural + pcInd81"
+        " + (1 | mom) + (1 | comm)",
         "binomial",
     ),
     "social attitudes": _plain(
