@@ -7,6 +7,7 @@ is factored as a dense matrix. A diagonal tile ends up holding L, and those belo
 import math
 
 import numpy as np
+from scipy import sparse
 
 from pyglmm.compiled import (
     Call,
@@ -23,21 +24,13 @@ from pyglmm.compiled import (
     scratch,
     view,
 )
-from pyglmm.linalg.blas import factor_upper
+from pyglmm.linalg.border import subtract_from_tail
 from pyglmm.linalg.dense import dot, total_log
 from pyglmm.linalg.ordering import Elimination
-from pyglmm.linalg.panels import factor_in_panels
 from pyglmm.linalg.solver import Pattern, Solver, System
 from pyglmm.linalg.sparse import indices
-from pyglmm.linalg.tiles import SHORT, WIDTHS, Tiles, subtract_outer, subtract_product, sum_below, tile
-
-_LAPACK_FROM = 400  # LAPACK factors a tail of at least this many unknowns
-
-
-class _Tail(Struct):
-    """The dense part of the factor. Going through a call, its code is compiled once for every width of tile."""
-
-    matrix: Matrix
+from pyglmm.linalg.tail import tail_factoring
+from pyglmm.linalg.tiles import SHORT, WIDTHS, Tiles, share_tiles, subtract_outer, subtract_product, sum_below, tile
 
 
 class _Factor(Struct):
@@ -60,23 +53,24 @@ class Builtin:
 
     def __init__(self, pattern: Pattern, elimination: Elimination) -> None:
         self.cost = elimination.cost + 4 * len(pattern.rows)
-        weight = np.bincount(pattern.nodes)[elimination.order]
-        width = min(WIDTHS, key=lambda width: _work(elimination, weight, width))
-        self.tiling = tile(pattern, elimination.order, elimination.below, width)
+        place = np.argsort(elimination.order)[pattern.nodes]
+        heaviest = np.bincount(place)[: elimination.below.shape[0]].max(initial=1)
+        options = ((width, *share_tiles(place, elimination.below, width)) for width in WIDTHS if width <= heaviest)
+        self.tiling = tile(pattern, *min(options, key=lambda option: _work(*option)))
         self.positions, self.white, tiles = self.tiling.positions, self.tiling.order, self.tiling.tiles
         starts = tiles.starts.astype(np.int64)
         sparse_rows = np.append(0, np.cumsum(tiles.rows < len(starts) - 1))
         depth, split = np.diff(starts) - 1, np.diff(sparse_rows[starts]) - 1
         self.splits = indices(starts[:-1] + 1 + split)
         self.targets = np.empty((split * (2 * depth - split + 1) // 2).sum(), np.uint32)
-        short = depth[depth <= SHORT] * (width == 1)
+        short = depth[depth <= SHORT] * (self.tiling.width == 1)
         self.short_targets = np.empty((short * (short + 1) // 2).sum(), np.uint32)
         _aim(tiles.starts, tiles.rows, self.splits, self.tiling.tail, self.targets, self.short_targets)
 
     def solver(self) -> Solver:
         tiling = self.tiling
         system = System.of(len(tiling.tiles.places), tiling.size, self.white)
-        tail = _Tail(matrix=tiling.tail_of(system.values))
+        tail = tiling.tail_of(system.values)
         factor = _Factor(
             k=tiling.width,
             tiles=tiling.tiles,
@@ -84,19 +78,19 @@ class Builtin:
             targets=self.targets,
             short_targets=self.short_targets,
             system=system,
-            tail=tail.matrix,
+            tail=tail,
             reciprocals=np.zeros(tiling.order),
             scales=np.zeros(tiling.order),
             work=np.zeros(tiling.order),
-            factor_tail=Call.of(_factor_tail, tail),
+            factor_tail=tail_factoring(tail),
         )
         prepare, forward, backward = (Call.of(step, factor) for step in (_factorise, _forward, _backward))
         return Solver(system=system, prepare=prepare, forward=forward, backward=backward)
 
 
-def _work(elimination: Elimination, weight: np.ndarray, width: int) -> float:
-    span, count = -(-weight // width), elimination.below.shape[0]
-    updates = span[:count] @ (elimination.below @ span + span[:count]) ** 2.0 / 2
+def _work(width: int, place: np.ndarray, below: sparse.csr_array) -> float:
+    span, count = -(-np.bincount(place) // width), below.shape[0]
+    updates = span[:count] @ (below @ span + span[:count]) ** 2.0 / 2
     return updates * (3 + width**3 / 2) + (width * span[count:].sum()) ** 3.0 / 24
 
 
@@ -149,12 +143,8 @@ def _factorise(f: _Factor) -> None:
                         subtract_product(f, values, a, scaled[j], target[j])
                     made = np.uint32(made + 1)
             else:
-                top = corner + rows[b] * k * size
-                for a in range(b, stop):
-                    plain_loop()
-                    at = top + rows[a] * k
-                    for j in range(k):
-                        subtract_product(f, values, a, scaled[j], view(values, at + j * size, (k,)))
+                tiles, top = view(values, b * k * k, ((stop - b) * k * k,)), corner + rows[b] * k * size
+                subtract_from_tail(f, tiles, rows[b:stop], values, scaled, top, size)
     f.system.log_det = _finish(f)
 
 
@@ -178,15 +168,6 @@ def _eliminate(f: _Factor, start: np.uint32, stop: np.uint32, reciprocals: Vecto
                 for later in range(j + 1, k):
                     for i in range(k):
                         entries[later, i] -= diagonal[j, later] * entries[j, i]
-
-
-@kernel
-def _factor_tail(tail: _Tail) -> None:
-    """Factor the tail as L Lᵀ. A failure leaves NaN on the diagonal."""
-    if len(tail.matrix) < _LAPACK_FROM:
-        factor_in_panels(tail.matrix)
-    elif not factor_upper(tail.matrix):
-        tail.matrix[0, 0] = math.nan
 
 
 @kernel

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from pyglmm.compiled import Matrix, Vector, kernel, plain_loop, scratch
 from pyglmm.compiled.intrinsics import sum_of_products
 from pyglmm.compiled.special import log
@@ -60,6 +62,16 @@ def outer(a: Matrix, out: Matrix) -> None:
     for i in range(len(a)):
         for j in range(i + 1):
             out[i, j] = out[j, i] = dot(a[i], a[j])
+
+
+@kernel
+def mirror(a: Matrix) -> None:
+    """Copy the upper triangle into the lower one. It goes by strips, so that what is read stays in the cache."""
+    for first in range(0, len(a), 16):
+        for i in range(first + 1, len(a)):
+            for j in range(np.uint64(first), np.uint64(min(first + 16, i))):
+                plain_loop()
+                a[np.uint64(i), j] = a[j, np.uint64(i)]
 
 
 @kernel

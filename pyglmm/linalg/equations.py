@@ -94,7 +94,7 @@ class Analysis:
     @cached_property
     def assembly(self) -> Sparse:
         positions = interruptible(lambda: self.method.positions)  # some methods lay out their values only now
-        return interruptible(Sparse.of_triplets, positions[self._entries], self._sources, self._weights)
+        return interruptible(Sparse.of_triplets, positions[self._entries], self._sources, self._weights, by_row=True)
 
     @property
     def cost(self) -> float:

@@ -49,7 +49,7 @@ class ConjugateGradients:
         below.sort_indices()
         spans = {width: -(-weight[order] // width) for width in WIDTHS}
         width = min(WIDTHS, key=lambda k: spans[k] @ (below @ spans[k] + spans[k]) * (2 + k * k))
-        return tile(self.pattern, order, below, width)
+        return tile(self.pattern, width, np.argsort(order)[self.pattern.nodes], below)
 
     @property
     def positions(self) -> Indices:

@@ -9,7 +9,6 @@ import numpy as np
 from pyglmm.compiled import (
     Call,
     Constant,
-    Cube,
     Indices,
     Matrix,
     Struct,
@@ -17,13 +16,14 @@ from pyglmm.compiled import (
     inline,
     kernel,
     plain_loop,
+    run,
     scratch,
     view,
 )
-from pyglmm.linalg.blas import invert_from_upper
+from pyglmm.linalg.border import subtract_tail_product
 from pyglmm.linalg.builtin import Builtin
-from pyglmm.linalg.dense import copy
 from pyglmm.linalg.solver import System
+from pyglmm.linalg.tail import tail_inversion
 from pyglmm.linalg.tiles import Tiles, subtract_product
 
 
@@ -35,6 +35,7 @@ class _Inverse(Struct):
     factor: Vector
     inverse: Vector  # laid out as the factor is, with whole diagonal tiles
     tail: Matrix  # the last part of `inverse`, as a matrix
+    invert_tail: Call
     multipliers: Vector  # the transposes of one column's tiles of X
 
 
@@ -49,6 +50,7 @@ def selected_inverse(method: Builtin, system: System, out: Vector) -> Call:
         factor=system.values,
         inverse=out,
         tail=tiling.tail_of(out),
+        invert_tail=tail_inversion(tiling.tail_of(system.values), tiling.tail_of(out)),
         multipliers=np.zeros(int(np.diff(tiling.tiles.starts).max(initial=0)) * tiling.width**2),
     )
     return Call.of(_invert, inverse)
@@ -57,8 +59,8 @@ def selected_inverse(method: Builtin, system: System, out: Vector) -> Call:
 @kernel
 def _invert(s: _Inverse) -> None:
     """Work back from the tail, and so through the factorisation's list of updates from its end."""
-    _invert_tail(s)
-    made, work = len(s.targets), scratch((2, s.k, s.k))
+    run(s.invert_tail)
+    made = len(s.targets)
     for column in range(len(s.splits) - 1, -1, -1):
         start, split, stop = (
             _signed(s.tiles.starts[column]),
@@ -69,18 +71,13 @@ def _invert(s: _Inverse) -> None:
         made -= (split - start - 1) * (2 * stop - start - split) // 2
         _find_multipliers(s, start, stop)
         at = made
-        # Each pair meets in one tile of Z, which is known by now. Its place is in that list, or else in the tail.
-        for b in range(start + 1, stop):
+        _subtract_border(s, start, split, stop)
+        # Each of those pairs meets in one tile of Z, which is known by now.
+        for b in range(start + 1, split):
             for a in range(b, stop):
                 plain_loop()
-                if b < split:
-                    _fetch(s, _signed(s.targets[at]) * s.k * s.k, s.k, work)
-                    at += 1
-                else:
-                    _fetch(s, _place_in_tail(s, a, b), len(s.tail), work)
-                _subtract(s, work[0], b - start, a)
-                if a > b:
-                    _subtract(s, work[1], a - start, b)
+                _subtract_pair(s, _signed(s.targets[at]), start, a, b)
+                at += 1
         _finish_diagonal(s, start, stop)
 
 
@@ -91,39 +88,33 @@ def _signed(index: np.uint32) -> int:
     return int(np.int64(index))
 
 
-@kernel
-def _invert_tail(s: _Inverse) -> None:
-    k, tail = s.k, s.tail
-    copy(s.factor[len(s.inverse) - tail.size :], view(tail, 0, (tail.size,)))
-    invert_from_upper(tail)
-    for j in range(len(tail)):
-        for i in range(j + 1, min(j - j % k + k, len(tail))):
-            tail[i, j] = tail[j, i]
+@inline
+def _subtract_border(s: _Inverse, start: int, split: int, stop: int) -> None:
+    """Take the tail's part of Z X from a column's tiles in the rows of the tail."""
+    k, size, rows = s.k, len(s.tail), s.tiles.rows[split:stop]
+    corner = len(s.inverse) - s.tail.size - len(s.splits) * k * (size + 1)  # where the tail's element (0, 0) would be
+    x = view(s.multipliers, (split - start) * k * k, (len(rows) * k * k,))
+    for b in range(split, stop):
+        top, z = corner + _signed(s.tiles.rows[b]) * k * size, view(s.inverse, b * k * k, (k, k))
+        subtract_tail_product(s, x, rows, s.inverse, z, top, size)
 
 
 @inline
-def _place_in_tail(s: _Inverse, a: int, b: int) -> int:
-    """Where Z's tile begins whose row is that of tile a, and whose column is the row of tile b."""
-    row, column = _signed(s.tiles.rows[a]) - len(s.splits), _signed(s.tiles.rows[b]) - len(s.splits)
-    return len(s.inverse) - s.tail.size + (column * len(s.tail) + row) * s.k
-
-
-@inline
-def _fetch(s: _Inverse, source: int, stride: int, out: Cube) -> None:
-    """Copy a tile of Z, and its transpose."""
-    tile, transposed = view(out, 0, (s.k, s.k)), view(out, s.k * s.k, (s.k, s.k))
-    for j in range(s.k):
-        for i in range(s.k):
-            tile[j, i] = transposed[i, j] = view(s.inverse, source + j * stride, (s.k,))[i]
-
-
-@inline
-def _subtract(s: _Inverse, tile: Matrix, multiplier: int, target: int) -> None:
-    """Take the product of a tile and one of X from a tile of Z."""
+def _subtract_pair(s: _Inverse, meeting: int, start: int, a: int, b: int) -> None:
+    """Take from a column's tiles a and b of Z their products with the tile of Z in which their rows meet."""
     k = s.k
-    x, z = view(s.multipliers, multiplier * k * k, (k, k)), view(s.inverse, target * k * k, (k, k))
+    x, z = view(s.multipliers, (b - start) * k * k, (k, k)), view(s.inverse, a * k * k, (k, k))
     for j in range(k):
-        subtract_product(s, view(tile, 0, (k * k,)), 0, x[j], z[j])
+        subtract_product(s, s.inverse, meeting, x[j], z[j])
+    if a > b:
+        x, z = view(s.multipliers, (a - start) * k * k, (k, k)), view(s.inverse, b * k * k, (k, k))
+        tile = view(s.inverse, meeting * k * k, (k, k))
+        for j in range(k):
+            for i in range(k):
+                value = z[j, i]
+                for c in range(k):
+                    value -= tile[i, c] * x[j, c]
+                z[j, i] = value
 
 
 @inline
@@ -135,11 +126,13 @@ def _finish_diagonal(s: _Inverse, start: int, stop: int) -> None:
         x, z = view(s.multipliers, (a - start) * k * k, (k, k)), view(s.inverse, a * k * k, (k, k))
         for j in range(k):
             for i in range(k):
+                value = diagonal[j, i]
                 for c in range(k):
-                    diagonal[j, i] -= x[i, c] * z[j, c]
+                    value -= x[i, c] * z[j, c]
+                diagonal[j, i] = value
 
 
-@kernel
+@inline
 def _find_multipliers(s: _Inverse, start: int, stop: int) -> None:
     """Find a column's multipliers X, and start that column of Z as its diagonal tile's inverse above zeros.
 

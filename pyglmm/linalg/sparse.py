@@ -10,6 +10,8 @@ from pyglmm.linalg.dense import add_scaled, dot
 _SHORTEST_STRIP = 32  # the fewest entries of a row or column that is stored as a strip
 _SPARSEST_STRIP = 3  # the most places that a strip may have for each entry
 _STREAMS = 8
+_CACHED_ROWS = 50_000
+_NEAR_BITS = 8  # rows that differ only in so many bits are near enough to be left in any order
 
 
 def indices(values: ArrayLike) -> Indices:
@@ -77,14 +79,22 @@ class Sparse(Struct):
         return cls.of_triplets(rows, indices(matrix.indices), matrix.data, strips)
 
     @classmethod
-    def of_triplets(cls, rows: Indices, columns: Indices, values: Vector, strips: bool = True) -> "Sparse":
-        """Make a matrix from triplets. Entries in the same place are summed."""
+    def of_triplets(
+        cls, rows: Indices, columns: Indices, values: Vector, strips: bool = True, by_row: bool = False
+    ) -> "Sparse":
+        """Make a matrix from triplets. Entries in the same place are summed.
+
+        `by_row` sorts them roughly by row, so that a product that is too long for the cache is written in one sweep.
+        """
         least = _SHORTEST_STRIP if strips else np.inf
         tall, left = _take_strips(columns, rows, values, least)
         rows, columns, values = rows[left], columns[left], values[left]
         wide, left = _take_strips(rows, columns, values, least)
         # Neighbours often add to the same place, and would wait for each other. So distant parts are interleaved.
         order = np.flatnonzero(left)
+        if by_row and (height := int(rows.max(initial=0))) > _CACHED_ROWS:
+            coarse = rows[order] >> max(height.bit_length() - 16, _NEAR_BITS)
+            order = order[np.argsort(coarse.astype(np.uint16), kind="stable")]  # a radix sort, for so few bits
         whole = order[: len(order) // _STREAMS * _STREAMS]
         whole[:] = whole.reshape(_STREAMS, -1).T.ravel()
         return cls(tall=tall, wide=wide, rows=rows[order], columns=columns[order], values=values[order])

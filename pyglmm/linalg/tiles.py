@@ -54,12 +54,30 @@ class Tiling:
         return values[self.size - self.tail**2 :].reshape(self.tail, self.tail)
 
 
-def tile(pattern: Pattern, order: np.ndarray, below: sparse.csr_array, width: int) -> Tiling:
-    """Tile a pattern, with its nodes in `order`.
+def share_tiles(place: np.ndarray, below: sparse.csr_array, width: int) -> tuple[np.ndarray, sparse.csr_array]:
+    """Merge the tail's nodes that are narrower than a tile, such as contemporary groups beside random regressions.
 
-    `below` lists, by place, the later neighbours of each node that is not in the tail.
+    Each would otherwise be padded to a whole tile. The arguments and the results are as `tile` takes them.
     """
-    count, place = below.shape[0], np.argsort(order)[pattern.nodes]
+    count, weight = below.shape[0], np.bincount(place)
+    merged = np.arange(len(weight))
+    for narrow in range(1, width // 2 + 1):
+        nodes, together = count + np.flatnonzero(weight[count:] == narrow), width // narrow
+        merged[nodes] = nodes[np.arange(len(nodes)) // together * together]
+    if (merged == np.arange(len(weight))).all():
+        return place, below
+    merged = np.unique(merged, return_inverse=True)[1]
+    fewer = sparse.csr_array((below.data, merged[below.indices], below.indptr), (count, merged.max() + 1), copy=True)
+    fewer.sum_duplicates()
+    return merged[place], fewer
+
+
+def tile(pattern: Pattern, width: int, place: np.ndarray, below: sparse.csr_array) -> Tiling:
+    """Tile a pattern. `place` gives each unknown's node, and the nodes are numbered in the order of elimination.
+
+    `below` lists the later neighbours of each node that is not in the tail.
+    """
+    count = below.shape[0]
     weight = np.bincount(place)
     span = -(-weight // width)
     first = np.append(0, np.cumsum(span))

@@ -6,11 +6,13 @@ from scipy import sparse
 from support.solvers import SOLVERS
 
 from pyglmm import PyglmmError
-from pyglmm.linalg import batched, dense, equations
+from pyglmm.linalg import batched, dense, equations, tail
+from pyglmm.linalg.bands import Bands, factor_in_bands, invert_in_bands
 from pyglmm.linalg.equations import Analysis, Share, prepare
 from pyglmm.linalg.ordering import eliminate
 from pyglmm.linalg.panels import factor_in_panels
-from pyglmm.linalg.sparse import Sparse, add_product, add_transposed_product, row_kronecker
+from pyglmm.linalg.selected_inverse import selected_inverse
+from pyglmm.linalg.sparse import Sparse, add_product, add_transposed_product, indices, row_kronecker
 from pyglmm.linalg.thin import thin_product
 
 
@@ -69,6 +71,37 @@ def test_factoring_in_panels(rng, size):
     np.testing.assert_allclose(work, np.linalg.cholesky(a).T + np.tril(a, -1), atol=1e-11)
 
 
+@pytest.mark.parametrize("size", [1, 23, 24, 25, 72, 73, 170])
+def test_factoring_and_inverting_in_bands(rng, size):
+    a = positive_definite(rng, size) + np.eye(size)
+    work, inverse = a.copy(), np.full_like(a, np.nan)
+    factor_in_bands(Bands.of(work, work))
+    np.testing.assert_allclose(work, np.linalg.cholesky(a).T + np.tril(a, -1), atol=1e-11)
+    invert_in_bands(Bands.of(work, inverse, inverts=True))
+    np.testing.assert_allclose(inverse, np.linalg.inv(a), atol=1e-12)
+    a[-1, -1] = 0
+    factor_in_bands(Bands.of(a, work))
+    assert np.isnan(work[-1, -1])
+
+
+def test_a_tail_that_is_too_large_for_bands_goes_to_lapack(rng, monkeypatch):
+    for name in ("_FACTOR_IN_BANDS", "_INVERT_IN_BANDS"):
+        monkeypatch.setattr(tail, name, range(5, 10))
+    a = positive_definite(rng, 20)
+    work, inverse = a.copy(), np.zeros_like(a)
+    tail.tail_factoring(work)()
+    tail.tail_inversion(work, inverse)()
+    np.testing.assert_allclose(inverse @ a, np.eye(20), atol=1e-9)
+
+
+def test_triplets_that_are_sorted_by_row_give_the_same_product(rng):
+    matrix = sparse.random_array((300_000, 7), density=0.002, rng=rng)
+    stored = Sparse.of_triplets(indices(matrix.row), indices(matrix.col), matrix.data, by_row=True)
+    x, out = rng.normal(size=7), np.zeros(300_000)
+    add_product(stored, x, out)
+    np.testing.assert_allclose(out, matrix @ x)
+
+
 def test_row_kronecker(rng):
     a, b = (sparse.random_array((600, columns), density=0.3, rng=rng, format="csr") for columns in (7, 3))
     np.testing.assert_allclose(row_kronecker(a, b).toarray(), list(map(np.kron, a.toarray(), b.toarray())))
@@ -89,10 +122,12 @@ SYSTEMS = {
     "one unknown": ([1], 0, 0),
     "diagonal": ([1] * 30, 0, 0),
     "dense": ([1] * 40, 40, 0),
-    "dense enough for LAPACK": ([1] * 420, 420, 0),
+    "dense enough for bands": ([1] * 260, 260, 0),
     "scalar with hubs": ([1] * 400, 1.3, 3),
     "pairs": ([2] * 150 + [1, 3], 1.2, 0),
     "triples": ([1, 5] + [3] * 200, 1.0, 2),
+    "single hubs beside triples": ([1] * 20 + [3] * 200, 0.5, 20),
+    "narrow hubs beside fours": ([1, 2] * 5 + [4] * 150, 0.5, 10),
     "mixed": ([1, 2, 3, 7] * 25, 1.0, 0),
 }
 
@@ -116,6 +151,22 @@ def test_solvers(rng, solver, name):
         if analysis.method.factors:
             assert log_det == pytest.approx(np.linalg.slogdet(factor * matrix)[1])
             assert buffers.white @ buffers.white == pytest.approx(rhs @ exact)
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_the_selected_inverse(rng, name):
+    matrix, nodes = system(rng, *SYSTEMS[name])
+    analysis = Analysis([Share.of(sparse.coo_array(matrix), 0)], nodes, "builtin")
+    bound, method, pattern = analysis.equations(np.ones(1)), analysis.method, analysis.pattern
+    prepare(bound)
+    inverse = np.full(method.tiling.size, np.nan)
+    selected_inverse(method, bound.solver.system, inverse)()
+    np.testing.assert_allclose(
+        inverse[method.positions], np.linalg.inv(matrix)[pattern.rows, pattern.columns], atol=1e-9
+    )
+    if "beside" in name:  # the narrow nodes share tiles
+        assert method.tiling.width > 2
+        assert method.tiling.order < len(nodes) + 2 * method.tiling.width
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
