@@ -89,16 +89,19 @@ def tile(pattern: Pattern, width: int, place: np.ndarray, below: sparse.csr_arra
     places = np.empty(pattern.order, np.int64)
     places[np.argsort(place, kind="stable")] = _ranges(first[:-1] * width, weight)
     total, head = first[-1] * width, first[count] * width
-    keys = np.repeat(np.arange(len(length)), length) * total + rows
+    starts = np.append(0, np.cumsum(length))
+    numbers = sparse.csr_array((np.arange(len(rows), dtype=np.uint32), rows, starts), (len(length), first[-1]))
 
     def locate(row: np.ndarray, column: np.ndarray) -> Indices:
-        found = np.searchsorted(keys, column // width * total + row // width)
-        in_tail = len(rows) * width**2 + (column - head) * (total - head) + row - head
-        return indices(np.where(column < head, (found * width + column % width) * width + row % width, in_tail))
+        found = len(rows) * width**2 + (column - head) * (total - head) + row - head
+        if (tiled := column < head).any():
+            (tile_row, row), (tile_column, column) = np.divmod(row[tiled], width), np.divmod(column[tiled], width)
+            found[tiled] = (numbers[tile_column, tile_row].astype(np.int64) * width + column) * width + row
+        return indices(found)
 
     unused = np.flatnonzero(np.bincount(places, minlength=total) == 0)
     tiles = Tiles(
-        starts=indices(np.append(0, np.cumsum(length))),
+        starts=indices(starts),
         rows=indices(rows),
         places=indices(places),
         padding=locate(unused, unused),

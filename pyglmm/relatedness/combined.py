@@ -75,8 +75,21 @@ class CombinedRelationship(Relationship):
         slopes = _product(inverse, by_pedigree[self.genotyped])
         return by_pedigree + self._spread(_product(inverse, _product(self.matrix, slopes)) - slopes)
 
-    def with_diagonal(self) -> Self:
-        """Work out H's diagonal: A's, plus the summed products of the columns of A₂ A₂₂⁻¹ and A₂ (A₂₂⁻¹ G - I)."""
+    def diagonal(self) -> np.ndarray:
+        return self._loadings @ self._diagonal if self.known_diagonal is None else self.known_diagonal
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        values = self.diagonal()[rows]
+        unknown = (rows != columns) | np.isnan(values)
+        values[unknown] = super().entries(rows[unknown], columns[unknown])
+        return values
+
+    @cached_property
+    def _diagonal(self) -> np.ndarray:
+        """H's diagonal, which is A's plus the summed products of the columns of A₂ A₂₂⁻¹ and A₂ (A₂₂⁻¹ G - I).
+
+        It takes longer than all the rest of the set-up, and sampling does not need it.
+        """
         diagonal, inverse, count = self.additive.diagonal().copy(), self._pedigree_inverse, len(self.genotyped)
         width = max(_MOST_CELLS // self.unknowns, 1)
         with stage(f"Single-step variances of {self.unknowns:,} animals", count) as progress:
@@ -86,9 +99,7 @@ class CombinedRelationship(Relationship):
                 changes[batch] -= np.eye(changes.shape[1])
                 diagonal += np.einsum("ij,ij->i", self._spread(inverse[:, batch]), self._spread(changes))
                 progress.update(width)
-        complete = replace(self, known_diagonal=diagonal)
-        vars(complete)["_pedigree_inverse"] = inverse  # as it would be worked out again
-        return complete
+        return diagonal
 
     def within(self, additive: SparseRelationship, kept: np.ndarray) -> "CombinedRelationship":
         """Give H for a part of the pedigree that has every genotyped animal and ancestor. `kept` are its places."""
@@ -149,6 +160,11 @@ class CombinedRelationship(Relationship):
         """A₂₂⁻¹, the inverse of the pedigree's relationships among the genotyped animals."""
         with stage(f"Inverting the pedigree relationships of {len(self.genotyped):,} animals"):
             return gram(_whitener(self.additive.between(self.genotyped, self.genotyped)))
+
+    def knowing(self, among_genotyped: np.ndarray) -> Self:
+        """Take A₂₂ from a caller that has it, to save working it out again."""
+        vars(self)["_pedigree_inverse"] = gram(_whitener(among_genotyped))
+        return self
 
     @property
     def _columns(self) -> np.ndarray:

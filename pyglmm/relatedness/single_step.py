@@ -92,7 +92,8 @@ def single_step(
     order = np.argsort(places)
     matrix = vanraden(genotypes, 1 - blend)[np.ix_(order, order)]
     del genotypes
-    _blend_and_tune(matrix, additive.between(places[order], places[order]), blend, tune)
+    expected = additive.between(places[order], places[order])
+    _blend_and_tune(matrix, expected, blend, tune)
     factorise(matrix)  # so that a singular G is refused here, and not in a fit
     related = CombinedRelationship(
         additive.ids,
@@ -104,7 +105,7 @@ def single_step(
         added=added,
         conflicts=conflicts,
     )
-    return related.with_diagonal()
+    return related.knowing(expected)
 
 
 def _with_genotyped(

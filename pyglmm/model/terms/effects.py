@@ -74,7 +74,7 @@ def lay_out(written: VarianceTerm, scope: Scope, relationships: Mapping[str, Rel
         relationship = relationship.typical_of(np.flatnonzero(np.bincount(groups[0].codes[~groups[0].missing])))
     elif len(groups) > 1:
         groups = _on_common_levels(groups)
-    else:
+    elif groups[0].counts.max() > 2:  # or no level is rare beside another, and a million units need not be read
         warn_of_misspelling(groups[0], names[0])
     fields: list[FieldLevels] = []
     if written.axes:
