@@ -196,11 +196,11 @@ class _Schemes:
         """
         layout, model = self.layout, self.layout.model
         measurable = not (layout.gaussian or model.dispersions or model.responses.heteroscedastic)
-        if measurable and not sampler_obstacles("non-centred", model, self.solver):
-            cost = costs.marginal(layout, marginal.gaussian.analysis.cost, remainder_roughness(marginal))
-            if costs.noncentred(layout) < _preferred(cost):
-                with suppress(Unsuitable):
-                    return NonCentredSampler(layout).checked()
+        cost = partial(costs.marginal, layout, marginal.gaussian.analysis.cost)
+        in_doubt = measurable and cost() > _QUICK / 4 and not sampler_obstacles("non-centred", model, self.solver)
+        if in_doubt and costs.noncentred(layout) < _preferred(cost(remainder_roughness(marginal))):
+            with suppress(Unsuitable):
+                return NonCentredSampler(layout).checked()
         return marginal
 
     def marginal(self) -> MarginalSampler:

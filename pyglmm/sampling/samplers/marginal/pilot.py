@@ -26,6 +26,8 @@ from pyglmm.sampling.targets.marginal import (
 )
 from pyglmm.sampling.targets.sites import PseudoData
 
+_SETTLED = 0.2  # a change in each coordinate of φ so small that one more fit of the sites will follow it
+
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
@@ -67,7 +69,9 @@ def run_pilot(gaussian: LatentGaussian) -> Pilot:
         site_fitting.refit(sums, pseudo)
         for _ in range(3):
             _fit_sites(here, sums, pseudo, phi)
-            phi = find_mode(log_density, phi, tolerance=0.05)
+            previous, phi = phi, find_mode(log_density, phi, tolerance=0.05)
+            if np.abs(phi - previous).max(initial=0) < _SETTLED:
+                break
         _fit_sites(here, sums, pseudo, phi)
     phi = find_mode(log_density, phi, tolerance=0.003)
     if not np.isfinite(log_density(phi)) or here.gaussian.squares > LARGEST_SQUARES / 1e3:

@@ -38,6 +38,7 @@ _SLOW = 2e6  # the cost of an iteration, above which burn-in is cut
 FEW_COORDINATES = 8  # of φ
 _MOST_NOISE_STEPS = 32  # of a Hamiltonian trajectory of ε
 _NOISE_ACCEPTANCE = 0.88  # it is high, since a rejection also wastes most of that iteration's move of φ
+_NOISE_DURATION = 1.95  # it is past a quarter turn, which makes up for the rejections
 
 
 class MarginalSampler:
@@ -113,7 +114,7 @@ class _MarginalChain:
     def noise_steps(self) -> list[Step]:
         pair, metric = self.pair, Metric.identity(len(self.pair.here.noise))
         hamiltonian = Hamiltonian.of(self.state, noise_target(pair), metric, 0.5, _MOST_NOISE_STEPS)
-        hamiltonian.tuner.goal = _NOISE_ACCEPTANCE
+        hamiltonian.tuner.goal, hamiltonian.duration[0] = _NOISE_ACCEPTANCE, _NOISE_DURATION
         local = [local_noise(pair)] if len(pair.here.noise) > len(pair.here.gaussian.mean) else []
         return [*local, hamiltonian.step(), site_fitting.observer(pair, self.sums)]
 
