@@ -33,9 +33,8 @@ def differences(function, x):
     return np.array([function(x + step) - function(x - step) for step in 1e-6 * np.eye(len(x))]) / 2e-6
 
 
-@pytest.mark.parametrize("softness", [0.0, 1.2])
-def test_the_jacobian_and_the_gradient_agree_with_differences(softness, rng):
-    walls, by_t, size = Walls.of(SIDE, EDGE, softness), rng.normal(size=len(SIDE)), len(SIDE)
+def test_the_jacobian_and_the_gradient_agree_with_differences(rng):
+    walls, by_t, size = Walls.of(SIDE, EDGE, 1.2), rng.normal(size=len(SIDE)), len(SIDE)
 
     def value(x):
         t, log_jacobian = mapped(walls, x[:size], x[size:-1], x[-1])
@@ -49,7 +48,7 @@ def test_the_jacobian_and_the_gradient_agree_with_differences(softness, rng):
     np.testing.assert_allclose(np.concatenate([by_noise, by_mean, [by_sd]]), expected, atol=1e-5)
 
 
-def test_a_hard_wall_gives_the_quantiles_of_the_truncated_normal():
+def test_a_wall_with_no_softness_gives_the_quantiles_of_the_truncated_normal():
     t, _ = mapped(Walls.of(SIDE, EDGE, 0.0), NOISE, MEAN, 2.0)
     height, near = SIDE * (EDGE - MEAN) / 2, (SIDE != 0) & (MEAN < 50)
     np.testing.assert_allclose(log_ndtr(SIDE * t)[near], (log_ndtr(SIDE * NOISE) + log_ndtr(height))[near], rtol=1e-10)

@@ -4,6 +4,7 @@ The pilot is run once, with a seed of its own. It climbs to each target's mode, 
 metric, and tunes a short chain. Each chain then starts at some distance from where the pilot ended, and tunes further.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -75,6 +76,7 @@ class GradientSampler(ABC):
     acceptance: ClassVar[float] = 0.87  # it is high, since a rejection wastes the rest of the iteration too
     pilot_iterations: ClassVar[int] = 40
     first_window: ClassVar[int] = 50
+    steady_tuning: ClassVar[bool] = False  # whether chains tune their step sizes on from the pilot's, with no restart
     pilot_steps = _MOST_STEPS  # the limit on a trajectory in the pilot
 
     def __init__(
@@ -162,7 +164,10 @@ class GradientSampler(ABC):
         tunings = [_dispersed(tuning, start, state.rng) for tuning in tunings]
         if burnin < _SETTLING:  # nothing will shorten steps that suit where the pilot ended but are too long here
             tunings = [replace(tuning, step_size=tuning.step_size / 2) for tuning in tunings]
-        return _GradientChain(self, state, tunings, burnin, self.first_window).scheme
+        chain = _GradientChain(self, state, tunings, burnin, self.first_window)
+        for _, step in chain.moves if self.steady_tuning else ():
+            step.tuner.age[0], step.tuner.restart = self.pilot_iterations, math.inf
+        return chain.scheme
 
 
 class _GradientChain:

@@ -6,11 +6,9 @@ U[j, j], and the innovation t is standard normal a priori. Each kind of record t
 * An observed record fixes it.
 * A record with a likelihood has t = s (b - w c) / p + ε / √p with p = 1 + s² w. That would make ε standard normal if
   the log likelihood were b l - w l² / 2, so large counts are centred and small ones are not. Any w and b give the same
-  posterior.
+  posterior. If the likelihood only bounds the latent variable, as that of a count of 0 does, `walls` maps t instead.
 * A liability between the standardised bounds lo and hi has t = ε + softplus(lo - ε) - softplus(ε - hi). That of the
   first slot, on which no other depends, is integrated out.
-* A record that bounds its latent variable on one side only, as a binary trait or a count of 0 does, has the map of
-  `walls` in place of either of those.
 """
 
 import math
@@ -151,22 +149,25 @@ def _set_liability(sequence: Sequence, j: int, sd: float) -> float:
         sequence.noise[j - 1],
         sequence.group.outcomes[j].data,
     )
-    value, reciprocal, push = 0.0, 1 / sd, data.log_density
-    copy(noise, t)
-    if len(sequence.walls[j].side):
-        value = displace(sequence.walls[j], noise, mean, sd, t)
-    for side in range(0 if len(sequence.walls[j].side) else 2):
-        sign, bound, share = 1.0 - 2 * side, data.y[side], sequence.kept[j, side]
+    reciprocal, push = 1 / sd, data.log_density
+    low, high, below, above = data.y[0], data.y[1], sequence.kept[j, 0], sequence.kept[j, 1]
+    for b in range(len(t)):  # the lower bound, or the upper one if that alone is finite
+        sign, bound = (1.0, low[b]) if low[b] > -math.inf else (-1.0, high[b])
+        push[b], below[b] = softplus(sign * ((bound - mean[b]) * reciprocal - noise[b]))
+        t[b] = noise[b] + sign * push[b]
+    for b in range(len(t)):
+        below[b], above[b] = (below[b], 0.0) if low[b] > -math.inf else (0.0, below[b])
+    value = -total(push)
+    if sequence.two_sided:
         for b in range(len(t)):
-            push[b], share[b] = softplus(sign * ((bound[b] - mean[b]) * reciprocal - noise[b]))
-        add_scaled(sign, push, t)
-        value -= total(push)
-    push[:] = 0.0
-    for b in range(len(t) if sequence.two_sided else 0):
-        push[b] = log(-expm1((data.y[0, b] - data.y[1, b]) * reciprocal))
+            push[b], share = softplus(noise[b] - (high[b] - mean[b]) * reciprocal if low[b] > -math.inf else -math.inf)
+            t[b], above[b] = t[b] - push[b], above[b] + share
+        for b in range(len(t)):
+            push[b] = log(-expm1((low[b] - high[b]) * reciprocal)) - push[b]
+        value += total(push)
     copy(mean, sequence.group.latent[j])
     add_scaled(sd, t, sequence.group.latent[j])
-    return value + total(push)
+    return value
 
 
 @kernel
@@ -222,12 +223,6 @@ def differentiate_sequence(sequence: Sequence) -> None:
             by_sd = dot(by_mean, t) - blocks * reciprocal
         elif j >= group.intervals:
             by_sd = _differentiate_latent(sequence, j, sd, by_t)
-        elif len(sequence.walls[j].side):
-            copy(by_t, sequence.by_noise[j - 1])
-            by_mean[:] = 0.0
-            by_sd = differentiate_walls(
-                sequence.walls[j], sequence.noise[j - 1], sd, by_t, sequence.by_noise[j - 1], by_mean
-            )
         elif j:
             _differentiate_liability(sequence, j, sd, by_t, by_bounds)
             by_sd = _add_by_bounds(sequence, group.outcomes[j], sequence.means[j], sd, by_bounds)

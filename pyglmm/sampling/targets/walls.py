@@ -1,15 +1,15 @@
 """A map of the innovations of records that bound their latent variable on one side, for the non-centred target.
 
-A binary liability lies below or above a wall. A count of 0, or a binomial one of none or all, is a soft wall: its
-likelihood is near Φ((μ - l)/τ). If l = c + s t and s is well above τ, the innovation t is then a truncated normal, far
-from any Gaussian, and its bound moves with c and s. That shortens Hamiltonian steps, and ties the variances to the t.
+A count of 0, or a binomial one of none or all, is a soft wall: its likelihood is near Φ((μ - l)/τ). If l = c + s t and
+s is well above τ, the innovation t is then a truncated normal, far from any Gaussian, and its bound moves with c and s.
+That shortens Hamiltonian steps, and ties the variances to the t.
 
 For an upper wall, let S² = s² + τ², h = (μ - c)/S and ρ = s/S. The quantile Q = Φ⁻¹(Φ(ε) Φ(h)) takes a standard normal
 ε to the normal that is truncated at h, and the mean of that is -λ, with λ = φ(h)/Φ(h). The map is
 
     t = ε + ρ⁴ (Q - ε + λ) - ρ λ.
 
-At a hard wall ρ is 1 and t = Q, so ε is exactly standard normal, as in the GHK simulator. At a soft one, t has the
+As s grows, ρ nears 1 and t nears Q, so that ε is standard normal, as in the GHK simulator. For any s, t has about the
 right mean, and the fourth power brings ε near to normal for Poisson and binomial records. A lower wall is the mirror
 image. The map rises with ε and its Jacobian is counted, so the posterior is exact whatever μ and τ are.
 """
@@ -48,15 +48,10 @@ class Walls(Struct):
 def find_walls(layout: Layout, shape: Shape) -> list[tuple[Vector, Vector, float]]:
     """Give the sides, edges and softness of each active slot. A slot that is not mapped has `NO_WALLS`."""
     found = [NO_WALLS] * shape.active
-    for source in shape.sources:
-        response, hard = layout.model.responses.each[source.response], source.slot < shape.intervals
-        if len(response.records) > 1 or len(response.data.cutpoints) > 3 or not shape.noisy[source.slot]:
-            continue
-        if hard and source.slot:
-            bounds = layout.observations(source)
-            if (np.isinf(bounds).sum(axis=0) == 1).all():
-                found[source.slot] = np.where(np.isinf(bounds[0]), 1.0, -1.0), bounds.T[np.isfinite(bounds.T)], 0.0
-        elif not hard and (np.abs(response.data.trend[0, source.rows]) == 1).mean() >= _LEAST_SHARE:
+    for source in shape.sources[shape.intervals :]:
+        response = layout.model.responses.each[source.response]
+        one_sided = np.abs(response.data.trend[0, source.rows]) == 1
+        if len(response.records) == 1 and shape.noisy[source.slot] and one_sided.mean() >= _LEAST_SHARE:
             found[source.slot] = _soft_walls(layout, source)
     return found
 
@@ -85,7 +80,7 @@ def displace(walls: Walls, noise: Vector, mean: Vector, sd: float, t: Vector) ->
     """Add t - ε to the innovations `t` of the records that have a wall, and return the log Jacobian."""
     side, edge, kept, reciprocal = walls.side, walls.edge, walls.kept, 1 / math.hypot(sd, walls.softness)
     height, quantile, by_noise, by_height = kept[_HEIGHT], kept[_QUANTILE], kept[_BY_NOISE], kept[_BY_HEIGHT]
-    hazard, jacobian, rho = kept[_HAZARD], kept[_JACOBIAN], sd * reciprocal if walls.softness else 1.0
+    hazard, jacobian, rho = kept[_HAZARD], kept[_JACOBIAN], sd * reciprocal
     for b in range(len(t)):
         height[b], jacobian[b] = side[b] * (edge[b] - mean[b]) * reciprocal, side[b] * noise[b]
     for b in range(len(t)):
@@ -113,7 +108,7 @@ def differentiate_walls(
     """After `displace`, add its part of the gradients by ε and c, and return its part of that by s."""
     side, kept, reciprocal = walls.side, walls.kept, 1 / math.hypot(sd, walls.softness)
     height, quantile, slope, rise = kept[_HEIGHT], kept[_QUANTILE], kept[_BY_NOISE], kept[_BY_HEIGHT]
-    hazard, jacobian, rho = kept[_HAZARD], kept[_JACOBIAN], sd * reciprocal if walls.softness else 1.0
+    hazard, jacobian, rho = kept[_HAZARD], kept[_JACOBIAN], sd * reciprocal
     share, by_height, by_rho = scratch(by_t.shape), scratch(by_t.shape), scratch(by_t.shape)
     for b in range(len(by_t)):
         share[b] = rho**4 * side[b] * side[b] * slope[b] / jacobian[b]  # the slope of log ∂t/∂ε by log ∂Q/∂ε
@@ -125,11 +120,8 @@ def differentiate_walls(
         by_height[b] = within if height[b] > _DEEPEST else side[b] * by_t[b] * rho
     for b in range(len(by_t)):
         by_mean[b] -= side[b] * by_height[b] * reciprocal
-    by_sd = -dot(by_height, height) * sd * reciprocal**2
-    if not walls.softness:
-        return by_sd
     for b in range(len(by_t)):
         rate, excess = 4 * rho**3 * side[b] * side[b], min(height[b] - _DEEPEST, 0.0)
         shift = rate * (quantile[b] - side[b] * noise[b] + hazard[b]) + excess - hazard[b]
         by_rho[b] = side[b] * by_t[b] * shift + rate * (slope[b] - 1) / jacobian[b]
-    return by_sd + total(by_rho) * walls.softness**2 * reciprocal**3
+    return (total(by_rho) * walls.softness**2 * reciprocal - dot(by_height, height) * sd) * reciprocal**2

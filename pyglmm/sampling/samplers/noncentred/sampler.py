@@ -26,7 +26,8 @@ class NonCentredSampler(GradientSampler):
     name = "non-centred"
     description = "non-centred Hamiltonian"
     climbs = False
-    acceptance = 0.72
+    acceptance = 0.75
+    steady_tuning = True  # a restart leaves some chain with steps a quarter too long, and that chain sets the pace
     pilot_iterations = 150
 
     def __init__(self, layout: Layout) -> None:

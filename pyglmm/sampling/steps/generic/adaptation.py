@@ -49,7 +49,7 @@ class Adaptation(Struct):
         moved = count > 2 and (self.sums[1] - self.sums[0] ** 2 / count > 1e-9 * self.sums[1]).all()
         if moved:
             self._refit_metric(draws, gradients, count)
-        self.count[0], self.sums[:], step.tuner.age[0] = 0, 0, min(step.tuner.age[0], 20)
+        self.count[0], self.sums[:], step.tuner.age[0] = 0, 0, min(step.tuner.age[0], step.tuner.restart)
 
     def _refit_metric(self, draws: np.ndarray, gradients: np.ndarray, count: int) -> None:
         metric, dense = self.step.metric, len(self.step.metric.root)

@@ -18,6 +18,7 @@ class Tuner(Struct):
     age: Vector  # one number: how many times the step sizes have been tuned since the last restart
     goal: float
     largest: float
+    restart: float = 20.0  # the age to which the tuning goes back when a window ends, if it is older
 
     @classmethod
     def of(cls, state: State, step_sizes: np.ndarray, goal: float, largest: float = math.inf) -> "Tuner":
