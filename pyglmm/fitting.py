@@ -135,9 +135,10 @@ def fit(
         A number that makes the fit repeatable. It gives the same draws whatever the number of cores or workers.
     sampler
         The default, `"auto"`, takes the fastest exact scheme for the model. Its schemes can also be named:
-        `"marginal"`, `"marginal-hamiltonian"`, `"marginal-series"`, `"collapsed"`, `"spectral"`, `"non-centred"` and
-        `"interweaving"`. The published samplers are `"gibbs"` (Hadfield 2010); `"hybrid"` and `"adaptive"` (Mathew et
-        al. 2012); and, for the hetgaussian family, `"lh"`, `"nx"` and `"nxlh"` (Waagepetersen et al. 2008).
+        `"marginal"`, `"strata"`, `"marginal-hamiltonian"`, `"marginal-series"`, `"collapsed"`, `"spectral"`,
+        `"non-centred"` and `"interweaving"`. The published samplers are `"gibbs"` (Hadfield 2010); `"hybrid"` and
+        `"adaptive"` (Mathew et al. 2012); and, for the hetgaussian family, `"lh"`, `"nx"` and `"nxlh"` (Waagepetersen
+        et al. 2008).
     solver
         How the mixed model equations are solved: `"auto"`, `"builtin"`, `"cholmod"` or `"pcg"`.
     executor

@@ -139,6 +139,7 @@ SWEEPS = [
     ("spectral", "a singular relationship and a second term", TRAITS | GENOMIC),
     ("spectral", "two dense terms", TRAITS | GENOMIC | {"random": "us(trait):animal + idv(trait):twin"} | TWINS),
     ("marginal-hamiltonian", "two traits", TRAITS),
+    ("strata", "two traits and a field", {"formula": TWO, "random": FIELD}),
     ("collapsed", "two traits", TRAITS),
     ("spectral", "latent variables", MIXED | {"random": "idv(trait):animal + pen"}),
     ("non-centred", "mixed families", MIXED),

@@ -74,3 +74,16 @@ def apply_each(sign: float, a: Cube, transposed: bool, x: Matrix, out: Matrix) -
             source, target = (x[i], out[j]) if transposed else (x[j], out[i])
             for b in range(len(target)):
                 target[b] += sign * factor[b] * source[b]
+
+
+@kernel
+def multiply_each(a: Cube, b: Cube, out: Cube) -> None:
+    """Set `out` to the product of each matrix of `a` with its partner in `b`."""
+    out[:] = 0.0
+    for i in range(len(out)):
+        for j in range(len(out)):
+            target = out[i, j]
+            for k in range(len(out)):
+                left, right = a[i, k], b[k, j]
+                for m in range(len(target)):
+                    target[m] += left[m] * right[m]

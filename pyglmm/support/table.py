@@ -92,11 +92,20 @@ RESULT_LIMITS: dict[str, dict[str, str]] = {
 _OF_WAAGEPETERSEN = (features.NOT_HETGAUSSIAN, features.GROUPS, features.FIELD, features.MARKERS)
 
 # What keeps each sampler from fitting a model. A pair does so only if both are there.
-# The first seven are the schemes that "auto" chooses among.
+# The first eight are the schemes that "auto" chooses among.
 SAMPLER_LIMITS: dict[str, tuple[str | tuple[str, ...], ...]] = {
     "marginal": (features.PCG, features.EXPANSION, features.LATENT_CAUSE, (features.VARYING, features.NOT_GAUSSIAN)),
     "marginal-hamiltonian": (features.PCG, features.CHOLMOD, features.NOT_GAUSSIAN, features.EXPANSION),
     "marginal-series": (features.PCG, features.CHOLMOD, features.NOT_GAUSSIAN, features.EXPANSION),
+    "strata": (
+        features.PCG,
+        features.CHOLMOD,
+        features.NOT_GAUSSIAN,
+        features.EXPANSION,
+        features.MARKERS,
+        features.PATHS,
+        features.VARYING,
+    ),
     "collapsed": (features.PCG, features.CHOLMOD, features.NO_RESIDUAL, features.COVU),
     "spectral": (
         features.PCG,

@@ -102,8 +102,8 @@ def weighted_draws(name, stream, count=25_000):
 
 
 SCHEMES = {
-    "random": "gibbs interweaving hybrid adaptive collapsed spectral marginal-hamiltonian",
-    "residual": "gibbs interweaving collapsed marginal-hamiltonian",
+    "random": "gibbs interweaving hybrid adaptive collapsed spectral marginal-hamiltonian strata",
+    "residual": "gibbs interweaving collapsed marginal-hamiltonian strata",
     "random, on counts": "interweaving collapsed spectral",
     "residual of counts": "auto",
     "residual of both": "auto",

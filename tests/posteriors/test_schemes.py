@@ -102,6 +102,7 @@ CASES = {
 COVERED = {
     "spectral": [name for name in CASES if name not in ("long, idh", "long, idv")],
     "marginal-hamiltonian": ["default priors", "singular with gaps", "long, idh", "long, idv", "crossed"],
+    "strata": ["default priors", "singular with gaps", "long, idh", "mev", "covariates with gaps", "crossed"],
     "collapsed": [name for name in CASES if name.startswith("crossed")],
     "non-centred": ["default priors", "singular with gaps", "idv", "crossed"],
 }
@@ -179,7 +180,7 @@ def test_a_residual_variance_for_each_column_is_a_grid(force):
     assert_gaussian_posterior(run(**options), None)
 
 
-@pytest.mark.parametrize("scheme", ["marginal-hamiltonian", "collapsed"])
+@pytest.mark.parametrize("scheme", ["marginal-hamiltonian", "strata", "collapsed"])
 def test_genetic_groups(scheme, force):
     force(scheme)
     pedigree = PEDIGREE.copy()

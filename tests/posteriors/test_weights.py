@@ -30,7 +30,9 @@ SEEN = DATA["a"].notna().to_numpy()
 K = A[np.ix_(ID, ID)]
 
 
-@pytest.mark.parametrize("scheme", ["marginal", "spectral", "marginal-hamiltonian", "non-centred", "interweaving"])
+@pytest.mark.parametrize(
+    "scheme", ["marginal", "spectral", "marginal-hamiltonian", "strata", "non-centred", "interweaving"]
+)
 def test_the_posterior_of_the_variances(scheme, force):
     force(scheme)
     data, X = DATA[SEEN], np.column_stack([np.ones(N), DATA.x])[SEEN]

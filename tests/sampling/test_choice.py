@@ -34,6 +34,7 @@ def genomic(**options):
 
 @pytest.fixture(autouse=True)
 def without_pilot_runs(monkeypatch):
+    monkeypatch.setattr(choice, "StrataSampler", lambda _: type("Strata", (), {"name": "strata", "expected_cost": 0}))
     monkeypatch.setattr(GradientSampler, "checked", lambda sampler: sampler)
     monkeypatch.setattr(choice._Schemes, "marginal", lambda _: type("Marginal", (), {"name": "marginal"}))
     monkeypatch.setattr(choice._Schemes, "unless_rough", lambda _, marginal: marginal)
@@ -49,6 +50,12 @@ def without_pilot_runs(monkeypatch):
         ("spectral", "b0 ~ sex + (1 | animal)", HERD, genomic() | {"family": "threshold"}),
         ("spectral", "y ~ site + fa(site, 2):gen", TRIAL, {}),
         ("marginal-hamiltonian", "y ~ site + fa(site, 2):gen", TRIAL.sample(frac=0.5, random_state=1), {}),
+        (
+            "strata",
+            several("t", 3) + " + us(trait):animal + us(trait):dam",
+            HERD.assign(dam=HERD.index % 200),
+            {"pedigree": PEDIGREE},
+        ),
         ("collapsed", "y ~ (1 | a) + (1 | b)", RATINGS, {}),
         ("non-centred", several("n", 8), HERD[:200], {"family": "poisson"}),
         ("non-centred", several("b", 3) + " + us(trait):animal", HERD, {"pedigree": PEDIGREE, "family": "threshold"}),

@@ -22,7 +22,7 @@ from pyglmm.sampling.run.time_limit import TimeLimit
 
 MOST_ITERATIONS = 200_000  # of each chain after burn-in, when running until converged
 R_HAT_LIMIT = 1.01
-_FIRST_ROUND = 500  # iterations after burn-in, or half as many for a sampler that needs less burn-in than this
+_SHORTEST_FIRST_ROUND, _LONGEST_FIRST_ROUND = 100, 500  # iterations after burn-in. Its length grows with the burn-in
 _LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0  # of a run's length after burn-in, from one check of convergence to the next
 _MOST_DRAWS = 5000  # of each chain. Beyond this number the draws are thinned, unless the user set `thin`
 _MOST_AT_ONCE = 64  # fits that wait on an executor
@@ -58,7 +58,8 @@ def first_round(job: Job) -> Run:
     with one_blas_thread():
         sampler = job.sampler()
     burnin = sampler.burnin if settings.burnin is None else settings.burnin
-    until = settings.nitt or burnin + max(_FIRST_ROUND // (1 + (sampler.burnin < _FIRST_ROUND)), FEWEST_DRAWS * thin)
+    length = min(_SHORTEST_FIRST_ROUND + sampler.burnin, _LONGEST_FIRST_ROUND)
+    until = settings.nitt or burnin + max(length, FEWEST_DRAWS * thin)
     run = Run([], burnin, thin, sampler.description, until, open_ended=settings.nitt is None)
     _check_memory(job, run)
     return run

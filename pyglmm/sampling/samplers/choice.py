@@ -25,6 +25,7 @@ from pyglmm.sampling.samplers.noncentred.sampler import NonCentredSampler
 from pyglmm.sampling.samplers.scheme import Sampler, Unsuitable
 from pyglmm.sampling.samplers.series import SeriesSampler
 from pyglmm.sampling.samplers.spectral.sampler import SpectralSampler
+from pyglmm.sampling.samplers.strata.sampler import StrataSampler
 from pyglmm.sampling.targets.coordinates import Parameterisation
 from pyglmm.sampling.targets.marginal import approximated_parts, with_sites
 from pyglmm.support.table import SAMPLER_LIMITS
@@ -82,17 +83,19 @@ def _candidates(layout: Layout) -> Iterator[tuple[list[str], float]]:
     """Give groups of schemes in the order of preference, each with the iterative solves that a factor is worth.
 
     Counted costs tell most models' schemes apart. They see neither the curved ridge between a correlation's parameters
-    and a variance, on which Hamiltonian steps stall, nor that a contribution's steps set the pace of any scheme.
+    and a variance, which only the cheap steps on strata follow well, nor that a contribution's steps set the pace of
+    any scheme.
     """
     model = layout.model
     if model.field_parameters:
+        yield ["strata"] if len(model.field_parameters) > 1 else ["strata", "marginal"], math.inf
         if Parameterisation.of(layout).dimension > FEW_COORDINATES:
             yield ["marginal-series"], math.inf
         yield ["marginal"], math.inf
     elif model.contributions:
         yield ["interweaving"], 1.0
         yield ["marginal"], math.inf
-    yield ["interweaving", "marginal", "non-centred", "marginal-hamiltonian", "collapsed", "spectral"], _WORTH
+    yield ["interweaving", "marginal", "non-centred", "strata", "marginal-hamiltonian", "collapsed", "spectral"], _WORTH
     yield ["nxlh"], math.inf
     yield ["lh"], math.inf
 
@@ -154,6 +157,14 @@ class _Schemes:
                     lambda: CollapsedSampler.whole(layout, with_inverse, self.worth).checked(),
                     partial(self.cost, costs.marginal_hamiltonian),
                 )
+            case "strata":
+                learnt = cache(lambda: StrataSampler(self.differentiable))
+                yield _Option(
+                    costs.strata(layout, factor),
+                    learnt,
+                    partial(self.cost, costs.strata),
+                    lambda: learnt().expected_cost,
+                )
             case "marginal-series":
                 yield _Option(0.0, lambda: SeriesSampler(layout, with_inverse).checked())
             case "collapsed":
@@ -172,6 +183,13 @@ class _Schemes:
     @cached_property
     def gaussian(self) -> LatentGaussian:
         return with_sites(self.layout, self.solver, self.worth)
+
+    @cached_property
+    def differentiable(self) -> LatentGaussian:
+        """The equations of a Gaussian model, with a solver that gives gradients if the choice of one is left open."""
+        if self.gaussian.differentiable or not self.gaussian.factors or self.solver != "auto":
+            return self.gaussian
+        return LatentGaussian(self.layout, AUTO_WITHOUT_CHOLMOD, self.worth)
 
     def cost(self, of_scheme: Callable[[Layout, float], float]) -> float:
         """Give the cost of a scheme that factors all the equations."""

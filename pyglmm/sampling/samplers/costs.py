@@ -16,6 +16,7 @@ from pyglmm.linalg.ordering import DENSE_SPEEDUP
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Component
 from pyglmm.model.terms.markers import MarkerTerm
+from pyglmm.sampling.samplers.strata.strata import MOST_CORRECTED
 from pyglmm.sampling.targets.coordinates import Parameterisation
 from pyglmm.sampling.targets.marginal import approximated_shapes
 
@@ -63,6 +64,13 @@ def marginal(layout: Layout, solve: float, roughness: float = 0.0) -> float:
         efficiency /= 5  # a factor-analytic chart is far from Gaussian until it has been turned
     efficiency /= 1 + efficiency * roughness
     return total(iteration, efficiency, min(500 + 75 * dimension, 3000), (dimension + 40) * dimension * 2 * solve)
+
+
+def strata(layout: Layout, solve: float) -> float:
+    """The cost of a fit by the strata sampler, if its stand-in turns out well. Its pilot takes some 80 gradients."""
+    dimension = Parameterisation.of(layout).dimension
+    pilot = 2e8 + 250 * solve + (10 * dimension + dimension**2 / 2 * (dimension <= MOST_CORRECTED)) ** 3
+    return total(solve + 30_000 * dimension + 15 * len(layout.records), 0.9, 0, pilot)
 
 
 def gibbs(layout: Layout, solve: float) -> float:
