@@ -1,6 +1,7 @@
 """From the text of a table's cells to columns of numbers, booleans, dates or text."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -18,25 +19,38 @@ _THOUSANDS = r"[-+]?(?:[0-9]{1,3}|[1-9][0-9]{0,2}MARK[0-9]{3})"
 
 
 class _Column:
-    def __init__(self, cells: pd.Series) -> None:
-        self.cells = cells
-        self.codes, words = pd.factorize(cells)
+    def __init__(self, name: str, codes: np.ndarray, words: pd.Index) -> None:
+        self.name, self.codes, self._written, self.has_gaps = name, codes, words, bool((codes < 0).any())
         self.words = pd.Index(words, dtype=str).str.replace("\u2212", "-")
         # The decimal mark: none for whole numbers, and None for text.
-        self.mark = next((mark for mark in ".," if self._all(_NUMBER, mark)), None)
+        self.mark = next((mark for mark in ".," if self.all_match(_NUMBER, mark)), None)
         self.marked = self.words.str.contains(self.mark or ".", regex=False)
         if self.mark and not self.marked.any():
             self.mark = ""
-        self.doubtful = bool(self.mark and self._all(_THOUSANDS, self.mark))  # whether the mark may group thousands
+        self.doubtful = bool(
+            self.mark and self.all_match(_THOUSANDS, self.mark)
+        )  # whether the mark may group thousands
 
-    def _all(self, pattern: str, mark: str) -> bool:
+    @property
+    def cells(self) -> pd.Series:
+        """The text of each row, or NaN."""
+        return pd.Series(np.append(self._written.to_numpy(object), np.nan)[self.codes], dtype=object).infer_objects()
+
+    def all_match(self, pattern: str, mark: str = "") -> bool:
         pattern = pattern.replace("MARK", f"[{mark}]")
         return bool(self.words[:20].str.fullmatch(pattern).all() and self.words.str.fullmatch(pattern).all())
 
 
 def typed(cells: pd.DataFrame, separator: str, where: str, ids: Collection[str]) -> pd.DataFrame:
     """Give each column its type. The columns `ids`, and any named like one of a pedigree's, keep their spelling."""
-    columns = {name: _Column(cells[name]) for name in cells}
+    return typed_words({name: pd.factorize(cells[name]) for name in cells}, separator, where, ids)
+
+
+def typed_words(
+    cells: Mapping[str, tuple[np.ndarray, pd.Index]], separator: str, where: str, ids: Collection[str]
+) -> pd.DataFrame:
+    """Do as `typed` does, for columns that are given as `pandas.factorize` returns them."""
+    columns = {name: _Column(name, *coded) for name, coded in cells.items()}
     marks = {column.mark for column in columns.values() if column.mark and not column.doubtful}
     for name, column in columns.items():
         usual = column.mark == "." or (separator == ";" and column.marked.all())
@@ -57,33 +71,39 @@ def typed(cells: pd.DataFrame, separator: str, where: str, ids: Collection[str])
 
 
 def _values(column: _Column, where: str, is_id: bool) -> pd.Series:
-    cells, words, codes = column.cells, column.words, column.codes
-    if len(words) and words.isin(_LOGICAL).all():
-        return cells.map(_LOGICAL).astype("boolean" if cells.hasnans else bool)
-    text = cells.where(cells.notna(), np.nan).infer_objects()
+    words, codes = column.words, column.codes
+    if 0 < len(words) <= len(_LOGICAL) and words.isin(_LOGICAL).all():
+        return column.cells.map(_LOGICAL).astype("boolean" if column.has_gaps else bool)
     if column.mark is None:
-        return text
+        return column.cells
     slices = (words[start : start + _SLICE] for start in range(0, len(words), _SLICE))
     numbers = np.concatenate(
-        [[], *(np.array(part.str.replace(",", "."), dtype=object).astype(float) for part in slices)]
+        [[], *(_numbers(part.str.replace(",", ".") if column.mark == "," else part) for part in slices)]
     )
-    whole = words.str.fullmatch(r"[-+]?\d+(?:[.,]0*)?").all()
+    whole = column.all_match(r"[-+]?\d+(?:[.,]0*)?")
     if whole and np.abs(numbers).max(initial=0) >= 2**53:
-        return text  # long ids would lose digits
+        return column.cells  # long ids would lose digits
     if (whole and words.str.fullmatch(r"0\d+").any()) or (is_id and not whole and _respelt(words, numbers)):
         spelt = [Numeral(canonical(word.replace(",", "."))) for word in words]
         distinct = len(set(spelt)) == len(set(numbers))  # or else they can only be labels, like 7 and 007
-        return pd.Series(np.array([*spelt, np.nan], object)[codes], dtype=object) if distinct else text
-    if whole and not column.mark and not cells.hasnans:
+        return pd.Series(np.array([*spelt, np.nan], object)[codes], dtype=object) if distinct else column.cells
+    if whole and not column.mark and not column.has_gaps:
         return pd.Series(numbers.astype(np.int64)[codes])
     # Ids such as 1.1 and 1.10 are one number. Measurements are seldom written both ways, and over and over.
     same = pd.Index(numbers).duplicated(keep=False) & (numbers != np.floor(numbers))
     if same.any() and np.bincount(codes[codes >= 0])[same].min() > 1:
         warn(
-            f"In column {cells.name!r} of {where}, {listing(words[same], 4)} were read as numbers, and some are then "
+            f"In column {column.name!r} of {where}, {listing(words[same], 4)} were read as numbers, and some are then "
             "equal. If they are ids, put a letter in them."
         )
     return pd.Series(np.append(numbers, np.nan)[codes])
+
+
+def _numbers(words: pd.Index) -> np.ndarray:
+    if getattr(words.dtype, "storage", None) == "pyarrow":  # then no Python string need be made
+        with suppress(ValueError):
+            return np.asarray(words.array.__arrow_array__().cast("float64"))
+    return np.array(words, dtype=object).astype(float)
 
 
 def _respelt(words: pd.Index, numbers: np.ndarray) -> bool:

@@ -22,7 +22,7 @@ from pyglmm.progress import interruptible
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL")
 WORKBOOK = ""  # in place of a separator
 
-_TOTALS = ("total", "totals", "total:", "sum", "mean", "average")
+TOTALS = ("total", "totals", "total:", "sum", "mean", "average")
 _EXCEL_ERRORS = ("#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
 _FRAME_READERS: dict[str | None, Callable[[io.BytesIO], pd.DataFrame]] = {
     "parquet": partial(pd.read_parquet, dtype_backend="numpy_nullable"),
@@ -71,16 +71,16 @@ class Sheet:
         """The text of each cell, or None for a missing value."""
         values = np.where(pd.Index(self.words).isin(MISSING), np.array(None), self.words)[self.codes]
         first = values[:, self.used.argmax()]
-        if len(first) and str(first[-1]).casefold() in _TOTALS and (first == first[-1]).sum() == 1:
+        if len(first) and str(first[-1]).casefold() in TOTALS and (first == first[-1]).sum() == 1:
             raise PyglmmError(
                 f"The last row of {self.where} begins with {first[-1]!r}, so it is not a record. Remove it."
             )
         return values
 
 
-def read_sheet(path: FilePath, pad: bool = False) -> Sheet | pd.DataFrame:
+def read_sheet(path: FilePath, pad: bool = False, content: bytes | None = None) -> Sheet | pd.DataFrame:
     """Read a file's cells. A format with names and types, such as Parquet, gives a frame. `pad` is as in `split`."""
-    content, where = read_bytes(path), repr(str(path))
+    content, where = read_bytes(path) if content is None else content, repr(str(path))
     try:
         if (kind := identify(content)) in _FRAME_READERS:
             return _FRAME_READERS[kind](io.BytesIO(content))
@@ -93,6 +93,10 @@ def read_sheet(path: FilePath, pad: bool = False) -> Sheet | pd.DataFrame:
         raise
     except Exception as error:  # each reader has its own errors for a damaged file
         raise PyglmmError(f"Cannot read {where} as a table: {error}") from None
+    return sheet_of(table, where)
+
+
+def sheet_of(table: Split, where: str) -> Sheet:
     codes, distinct = interruptible(pd.factorize, table.cells.to_numpy(object).ravel())
     words, codes = np.array([*tidy_labels(distinct.tolist()), ""], object), codes.reshape(table.cells.shape)
     codes = codes[(words != "")[codes].any(axis=1)]

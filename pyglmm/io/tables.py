@@ -8,11 +8,12 @@ import pandas as pd
 from scipy import sparse
 
 from pyglmm.errors import PyglmmError, listing
-from pyglmm.io.columns import typed
+from pyglmm.io.columns import typed, typed_words
 from pyglmm.io.headers import column_names, from_header
 from pyglmm.io.ids import tidy
+from pyglmm.io.plain import plain_columns
 from pyglmm.io.sheets import read_sheet
-from pyglmm.io.text import FilePath, is_path
+from pyglmm.io.text import FilePath, is_path, read_bytes
 from pyglmm.progress import stage
 
 
@@ -45,7 +46,10 @@ def read_table(path: FilePath) -> pd.DataFrame:
 
 @stage("Reading a table")
 def _read(path: FilePath, ids: Collection[str]) -> pd.DataFrame:
-    sheet = read_sheet(path)
+    content = read_bytes(path)
+    if found := plain_columns(content):
+        return typed_words(*found, repr(str(path)), ids)
+    sheet = read_sheet(path, content=content)
     if isinstance(sheet, pd.DataFrame):
         return as_frame(sheet, repr(str(path)))
     sheet = from_header(sheet)

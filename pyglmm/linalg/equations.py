@@ -115,18 +115,18 @@ def _merge(shares: Iterable[Share], nodes: np.ndarray) -> tuple[Pattern, Indices
         sources.append(indices(share.sources[lower]))
     joined = np.concatenate(keys)
     keys.clear()  # with a dense block, each of these copies is large
-    distinct, entry = interruptible(_distinct, joined)
+    distinct, entry = interruptible(distinct_keys, joined)
     pattern = Pattern(indices(distinct % order), indices(distinct // order), nodes)
     return pattern, indices(entry[order:]), np.concatenate(sources), np.concatenate(weights)
 
 
-def _distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct keys in order, and each key's place among them. The keys are overwritten.
 
     Where each key has room for its own position in its low bits, a plain sort does the work of a much slower argsort.
     """
     bits = len(keys).bit_length()
-    if int(keys.max()).bit_length() + bits > 63:
+    if not len(keys) or int(keys.max()).bit_length() + bits > 63:
         return np.unique(keys, return_inverse=True)
     keys <<= bits
     keys |= np.arange(len(keys))

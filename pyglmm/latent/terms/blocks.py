@@ -11,7 +11,7 @@ from pyglmm.latent.state import State
 from pyglmm.latent.terms.base import Unknowns
 from pyglmm.latent.terms.kronecker import CovarianceTerm, SharedCovariance
 from pyglmm.linalg.dense import outer
-from pyglmm.linalg.equations import Share
+from pyglmm.linalg.equations import Share, distinct_keys
 from pyglmm.linalg.sparse import Sparse, add_product, indices
 from pyglmm.model.model import slices
 
@@ -59,7 +59,7 @@ class ResidualBlocks(CovarianceTerm):
         design = layout.design[records.ravel()]
         entries = unknowns.columns(design).tocoo()
         slot, block = np.divmod(entries.row.astype(np.int64), blocks)
-        distinct, row = np.unique(slot * unknowns.order + entries.col, return_inverse=True)
+        distinct, row = distinct_keys(slot * unknowns.order + entries.col)
         self._transposed = Sparse.of_triplets(indices(row), indices(block), entries.data)
         self._held = Sparse.of(-unknowns.held_columns(design))
         self.shift_rows = np.tile(distinct % unknowns.order, slots)
