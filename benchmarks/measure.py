@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import pyglmm
-from pyglmm.sampling.run.diagnostics import effective_size
+from pyglmm.sampling.diagnostics import effective_size
 
 Result = TypeVar("Result")
 

@@ -15,7 +15,7 @@ LAYERS = [
     *("latent", "model", "relatedness", "formula", "io", "linalg", "compiled"),
     *("support", "progress", "limits", "errors", "version"),
 ]
-SAMPLING = ["run", "samplers", "contributions", "steps", "targets"]
+SAMPLING = ["run", "samplers", "contributions", "steps", "targets", "diagnostics"]
 FILES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.rglob("*.py")

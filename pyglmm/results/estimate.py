@@ -9,7 +9,7 @@ import numpy as np
 
 from pyglmm.latent.layout import Layout
 from pyglmm.results.posterior import Posterior
-from pyglmm.sampling.run.diagnostics import effective_size
+from pyglmm.sampling.diagnostics import effective_size
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")

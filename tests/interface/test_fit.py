@@ -19,8 +19,8 @@ from support.solvers import SOLVERS
 import pyglmm
 from pyglmm import PyglmmError, PyglmmWarning
 from pyglmm.results.posterior import by_chain, highest_density
+from pyglmm.sampling.diagnostics import effective_size, r_hat
 from pyglmm.sampling.run import chain, driver
-from pyglmm.sampling.run.diagnostics import effective_size, r_hat
 
 CHICKS, PEDIGREE = pyglmm.datasets.cross_fostering()
 BIVARIATE = "cbind(tarsus, back) ~ trait - 1 + trait:sex"

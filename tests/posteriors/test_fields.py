@@ -270,11 +270,12 @@ def test_a_series_goes_on_from_a_nugget_at_which_only_its_site_has_an_accurate_d
     np.testing.assert_allclose(fitted[seen], data.a[seen], atol=0.01)
 
 
-def test_a_saved_series_goes_on_as_if_it_had_not_stopped(tmp_path):
-    options = {"random": f"line + idh(site):{FIELD}", "rcov": "idh(site):units"}
+@pytest.mark.parametrize(("sampler", "words"), [("marginal-series", "2 fields in turn"), ("strata", "on strata")])
+def test_a_saved_series_goes_on_as_if_it_had_not_stopped(sampler, words, tmp_path):
+    options = {"random": f"fa(site, 1):line + idh(site):{FIELD}", "rcov": "idh(site):units", "sampler": sampler}
     quick("a ~ site", TRIAL, nitt=120, **options).save(tmp_path / "fit.nc")
     longer = quick("a ~ site", TRIAL, nitt=140, **options)
-    assert "2 fields in turn" in str(longer.summary())
+    assert words in str(longer.summary())
     pd.testing.assert_frame_equal(pyglmm.load(tmp_path / "fit.nc").extend(20, verbose=False).VCV, longer.VCV)
 
 

@@ -22,7 +22,7 @@ from support.seeds import monte_carlo_rng
 import pyglmm
 from pyglmm import PyglmmError, PyglmmWarning
 from pyglmm.model.build import build_model
-from pyglmm.sampling.run.diagnostics import effective_size
+from pyglmm.sampling.diagnostics import effective_size
 
 pytestmark = pytest.mark.filterwarnings("ignore:In the genotypes")
 ORCHARD, TREES = pyglmm.datasets.orchard()

@@ -26,7 +26,7 @@ from support.structure_cases import (
 import pyglmm
 from pyglmm import PyglmmError
 from pyglmm.model.build import build_model
-from pyglmm.sampling.run.diagnostics import effective_size
+from pyglmm.sampling.diagnostics import effective_size
 
 
 def assert_matrices(found, draws, log_weights):

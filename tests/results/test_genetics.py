@@ -11,7 +11,7 @@ from support.seeds import monte_carlo_rng
 import pyglmm
 from pyglmm import Fixed, PyglmmError, PyglmmWarning
 from pyglmm.results.summary.identifiability import two_modes
-from pyglmm.sampling.run.diagnostics import effective_size
+from pyglmm.sampling.diagnostics import effective_size
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dominance relationships assume", "ignore:The data cannot identify")
 CHICKS, PEDIGREE = pyglmm.datasets.cross_fostering()

@@ -22,6 +22,7 @@ RATINGS = pd.DataFrame(
 )
 TRIAL = pd.MultiIndex.from_product([range(30), list("ABCDEFGHIJKLMNOP")], names=["gen", "site"]).to_frame(index=False)
 TRIAL = TRIAL.assign(y=RNG.normal(size=len(TRIAL)))
+WIDE_TRIAL = pd.concat([TRIAL, TRIAL.assign(site=TRIAL.site.str.lower(), y=RNG.normal(size=len(TRIAL)))])
 
 
 def several(prefix, count):
@@ -49,7 +50,7 @@ def without_pilot_runs(monkeypatch):
         ("spectral", "t0 ~ sex + (1 | animal)", HERD, genomic()),
         ("spectral", "b0 ~ sex + (1 | animal)", HERD, genomic() | {"family": "threshold"}),
         ("spectral", "y ~ site + fa(site, 2):gen", TRIAL, {}),
-        ("marginal-hamiltonian", "y ~ site + fa(site, 2):gen", TRIAL.sample(frac=0.5, random_state=1), {}),
+        ("marginal-hamiltonian", "y ~ site + fa(site, 2):gen", WIDE_TRIAL.sample(frac=0.5, random_state=1), {}),
         (
             "strata",
             several("t", 3) + " + us(trait):animal + us(trait):dam",

@@ -15,8 +15,8 @@ from support.oracles import quick
 import pyglmm
 from pyglmm import PyglmmError, PyglmmWarning
 from pyglmm.cli import main
+from pyglmm.sampling.diagnostics import effective_size, r_hat
 from pyglmm.sampling.run import chain, convergence, driver, job, meter, pools, time_limit
-from pyglmm.sampling.run.diagnostics import effective_size, r_hat
 
 CHICKS = pyglmm.datasets.cross_fostering()[0][:120]
 MODEL = {"formula": "ticks ~ sex", "data": CHICKS, "random": "dam", "family": "poisson", "sampler": "gibbs"}

@@ -24,8 +24,8 @@ from pyglmm.model.newdata import NewTable
 from pyglmm.model.specification import Specification
 from pyglmm.model.terms import components as terms
 from pyglmm.model.terms import fixed, markers, structures
+from pyglmm.sampling.diagnostics import effective_size
 from pyglmm.sampling.run import job
-from pyglmm.sampling.run.diagnostics import effective_size
 from pyglmm.storage import netcdf
 from pyglmm.storage.format1.basis import old_basis
 from pyglmm.storage.format1.builder import OldBuilder

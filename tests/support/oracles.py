@@ -7,7 +7,7 @@ from scipy import optimize, stats
 from scipy.special import ndtr
 
 import pyglmm
-from pyglmm.sampling.run.diagnostics import effective_size
+from pyglmm.sampling.diagnostics import effective_size
 from support.monte_carlo import MOST_Z as MOST_Z
 from support.monte_carlo import assert_estimate
 

@@ -23,7 +23,7 @@ from pyglmm.results.comparison.marginal.loo import left_out_densities
 from pyglmm.results.posterior import Posterior, by_chain, evenly
 from pyglmm.results.prediction.latent import Latent
 from pyglmm.results.summary import arviz
-from pyglmm.sampling.run.diagnostics import effective_size
+from pyglmm.sampling.diagnostics import effective_size
 from pyglmm.sampling.run.driver import naming, sample_all
 from pyglmm.sampling.run.job import Job
 from pyglmm.support import features

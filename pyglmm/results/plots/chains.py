@@ -19,7 +19,7 @@ from pyglmm.results.plots.selection import (
 from pyglmm.results.plots.style import COLOURS, GREY, bounded_density, legend_above, panels, plain, wrapped_panels
 from pyglmm.results.posterior import Posterior, evenly
 from pyglmm.results.summary.description import chain_rows
-from pyglmm.sampling.run.diagnostics import effective_size
+from pyglmm.sampling.diagnostics import effective_size
 
 _MOST_PANELS = 24
 _MOST_CHAINS = 8

@@ -10,7 +10,7 @@ import scipy
 from pyglmm.errors import PyglmmError, listing, warn
 from pyglmm.progress import stage
 from pyglmm.results.posterior import highest_density
-from pyglmm.sampling.run.diagnostics import effective_size, r_hat
+from pyglmm.sampling.diagnostics import effective_size, r_hat
 
 _COLUMNS = ["mean", "mode", "sd", "lwr", "upr", "ESS", "R-hat"]
 _AT_ONCE = 100  # columns of draws

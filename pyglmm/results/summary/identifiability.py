@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pyglmm.results.posterior import Posterior, by_chain
-from pyglmm.sampling.run.diagnostics import effective_size
+from pyglmm.sampling.diagnostics import effective_size
 
 # Two variances cannot be told apart if their correlation is below _OPPOSED, and the 95% interval of the first one's
 # share of their sum is wider than _UNSPLIT.

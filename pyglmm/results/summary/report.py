@@ -19,7 +19,7 @@ from pyglmm.results.genetics.matrices import correlations, term_matrices
 from pyglmm.results.posterior import Posterior, by_chain, highest_density
 from pyglmm.results.summary.description import check_level
 from pyglmm.results.summary.identifiability import doubts, free_variances
-from pyglmm.sampling.run.diagnostics import effective_size, r_hat, within
+from pyglmm.sampling.diagnostics import effective_size, r_hat, within
 from pyglmm.sampling.run.divergences import divergence_doubt
 from pyglmm.sampling.run.driver import R_HAT_LIMIT
 

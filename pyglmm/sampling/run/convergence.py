@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyglmm.sampling.run.diagnostics import effective_size, r_hat, within
+from pyglmm.sampling.diagnostics import effective_size, r_hat, within
 from pyglmm.sampling.run.job import Job, Run
 
 FEWEST_DRAWS = 20  # of each chain, from which convergence can be judged

@@ -39,6 +39,7 @@ _MOST_PRODUCTS = 1e8  # of columns, which the marginal sampler stores for each r
 # below this cost, and otherwise unless another scheme is this many times cheaper.
 _QUICK = 1e9
 _PREFERENCE = 2
+_FEW_RECORDS = 100  # below this, a stand-in for a field's likelihood is no cheaper than the likelihood itself
 
 
 def choose(name: str, layout: Layout, solver: str, slice_binary: bool) -> Sampler:
@@ -88,7 +89,8 @@ def _candidates(layout: Layout) -> Iterator[tuple[list[str], float]]:
     """
     model = layout.model
     if model.field_parameters:
-        yield ["strata"] if len(model.field_parameters) > 1 else ["strata", "marginal"], math.inf
+        if len(layout.records) >= _FEW_RECORDS:
+            yield ["strata"] if len(model.field_parameters) > 1 else ["strata", "marginal"], math.inf
         if Parameterisation.of(layout).dimension > FEW_COORDINATES:
             yield ["marginal-series"], math.inf
         yield ["marginal"], math.inf

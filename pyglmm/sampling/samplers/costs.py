@@ -68,9 +68,10 @@ def marginal(layout: Layout, solve: float, roughness: float = 0.0) -> float:
 
 def strata(layout: Layout, solve: float) -> float:
     """The cost of a fit by the strata sampler, if its stand-in turns out well. Its pilot takes some 80 gradients."""
-    dimension = Parameterisation.of(layout).dimension
-    pilot = 2e8 + 250 * solve + (10 * dimension + dimension**2 / 2 * (dimension <= MOST_CORRECTED)) ** 3
-    return total(solve + 30_000 * dimension + 15 * len(layout.records), 0.9, 0, pilot)
+    dimension, sizes = Parameterisation.of(layout).dimension, np.array([c.size for c in layout.model.components])
+    coefficients = 5 * sizes @ (sizes + 1) + dimension**2 / 2 * (dimension <= MOST_CORRECTED)
+    stand_in = 20_000 * dimension + 500 * (sizes**3).sum()
+    return total(solve + stand_in + 15 * len(layout.records), 0.9, 0, 2e8 + 250 * solve + 2 * coefficients**3)
 
 
 def gibbs(layout: Layout, solve: float) -> float:

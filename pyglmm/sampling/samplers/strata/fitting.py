@@ -19,7 +19,7 @@ def fit_stand_in(strata: Strata, stand_in: StandIn, observations: list[Observati
     positions, matrices, values, gradients = map(np.array, zip(*observations, strict=True))
     weights = weights_of(values, positions.shape[1])
     cloud = np.array([stand_in.matrices_at(position) for position in draws])[:, : matrices.shape[1]]
-    directions, of_cloud = _principal_axes(cloud)[0], _elements(strata, stand_in, cloud)
+    directions, of_cloud = _principal_axes(cloud)[0][: 2 * positions.shape[1]], _elements(strata, stand_in, cloud)
     elements = _elements(strata, stand_in, matrices)
     for batch in strata.batches:
         _set_fences(batch, batch.matrices(np.vstack([elements[weights > _TRUSTED], of_cloud])))

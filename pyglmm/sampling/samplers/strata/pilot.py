@@ -15,7 +15,7 @@ from pyglmm.latent.gaussian import LatentGaussian
 from pyglmm.latent.start import Start
 from pyglmm.latent.state import State
 from pyglmm.progress import stage
-from pyglmm.sampling.run.diagnostics import effective_size
+from pyglmm.sampling.diagnostics import effective_size
 from pyglmm.sampling.samplers.mode import curvature_from_gradients, find_mode, laplace_root
 from pyglmm.sampling.samplers.scheme import Unsuitable
 from pyglmm.sampling.samplers.strata.exact import ExactPosterior
@@ -37,7 +37,7 @@ _FIRST_SPREAD = 0.01  # of the first points about the mode, in the coordinates
 _ENOUGH, _LENIENCE = 0.82, 0.04  # the merit at which learning stops, and its fall with each round
 _LEAST_MERIT = 0.2
 _LEAST_EFFICIENCY = 0.04  # a round is too short to measure a lower one
-_MOST_COEFFICIENTS = 4000
+_MOST_COEFFICIENTS = 2500  # of the strata. The time that a fit takes grows as the cube of their number
 _MOST_STEPS = 128  # of a trajectory
 _CAUTION = 0.05
 
@@ -104,7 +104,7 @@ class _Learner:
         layout, self.rng, parameters = gaussian.layout, np.random.default_rng(0), Parameterisation.of(gaussian.layout)
         self.strata, size = Strata(layout, choose_strata(layout, self.rng), parameters.dimension), parameters.dimension
         if not size or self.strata.coefficient_count > _MOST_COEFFICIENTS:
-            raise Unsuitable(f"it has {size or 'no'} (co)variances to estimate", "Simplify the model.")
+            raise Unsuitable(f"it has {'too many' if size else 'no'} (co)variances to estimate", "Simplify the model.")
         exact = self.exact = ExactPosterior(gaussian, parameters)
         mode = find_mode(exact.log_density, parameters.start(Start()), 3.0, exact.gradient)
         self.parameters, self.mode = parameters.recentred(mode)
