@@ -23,7 +23,7 @@ from pyglmm.progress import stage
 from pyglmm.sampling.contributions import Contributions
 from pyglmm.sampling.samplers.costs import gibbs_burnin
 from pyglmm.sampling.samplers.mode import curvature_from_gradients, find_mode, laplace_root
-from pyglmm.sampling.samplers.scheme import DISPERSION, Scheme, Unsuitable
+from pyglmm.sampling.samplers.scheme import DISPERSION, Scheme, Unsuitable, run_pilot_chain
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.generic.adaptation import Adaptation, window_ends
 from pyglmm.sampling.steps.generic.hamiltonian import QUARTER_TURN, Hamiltonian
@@ -145,12 +145,12 @@ class GradientSampler(ABC):
             stored.move_to(tunings[number].position)
             return [Step(Call.of_python(partial(climb, number, stored)))]
 
-        _run(state, self.assemble(state, [tuning.parameters for tuning in tunings], mover, rounds), rounds)
+        run_pilot_chain(state, self.assemble(state, [tuning.parameters for tuning in tunings], mover, rounds), rounds)
         return tunings
 
     def _tune(self, state: State, tunings: list[Tuning], length: int) -> list[Tuning]:
         chain = _GradientChain(self, state, tunings, length, first_window=15, most_steps=self.pilot_steps)
-        _run(state, chain.scheme, length)
+        run_pilot_chain(state, chain.scheme, length)
         return [
             Tuning(old.parameters, stored.position, step.metric, step.tuner.step_sizes[0], step.duration[0])
             for old, (stored, step) in zip(tunings, chain.moves, strict=True)
@@ -213,17 +213,6 @@ class _GradientChain:
             stored.target.point.stale = True
         restore_bounds(self.state)
         scheme.resume()
-
-
-def _run(state: State, scheme: Scheme, iterations: int) -> None:
-    state.tuning = True
-    with stage("Pilot run", iterations) as progress:
-        for state.iteration in range(iterations):
-            for step in scheme.steps:
-                step.call()
-            if refit := scheme.tuning.get(state.iteration + 1):
-                refit()
-            progress.update()
 
 
 def _recentred(tuning: Tuning) -> Tuning:

@@ -7,6 +7,7 @@ from typing import Protocol
 from pyglmm.latent.gaussian import LatentGaussian
 from pyglmm.latent.start import Start
 from pyglmm.latent.state import State
+from pyglmm.progress import stage
 from pyglmm.sampling.steps.base import Step
 
 DISPERSION = 1.5  # of the chains' starting points about a pilot's estimate, in posterior standard deviations
@@ -50,12 +51,27 @@ class Scheme:
     resume: Callable[[], None] = lambda: None  # to call once the memory has been restored
 
 
+def run_pilot_chain(state: State, scheme: Scheme, iterations: int) -> None:
+    """Run a scheme's steps with their tuning, and store nothing."""
+    state.tuning = True
+    with stage("Pilot run", iterations) as progress:
+        for state.iteration in range(iterations):
+            for step in scheme.steps:
+                step.call()
+            if refit := scheme.tuning.get(state.iteration + 1):
+                refit()
+            progress.update()
+
+
 class Sampler(Protocol):
     """A way of sampling one model. All chains share it, and `bind` makes the steps of one chain."""
 
     name: str  # by which `choose` gives the same kind of sampler again
     description: str  # for people to read. No decision may rest on it
     factors_equations: bool  # whether its iterations factor the equations of all the effects together
-    burnin: int  # the number of iterations that usually suffices
+
+    @property
+    def burnin(self) -> int:
+        """The number of iterations that usually suffices."""
 
     def bind(self, state: State, start: Start, burnin: int) -> Scheme: ...

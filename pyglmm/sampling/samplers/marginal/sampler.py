@@ -1,14 +1,16 @@
 """The marginal sampler: φ moves with the effects and latent variables whitened, so that it is not tied to them."""
 
+import math
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pyglmm.compiled import Call, kernel
-from pyglmm.compiled.random import fill_normal
+from pyglmm.compiled.random import Random, fill_normal
 from pyglmm.latent.gaussian import LatentGaussian
 from pyglmm.latent.start import Start
-from pyglmm.latent.state import State
+from pyglmm.latent.state import State, new_state
 from pyglmm.sampling.contributions import Contributions
 from pyglmm.sampling.samplers.costs import gibbs_burnin
 from pyglmm.sampling.samplers.marginal import holding, site_fitting
@@ -20,7 +22,11 @@ from pyglmm.sampling.samplers.marginal.proposals.mixture import ProposalMixture,
 from pyglmm.sampling.samplers.marginal.proposals.skew_t import SkewT
 from pyglmm.sampling.samplers.marginal.proposals.surrogate import new_surrogate
 from pyglmm.sampling.samplers.marginal.proposals.transfer import Transfers
-from pyglmm.sampling.samplers.scheme import DISPERSION, Scheme
+from pyglmm.sampling.samplers.marginal.survey import SurveyedPosterior
+from pyglmm.sampling.samplers.scheme import DISPERSION, Scheme, Unsuitable, run_pilot_chain
+from pyglmm.sampling.samplers.strata.pilot import StrataPilot, learn_strata, trajectory
+from pyglmm.sampling.samplers.strata.sampler import StandInProposer, propose_from_stand_in
+from pyglmm.sampling.samplers.strata.stand_in import StandIn
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.generic.adaptation import window_ends
 from pyglmm.sampling.steps.generic.hamiltonian import Hamiltonian
@@ -32,13 +38,24 @@ from pyglmm.sampling.steps.gibbs.latents import draw_between
 from pyglmm.sampling.targets.coordinates import Parameterisation
 from pyglmm.sampling.targets.marginal import Pair, current, factorise, marginal_target, set_effects, write_state
 from pyglmm.sampling.targets.noise import noise_target
+from pyglmm.sampling.targets.sites import PseudoData
 
 _FIRST_WINDOW = 40
 _SLOW = 2e6  # the cost of an iteration, above which burn-in is cut
+_FEWEST_SURVEYED = 6  # coordinates of φ. With fewer, burn-in finds good proposals in spite of the noise from ε
+_WORTH_SURVEYING = 2e7  # the cost of an iteration, times the square of the number of coordinates
+_SCOUTING = 100  # iterations that find the middle of the posterior, and the sites there, before a survey
+_BURNIN_AFTER_SURVEY = 100
+_FRESH_DRAWS, _MOST_TRAJECTORIES = 1.5, 20  # of the stand-in, in one proposal
 FEW_COORDINATES = 8  # of φ
 _MOST_NOISE_STEPS = 32  # of a Hamiltonian trajectory of ε
 _NOISE_ACCEPTANCE = 0.88  # it is high, since a rejection also wastes most of that iteration's move of φ
 _NOISE_DURATION = 1.95  # it is past a quarter turn, which makes up for the rejections
+
+
+class _Survey(NamedTuple):
+    stand_in: StrataPilot
+    pseudo: list[PseudoData]
 
 
 class MarginalSampler:
@@ -51,11 +68,17 @@ class MarginalSampler:
         self.description = f"marginal, {analysis.method.name} solver"
         self.in_blocks = bool(layout.model.field_parameters) and len(pilot.mode) > FEW_COORDINATES
         self.iteration_cost = 2 * analysis.cost + (100 if pilot.pseudo else 10) * len(layout.records)
-        self.burnin = max(self._burnin(), gibbs_burnin(layout) * bool(layout.model.contributions))
+
+    @cached_property
+    def burnin(self) -> int:
+        layout = self.layout
+        return max(self._burnin(), gibbs_burnin(layout) * bool(layout.model.contributions))
 
     def _burnin(self) -> int:
         """Choose the burn-in. Most of it refines the proposals, which does not pay if iterations are slow."""
         dimension = len(self.pilot.mode)
+        if self.survey:
+            return _BURNIN_AFTER_SURVEY
         if self.in_blocks:
             return 400 if self.layout.gaussian else 800
         if self.layout.model.responses.heteroscedastic:
@@ -65,7 +88,31 @@ class MarginalSampler:
 
     def bind(self, state: State, start: Start, burnin: int) -> Scheme:
         windows = window_ends(burnin, _FIRST_WINDOW, settling=max(burnin // 20, 10))
-        return _MarginalChain(self, state, windows).scheme(start)
+        chain = _MarginalChain(self, state, windows)
+        if self.survey:
+            chain.adopt(self.survey)
+        return chain.scheme(start)
+
+    @cached_property
+    def survey(self) -> _Survey | None:
+        """Fit a stand-in to φ's posterior for all the chains, if there are sites and it is worth the work."""
+        model = self.layout.model
+        size = len(self.pilot.mode)
+        worthwhile = size >= _FEWEST_SURVEYED and size**2 * self.iteration_cost > _WORTH_SURVEYING
+        unlike_strata = model.contributions or model.field_parameters or model.responses.heteroscedastic
+        if not (self.pilot.pseudo and worthwhile) or unlike_strata or any(c.prior.recentres for c in model.components):
+            return None
+        state = new_state(self.layout, Random.seeded(0))
+        scout = _MarginalChain(self, state, [_SCOUTING // 2, _SCOUTING])
+        run_pilot_chain(state, scout.scheme(Start()), _SCOUTING)
+        scout.pair.here.coordinates.phi[:] = scout.mixture.visited(_SCOUTING).mean(axis=0)
+        scout.recover()
+        try:
+            posterior = SurveyedPosterior(self.layout, scout.pair.here, scout.hamiltonian.step().call)
+            strata = posterior.strata(np.random.default_rng(0))
+            return _Survey(learn_strata(self.gaussian, posterior, strata), scout.pseudo)
+        except (Unsuitable, np.linalg.LinAlgError):  # the chains then learn their own proposals
+            return None
 
 
 class _MarginalChain:
@@ -83,9 +130,28 @@ class _MarginalChain:
             state, self.target, reference, surrogate, Transfers.of(layout.model), max(windows, default=0)
         )
         self.sums = site_fitting.new_site_sums(layout, self.pseudo)
-        self.helper = Slot(calls=[])
+        self.helper, self.centre = Slot(calls=[]), self.pilot.mode
         self.in_blocks = sampler.in_blocks
         self.blockwise = self.new_blockwise() if layout.model.field_parameters else None
+
+    def adopt(self, survey: _Survey) -> None:
+        """Take the survey's sites, and propose by Hamiltonian trajectories on its stand-in."""
+        pilot, aside = survey.stand_in, new_state(self.layout, self.state.rng)  # its moves are not the chain's
+        for data, fitted in zip(self.pseudo, survey.pseudo, strict=True):
+            for array, values in zip(data.memory, fitted.memory, strict=True):
+                array[...] = values
+        stored = StandIn.of(pilot.strata, self.parameters).target()
+        proposer = StandInProposer(
+            move=self.mixture.move,
+            stand_in=stored.target,
+            position=stored.position,
+            trajectory=trajectory(aside, stored, pilot.metric, pilot.step_size, pilot.duration).step().call,
+            trajectories=math.ceil(min(_FRESH_DRAWS / pilot.efficiency, _MOST_TRAJECTORIES)),
+            walks=0.0,
+            root=pilot.metric.root,
+        )
+        self.mixture.use_stand_in(Call.of(propose_from_stand_in, proposer), pilot.draws)
+        self.centre = self.mixture.reference.pivot.copy()
 
     def new_blockwise(self) -> Blockwise:
         """Make the proposal that moves φ block by block. If φ has few coordinates, each is a block."""
@@ -111,18 +177,24 @@ class _MarginalChain:
         tuning = {end: partial(self.tune, end) for end in self.windows}
         return Scheme(steps, completion + latents.missing(state), tuning, self.resume)
 
-    def noise_steps(self) -> list[Step]:
+    @cached_property
+    def hamiltonian(self) -> Hamiltonian:
+        """The move of all of ε."""
         pair, metric = self.pair, Metric.identity(len(self.pair.here.noise))
         hamiltonian = Hamiltonian.of(self.state, noise_target(pair), metric, 0.5, _MOST_NOISE_STEPS)
         hamiltonian.tuner.goal, hamiltonian.duration[0] = _NOISE_ACCEPTANCE, _NOISE_DURATION
+        return hamiltonian
+
+    def noise_steps(self) -> list[Step]:
+        pair = self.pair
         local = [local_noise(pair)] if len(pair.here.noise) > len(pair.here.gaussian.mean) else []
-        return [*local, hamiltonian.step(), site_fitting.observer(pair, self.sums)]
+        return [*local, self.hamiltonian.step(), site_fitting.observer(pair, self.sums)]
 
     def begin(self, start: Start) -> None:
         here, jitter = self.pair.here, np.zeros(len(self.pilot.mode))
         fill_normal(self.state.rng, jitter)
         fill_normal(self.state.rng, here.noise)
-        dispersed = self.pilot.mode + DISPERSION * self.mixture.reference.root @ jitter
+        dispersed = self.centre + DISPERSION * self.mixture.reference.root @ jitter
         here.coordinates.phi[:] = self.parameters.start(start) if start.matrices else dispersed
         self.recover()
 

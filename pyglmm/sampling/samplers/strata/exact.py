@@ -8,7 +8,9 @@ import numpy as np
 from pyglmm.compiled.random import Random
 from pyglmm.latent.factorisation import differentiate, factorise
 from pyglmm.latent.gaussian import LatentGaussian
+from pyglmm.latent.start import Start
 from pyglmm.latent.state import new_state
+from pyglmm.sampling.samplers.mode import find_mode
 from pyglmm.sampling.targets.coordinates import Parameterisation, pull_back, transform
 
 
@@ -29,6 +31,10 @@ class ExactPosterior:
         self.here, self.by_covariances = gaussian.factorisation(self.state), np.zeros_like(self.state.covariances)
         self.slopes = gaussian.derivatives(self.here, self.by_covariances)
         self.restart(parameters)
+
+    def climb(self, parameters: Parameterisation) -> np.ndarray:
+        """Give a point near the mode."""
+        return find_mode(self.log_density, parameters.start(Start()), 3.0, self.gradient)
 
     def restart(self, parameters: Parameterisation) -> None:
         """Take other charts, and forget the observations."""

@@ -12,15 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyglmm.latent.gaussian import LatentGaussian
-from pyglmm.latent.start import Start
 from pyglmm.latent.state import State
 from pyglmm.progress import stage
 from pyglmm.sampling.diagnostics import effective_size
-from pyglmm.sampling.samplers.mode import curvature_from_gradients, find_mode, laplace_root
+from pyglmm.sampling.samplers.mode import curvature_from_gradients, laplace_root
 from pyglmm.sampling.samplers.scheme import Unsuitable
 from pyglmm.sampling.samplers.strata.exact import ExactPosterior
 from pyglmm.sampling.samplers.strata.fitting import fit_stand_in
-from pyglmm.sampling.samplers.strata.selection import choose_strata
+from pyglmm.sampling.samplers.strata.selection import Stratum, choose_strata
 from pyglmm.sampling.samplers.strata.stand_in import StandIn
 from pyglmm.sampling.samplers.strata.strata import Strata
 from pyglmm.sampling.steps.generic.adaptation import Adaptation
@@ -75,9 +74,14 @@ def trajectory(state: State, stored: Stored, metric: Metric, step_size: float, d
 
 
 @stage("Pilot run")
-def learn_strata(gaussian: LatentGaussian) -> StrataPilot:
-    """Give the stand-in that did best in its round. A later fit has more to go on, but may have a false peak."""
-    learner = _Learner(gaussian)
+def learn_strata(
+    gaussian: LatentGaussian, exact: ExactPosterior | None = None, strata: list[Stratum] | None = None
+) -> StrataPilot:
+    """Give the stand-in that did best in its round. A later fit has more to go on, but may have a false peak.
+
+    A model with sites gives its own `exact` posterior and `strata`.
+    """
+    learner = _Learner(gaussian, exact, strata)
     pilot, tried = learner.run_round(), []  # the first round only shows how far the fences must stand
     for turn in range(_MOST_ROUNDS):
         fit_stand_in(learner.strata, learner.stand_in, learner.exact.observations, pilot.draws)
@@ -100,13 +104,14 @@ def _acceptance(errors: np.ndarray) -> float:
 
 
 class _Learner:
-    def __init__(self, gaussian: LatentGaussian) -> None:
+    def __init__(self, gaussian: LatentGaussian, exact: ExactPosterior | None, strata: list[Stratum] | None) -> None:
         layout, self.rng, parameters = gaussian.layout, np.random.default_rng(0), Parameterisation.of(gaussian.layout)
-        self.strata, size = Strata(layout, choose_strata(layout, self.rng), parameters.dimension), parameters.dimension
+        strata = strata or choose_strata(layout, self.rng)
+        self.strata, size = Strata(layout, strata, parameters.dimension), parameters.dimension
         if not size or self.strata.coefficient_count > _MOST_COEFFICIENTS:
             raise Unsuitable(f"it has {'too many' if size else 'no'} (co)variances to estimate", "Simplify the model.")
-        exact = self.exact = ExactPosterior(gaussian, parameters)
-        mode = find_mode(exact.log_density, parameters.start(Start()), 3.0, exact.gradient)
+        exact = self.exact = exact or ExactPosterior(gaussian, parameters)
+        mode = exact.climb(parameters)
         self.parameters, self.mode = parameters.recentred(mode)
         exact.restart(self.parameters)
         self.floor = exact.log_density(self.mode) - len(mode) - 5

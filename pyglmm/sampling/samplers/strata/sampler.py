@@ -65,7 +65,7 @@ class StrataSampler:
         factorise(pair.here)
         state.covariances[:] = pair.here.state.covariances
         move = Move.of(state, target := marginal_target(pair))
-        proposer = _Proposer(
+        proposer = StandInProposer(
             move=move,
             stand_in=stored.target,
             position=stored.position,
@@ -75,7 +75,7 @@ class StrataSampler:
             root=metric.root,
         )
         memory = *pair.memory, *parameters.memory, *metric.memory
-        proposal = Proposal(move, Call.of(_propose, proposer), Call.of(learn_nothing, move), memory)
+        proposal = Proposal(move, Call.of(propose_from_stand_in, proposer), Call.of(learn_nothing, move), memory)
         completion = [Step(Call.of(write_state, pair)), *latents.missing(state)]
 
         def resume() -> None:
@@ -94,7 +94,7 @@ class StrataSampler:
             phi[:] = self.pilot.position
 
 
-class _Proposer(Struct):
+class StandInProposer(Struct):
     move: Move
     stand_in: Target
     position: Vector  # on the stand-in
@@ -105,7 +105,7 @@ class _Proposer(Struct):
 
 
 @kernel
-def _propose(proposer: _Proposer) -> None:
+def propose_from_stand_in(proposer: StandInProposer) -> None:
     move, stand_in = proposer.move, proposer.stand_in
     if uniform(move.rng) < proposer.walks:
         step = scratch(move.origin.shape)

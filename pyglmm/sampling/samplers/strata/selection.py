@@ -45,16 +45,17 @@ class Stratum:
     vectors: dict[Component, np.ndarray]  # v, for each field that has a part in V
 
 
-def choose_strata(layout: Layout, rng: np.random.Generator) -> list[Stratum]:
-    chooser = _Chooser(layout, rng)
+def choose_strata(layout: Layout, rng: np.random.Generator, site_variances: np.ndarray | None = None) -> list[Stratum]:
+    """Choose the strata. With a variance for each record, they are those of the sites' Gaussian model."""
+    chooser = _Chooser(layout, rng, site_variances)
     return [stratum for term in layout.model.terms for stratum in chooser.strata_of(term)]
 
 
 class _Chooser:
-    def __init__(self, layout: Layout, rng: np.random.Generator) -> None:
+    def __init__(self, layout: Layout, rng: np.random.Generator, site_variances: np.ndarray | None) -> None:
         model = self.model = layout.model
         self.variant, self.rng, components = layout.variant, rng, model.components
-        self.observed = model.responses.kind == Kind.OBSERVED
+        self.observed, self.site_variances = model.responses.kind != Kind.MISSING, site_variances
         weighted = sparse.diags_array(model.responses.root_weights)
         designs = [weighted @ c.design if c in model.random_components else c.design for c in components]
         self.design = sparse.hstack(designs, format="csr")
@@ -147,7 +148,11 @@ class _Chooser:
             for number in np.unique(of).tolist()
             if (component := self.model.components[number]).field
         }
-        return Stratum(size, levels, i * size + j, cells, products.data, vectors)
+        elements, weights = i * size + j, products.data
+        if self.site_variances is not None:  # these are constants, and the source in the zero cell is 1
+            elements, cells = np.r_[elements, : size**2], np.r_[cells, [self.model.zero_cell] * size**2]
+            weights = np.append(weights, summaries * self.site_variances[records] @ summaries.T)
+        return Stratum(size, levels, elements, cells, weights, vectors)
 
     def _vector(self, component: Component, loadings: np.ndarray) -> np.ndarray:
         """Smooth a summary's loadings on a field, or else noise, by that field with parameters from their prior."""

@@ -79,8 +79,11 @@ class StandIn(Struct):
     def of(cls, strata: Strata, parameters: Parameterisation) -> "StandIn":
         elements, count = strata.map.shape
         sources = np.zeros(count)
-        coordinates = parameters.coordinates(sources, np.zeros(0), gradients=True)
+        one = strata.layout.model.zero_cell
+        sources[one], cutpoints = 1, slice(one + 1, one + 1 + strata.layout.cutpoint_slices[-1].stop)
+        coordinates = parameters.coordinates(sources, sources[cutpoints], gradients=True)
         by_sources = coordinates.by_covariances
+        coordinates.by_cutpoints = by_sources[cutpoints]
         fields = [_Field.of(field, strata.layout.model, sources, by_sources) for field in strata.fields]
         return cls(
             point=Point(position=coordinates.phi, gradient=coordinates.gradient),

@@ -54,7 +54,8 @@ class FieldSources:
 
 
 class Strata:
-    """The elements of every V are one linear map of the *sources*: the model's matrices, and then those of `fields`.
+    """The elements of every V are one linear map of the *sources*: the model's matrices, a 1, any cutpoints, and then
+    the matrices of `fields`.
 
     The correction is a quadratic in x, which is `projection` times the elements of every V⁻¹, less `origin`.
     """
@@ -83,7 +84,7 @@ class Strata:
     def _place_sources(self, strata: list[Stratum]) -> tuple[np.ndarray, int]:
         """Set `fields`. Give the source of each product of each stratum, and the number of the sources."""
         model, sources = self.layout.model, {stratum: stratum.cells.copy() for stratum in strata}
-        end = model.zero_cell + 1
+        end = model.zero_cell + 1 + self.layout.cutpoint_slices[-1].stop
         for component in model.components:
             if not component.field or not (users := [stratum for stratum in strata if component in stratum.vectors]):
                 continue

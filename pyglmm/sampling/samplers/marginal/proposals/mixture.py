@@ -23,6 +23,7 @@ _MENU = np.array([(1.0, 30), (1.0, 4), (0.75, 10), (0.45, 10), (0.2, 10), (0.05,
 _TRANSFER = len(_MENU)
 _FIRST_SHARES = (0.3, 0.1, 0.2, 0.2, 0.1, 0.1, 0.1, 0.0)
 _ROUGH_SHARES = (0.03, 0.03, 0.65, 0.2, 0.03, 0.01, 0.05, 0.0)
+_STAND_IN = 0.75  # the least share of a stand-in, since the burn-in after a survey is too short to judge it
 _RESERVED = 0.08  # the share that is spread over all moves
 _LITTLE_HEADWAY = 0.6  # as the mean squared jump of a standardised coordinate, which is 2 for independent draws
 
@@ -36,7 +37,8 @@ class ProposalMixture(Struct):
     reference: SkewT
     surrogate: Surrogate
     transfers: Transfers
-    short_chain: Call
+    short_chain: Call  # proposes from the surrogate, or from a surveyed stand-in that takes its place
+    surveyed: int = 0
     shares: Vector  # of each kind of move
     chosen: int = 0  # the kind of move that was last drawn
     stalled: Vector  # one number: 1 if the moves make little headway
@@ -64,10 +66,21 @@ class ProposalMixture(Struct):
         """Give the values of φ in the iterations up to `end`, but for the first few."""
         return self.log[end // 6 : end, _PHI : _PHI + len(self.reference.mean)]
 
+    def use_stand_in(self, propose: Call, draws: np.ndarray) -> None:
+        """Propose from a stand-in in place of the surrogate, and fit the other moves to draws from it."""
+        self.short_chain, self.surveyed = propose, True
+        self.reference.refit(draws, np.ones(len(draws)), effective=len(draws) / 4)
+        self.transfers.refit(self.reference.root)
+        self.shares[:] = _with_stand_in(self.shares)
+
     def proposal(self) -> Proposal:
         fitted = *self.reference.memory, *surrogate.memory(self.surrogate), self.transfers.cumulative
         memory = self.shares, self.stalled, self.log, *fitted
         return Proposal(self.move, Call.of(_draw, self), Call.of(_log_outcome, self), memory)
+
+
+def _with_stand_in(shares: np.ndarray) -> np.ndarray:
+    return (1 - _STAND_IN) * shares + _STAND_IN * (np.arange(len(shares)) == len(shares) - 1)
 
 
 def _possible(shares: tuple[float, ...], transfers: Transfers) -> np.ndarray:
@@ -125,13 +138,16 @@ def retune(mixture: ProposalMixture, end: int, last: bool, rough: bool) -> None:
     fall = -(log[:, _LIKELIHOOD_CHANGE] + log[:, _PRIOR_CHANGE])
     usable = np.flatnonzero(np.abs(fall) < 30)
     weight = 1 / (1 + np.maximum(np.abs(fall[usable]) - 2, 0)) ** 2
-    surrogate.fit(mixture.surrogate, before[usable], proposed[usable], log[usable, _LIKELIHOOD_CHANGE], weight)
+    if not mixture.surveyed:
+        surrogate.fit(mixture.surrogate, before[usable], proposed[usable], log[usable, _LIKELIHOOD_CHANGE], weight)
 
     recent = slice(len(log) - end // 2, None)
     mixture.stalled[0] = gains[recent].mean() < (
         _LITTLE_HEADWAY if last else _LITTLE_HEADWAY / 3
     )  # early windows ask less
     mixture.shares[:] = _shares(mixture, log[recent, _MOVE].astype(int), gains[recent], last)
+    if mixture.surveyed:
+        mixture.shares[:] = _with_stand_in(mixture.shares)
 
 
 def _shares(mixture: ProposalMixture, moves: np.ndarray, gains: np.ndarray, last: bool) -> np.ndarray:
@@ -142,7 +158,7 @@ def _shares(mixture: ProposalMixture, moves: np.ndarray, gains: np.ndarray, last
     weight = np.where(np.arange(count) == _TRANSFER, 0, merit.clip(max=1) ** 12 + 1e-12)
     # The surrogate improves with each fit, so it gets a fair trial every time but the last.
     weight[-1] = max(weight[-1], 0 if last and (moves == count - 1).any() else weight[:-1].sum())
-    weight[-1] *= mixture.surrogate.radius[0] > 0
+    weight[-1] *= mixture.surveyed or mixture.surrogate.radius[0] > 0
     # A transfer moves two coordinates alone, so it goes with the best of the others and never takes their place.
     weight[_TRANSFER] = weight.sum() * min(merit[_TRANSFER], 1) ** 2 * can_transfer
     reserved = np.append(np.ones(_TRANSFER), [can_transfer, 0])
