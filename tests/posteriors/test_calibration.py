@@ -57,7 +57,7 @@ def test_gibbs_steps_keep_the_joint_distribution(name, rng):
     kept = np.arange(layout.effects.stop, dtype=np.uint32)
     chain = Chain(layout, sampler, Start(), np.random.SeedSequence(1), 0, kept, samples=0)
     rng = monte_carlo_rng()
-    state, draws = chain.state, np.empty((iterations, len(kept)))
+    state, draws = chain.loop.state, np.empty((iterations, len(kept)))
     for i in range(iterations):
         for group, shape in zip(state.groups, layout.shapes, strict=True):
             residuals = np.linalg.cholesky(state.covariances[shape.cells]) @ rng.normal(size=group.latent.shape)

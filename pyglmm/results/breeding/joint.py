@@ -33,9 +33,9 @@ def _further_draws(posterior: Posterior, count: int, whole: int) -> Iterator[np.
     spacing = max(posterior.iterations // whole, 1)
 
     def advance(running: Chain) -> np.ndarray:
-        for _ in running.advance(running.state.iteration - running.extra_burnin + spacing, run.thin):
+        for _ in running.advance(running.iteration + spacing, run.thin):
             pass
-        return running.state.values[: posterior.layout.reported.stop].copy()
+        return running.whole_values()[: posterior.layout.reported.stop].copy()
 
     with one_blas_thread():
         chains = [job.chain(number, run.burnin, snapshot) for number, snapshot in enumerate(run.chains)]

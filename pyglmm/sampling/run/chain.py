@@ -74,22 +74,6 @@ class _Loop(Struct):
     spacing: int = 1
 
 
-@dataclass(frozen=True)
-class _WholeState:
-    """A view of a pruned model's state, whose values are drawn for the whole model when they are asked for."""
-
-    loop: _Loop
-
-    @property
-    def iteration(self) -> int:
-        return self.loop.state.iteration
-
-    @property
-    def values(self) -> Vector:
-        self.loop.widen[0]()
-        return self.loop.whole
-
-
 class Chain:
     """A sampler bound to a state of its own.
 
@@ -145,9 +129,14 @@ class Chain:
         _iterate(self.loop, 0)  # compile now
 
     @property
-    def state(self) -> "State | _WholeState":
-        """Where the chain is, in terms of the whole model."""
-        return _WholeState(self.loop) if self.widening else self.loop.state
+    def iteration(self) -> int:
+        return self.loop.state.iteration - self.extra_burnin
+
+    def whole_values(self) -> Vector:
+        """Give the whole model's values, which the chain will overwrite. Any pruned effects are drawn now."""
+        for step in self.loop.widen:
+            step()
+        return self.loop.whole
 
     def advance(self, until: int, thin: int) -> Iterator[int]:
         """Run to an iteration, pausing every fraction of a second to yield how many more are done."""
@@ -180,7 +169,7 @@ class Chain:
         """Record where the chain is. The stored draws are not copied, since they never change."""
         loop, (sums, squares) = self.loop, self._sums()
         return Snapshot(
-            iteration=self.loop.state.iteration - self.extra_burnin,
+            iteration=self.iteration,
             thin=loop.thin,
             draws=loop.draws[: loop.stored],
             samples=loop.samples[: loop.sampled].copy(),
