@@ -30,7 +30,9 @@ def effective_size(draws: np.ndarray, ranked: bool = True) -> np.ndarray:
         correlation = 1 - (covariance[0] * length / (length - 1) - covariance) / pooled
     correlation[0] = 1
     pairs = np.minimum.accumulate(correlation[::2] + correlation[1::2])
-    time = np.maximum(2 * np.maximum(pairs, 0).sum(axis=0) - 1, 1 / np.log10(chains * length))
+    ending = np.take_along_axis(correlation[::2], (pairs <= 0).argmax(axis=0)[None], axis=0)[0]
+    ending = np.where(pairs[-1] <= 0, ending.clip(0), 0)  # the even lag of the first pair that is left out still counts
+    time = np.maximum(2 * np.maximum(pairs, 0).sum(axis=0) - 1 + ending, 1 / np.log10(chains * length))
     return np.where(np.ptp(draws, axis=(0, 1)) > 0, chains * length / time, np.nan)
 
 

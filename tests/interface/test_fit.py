@@ -129,7 +129,7 @@ def test_arviz_gets_labelled_draws_and_agrees_on_diagnostics(bivariate):
     np.testing.assert_array_equal(exported.posterior["VCV"].sel(component=name), by_chain(bivariate.VCV[name]))
     draws = by_chain(bivariate.VCV)
     np.testing.assert_allclose(r_hat(draws), arviz.rhat(exported)["VCV"], rtol=1e-6)
-    np.testing.assert_allclose(effective_size(draws), arviz.ess(exported)["VCV"], rtol=0.03)
+    np.testing.assert_allclose(effective_size(draws), arviz.ess(exported)["VCV"], rtol=0.01)
 
 
 @both_samplers
@@ -191,7 +191,7 @@ def test_compare():
 @pytest.mark.parametrize("family", ["gaussian", ["poisson", "threshold"]])
 def test_a_seed_gives_the_same_draws_on_any_workers(sampler, family, monkeypatch):
     """Running until converged takes several rounds, between which an executor rebuilds each chain."""
-    monkeypatch.setattr(driver, "_FIRST_ROUND", 30)
+    monkeypatch.setattr(driver, "_LONGEST_FIRST_ROUND", 30)
     monkeypatch.setattr(driver, "_MOST_DRAWS", 40)
     monkeypatch.setattr(driver, "MOST_ITERATIONS", 200)
     data = CHICKS[:80].assign(score=CHICKS.ticks % 3)
