@@ -3,6 +3,7 @@
 from functools import cached_property
 
 from pyglmm.compiled import Call, kernel
+from pyglmm.compiled.random import fill_normal
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import State
 from pyglmm.sampling.samplers.costs import noncentred_gradient, predictors_alone
@@ -50,6 +51,9 @@ class NonCentredSampler(GradientSampler):
         stored, relocate = noncentred_target(state, parameters[0], self.design)
         steps = mover(0, stored) + exchange_steps(state, self.layout, self.exchanges, stored, parameters[0].dimension)
         steps += centred_draws(state, parameters[0], stored)
+        if contributions.steps and not (whitened := stored.position[parameters[0].dimension :]).any():
+            fill_normal(state.rng, whitened)  # given effects of 0, their multiplier would be drawn from its vague prior
+            stored.move_to(stored.position)
         if contributions.steps:
             steps += [*liabilities, *contributions.steps, Step(relocate()), Step(stored.target.begin)]
         return Scheme(steps, liabilities + latents.missing(state), resume=contributions.resume)
