@@ -136,9 +136,9 @@ def fit(
     sampler
         The default, `"auto"`, takes the fastest exact scheme for the model. Its schemes can also be named:
         `"marginal"`, `"strata"`, `"marginal-hamiltonian"`, `"marginal-series"`, `"collapsed"`, `"spectral"`,
-        `"non-centred"` and `"interweaving"`. The published samplers are `"gibbs"` (Hadfield 2010); `"hybrid"` and
-        `"adaptive"` (Mathew et al. 2012); and, for the hetgaussian family, `"lh"`, `"nx"` and `"nxlh"` (Waagepetersen
-        et al. 2008).
+        `"factor-scores"`, `"non-centred"` and `"interweaving"`. The published samplers are `"gibbs"` (Hadfield 2010);
+        `"hybrid"` and `"adaptive"` (Mathew et al. 2012); and, for the hetgaussian family, `"lh"`, `"nx"` and `"nxlh"`
+        (Waagepetersen et al. 2008).
     solver
         How the mixed model equations are solved: `"auto"`, `"builtin"`, `"cholmod"` or `"pcg"`.
     executor

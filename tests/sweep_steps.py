@@ -139,6 +139,11 @@ SWEEPS = [
     ("spectral", "a singular relationship and a second term", TRAITS | GENOMIC),
     ("spectral", "two dense terms", TRAITS | GENOMIC | {"random": "us(trait):animal + idv(trait):twin"} | TWINS),
     ("marginal-hamiltonian", "two traits", TRAITS),
+    (
+        "factor-scores",
+        "two sites and a second term",
+        ANIMAL | {"random": "fa(factor(col %% 3), 1):animal + pen", "rcov": "idh(factor(col %% 3)):units"},
+    ),
     ("strata", "two traits and a field", {"formula": TWO, "random": FIELD}),
     ("collapsed", "two traits", TRAITS),
     ("spectral", "latent variables", MIXED | {"random": "idv(trait):animal + pen"}),

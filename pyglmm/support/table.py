@@ -92,7 +92,7 @@ RESULT_LIMITS: dict[str, dict[str, str]] = {
 _OF_WAAGEPETERSEN = (features.NOT_HETGAUSSIAN, features.GROUPS, features.FIELD, features.MARKERS)
 
 # What keeps each sampler from fitting a model. A pair does so only if both are there.
-# The first eight are the schemes that "auto" chooses among.
+# The first nine are the schemes that "auto" chooses among.
 SAMPLER_LIMITS: dict[str, tuple[str | tuple[str, ...], ...]] = {
     "marginal": (features.PCG, features.EXPANSION, features.LATENT_CAUSE, (features.VARYING, features.NOT_GAUSSIAN)),
     "marginal-hamiltonian": (features.PCG, features.CHOLMOD, features.NOT_GAUSSIAN, features.EXPANSION),
@@ -114,6 +114,19 @@ SAMPLER_LIMITS: dict[str, tuple[str | tuple[str, ...], ...]] = {
         features.NO_RESIDUAL,
         features.COVU,
         features.RESIDUAL_FIELD,
+        features.VARYING,
+    ),
+    "factor-scores": (
+        features.PCG,
+        features.CHOLMOD,
+        features.BUILTIN,
+        features.NOT_GAUSSIAN,
+        features.EXPANSION,
+        features.COVU,
+        features.GROUPS,
+        features.FIELD,
+        features.MARKERS,
+        features.PATHS,
         features.VARYING,
     ),
     "non-centred": (

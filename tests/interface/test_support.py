@@ -115,6 +115,14 @@ def test_a_sampler_fits_a_feature_unless_the_table_lists_it(name, sampler):
     if sampler == "spectral":  # it needs a term with a column for each trait, and weights need idh residuals
         given["random"] += " + us(trait):id"
         given |= {"rcov": "idh(trait):units"} if name == "weights" else {}
+    if sampler == "factor-scores" and name != "path":  # it needs a related fa() term, alone or beside independent ones
+        given |= {
+            "formula": given["formula"].replace("cbind(a,", "cbind(a, x,"),
+            "rcov": given.get("rcov", "idh(trait):units"),
+        }
+        given |= {"random": given["random"] + " + fa(trait, 1):id", "family": ["gaussian", *given["family"]]}
+        given |= {"ginverse": given.get("ginverse", {}) | {"id": pyglmm.inverse_a(PEDIGREE)}}
+        given |= {"weights": ["w", None, None]} if name == "weights" else {}
     if listed := [(f'sampler="{sampler}"', *limit) for limit in limits if set(limit) <= features_of(name)]:
         assert_refused(lambda: runs(**given), *listed)
     else:

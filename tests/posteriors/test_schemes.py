@@ -202,6 +202,25 @@ def test_factors_in_their_turned_frame(scheme, force):
     assert_gaussian_posterior(fit, KINSHIP)
 
 
+SPARSE = REPEATS.melt(["animal", "pen", "x", "v"], ["a", "b", "c"], "site", "y").drop(
+    [0, 4, 5, 8, 9, *range(11, 24, 2), 26]
+)
+FACTORS, BY_SITE = {"V": 0.5 * np.eye(3), "nu": 8, "loading.V": [0.1, 0.6, 0.3]}, {"V": 0.5 * np.eye(3), "nu": 8}
+SPARSE_TESTING = {
+    "a variance for each site": case("fa(site, 2):animal", [FACTORS], BY_SITE, rcov="idh(site):units"),
+    "singular, with a second term": case("fa(site, 1):animal + pen", [FACTORS, SCALAR], SCALAR, **GENOMIC),
+    "with an offset and a prior mean": case("fa(site, 1):animal", [FACTORS], SCALAR, CORRELATED),
+}
+
+
+@pytest.mark.parametrize("name", SPARSE_TESTING)
+def test_factor_scores(name):
+    """Lines have replicates at some sites and no record at others, and most ids have none at all."""
+    options = {"formula": "y ~ site + x + offset(3 * v)", "data": SPARSE.assign(y=SPARSE.y.mask(SPARSE.index == 2))}
+    fit = run(**SPARSE_TESTING[name] | options, sampler="factor-scores")
+    assert_gaussian_posterior(fit, SINGULAR if "singular" in name else KINSHIP)
+
+
 def test_three_correlated_liabilities(force):
     """They share one factor, over which the chances are integrated. The middle one has a cutpoint."""
     force("non-centred")

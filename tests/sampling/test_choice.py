@@ -1,5 +1,7 @@
 """Which scheme "auto" takes for each kind of structure. No chain is run, so the models can be large."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -35,7 +37,8 @@ def genomic(**options):
 
 @pytest.fixture(autouse=True)
 def without_pilot_runs(monkeypatch):
-    monkeypatch.setattr(choice, "StrataSampler", lambda _: type("Strata", (), {"name": "strata", "expected_cost": 0}))
+    strata = SimpleNamespace(name="strata", expected_cost=0, checked=lambda _: strata)
+    monkeypatch.setattr(choice, "StrataSampler", lambda _: strata)
     monkeypatch.setattr(GradientSampler, "checked", lambda sampler: sampler)
     monkeypatch.setattr(choice._Schemes, "marginal", lambda _: type("Marginal", (), {"name": "marginal"}))
     monkeypatch.setattr(choice._Schemes, "unless_rough", lambda _, marginal: marginal)
@@ -57,6 +60,7 @@ def without_pilot_runs(monkeypatch):
             HERD.assign(dam=HERD.index % 200),
             {"pedigree": PEDIGREE},
         ),
+        ("factor-scores", "t0 ~ site + fa(site, 2):animal", HERD.assign(site=(HERD.index % 8).astype(str)), genomic()),
         ("collapsed", "y ~ (1 | a) + (1 | b)", RATINGS, {}),
         ("non-centred", several("n", 8), HERD[:200], {"family": "poisson"}),
         ("non-centred", several("b", 3) + " + us(trait):animal", HERD, {"pedigree": PEDIGREE, "family": "threshold"}),

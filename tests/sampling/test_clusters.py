@@ -64,7 +64,7 @@ class Mortal:
 
 
 def test_a_broken_executor_leaves_the_draws_so_far_to_go_on_from(monkeypatch):
-    monkeypatch.setattr(driver, "_FIRST_ROUND", 50)
+    monkeypatch.setattr(driver, "_LONGEST_FIRST_ROUND", 50)
     options = {"random": "dam", "nitt": None, "chains": 2}
     with pytest.warns(PyglmmWarning, match="executor failed.*a worker died.*50 draws"):
         part = quick("tarsus ~ sex", CHICKS, executor=Mortal(3), **options)

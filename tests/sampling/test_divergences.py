@@ -57,7 +57,12 @@ def test_arviz_is_told_of_each_divergence_at_the_next_stored_draw(monkeypatch):
     expected = np.column_stack([flags[:, 0], flags[:, 1:993].reshape(4, -1, 8).any(axis=2)])
     np.testing.assert_array_equal(diverging(funnel(thin=8)), expected)
 
-    for name, value in {"MOST_ITERATIONS": 1000, "_MOST_DRAWS": 130, "_FIRST_ROUND": 100, "R_HAT_LIMIT": 0}.items():
+    for name, value in {
+        "MOST_ITERATIONS": 1000,
+        "_MOST_DRAWS": 130,
+        "_LONGEST_FIRST_ROUND": 100,
+        "R_HAT_LIMIT": 0,
+    }.items():
         monkeypatch.setattr(driver, name, value)
     with pytest.warns(PyglmmWarning):
         thinned_on_the_way = funnel(nitt=None, thin=None, target_ess=10)

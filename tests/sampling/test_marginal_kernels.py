@@ -16,7 +16,7 @@ from pyglmm.latent.state import new_state
 from pyglmm.model.build import build_model
 from pyglmm.sampling.samplers.marginal.proposals import surrogate
 from pyglmm.sampling.samplers.marginal.proposals.skew_t import propose
-from pyglmm.sampling.samplers.marginal.proposals.transfer import Transfers, transfer
+from pyglmm.sampling.steps.generic.transfer import Transfers, transfer
 from pyglmm.sampling.targets import marginal
 from pyglmm.sampling.targets.coordinates import Parameterisation, transform
 from pyglmm.sampling.targets.sites import PseudoData

@@ -15,8 +15,8 @@ from pyglmm.model.build import build_model
 from pyglmm.sampling.samplers.marginal.proposals import surrogate
 from pyglmm.sampling.samplers.marginal.proposals.short_chain import partner, short_chain
 from pyglmm.sampling.samplers.marginal.proposals.skew_t import standardise, step_from
-from pyglmm.sampling.samplers.marginal.proposals.transfer import Transfers
 from pyglmm.sampling.steps.generic.metropolis import Move
+from pyglmm.sampling.steps.generic.transfer import Transfers
 from pyglmm.sampling.targets import marginal
 from pyglmm.sampling.targets.coordinates import Parameterisation
 

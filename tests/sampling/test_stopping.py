@@ -30,9 +30,9 @@ def clock(monkeypatch):
     clock.monotonic = lambda: sum(clock.ticks) / 100
 
     def ticking(self, until, thin):
-        while (reached := self.state.iteration) < until:
+        while (reached := self.loop.state.iteration) < until:
             clock.ticks.append(sum(advance(self, min(reached + 10, until), thin)))
-            yield self.state.iteration - reached
+            yield self.loop.state.iteration - reached
 
     monkeypatch.setattr(chain.Chain, "advance", ticking)
     for module in (driver, meter, pools, time_limit):
@@ -102,7 +102,7 @@ def test_a_run_stops_at_the_first_check_at_which_every_parameter_has_converged(m
     lengths, check, order = [], driver._check, convergence._slowest_first
     monkeypatch.setattr(convergence, "_AT_ONCE", 1)
     monkeypatch.setattr(convergence, "_slowest_first", lambda draws: order(draws)[::-1])
-    monkeypatch.setattr(driver, "_FIRST_ROUND", 100)
+    monkeypatch.setattr(driver, "_LONGEST_FIRST_ROUND", 100)
     monkeypatch.setattr(driver, "_check", lambda job, run: lengths.append(run.stored) or check(job, run))
     fit = quick(**UNTIL_CONVERGED | {"thin": 1})
     draws = pd.concat([fit.Sol, fit.VCV], axis=1).to_numpy().reshape(4, -1, 4)

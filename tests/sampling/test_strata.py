@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special, stats
 from support.monte_carlo import assert_above, require_of_draws
-from support.oracles import assert_posterior, grid, log_inverse_gamma, normal_prior, quick
+from support.oracles import assert_mean, assert_posterior, grid, log_inverse_gamma, normal_prior, quick
 
 import pyglmm
 from pyglmm.latent.gaussian import LatentGaussian
@@ -96,3 +97,34 @@ def test_a_model_with_known_variances_is_told_to_use_another_sampler(rng):
     prior = {"G": [pyglmm.Fixed(1)], "R": pyglmm.Fixed(1)}
     with pytest.raises(pyglmm.PyglmmError, match=r'no \(co\)variances to estimate. Use sampler="auto"'):
         quick("a ~ 1", plots(rng), random="g", prior=prior, sampler="strata")
+
+
+@pytest.mark.parametrize(
+    ("groups", "G", "R"),
+    [(20, {"V": 1e-4, "nu": 4}, {"V": 1, "nu": 0.002}), (120, {"V": 1e-6, "nu": 0.002}, {"V": 1e-6, "nu": 0.002})],
+    ids=["the prior makes a second mode", "the data cannot tell the variances apart"],
+)
+@pytest.mark.filterwarnings("ignore::pyglmm.PyglmmWarning")
+def test_both_modes_have_their_weight(groups, G, R):
+    """The records are the normal quantiles, so that the first model has two modes under any seed."""
+    size = 120 // groups
+    means, within = (stats.norm.ppf((np.arange(count) + 0.5) / count) for count in (groups, size))
+    data = pd.DataFrame({"y": np.add.outer(0.98 * means, 1.02 * within).ravel(), "g": np.arange(120) // size})
+    prior = {"B": normal_prior(1, 1e10), "G": [G], "R": R}
+    fit = quick("y ~ 1", data, random="g", prior=prior, sampler="strata", nitt=6000, burnin=10)
+    x = np.stack(np.meshgrid(*[np.linspace(-24, 3, 500)] * 2)).reshape(2, -1)
+    between, squares = size * np.exp(x[0]) + np.exp(x[1]), size * (0.98 * means) @ (0.98 * means)
+    log_density = log_inverse_gamma(x[0], **G) + log_inverse_gamma(x[1], **R)
+    log_density -= ((groups - 1) * np.log(between) + squares / between) / 2
+    log_density -= ((120 - groups) * x[1] + (data.y @ data.y - squares) / np.exp(x[1])) / 2
+    low = special.softmax(log_density) @ (x[0] < np.log(0.01))
+    assert 0.15 < low < 0.85
+    assert_mean(1.0 * (fit.VCV.g < 0.01), low, "the chance that the variance of g is small")
+
+
+def test_auto_leaves_a_stand_in_that_misses_part_of_the_posterior_and_a_user_is_warned(rng, monkeypatch):
+    monkeypatch.setattr(pilot, "_MOST_MISSED", -1)
+    options = {"formula": "a ~ 1", "data": plots(rng), "rcov": "ar1(col):ar1(row)", "nitt": 30, "burnin": 10}
+    assert quick(**options).diagnostics.scheme.tolist() == ["marginal"]
+    with pytest.warns(pyglmm.PyglmmWarning, match='miss a mode.*Use sampler="auto"'):
+        quick(**options, sampler="strata")

@@ -64,15 +64,15 @@ class Factored(CovariancePrior):
         return turned, np.append(turned._triangle(self.loading_sd[:, None] * standard), position[count:])
 
     def bind(self, chart: Chart, scale: np.ndarray) -> Call:
-        return Call.of(_transform, self._loadings(chart))
+        return Call.of(_transform, self.loadings(chart))
 
     def bind_gradient(self, chart: Chart, scale: np.ndarray) -> Call:
-        return Call.of(_pull_back, self._loadings(chart))
+        return Call.of(_pull_back, self.loadings(chart))
 
-    def _loadings(self, chart: Chart) -> "_Loadings":
+    def loadings(self, chart: Chart) -> "Loadings":
         triangle, columns = np.zeros((2, self.factors, self.size))
         specific = self.specific.struct()
-        return _Loadings(
+        return Loadings(
             chart=chart, sd=self.loading_sd, frame=self.frame, triangle=triangle, columns=columns, specific=specific
         )
 
@@ -95,7 +95,7 @@ class _Turned(Factored):
         return (self.axes,)
 
 
-class _Loadings(Struct):
+class Loadings(Struct):
     chart: Chart
     sd: Vector
     frame: Matrix  # Q
@@ -105,7 +105,7 @@ class _Loadings(Struct):
 
 
 @kernel
-def _set_loadings(loadings: _Loadings) -> float:
+def set_loadings(loadings: Loadings) -> float:
     """Set T, Λ and ψ from the position. Returns their log density."""
     (factors, size), position, at = loadings.triangle.shape, loadings.chart.position, 0
     log_density = transform_variances(loadings.specific, position)
@@ -123,28 +123,43 @@ def _set_loadings(loadings: _Loadings) -> float:
 
 
 @kernel
-def _transform(loadings: _Loadings) -> None:
-    loadings.chart.log_density = _set_loadings(loadings)
+def _transform(loadings: Loadings) -> None:
+    loadings.chart.log_density = set_loadings(loadings)
     multiply(loadings.columns.T, loadings.columns, loadings.chart.matrix)
     for i in range(len(loadings.sd)):
         loadings.chart.matrix[i, i] += loadings.specific.values[i]
 
 
 @kernel
-def _pull_back(loadings: _Loadings) -> None:
+def _pull_back(loadings: Loadings) -> None:
+    by_matrix, by_columns, by_specific = (
+        loadings.chart.by_matrix,
+        scratch(loadings.columns.shape),
+        scratch(loadings.sd.shape),
+    )
+    set_loadings(loadings)
+    multiply(loadings.columns, by_matrix, by_columns)
+    for i in range(len(by_specific)):
+        by_specific[i] = by_matrix[i, i]
+        for j in range(len(by_columns)):
+            by_columns[j, i] *= 2
+    pull_back_loadings(loadings, by_columns, by_specific)
+
+
+@kernel
+def pull_back_loadings(loadings: Loadings, by_columns: Matrix, by_specific: Vector) -> None:
+    """After `set_loadings`, set the chart's gradient from a log likelihood's by Λᵀ and by ψ, which are overwritten."""
     chart, (factors, size), at = loadings.chart, loadings.triangle.shape, 0
-    by_columns, by_triangle, by_log_sd = scratch((factors, size)), scratch((factors, size)), scratch((size,))
-    _set_loadings(loadings)
-    multiply(loadings.columns, chart.by_matrix, by_columns)
+    by_triangle = scratch((factors, size))
     for j in range(factors):
         for i in range(size):
             by_columns[j, i] *= loadings.sd[i]
     multiply(by_columns, loadings.frame, by_triangle)
     for i in range(size):
-        by_log_sd[i] = 2 * chart.by_matrix[i, i] * loadings.specific.values[i]
+        by_specific[i] *= 2 * loadings.specific.values[i]  # it is now by the log of the sd
         for j in range(min(i + 1, factors)):
-            chart.gradient[at] = 2 * by_triangle[j, i] - loadings.triangle[j, i]
+            chart.gradient[at] = by_triangle[j, i] - loadings.triangle[j, i]
             if i == j < factors - 1:
                 chart.gradient[at] += (factors - 1 - j) / loadings.triangle[j, j]
             at += 1
-    pull_back_variances(loadings.specific, chart.position, by_log_sd, chart.gradient)
+    pull_back_variances(loadings.specific, chart.position, by_specific, chart.gradient)

@@ -23,6 +23,8 @@ from pyglmm.sampling.samplers.marginal.roughness import remainder_roughness
 from pyglmm.sampling.samplers.marginal.sampler import FEW_COORDINATES, MarginalSampler
 from pyglmm.sampling.samplers.noncentred.sampler import NonCentredSampler
 from pyglmm.sampling.samplers.scheme import Sampler, Unsuitable
+from pyglmm.sampling.samplers.scores.sampler import ScoresSampler
+from pyglmm.sampling.samplers.scores.sites import Trials
 from pyglmm.sampling.samplers.series import SeriesSampler
 from pyglmm.sampling.samplers.spectral.sampler import SpectralSampler
 from pyglmm.sampling.samplers.strata.sampler import StrataSampler
@@ -31,6 +33,20 @@ from pyglmm.sampling.targets.marginal import approximated_parts, with_sites
 from pyglmm.support.table import SAMPLER_LIMITS
 
 SAMPLERS = ("auto", *SAMPLER_LIMITS)
+_BY_COST = [
+    "interweaving",
+    "marginal",
+    "non-centred",
+    "strata",
+    "marginal-hamiltonian",
+    "collapsed",
+    "spectral",
+    "factor-scores",
+]
+_LACKING = {  # why a scheme may have no option at all
+    "spectral": "it has no random term whose levels and columns make a table of the records",
+    "factor-scores": "it is not a related fa() term with independent residuals, beside a few other effects",
+}
 
 # A marginal iteration is worth about this many Gibbs iterations, so a factor may cost as many iterative solves.
 _WORTH = 20.0
@@ -54,7 +70,7 @@ def choose(name: str, layout: Layout, solver: str, slice_binary: bool) -> Sample
         others = f"These can: {listing(['auto', *able], len(SAMPLERS))}." if able else "Nor can any other sampler."
         raise PyglmmError(f'sampler="{name}" cannot fit a model with {obstacle}. {others}')
     try:
-        return _Schemes(layout, solver, slice_binary, math.inf).cheapest([name])
+        return _Schemes(layout, solver, slice_binary, math.inf, named=True).cheapest([name])
     except Unsuitable as reason:
         raise PyglmmError(f'sampler="{name}" cannot fit this model, because {reason}. Use sampler="auto".') from None
 
@@ -97,7 +113,7 @@ def _candidates(layout: Layout) -> Iterator[tuple[list[str], float]]:
     elif model.contributions:
         yield ["interweaving"], 1.0
         yield ["marginal"], math.inf
-    yield ["interweaving", "marginal", "non-centred", "strata", "marginal-hamiltonian", "collapsed", "spectral"], _WORTH
+    yield _BY_COST, _WORTH
     yield ["nxlh"], math.inf
     yield ["lh"], math.inf
 
@@ -118,11 +134,12 @@ class _Schemes:
     solver: str
     slice_binary: bool
     worth: float
+    named: bool = False  # whether the user asked for one scheme
 
     def cheapest(self, names: list[str]) -> Sampler:
         """Refine the least bound until it is a cost, and build that scheme. If it is unsuitable, go on to the next."""
         options = [option for name in names for option in self.options(name, alone=len(names) == 1)]
-        reason = Unsuitable("it has no random term whose levels and columns make a table of the records", "")
+        reason = Unsuitable(_LACKING.get(names[0], ""), "")
         while options:
             best = min(options, key=lambda option: option.cost)
             try:
@@ -160,13 +177,16 @@ class _Schemes:
                     partial(self.cost, costs.marginal_hamiltonian),
                 )
             case "strata":
-                learnt = cache(lambda: StrataSampler(self.differentiable))
+                learnt = cache(lambda: StrataSampler(self.differentiable).checked(self.named))
                 yield _Option(
                     costs.strata(layout, factor),
                     learnt,
                     partial(self.cost, costs.strata),
                     lambda: learnt().expected_cost,
                 )
+            case "factor-scores":
+                if trials := Trials.find(layout):
+                    yield _Option(costs.scores(trials), lambda: ScoresSampler(trials).checked())
             case "marginal-series":
                 yield _Option(0.0, lambda: SeriesSampler(layout, with_inverse).checked())
             case "collapsed":

@@ -16,6 +16,7 @@ from pyglmm.linalg.ordering import DENSE_SPEEDUP
 from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Component
 from pyglmm.model.terms.markers import MarkerTerm
+from pyglmm.sampling.samplers.scores.sites import Trials
 from pyglmm.sampling.samplers.strata.strata import MOST_CORRECTED
 from pyglmm.sampling.targets.coordinates import Parameterisation
 from pyglmm.sampling.targets.marginal import approximated_shapes
@@ -141,6 +142,19 @@ def spectral(table: RecordTable, iteration: float) -> float:
     efficiency *= 0.3 if len(table.layout.model.random) > 1 else 1
     efficiency *= max(1 - len(table.layout.centre) / table.observed.sum(), 0.1) ** 4
     return decomposition(table) + _with_augmentation(table.layout, iteration, efficiency)
+
+
+def scores_iteration(trials: Trials) -> float:
+    """The cost of an iteration of the sampler of factor scores, which takes some 30 gradients."""
+    lines, sites, others = trials.component.levels, len(trials.records), len(trials.other_effects)
+    rotations = sum(len(records) * min(len(records), lines) for records in trials.records)
+    gradient = 20_000 + 0.3 * (rotations + lines**2) + 10 * len(trials.layout.records) + others**3 / 20
+    return 30 * gradient + 0.3 * sites * lines**2
+
+
+def scores(trials: Trials) -> float:
+    decompositions = 0.25 * (2 * trials.component.levels**3 + sum(len(records) ** 3 for records in trials.records))
+    return total(scores_iteration(trials), 0.25, 210, decompositions)
 
 
 def predictors_alone(layout: Layout) -> bool:

@@ -21,18 +21,17 @@ from pyglmm.sampling.samplers.marginal.proposals.blockwise import Blockwise, fin
 from pyglmm.sampling.samplers.marginal.proposals.mixture import ProposalMixture, retune
 from pyglmm.sampling.samplers.marginal.proposals.skew_t import SkewT
 from pyglmm.sampling.samplers.marginal.proposals.surrogate import new_surrogate
-from pyglmm.sampling.samplers.marginal.proposals.transfer import Transfers
 from pyglmm.sampling.samplers.marginal.survey import SurveyedPosterior
 from pyglmm.sampling.samplers.scheme import DISPERSION, Scheme, Unsuitable, run_pilot_chain
-from pyglmm.sampling.samplers.strata.pilot import StrataPilot, learn_strata, trajectory
-from pyglmm.sampling.samplers.strata.sampler import StandInProposer, propose_from_stand_in
-from pyglmm.sampling.samplers.strata.stand_in import StandIn
+from pyglmm.sampling.samplers.strata.moves import StandInProposer, propose_from_stand_in
+from pyglmm.sampling.samplers.strata.pilot import StrataPilot, learn_strata
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.generic.adaptation import window_ends
 from pyglmm.sampling.steps.generic.hamiltonian import Hamiltonian
 from pyglmm.sampling.steps.generic.metric import Metric
 from pyglmm.sampling.steps.generic.metropolis import metropolis
 from pyglmm.sampling.steps.generic.schedule import Slot
+from pyglmm.sampling.steps.generic.transfer import Transfers
 from pyglmm.sampling.steps.gibbs import latents
 from pyglmm.sampling.steps.gibbs.latents import draw_between
 from pyglmm.sampling.targets.coordinates import Parameterisation
@@ -110,8 +109,9 @@ class MarginalSampler:
         try:
             posterior = SurveyedPosterior(self.layout, scout.pair.here, scout.hamiltonian.step().call)
             strata = posterior.strata(np.random.default_rng(0))
-            return _Survey(learn_strata(self.gaussian, posterior, strata), scout.pseudo)
-        except (Unsuitable, np.linalg.LinAlgError):  # the chains then learn their own proposals
+            stand_in = learn_strata(self.gaussian, posterior, strata)
+            return _Survey(stand_in, scout.pseudo) if stand_in.trusted else None
+        except Unsuitable:  # the chains then learn their own proposals
             return None
 
 
@@ -136,20 +136,13 @@ class _MarginalChain:
 
     def adopt(self, survey: _Survey) -> None:
         """Take the survey's sites, and propose by Hamiltonian trajectories on its stand-in."""
-        pilot, aside = survey.stand_in, new_state(self.layout, self.state.rng)  # its moves are not the chain's
+        pilot = survey.stand_in
         for data, fitted in zip(self.pseudo, survey.pseudo, strict=True):
             for array, values in zip(data.memory, fitted.memory, strict=True):
                 array[...] = values
-        stored = StandIn.of(pilot.strata, self.parameters).target()
-        proposer = StandInProposer(
-            move=self.mixture.move,
-            stand_in=stored.target,
-            position=stored.position,
-            trajectory=trajectory(aside, stored, pilot.metric, pilot.step_size, pilot.duration).step().call,
-            trajectories=math.ceil(min(_FRESH_DRAWS / pilot.efficiency, _MOST_TRAJECTORIES)),
-            walks=0.0,
-            root=pilot.metric.root,
-        )
+        count = math.ceil(min(_FRESH_DRAWS / pilot.efficiency, _MOST_TRAJECTORIES))
+        moves = pilot.moves(self.state.rng, self.parameters)
+        proposer = StandInProposer(move=self.mixture.move, moves=moves, count=count, blind=0.0)
         self.mixture.use_stand_in(Call.of(propose_from_stand_in, proposer), pilot.draws)
         self.centre = self.mixture.reference.pivot.copy()
 

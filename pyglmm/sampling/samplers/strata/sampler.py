@@ -7,26 +7,25 @@ stand-in therefore costs speed and never correctness.
 """
 
 import math
+from typing import Self
 
 import numpy as np
 
-from pyglmm.compiled import Call, Matrix, Struct, Vector, finite, kernel, run, scratch
-from pyglmm.compiled.random import fill_normal, uniform
+from pyglmm.compiled import Call
+from pyglmm.errors import warn
 from pyglmm.latent.gaussian import LatentGaussian
 from pyglmm.latent.start import Start
-from pyglmm.latent.state import State, new_state
-from pyglmm.linalg.dense import copy, dot
+from pyglmm.latent.state import State
 from pyglmm.sampling.samplers import costs
 from pyglmm.sampling.samplers.scheme import Scheme, Unsuitable
-from pyglmm.sampling.samplers.strata.pilot import learn_strata, trajectory
-from pyglmm.sampling.samplers.strata.stand_in import StandIn
+from pyglmm.sampling.samplers.strata.moves import StandInMoves, StandInProposer, advance, propose_from_stand_in
+from pyglmm.sampling.samplers.strata.pilot import learn_strata
 from pyglmm.sampling.steps.base import Step
 from pyglmm.sampling.steps.generic.metropolis import Move, Proposal, learn_nothing, metropolis
 from pyglmm.sampling.steps.gibbs import latents
-from pyglmm.sampling.targets.base import Stored, Target
 from pyglmm.sampling.targets.marginal import Pair, factorise, marginal_target, write_state
 
-_WALKS = 0.02  # the least share of proposals that are a random walk, which can leave a place where the stand-in is low
+_BLIND, _BLIND_IF_CHEAP, _CHEAP = 0.03, 0.2, 3e5  # the least share of proposals that ignore the stand-in
 _FRESH_DRAWS = 3.0  # the effective draws that the trajectories of one proposal would make, if they are cheap
 _MOST_TRAJECTORIES = 100
 _FIRST_PROPOSALS = 5  # on the stand-in alone, which take a chain to where it starts
@@ -47,6 +46,15 @@ class StrataSampler:
         affordable = np.clip(gaussian.cost / pilot.trajectory_cost * pilot.efficiency, 1, _FRESH_DRAWS)
         self.trajectories = math.ceil(min(affordable / pilot.efficiency, _MOST_TRAJECTORIES))
 
+    def checked(self, named: bool) -> Self:
+        """Refuse a model whose stand-in cannot be trusted, or only warn of it if the user has named this sampler."""
+        doubt = "no sum over a few strata comes near all of its posterior"
+        if not self.pilot.trusted and not named:
+            raise Unsuitable(doubt, "Simplify the model.")
+        if not self.pilot.trusted:
+            warn(f'sampler="strata" may mix slowly or miss a mode of this model, because {doubt}. Use sampler="auto".')
+        return self
+
     @property
     def expected_cost(self) -> float:
         """The cost of the rest of a fit, by what the pilot has measured."""
@@ -56,25 +64,16 @@ class StrataSampler:
 
     def bind(self, state: State, start: Start, burnin: int) -> Scheme:
         pilot, parameters = self.pilot, self.pilot.parameters.copy()
-        pair, stored = Pair.of(state, parameters, self.gaussian, []), StandIn.of(pilot.strata, parameters).target()
-        aside, metric = new_state(parameters.layout, state.rng), pilot.metric.copy()  # its moves are not the chain's
-        hamiltonian = trajectory(aside, stored, metric, pilot.step_size, pilot.duration).step()
+        pair, moves = Pair.of(state, parameters, self.gaussian, []), pilot.moves(state.rng, parameters)
         pair.here.coordinates.phi[:] = parameters.start(start) if start.matrices else pilot.position
         if burnin or not start.matrices:
-            self._settle(pair, stored, hamiltonian.call)
+            self._settle(pair, moves)
         factorise(pair.here)
         state.covariances[:] = pair.here.state.covariances
         move = Move.of(state, target := marginal_target(pair))
-        proposer = StandInProposer(
-            move=move,
-            stand_in=stored.target,
-            position=stored.position,
-            trajectory=hamiltonian.call,
-            trajectories=self.trajectories,
-            walks=_WALKS + (1 - pilot.acceptance) ** 2 / 2,
-            root=metric.root,
-        )
-        memory = *pair.memory, *parameters.memory, *metric.memory
+        blind = (_BLIND_IF_CHEAP if self.gaussian.cost < _CHEAP else _BLIND) + (1 - pilot.acceptance) ** 2 / 2
+        proposer = StandInProposer(move=move, moves=moves, count=self.trajectories, blind=blind)
+        memory = *pair.memory, *parameters.memory, *moves.hamiltonian.metric.memory
         proposal = Proposal(move, Call.of(propose_from_stand_in, proposer), Call.of(learn_nothing, move), memory)
         completion = [Step(Call.of(write_state, pair)), *latents.missing(state)]
 
@@ -83,43 +82,12 @@ class StrataSampler:
 
         return Scheme([metropolis(target, proposal)], completion, resume=resume)
 
-    def _settle(self, pair: Pair, stored: Stored, move: Call) -> None:
+    def _settle(self, pair: Pair, moves: StandInMoves) -> None:
         """Run on the stand-in alone. If that ends far below the pilot's chain, go to where that chain ended."""
         phi = pair.here.coordinates.phi
-        stored.move_to(phi)
+        moves.position[:], moves.stand_in.point.stale = phi, True
         for _ in range(_FIRST_PROPOSALS * self.trajectories):
-            move()
-        phi[:] = stored.position
+            advance(moves)
+        phi[:] = moves.position
         if not factorise(pair.here) > self.pilot.log_density - len(phi) - 20:
             phi[:] = self.pilot.position
-
-
-class StandInProposer(Struct):
-    move: Move
-    stand_in: Target
-    position: Vector  # on the stand-in
-    trajectory: Call
-    trajectories: int
-    walks: float  # the share of proposals that are a random walk
-    root: Matrix  # of the stand-in's covariance matrix
-
-
-@kernel
-def propose_from_stand_in(proposer: StandInProposer) -> None:
-    move, stand_in = proposer.move, proposer.stand_in
-    if uniform(move.rng) < proposer.walks:
-        step = scratch(move.origin.shape)
-        fill_normal(move.rng, step)
-        for j in range(len(step)):
-            move.proposed[j] = move.origin[j] + 2 / math.sqrt(len(step)) * dot(proposer.root[j], step)
-        move.log_hastings = 0.0
-        return
-    copy(move.origin, proposer.position)
-    stand_in.point.stale = True
-    run(stand_in.begin)
-    move.log_hastings = stand_in.point.log_density
-    for _ in range(proposer.trajectories if finite(move.log_hastings) else 0):
-        run(proposer.trajectory)
-    run(stand_in.begin)
-    move.log_hastings -= stand_in.point.log_density
-    copy(proposer.position, move.proposed)

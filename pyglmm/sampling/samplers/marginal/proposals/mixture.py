@@ -14,8 +14,8 @@ from pyglmm.sampling.samplers.marginal.proposals import surrogate
 from pyglmm.sampling.samplers.marginal.proposals.short_chain import short_chain
 from pyglmm.sampling.samplers.marginal.proposals.skew_t import SkewT, propose
 from pyglmm.sampling.samplers.marginal.proposals.surrogate import Surrogate
-from pyglmm.sampling.samplers.marginal.proposals.transfer import Transfers, transfer
 from pyglmm.sampling.steps.generic.metropolis import Move, Proposal
+from pyglmm.sampling.steps.generic.transfer import Transfers, transfer
 from pyglmm.sampling.targets.base import Target
 
 # Each move's step size, and the t's degrees of freedom. Two more follow: a transfer, and a proposal from the surrogate.

@@ -14,8 +14,8 @@ from pyglmm.compiled.random import accepts, uniform
 from pyglmm.linalg.dense import copy, dot
 from pyglmm.sampling.samplers.marginal.proposals.skew_t import SkewT, standardise, step_from
 from pyglmm.sampling.samplers.marginal.proposals.surrogate import Surrogate, evaluate_surrogate
-from pyglmm.sampling.samplers.marginal.proposals.transfer import Transfers, transfer
 from pyglmm.sampling.steps.generic.metropolis import Move
+from pyglmm.sampling.steps.generic.transfer import Transfers, transfer
 
 _DF = 6.0  # of the t that the steps draw from
 _STEP_SIZES = (1.0, 1.0, 0.0, 0.7, 1.0, 0.7, 0.4)  # 0 is a transfer, which comes back from a variance near zero
