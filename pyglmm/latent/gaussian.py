@@ -14,7 +14,7 @@ from pyglmm.latent.fields import FieldCells
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import State, new_state
 from pyglmm.latent.terms.base import BYTES_PER_ENTRY, PrecisionTerm, Unknowns
-from pyglmm.latent.terms.blocks import ResidualBlocks
+from pyglmm.latent.terms.blocks import ResidualBlocks, SettledBlocks
 from pyglmm.latent.terms.fields import FieldTerm
 from pyglmm.latent.terms.given import DenseBlocks, GivenBlocks, GivenPart
 from pyglmm.latent.terms.kronecker import Kronecker
@@ -50,6 +50,8 @@ class LatentGaussian:
         The fields, in place of the layout's, and whether the records in residual blocks are part of the model.
     merge_fixed
         Whether a few fixed effects share one node. That is quicker beside a large Σ, where each would pad a tile.
+    settled
+        Whether the records and the offset stay as the layout has them, so that only the held effects must be read.
     wanted
         Entries of C⁻¹ that the selected inverse must have, though C has none there.
     """
@@ -67,6 +69,7 @@ class LatentGaussian:
         fields: Sequence[FieldCells] | None = None,
         blocks: bool = True,
         merge_fixed: bool = False,
+        settled: bool = False,
         wanted: Iterable[Share] = (),
     ) -> None:
         model, self.layout = layout.model, layout
@@ -88,7 +91,7 @@ class LatentGaussian:
         terms: list[PrecisionTerm] = [] if len(nodes) else [Idle()]
         terms += [FixedPrior(layout, unknowns)] if free[: len(layout.centre)].any() else []
         terms += [Kronecker(layout, c, unknowns) for c in components if c in model.plain_components]
-        terms += [*(self._residual_blocks(given) if blocks else ()), *self.fields, self.given]
+        terms += [*(self._residual_blocks(given, settled) if blocks else ()), *self.fields, self.given]
 
         self.places = dict(zip(terms, slices([term.count for term in terms]), strict=True))  # of their coefficients
         self.shift_places = dict(zip(terms, slices([len(term.shift_rows) for term in terms]), strict=True))
@@ -99,17 +102,19 @@ class LatentGaussian:
         touched = np.append(free, False)[cells.effects] | self._touched[cells.observed]
         return cells.component in self._moved or bool(touched.any())
 
-    def _residual_blocks(self, given: Sequence[GivenPart]) -> Iterator[PrecisionTerm]:
+    def _residual_blocks(self, given: Sequence[GivenPart], settled: bool) -> Iterator[PrecisionTerm]:
         layout, is_given = self.layout, np.zeros(len(self.layout.records), bool)
         for part in given:
             is_given[part.records] = True
         moved = np.concatenate([[], *(np.r_[layout.model.matrix_slices[component]] for component in self._moved)])
         for shape in layout.shapes:
             records, cells = layout.seen_records(shape), shape.cells[: shape.seen, : shape.seen]
+            kind = VaryingBlocks if layout.varying else ResidualBlocks
             if not np.isin(cells, moved).any():
                 records = records[:, self._touched[records].any(axis=0)]
+                kind = SettledBlocks if settled else kind
             if records.size and not is_given[records].any():
-                yield (VaryingBlocks if layout.varying else ResidualBlocks)(layout, records, cells, self.unknowns)
+                yield kind(layout, records, cells, self.unknowns)
 
     @property
     def factors(self) -> bool:

@@ -72,10 +72,13 @@ class Case:
     The records that are not Gaussian are given a precision matrix for each block, as the marginal sampler's sites are.
     """
 
-    def __init__(self, layout, free, moved, rng, dense=False):
+    def __init__(self, layout, free, moved, rng, dense=False, settled=False):
         self.layout, self.model, self.free, self.moved, self.rng = layout, layout.model, free, moved, rng
         self.parts = [GivenPart(layout.seen_records(shape)) for shape in layout.shapes if shape.active]
-        self.gaussian = LatentGaussian(layout, "builtin", free=free, moved=moved, given=self.parts, dense=dense)
+        self.gaussian = LatentGaussian(
+            layout, "builtin", free=free, moved=moved, given=self.parts, dense=dense, settled=settled
+        )
+        self.settled = settled
         self.state = new_state(layout, Random.seeded(0))
         self.move(self.model.components)
         self.design = layout.design.toarray()
@@ -109,7 +112,9 @@ class Case:
     def new_data(self):
         """Change the offset and the effects, and add the given records' part of the equations."""
         state, here, places = self.state, self.here, self.layout.record_places
-        state.effects[:], state.offset[places] = self.rng.normal(size=len(self.free)), self.rng.normal(size=len(places))
+        state.effects[:] = self.rng.normal(size=len(self.free))
+        if not self.settled:
+            state.offset[places] = self.rng.normal(size=len(places))
         self.held = state.effects[~self.free]
         z = state.latent - state.offset - self.design[:, ~self.free] @ self.held
         here.shift[:] = 0
@@ -169,8 +174,8 @@ class Case:
 @pytest.fixture(scope="module", params=EXAMPLES)
 def cases(request):
     layout, rng = layout_of(request.param), np.random.default_rng(6)
-    kinds = (False,) if layout.gaussian else (False, True)
-    return [Case(layout, *choice, rng, dense) for choice in choices(layout) for dense in kinds]
+    other = {"settled": not layout.varying} if layout.gaussian else {"dense": True}
+    return [Case(layout, *choice, rng, **options) for choice in choices(layout) for options in ({}, other)]
 
 
 def test_the_likelihood_changes_as_the_dense_one_does(cases):
@@ -231,6 +236,7 @@ def test_the_examples_reach_every_term(rng):
 
     layouts = [layout_of(name) for name in EXAMPLES]
     cases = [Case(layout, *choice, rng, dense=True) for layout in layouts for choice in choices(layout)]
+    cases += [Case(layouts[0], *choice, rng, settled=True) for choice in choices(layouts[0])]
     reached = {type(term) for case in cases for term in case.gaussian.places}
     assert reached == kinds(PrecisionTerm) - {CovarianceTerm, SparseRows}
     assert any(len(cells.hidden) for layout in layouts for cells in layout.fields)

@@ -1,6 +1,7 @@
 """Records in residual blocks, given their responses or latent variables. The coefficients are the elements of R⁻¹."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +11,7 @@ from pyglmm.latent.layout import Layout
 from pyglmm.latent.state import State
 from pyglmm.latent.terms.base import Unknowns
 from pyglmm.latent.terms.kronecker import CovarianceTerm, SharedCovariance
-from pyglmm.linalg.dense import outer
+from pyglmm.linalg.dense import copy, outer
 from pyglmm.linalg.equations import Share, distinct_keys
 from pyglmm.linalg.sparse import Sparse, add_product, indices
 from pyglmm.model.model import slices
@@ -60,10 +61,18 @@ class ResidualBlocks(CovarianceTerm):
         entries = unknowns.columns(design).tocoo()
         slot, block = np.divmod(entries.row.astype(np.int64), blocks)
         distinct, row = distinct_keys(slot * unknowns.order + entries.col)
-        self._transposed = Sparse.of_triplets(indices(row), indices(block), entries.data)
-        self._held = Sparse.of(-unknowns.held_columns(design))
+        self._transposed_matrix = sparse.coo_array((entries.data, (row, block)), (len(distinct), blocks))
         self.shift_rows = np.tile(distinct % unknowns.order, slots)
         self.shift_sources = (distinct // unknowns.order * slots + np.arange(slots)[:, None]).ravel()
+
+    @cached_property
+    def _transposed(self) -> Sparse:
+        entries = self._transposed_matrix
+        return Sparse.of_triplets(indices(entries.row), indices(entries.col), entries.data)
+
+    @cached_property
+    def _held(self) -> Sparse:
+        return Sparse.of(-self.unknowns.held_columns(self.layout.design[self.records.ravel()]))
 
     def shares(self, first: int) -> Iterator[Share]:
         return cross_products(self.unknowns.columns(self.layout.design[self.records.ravel()]), len(self.records), first)
@@ -80,3 +89,36 @@ class ResidualBlocks(CovarianceTerm):
             squares=squares.reshape(slots, slots),
         )
         return [Call.of(_read_blocks, data)]
+
+
+class _HeldEffects(Struct):
+    effects: Vector
+    of_responses: Vector
+    cross_products: Sparse  # from θ to the held effects' part of the weights
+    weights: Vector  # out
+
+
+@kernel
+def _read_held_effects(data: _HeldEffects) -> None:
+    copy(data.of_responses, data.weights)
+    add_product(data.cross_products, data.effects, data.weights)
+
+
+class SettledBlocks(ResidualBlocks):
+    """Blocks whose records never change, and whose matrix is the same in all the likelihoods that are compared.
+
+    Their sum of squares is then a constant, and is left out. The held effects enter through their cross-products with
+    the free ones, so that no pass is made over the records.
+    """
+
+    @cached_property
+    def _products(self) -> tuple[Vector, Sparse]:
+        layout, transposed = self.layout, self._transposed_matrix.tocsr()
+        responses = layout.weigh(layout.model.responses.start) - layout.offset
+        held = [transposed @ self.unknowns.held_columns(layout.design[slot]) for slot in self.records]
+        return np.concatenate([transposed @ responses[slot] for slot in self.records]), Sparse.of(-sparse.vstack(held))
+
+    def bind_data(self, state: State, weights: Vector, squares: Vector) -> list[Call]:
+        of_responses, products = self._products
+        data = _HeldEffects(effects=state.effects, of_responses=of_responses, cross_products=products, weights=weights)
+        return [Call.of(_read_held_effects, data)]

@@ -54,8 +54,9 @@ class EffectBlocks:
     @classmethod
     def of(cls, layout: Layout, solver: str, groups: list[tuple[list[Component], list[Component]]]) -> "EffectBlocks":
         """Make a block from each pair of the components whose effects are in it and those whose matrices move."""
+        settled = layout.gaussian and not layout.model.contributions
         each = [
-            LatentGaussian(layout, solver, free=layout.effects_of(free), moved=moved, merge_fixed=True)
+            LatentGaussian(layout, solver, free=layout.effects_of(free), moved=moved, merge_fixed=True, settled=settled)
             for free, moved in groups
         ]
         return cls(each, [Parameterisation.of(layout, (c for c in moved if c.prior.charted)) for _, moved in groups])
