@@ -139,7 +139,7 @@ class _Learner:
         self.floor = exact.log_density(self.mode) - len(mode) - 5
         self.stand_in = StandIn.of(self.strata, self.parameters)
         self.stored = self.stand_in.target()
-        affordable = np.clip(_ROUND_COST / gaussian.cost, _FEWEST_POINTS, _MOST_POINTS)
+        affordable = np.clip(_ROUND_COST / gaussian.cost, min(_FEWEST_POINTS, size + 1), _MOST_POINTS)
         self.count = math.ceil(max(affordable, min(1.2 * self.strata.coefficient_count / (size + 1), size + 2)))
 
         metric = Metric.identity(size, size)
