@@ -105,7 +105,7 @@ def learn_strata(
 def _best_round(learner: "_Learner") -> StrataPilot:
     pilot, tried = learner.run_round(), []  # the first round only shows how far the fences must stand
     for turn in range(_MOST_ROUNDS):
-        fit_stand_in(learner.strata, learner.stand_in, learner.exact.observations[-5 * learner.count :], pilot.draws)
+        learner.refit(pilot.draws)
         pilot = learner.run_round()
         tried.append((pilot, [array.copy() for array in learner.strata.fitted]))
         best, fitted = max(tried, key=lambda each: (each[0].merit, not each[0].stalled, each[0].acceptance))
@@ -136,16 +136,17 @@ class _Learner:
         mode = exact.climb(parameters)
         self.parameters, self.mode = parameters.recentred(mode)
         exact.restart(self.parameters)
+        exact.gradient(self.mode)
         self.floor = exact.log_density(self.mode) - len(mode) - 5
         self.stand_in = StandIn.of(self.strata, self.parameters)
         self.stored = self.stand_in.target()
         affordable = np.clip(_ROUND_COST / gaussian.cost, min(_FEWEST_POINTS, size + 1), _MOST_POINTS)
-        self.count = math.ceil(max(affordable, min(1.2 * self.strata.coefficient_count / (size + 1), size + 2)))
+        self.count = math.ceil(max(affordable, min(0.8 * self.strata.coefficient_count / (size + 1), size + 2)))
 
         metric = Metric.identity(size, size)
         metric.centre[:], root = self.mode, _FIRST_SPREAD * np.eye(size)
-        for _ in range(2):  # the first fit gives only the curvature at the mode, which shows how far the second may go
-            self._fit_around_mode(root)
+        for count in (-(-self.count // 2), self.count):  # the first fit only shows how far the second may go
+            self._fit_around_mode(root, count)
             root = laplace_root(np.nan_to_num(curvature_from_gradients(self.stored.target.gradient_at, self.mode)))
         metric.set_root(root)
         transfers = Transfers.of(layout.model)
@@ -153,6 +154,7 @@ class _Learner:
         self.moves = StandInMoves.of(exact.state, self.stored, transfers, metric, 0.3, math.pi / 2)
         self.step, self.probes = self.moves.hamiltonian, Probes(exact, self.stored.target, transfers)
         self.adaptation = Adaptation.of(self.step, size, _TRAJECTORIES)
+        self.waiting: list[np.ndarray] | None = None
         self.position, self.log_density = self.mode, exact.log_density(self.mode)
 
     def _drawn_in(self, point: np.ndarray, origin: np.ndarray) -> np.ndarray:
@@ -163,15 +165,27 @@ class _Learner:
             point = (point + origin) / 2
         return point
 
-    def _fit_around_mode(self, root: np.ndarray) -> None:
+    def _fit_around_mode(self, root: np.ndarray, count: int) -> None:
         """Fit the stand-in at draws from a normal distribution."""
         exact, size = self.exact, len(self.mode)
-        exact.gradient(self.mode)
-        for draw in self.mode + self.rng.standard_normal((self.count, size)) @ root.T:
+        for draw in self.mode + self.rng.standard_normal((count, size)) @ root.T:
             if not np.isfinite(exact.gradient(self._drawn_in(draw, self.mode))).all():
                 raise Unsuitable.inaccurate()
         cloud = self.mode + self.rng.standard_normal((2 * size + 10, size)) @ root.T / 2
         fit_stand_in(self.strata, self.stand_in, exact.observations, cloud)
+
+    def _note(self, point: np.ndarray) -> None:
+        """Observe a point, or keep it for later. Only the first round is sure to be followed by a fit."""
+        if self.waiting is None:
+            self.exact.gradient(point)
+        else:
+            self.waiting.append(point)
+
+    def refit(self, draws: np.ndarray) -> None:
+        for point in self.waiting or ():
+            self.exact.gradient(point)
+        self.waiting = []
+        fit_stand_in(self.strata, self.stand_in, self.exact.observations[-6 * self.count :], draws)
 
     def run_round(self) -> StrataPilot:
         """Try the stand-in as it is, and tune the trajectories on it."""
@@ -184,7 +198,7 @@ class _Learner:
             for _ in range(length):
                 advance(self.moves)
                 leg.append(stored.position.copy())
-            exact.gradient(leg[-1])
+            self._note(leg[-1])
             errors.append(np.nan_to_num(exact.log_density(leg[-1]) - stored.target.log_density_at(leg[-1]), nan=-1e100))
             if errors[-1] > before - 2 - self.rng.exponential():  # this is lenient, since the chain need not be exact
                 self.position, self.log_density = leg[-1], exact.log_density(leg[-1])
@@ -195,7 +209,7 @@ class _Learner:
                     pressure += self.stand_in.penalty
                     observe()
             else:
-                exact.gradient(nearer := self._drawn_in((leg[-1] + self.position) / 2, self.position))
+                self._note(nearer := self._drawn_in((leg[-1] + self.position) / 2, self.position))
                 draws.append(nearer)
             if check == (self.count - 1) // 2:
                 self.adaptation.refit()
@@ -203,7 +217,7 @@ class _Learner:
         self.probes.try_from(passed, self.probe_count)
         missed, lacking = self.probes.lacking(float(np.median(errors)))
         for point in lacking:
-            exact.gradient(point)
+            self._note(point)
         draws += [each.position for each in exact.observations[: max(2 * len(self.mode) + 10 - len(draws), 0)]]
         step, settled = self.step, np.array(draws[len(draws) // 2 :])
         return StrataPilot(

@@ -12,10 +12,9 @@ from scipy import linalg
 
 _PASSES = 8
 _COUNT_SD = 0.5  # of n, relative to its value in the pass before
-_TILT_SD = 3.0  # of each element of a tilt, relative to √n
+_TILT_SD = 5.0  # of each element of a tilt, relative to √n
 _CORRECTION_SD = 0.1  # of each element of H
 _FIRST_NOISE, _LEAST_NOISE = 0.5, 0.02
-_CAUTION = 1.5  # the noise that is assumed, relative to the residuals' sd, since a point's residuals are correlated
 _VALUE_WEIGHT = 2.0  # of a value, against one of its slopes
 
 
@@ -54,5 +53,5 @@ def regress(
         factor = linalg.cho_factor(gram + np.diag(ridge), overwrite_a=True, check_finite=False)
         coefficients = linalg.cho_solve(factor, products + ridge * means, check_finite=False)
         counts = np.maximum(coefficients[: ends[0]], counts / 10)
-        noise = np.clip(_CAUTION * (design @ coefficients - wanted).std(), _LEAST_NOISE, _FIRST_NOISE)
+        noise = np.clip((design @ coefficients - wanted).std(), _LEAST_NOISE, _FIRST_NOISE)
     return Coefficients(*np.split(coefficients, ends))

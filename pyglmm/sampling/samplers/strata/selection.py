@@ -21,6 +21,7 @@ from pyglmm.model.model import Component, Term
 
 _FOR_EACH_TERM = 10  # the fewest strata
 _FOR_EACH_COVARIANCE = 3
+_FOR_RESIDUALS = 2  # more than that
 _FOR_EACH_FIELD = 24
 _COMMON = 0.02  # the share of a term's levels from which a pattern of missing columns gets a stratum of its own
 _MOST_SUMMARIES = 24
@@ -92,7 +93,9 @@ class _Chooser:
         patterns = self.rng.integers(2**40, size=len(present)) @ present
         _, examples, counts = np.unique(patterns, return_index=True, return_counts=True)
         common = [level for level in examples[counts > _COMMON * np.count_nonzero(patterns)] if patterns[level]]
-        wanted = _FOR_EACH_FIELD if term.is_field else _FOR_EACH_COVARIANCE + (term in self.model.residual)
+        wanted = (
+            _FOR_EACH_FIELD if term.is_field else _FOR_EACH_COVARIANCE + _FOR_RESIDUALS * (term in self.model.residual)
+        )
 
         def columns_with(pair: np.ndarray, level: int) -> np.ndarray:
             others = self.rng.permutation(np.flatnonzero(present[:, level] & joined[pair[0]]))
@@ -102,8 +105,10 @@ class _Chooser:
 
         for level in common:
             yield columns_with(np.flatnonzero(present[:, level])[:1], level), level, True
-        count, turn = len(common), 0
-        while patterns.any() and (turn < wanted or count < _FOR_EACH_TERM):
+        count, turn, fewest = len(common), 0, _FOR_EACH_TERM
+        if len(present) == 1:  # these strata are cheap, and each shows how the term bears on only a few other variances
+            fewest += len(self.model.components) // 4
+        while patterns.any() and (turn < wanted or count < fewest):
             for pair in pairs:
                 if covered[*pair] <= turn and len(levels := np.flatnonzero(present[pair].all(axis=0))):
                     level, count = int(self.rng.choice(levels)), count + 1
