@@ -107,6 +107,8 @@ def _best_round(learner: "_Learner") -> StrataPilot:
     for turn in range(_MOST_ROUNDS):
         learner.refit(pilot.draws)
         pilot = learner.run_round()
+        if pilot.missed > _MOST_MISSED:  # the earlier stand-ins knew no more of that place
+            tried.clear()
         tried.append((pilot, [array.copy() for array in learner.strata.fitted]))
         best, fitted = max(tried, key=lambda each: (each[0].merit, not each[0].stalled, each[0].acceptance))
         if best.merit > _ENOUGH - _LENIENCE * turn or (turn > 2 and best.merit < _LEAST_MERIT / 2):
