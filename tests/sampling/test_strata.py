@@ -101,7 +101,7 @@ def test_a_model_with_known_variances_is_told_to_use_another_sampler(rng):
 
 @pytest.mark.parametrize(
     ("groups", "G", "R"),
-    [(20, {"V": 1e-4, "nu": 4}, {"V": 1, "nu": 0.002}), (120, {"V": 1e-6, "nu": 0.002}, {"V": 1e-6, "nu": 0.002})],
+    [(20, {"V": 1e-4, "nu": 4}, {"V": 1, "nu": 0.002}), (120, {"V": 0.01, "nu": 0.002}, {"V": 0.01, "nu": 0.002})],
     ids=["the prior makes a second mode", "the data cannot tell the variances apart"],
 )
 @pytest.mark.filterwarnings("ignore::pyglmm.PyglmmWarning")
