@@ -15,6 +15,7 @@ from pyglmm.sampling.samplers.noncentred.sampler import NonCentredSampler
 from pyglmm.sampling.targets.coordinates import Parameterisation
 
 _DELAY = 11  # the iterations that a slight roughness adds to each effective draw, for each unit of it
+_CLOSE_CALL = 0.2, 4.0  # the roughnesses between which either scheme may be the quicker
 _USUAL_STEPS = 6  # of a non-centred trajectory where that scheme does well
 _NONCENTRED_EFFICIENCY = 0.15
 
@@ -28,7 +29,10 @@ def marginal(layout: Layout, solve: float, roughness: float = 0.0) -> float:
 
 
 def measured_marginal(sampler: MarginalSampler) -> float:
-    return marginal(sampler.layout, sampler.gaussian.analysis.cost, remainder_roughness(sampler))
+    roughness = remainder_roughness(sampler)
+    if _CLOSE_CALL[0] < roughness < _CLOSE_CALL[1]:  # a remainder has heavy tails, which a few draws usually miss
+        roughness = remainder_roughness(sampler, draws=128)
+    return marginal(sampler.layout, sampler.gaussian.analysis.cost, roughness)
 
 
 def noncentred(layout: Layout, steps: float = _USUAL_STEPS) -> float:

@@ -103,7 +103,8 @@ def learn_strata(
 
 
 def _best_round(learner: "_Learner") -> StrataPilot:
-    pilot, tried = learner.run_round(), []  # the first round only shows how far the fences must stand
+    pilot = learner.run_round()  # the first round only shows how far the fences must stand
+    tried: list[tuple[StrataPilot, list[np.ndarray]]] = []
     for turn in range(_MOST_ROUNDS):
         learner.refit(pilot.draws)
         pilot = learner.run_round()
