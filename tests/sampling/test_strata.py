@@ -13,7 +13,10 @@ from pyglmm.latent.layout import Layout
 from pyglmm.model.build import build_model
 from pyglmm.sampling.samplers.strata import pilot, sampler
 from pyglmm.sampling.samplers.strata.exact import ExactPosterior
+from pyglmm.sampling.samplers.strata.selection import choose_strata
 from pyglmm.sampling.samplers.strata.stand_in import StandIn
+from pyglmm.sampling.samplers.strata.strata import Strata
+from pyglmm.sampling.targets.coordinates import Parameterisation
 
 TWO = "cbind(a, b) ~ trait - 1"
 
@@ -44,17 +47,27 @@ def test_the_stand_in_is_near_the_exact_posterior(random, rng):
 
 @pytest.mark.parametrize("place", ["inside", "beyond the fences", "above the ceiling"])
 def test_the_gradient_of_the_stand_in(place, rng):
-    found, stand_in, _ = learnt(TWO, plots(rng, 96), random="idh(trait):g + us(trait):ar1(col):ar1(row)")
-    target, position = stand_in.target().target, found.position
+    """The coefficients are random, since a pilot may end at some that are too steep for differences."""
+    layout = Layout(build_model(TWO, plots(rng, 96), random="idh(trait):g + us(trait):ar1(col):ar1(row)"))
+    parameters = Parameterisation.of(layout)
+    strata = Strata(layout, choose_strata(layout, rng), parameters.dimension)
+    for array in (strata.projection, strata.origin):
+        array[:] = rng.normal(size=array.shape) / 20
+    strata.curvature[:] = np.cov(rng.normal(size=strata.curvature.shape))
+    for batch in strata.batches:
+        strata.projection[:, batch.places] += strata.projection[:, batch.places.mT]  # as symmetric as V is
+        half = rng.normal(size=batch.of_inverses.shape)
+        batch.of_inverses[:], batch.of_log_dets[:] = half + half.swapaxes(0, 1), rng.normal(size=half.shape[2])
+        batch.centres[:], batch.limits[:] = np.eye(len(half))[..., None], 1 if place == "beyond the fences" else 1e9
+    stand_in, position = StandIn.of(strata, parameters), rng.uniform(-0.3, 0.3, parameters.dimension)
+    target = stand_in.target().target
     target.log_density_at(position)
-    found.strata.ceiling[0] = stand_in.total + (-1 if place == "above the ceiling" else 1)
-    for batch in found.strata.batches:
-        batch.limits[:] *= 1e-3 if place == "beyond the fences" else 1e3
+    strata.ceiling[0] = stand_in.total + (-1 if place == "above the ceiling" else 1)
     gradient = target.gradient_at(position)
     assert (stand_in.penalty > 0) == (place == "beyond the fences")
     steps = 1e-6 * np.eye(len(position))
     differences = [target.log_density_at(position + step) - target.log_density_at(position - step) for step in steps]
-    np.testing.assert_allclose(gradient, np.array(differences) / 2e-6, atol=1e-3 * np.abs(gradient).max())
+    np.testing.assert_allclose(gradient, np.array(differences) / 2e-6, atol=1e-4 * np.abs(gradient).max())
 
 
 def test_the_posterior_is_exact_with_a_stand_in_that_is_wrong(rng, monkeypatch):
