@@ -13,7 +13,6 @@ from scipy import sparse
 from pyglmm.latent.basis import Basis
 from pyglmm.latent.layout import Layout
 from pyglmm.latent.start import Start
-from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Component, Covariance, Term
 from pyglmm.model.structural import Scaled
 from pyglmm.relatedness import Relationship
@@ -97,7 +96,7 @@ class PrunedModel:
 def _informative_records(layout: Layout) -> np.ndarray:
     """Mark all the records but those that are missing, with every other of their residual block, and cause nothing."""
     model = layout.model
-    informative = (model.responses.kind != Kind.MISSING) | model.in_residual_field
+    informative = model.responses.seen | model.in_residual_field
     if model.paths or model.variation:
         return np.ones_like(informative)
     for shape in (shape for shape in layout.shapes if shape.seen):

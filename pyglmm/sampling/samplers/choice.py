@@ -236,9 +236,10 @@ class _Schemes:
         """
         layout, model = self.layout, self.layout.model
         measurable = not (layout.gaussian or model.dispersions or model.responses.heteroscedastic)
-        cost = partial(costs.marginal, layout, marginal.gaussian.analysis.cost)
-        in_doubt = measurable and cost() > _QUICK / 4 and not sampler_obstacles("non-centred", model, self.solver)
-        if in_doubt and costs.noncentred(layout) < _preferred(cost(remainder_roughness(marginal))):
+        solve = marginal.gaussian.analysis.cost
+        slow = measurable and costs.marginal(layout, solve) > _QUICK / 4
+        in_doubt = slow and not sampler_obstacles("non-centred", model, self.solver)
+        if in_doubt and costs.noncentred(layout) < _marginal_cost(layout, solve, remainder_roughness(marginal)):
             with suppress(Unsuitable):
                 return NonCentredSampler(layout).checked()
         return marginal

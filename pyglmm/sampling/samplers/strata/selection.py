@@ -16,7 +16,6 @@ import numpy as np
 from scipy import sparse
 
 from pyglmm.latent.layout import Layout
-from pyglmm.model.families.base import Kind
 from pyglmm.model.model import Component, Term
 
 _FOR_EACH_TERM = 10  # the fewest strata
@@ -56,7 +55,7 @@ class _Chooser:
     def __init__(self, layout: Layout, rng: np.random.Generator, site_variances: np.ndarray | None) -> None:
         model = self.model = layout.model
         self.variant, self.rng, components = layout.variant, rng, model.components
-        self.observed, self.site_variances = model.responses.kind != Kind.MISSING, site_variances
+        self.observed, self.site_variances = model.responses.seen, site_variances
         weighted = sparse.diags_array(model.responses.root_weights)
         designs = [weighted @ c.design if c in model.random_components else c.design for c in components]
         self.design = sparse.hstack(designs, format="csr")
